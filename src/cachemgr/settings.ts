@@ -1,0 +1,46 @@
+import { DEFAULT_PRIORITIES, type PriorityTable } from "../protocol/priorities.js";
+
+export interface Settings {
+  readonly cacheBytes: number;
+  /**
+   * `asynchronous` sends updates as soon as the link has room. The paper's baselines: `synchronous` makes each call wait
+   * for its commit, and `logging` holds updates back for `logDelayMs`.
+   */
+  readonly writeback: "asynchronous" | "synchronous" | "logging";
+  readonly logDelayMs: number;
+  /** How an update to a shared file is announced. `strict`, the paper's synchronous invalidation, makes the writer wait. */
+  readonly invalidation: "asynchronous" | "strict" | "none";
+  /** Shared files are written back ahead of unshared ones. False is the paper's uniform writeback. */
+  readonly sharedFirst: boolean;
+  /** `open` waits for the whole file, as in the paper, rather than each read for its own range. */
+  readonly wholeFileFetch: boolean;
+  /** Transfer only the chunks that the other side lacks. */
+  readonly deltas: boolean;
+  readonly compression: boolean;
+  readonly priorities: PriorityTable;
+}
+
+export const DEFAULT_SETTINGS: Settings = {
+  cacheBytes: 10 * 1024 ** 3,
+  writeback: "asynchronous",
+  logDelayMs: 1000,
+  invalidation: "asynchronous",
+  sharedFirst: true,
+  wholeFileFetch: false,
+  deltas: true,
+  compression: true,
+  priorities: DEFAULT_PRIORITIES,
+};
+
+/** Everything that MFS adds to the paper, switched off. */
+export const PAPER_SETTINGS: Settings = {
+  ...DEFAULT_SETTINGS,
+  wholeFileFetch: true,
+  deltas: false,
+  compression: false,
+  priorities: {
+    ...DEFAULT_PRIORITIES,
+    minimumShares: { validate: 0, fetch: 0, "store-attr": 0, "store-fast": 0, "store-data": 0, prefetch: 0 },
+    shortFirst: false,
+  },
+};

@@ -1,0 +1,38 @@
+/** A key, and its new value or undefined to delete it. */
+export type Write = readonly [key: string, value: Buffer | undefined];
+export type Row = readonly [key: string, value: Buffer];
+
+export interface Range {
+  /** The first key, inclusive. */
+  readonly from: string;
+  /** The end, exclusive. */
+  readonly to: string;
+  readonly limit?: number;
+  readonly reverse?: boolean;
+}
+
+/** An ordered key-value store. Keys are strings of code units 1 to 255, ordered by code unit. */
+export interface Database {
+  get(key: string): Buffer | undefined;
+  scan(range: Range): Row[];
+  /** Atomic, and in order. Survives the death of the process at once, and power loss after `sync`. */
+  write(writes: Iterable<Write>): void;
+  sync(): Promise<void>;
+  /** Describes any damage to the store's own structure. */
+  verify(): string[];
+  close(): void;
+}
+
+/** The range of all keys that start with `prefix`, whose last code unit must be below 255. */
+export function prefixRange(prefix: string): Range {
+  return { from: prefix, to: prefix.slice(0, -1) + String.fromCharCode(prefix.charCodeAt(prefix.length - 1) + 1) };
+}
+
+/** A safe, non-negative integer as 11 characters that sort as the number does. */
+export function numberKey(value: number): string {
+  return value.toString(32).padStart(11, "0");
+}
+
+export function parseNumberKey(key: string): number {
+  return Number.parseInt(key, 32);
+}

@@ -1,0 +1,31 @@
+/** The wire protocol's format version. */
+export const PROTOCOL_VERSION = 1;
+
+export const MAX_NAME_BYTES = 255;
+export const MAX_SYMLINK_BYTES = 4095;
+export const MAX_FILE_BYTES = 2 ** 43;
+export const MAX_LINKS = 1000;
+export const MAX_XATTR_NAME_BYTES = 255;
+/** All of one file's extended attributes, names and values together. */
+export const MAX_XATTR_BYTES = 96 * 1024;
+export const MAX_XATTR_VALUE_BYTES = 64 * 1024;
+
+export const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
+export const MAX_BATCH_UPDATES = 1000;
+/** Identifiers in one `validate`, `invalidate`, `pull` or `callback`. */
+export const MAX_IDS_PER_CALL = 10_000;
+export const MAX_PAGE_ENTRIES = 2000;
+/** File data in one `put` or `read`, before compression. */
+export const MAX_TRANSFER_BYTES = 4 * 1024 * 1024;
+/** The span of a file that one `put` may describe, or one `read` may list, without carrying its data. */
+export const MAX_SPAN_BYTES = 64 * 1024 * 1024;
+/** Contents up to this size travel inside their `store` update. */
+export const MAX_INLINE_BYTES = 64 * 1024;
+export const MAX_LOCKS_PER_FILE = 1000;
+
+/** How long a session, and with it every promise and lock, lasts without a renewal. */
+export const LEASE_MS = 60_000;
+/** How long a promise on a shared file lasts, and so how long after its last use a client counts as sharing it. */
+export const SHARED_PROMISE_MS = 15 * 60_000;
+/** The longest wait for a silent peer, where a cached or committed version could be served. */
+export const PATIENCE_MS = 3000;

@@ -1,0 +1,57 @@
+import type { SendPolicy } from "../atp/rpc-types.js";
+
+export const LEVELS = ["validate", "fetch", "store-attr", "store-fast", "store-data", "prefetch"] as const;
+export type Level = (typeof LEVELS)[number];
+
+/** The kinds of traffic that a priority table assigns to levels. */
+export const DEFAULT_CALLS = {
+  attributes: "validate",
+  callback: "validate",
+  invalidate: "validate",
+  pull: "validate",
+  lock: "validate",
+  renew: "validate",
+  "fetch-data": "fetch",
+  "fetch-directory": "fetch",
+  "store-names": "store-attr",
+  "store-shared": "store-fast",
+  "store-unshared": "store-data",
+  revalidate: "store-attr",
+  prefetch: "prefetch",
+} as const satisfies Record<string, Level>;
+export type Traffic = keyof typeof DEFAULT_CALLS;
+
+export interface PriorityTable {
+  /** Every level, the most urgent first. */
+  readonly order: readonly Level[];
+  readonly calls: Readonly<Record<Traffic, Level>>;
+  /** The fraction of the link that a level gets even while higher ones have more to send. */
+  readonly minimumShares: Readonly<Record<Level, number>>;
+  readonly sendPeriodMs: number;
+  /** The paper's baseline: everything travels at one level. */
+  readonly uniform: boolean;
+  /** Within a level, a short message passes a long one. False is the paper's first in, first out. */
+  readonly shortFirst: boolean;
+}
+
+export const DEFAULT_PRIORITIES: PriorityTable = {
+  order: LEVELS,
+  calls: DEFAULT_CALLS,
+  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.02, "store-fast": 0.02, "store-data": 0.04, prefetch: 0 },
+  sendPeriodMs: 50,
+  uniform: false,
+  shortFirst: true,
+};
+
+/** The ATP priority of a kind of traffic. */
+export function priorityOf(table: PriorityTable, traffic: Traffic): number {
+  return table.uniform ? 0 : table.order.indexOf(table.calls[traffic]);
+}
+
+export function sendPolicyOf(table: PriorityTable): SendPolicy {
+  return {
+    minimumShares: table.order.map((level) => table.minimumShares[level]),
+    sendPeriodMs: table.sendPeriodMs,
+    shortFirst: table.shortFirst,
+  };
+}

@@ -1,0 +1,264 @@
+/**
+ * Every RPC. A session is one ATP connection; a client's newer session ends its older one.
+ *
+ * Priorities and loss reorder messages, so two counters, both from 0 in each session, restore the orders that matter:
+ * - `serial` counts the server's callbacks and recalls to this client. A reply carries the count at the moment when its
+ *   promises were granted. The client handles those first, and discards a promise that a later one has already broken.
+ * - `invalidations` counts the client's forward invalidations. The server handles that many before the message that
+ *   carries the count, so nobody sees an update before the notices of earlier ones.
+ */
+import { z } from "zod";
+import type { Service } from "../atp/rpc-types.js";
+import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
+import { grantSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
+import { idSchema } from "./ids.js";
+import { MAX_BATCH_UPDATES, MAX_IDS_PER_CALL, MAX_PAGE_ENTRIES, MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "./limits.js";
+import { nameSchema } from "./names.js";
+import { outcomeSchema, pieceSchema, updateSchema } from "./updates.js";
+
+const nothing = z.object({});
+const ids = z.array(idSchema).max(MAX_IDS_PER_CALL);
+const marks = z.array(markSchema).max(MAX_IDS_PER_CALL);
+const serial = countSchema;
+const invalidations = countSchema;
+const priority = z.int().min(0).max(15);
+
+/** A name in a directory and its node, or 0 if it has none. */
+const entrySchema = z.tuple([nameSchema, idSchema]);
+
+/** The chunks of a version that overlap a range. */
+const contentsSchema = z.object({
+  /** Where the first one starts. */
+  offset: sizeSchema,
+  /** Their hashes and sizes, as `encodeChunkList` writes them. */
+  list: bufferSchema,
+  /** Each chunk's packed data, or nothing if only the list was asked for. */
+  data: z.array(bufferSchema),
+});
+export type Contents = z.infer<typeof contentsSchema>;
+
+const listingSchema = z.object({
+  serial,
+  /** The volume's change number at which all of this was true. */
+  asOf: countSchema,
+  directory: grantSchema,
+  entries: z.array(entrySchema),
+  /** The node of each entry that has one. */
+  nodes: z.array(grantSchema),
+  /** The entries are only what differs from the request's `since`. */
+  partial: z.boolean(),
+  /** Pass it as `cursor` for the next page. Missing on the last. */
+  cursor: z.string().optional(),
+});
+export type Listing = z.infer<typeof listingSchema>;
+
+/** What a client may ask of the server. A node that does not exist gives `ESTALE`. */
+export const serverService = {
+  /** The first call of a session, and again when the priority table changes. Other calls need not wait for it. */
+  configure: {
+    request: z.object({
+      minimumShares: z.array(z.number().min(0).max(1)).max(16),
+      sendPeriodMs: z.number().min(1).max(1000),
+      shortFirst: z.boolean(),
+      callbackPriority: priority,
+      pullPriority: priority,
+    }),
+    reply: nothing,
+  },
+
+  /** Extends the session by `LEASE_MS`. */
+  renew: {
+    request: z.object({
+      /** No update below this will ever be sent again, so the server may forget them, and their uploads. */
+      floor: idSchema,
+      /** Versions that programs have open and the cache lacks in part. They outlive reclamation. */
+      reading: z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL),
+    }),
+    reply: z.object({ serial, totalBytes: countSchema, freeBytes: countSchema }),
+  },
+
+  /** Ends the session, with its promises and locks. Marks stay if `unsent`. */
+  goodbye: { request: z.object({ unsent: z.boolean() }), reply: nothing },
+
+  /** Gets promises on nodes, and the attributes of those that differ from the client's. */
+  validate: {
+    request: z.object({
+      /** Each is the difference from the one before, so that a sorted list compresses well. */
+      idSteps: z.array(z.int()).max(MAX_IDS_PER_CALL),
+      /** The `change` that the client has for each, likewise as differences. 0 if it has none. */
+      changeSteps: z.array(z.int()).max(MAX_IDS_PER_CALL),
+    }),
+    reply: z.object({
+      serial,
+      asOf: countSchema,
+      /** A letter for each node: `u` unchanged and sole, `s` unchanged and shared, `g` gone, `n` see `nodes`. */
+      states: z.string().regex(/^[usgn]*$/),
+      nodes: z.array(grantSchema),
+    }),
+  },
+
+  /** One name. If the directory has at most `listUpTo` entries, all of them come instead, and `partial` is false. */
+  lookup: {
+    request: z.object({ directory: idSchema, name: nameSchema, listUpTo: z.int().min(0).max(MAX_PAGE_ENTRIES) }),
+    reply: listingSchema,
+  },
+
+  /**
+   * A page of a directory, in name order. With `since`, a change number at which the client knew all of it, the server
+   * may send only the names that have changed since. Pages may be of different `asOf`: the whole is true as of the first.
+   */
+  list: {
+    request: z.object({
+      directory: idSchema,
+      since: countSchema.optional(),
+      cursor: z.string().max(1024).optional(),
+      limit: z.int().min(1).max(MAX_PAGE_ENTRIES),
+    }),
+    reply: listingSchema,
+  },
+
+  /** The latest contents of a file, pulled from their writer if need be, with their first `length` bytes. */
+  fetch: {
+    request: z.object({
+      node: idSchema,
+      /** If this is still the version, no contents are sent. */
+      have: idSchema,
+      length: z.int().min(0).max(MAX_TRANSFER_BYTES),
+    }),
+    reply: z.object({ serial, grant: grantSchema, contents: contentsSchema.optional() }),
+  },
+
+  /** A range of one version of a file, current or not. `ESTALE` if it has been reclaimed, `EIO` if it is damaged. */
+  read: {
+    request: z.object({
+      node: idSchema,
+      version: idSchema,
+      offset: sizeSchema,
+      /** At most `MAX_TRANSFER_BYTES` with data. */
+      length: z.int().min(1).max(MAX_SPAN_BYTES),
+      data: z.boolean(),
+    }),
+    reply: contentsSchema,
+  },
+
+  /**
+   * Part of a version that a later `store` will commit. Parts may come in any order, twice, and cut differently the second
+   * time. The reply means that the part is on disk. `ENODATA` if a piece refers to chunks that are not to be had.
+   */
+  put: {
+    request: z.object({
+      node: idSchema,
+      version: idSchema,
+      offset: sizeSchema,
+      pieces: z.array(pieceSchema).max(4096),
+    }),
+    reply: nothing,
+  },
+
+  /** The ranges, as start and exclusive end, that earlier `put`s of a version left on the server. */
+  uploaded: {
+    request: z.object({ version: idSchema }),
+    reply: z.object({ ranges: z.array(z.tuple([sizeSchema, sizeSchema])) }),
+  },
+
+  /**
+   * Commits updates, in order. The reply means that they are on disk, and describes all that they touched as it now is,
+   * also for updates that had been committed before. The sender's own promises are not broken by its updates.
+   */
+  commit: {
+    request: z.object({
+      /** Counts this session's batches, from 1. */
+      batch: countSchema,
+      /** Batches that must be handled first. */
+      after: z.array(countSchema).max(256),
+      invalidations,
+      updates: z.array(updateSchema).min(1).max(MAX_BATCH_UPDATES),
+      /** Answer only when every reachable client has been called back. */
+      strict: z.boolean(),
+    }),
+    reply: z.object({
+      serial,
+      asOf: countSchema,
+      outcomes: z.array(outcomeSchema),
+      nodes: z.array(grantSchema),
+      gone: z.array(idSchema),
+      directories: z.array(
+        z.object({
+          id: idSchema,
+          /** Its `change` before the batch: a listing that was whole then is whole again with `entries`. */
+          before: countSchema,
+          entries: z.array(entrySchema),
+        }),
+      ),
+    }),
+  },
+
+  /** Forward invalidation: marks nodes dirty and calls back those who cache them. Handled in the order of `number`. */
+  invalidate: {
+    request: z.object({
+      /** Counts this session's invalidations, from 1. */
+      number: countSchema,
+      marks,
+      /** Set once a session: every update that was in the log when it began has now been marked. */
+      caughtUp: z.boolean(),
+      /** Answer only when every reachable client has been called back. */
+      strict: z.boolean(),
+    }),
+    reply: nothing,
+  },
+
+  /**
+   * Replaces all of this device's locks on a file, or changes nothing if they collide with another device's. Success
+   * pulls the file's contents as `fetch` does, if the set has grown.
+   */
+  lock: {
+    request: z.object({
+      node: idSchema,
+      locks: locksSchema,
+      invalidations,
+      /** `test` changes nothing. `wait` holds back a refusal until the file's locks change, or for some seconds. */
+      how: z.enum(["try", "wait", "test"]),
+    }),
+    reply: z.object({ serial, collision: lockSchema.optional(), grant: grantSchema.optional() }),
+  },
+
+  /** Fixes the sharing status of a node, or of a tree, or with `auto` leaves it to the server. */
+  share: {
+    request: z.object({ node: idSchema, status: z.enum(["shared", "unshared", "auto"]), recursive: z.boolean() }),
+    reply: z.object({ changed: countSchema, promise: promiseKindSchema }),
+  },
+
+  /** Nodes that carry a conflict mark, a page at a time, with their paths from the root. */
+  conflicts: {
+    request: z.object({ after: idSchema }),
+    reply: z.object({ conflicts: z.array(z.object({ node: attributesSchema, path: z.string() })), more: z.boolean() }),
+  },
+} as const satisfies Service;
+
+/** What the server may ask of a client. */
+export const clientService = {
+  /** Breaks promises. The reply means that no program can see the old state any longer. */
+  callback: { request: z.object({ serial, nodes: ids }), reply: nothing },
+
+  /**
+   * The pull for unshared nodes: turns sole promises into shared ones, and asks what the log holds for them. Answered at
+   * once. The client's locks on them become the server's.
+   */
+  recall: {
+    request: z.object({ serial, nodes: ids }),
+    reply: z.object({ invalidations, marks, locks: z.array(z.tuple([idSchema, locksSchema])) }),
+  },
+
+  /**
+   * The pull for dirty nodes: the client raises their updates above its backlog, and answers when these are committed.
+   * Without `contents` it leaves out stores, and gives a mark with `unsent` for each file that still has one. Marks that
+   * the server had when it asked are replaced by those in the reply.
+   */
+  pull: {
+    request: z.object({ nodes: ids, contents: z.boolean() }),
+    reply: z.object({ invalidations, marks }),
+  },
+} as const satisfies Service;
+
+export type ServerService = typeof serverService;
+export type ClientService = typeof clientService;
