@@ -1,0 +1,73 @@
+import type { WorkerPool } from "../platform/platform.js";
+import type { ChunkRef, PackedChunk } from "./chunk.js";
+import { decodeChunkList, encodeChunkList } from "./list.js";
+import { DamagedChunkError, deflateIfShorter, looksCompressible, unpackChunk } from "./packing.js";
+import { asBuffer, bundle, DEFLATE, listChunks, SPLIT, UNPACK, unbundle } from "./tasks.js";
+
+/** A chunk with its uncompressed contents. */
+export interface RawChunk extends ChunkRef {
+  readonly data: Buffer;
+}
+
+// Up to these sizes the work takes about a millisecond at most, and is done in place.
+const IN_PLACE_SPLIT_BYTES = 256 * 1024;
+const IN_PLACE_DEFLATE_BYTES = 32 * 1024;
+const IN_PLACE_UNPACK_BYTES = 256 * 1024;
+
+function totalSize(refs: readonly ChunkRef[]): number {
+  return refs.reduce((sum, ref) => sum + ref.size, 0);
+}
+
+function memoryOf(bytes: Uint8Array): ArrayBuffer[] {
+  return bytes.buffer instanceof ArrayBuffer ? [bytes.buffer] : [];
+}
+
+function withContents(refs: readonly ChunkRef[], data: Buffer): RawChunk[] {
+  let end = 0;
+  return refs.map(({ hash, size }) => {
+    end += size;
+    return { hash, size, data: data.subarray(end - size, end) };
+  });
+}
+
+/**
+ * Cuts `data`, which starts on a boundary, into hashed chunks. If `data` spans all of its memory, the chunks may take
+ * that memory over, which leaves `data` empty.
+ */
+export async function splitChunks(workers: WorkerPool, data: Buffer, final: boolean): Promise<RawChunk[]> {
+  if (data.length <= IN_PLACE_SPLIT_BYTES) return withContents(listChunks(data, final), data);
+  const own = data.length === data.buffer.byteLength ? data : bundle([data]).bytes;
+  const { bytes, list } = await workers.run(SPLIT, { bytes: own, final }, memoryOf(own));
+  return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes));
+}
+
+async function deflateAll(workers: WorkerPool, raw: readonly RawChunk[]): Promise<Buffer[]> {
+  if (totalSize(raw) <= IN_PLACE_DEFLATE_BYTES) return raw.map((chunk) => deflateIfShorter(chunk.data));
+  const input = bundle(raw.map((chunk) => chunk.data));
+  return unbundle(await workers.run(DEFLATE, input, memoryOf(input.bytes)));
+}
+
+export async function packChunks(
+  workers: WorkerPool,
+  raw: readonly RawChunk[],
+  compress: boolean,
+): Promise<PackedChunk[]> {
+  const promising = compress ? raw.filter((chunk) => looksCompressible(chunk.data)) : [];
+  const deflated = await deflateAll(workers, promising);
+  let next = 0;
+  return raw.map((chunk) => {
+    const packed = chunk === promising[next] ? deflated[next++] : undefined;
+    return { hash: chunk.hash, size: chunk.size, data: packed?.length ? packed : chunk.data };
+  });
+}
+
+/** The verified contents of each chunk. Rejects with `DamagedChunkError`. */
+export async function unpackChunks(workers: WorkerPool, chunks: readonly PackedChunk[]): Promise<Buffer[]> {
+  if (totalSize(chunks) <= IN_PLACE_UNPACK_BYTES) return chunks.map((chunk) => unpackChunk(chunk));
+  const input = { ...bundle(chunks.map((chunk) => chunk.data)), list: encodeChunkList(chunks) };
+  const output = await workers.run(UNPACK, input, memoryOf(input.bytes));
+  const damaged = chunks[output.damaged ?? -1];
+  if (damaged) throw new DamagedChunkError(damaged.hash);
+  const inflated = unbundle(output);
+  return chunks.map((chunk, index) => (inflated[index]?.length ? inflated[index] : chunk.data));
+}

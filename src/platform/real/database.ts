@@ -1,0 +1,157 @@
+/**
+ * SQLite in WAL mode with `synchronous=NORMAL`: a commit is a write to the page cache, and only checkpoints wait for the
+ * device. A commit is durable once the WAL is, so `sync` flushes that file from Node's thread pool.
+ */
+import { closeSync, openSync } from "node:fs";
+import Sqlite from "better-sqlite3";
+import type { Database, Range, Row, Write } from "../database.js";
+import { hasCode, systemError } from "../system-error.js";
+import { syncAncestors, syncData, syncPath } from "./durability.js";
+
+const BUSY_TIMEOUT_MS = 10_000;
+const MAX_IDLE_WAL_BYTES = 64 * 1024 * 1024;
+
+function translate(error: unknown, path: string): unknown {
+  if (!(error instanceof Sqlite.SqliteError)) return error;
+  const { code, message } = error;
+  // Growing the WAL's index is the first write to fail when a database is opened on a full disk.
+  if (code === "SQLITE_FULL" || code === "SQLITE_IOERR_SHMSIZE") {
+    return systemError("ENOSPC", `the disk that holds ${path} is full; free some space`, error);
+  }
+  if (code.startsWith("SQLITE_CORRUPT") || code === "SQLITE_NOTADB") {
+    return systemError("EIO", `the database ${path} is damaged (${message}); restore it from a backup`, error);
+  }
+  if (code.startsWith("SQLITE_BUSY")) {
+    return systemError("EBUSY", `another process keeps the database ${path} locked; try again when it is done`, error);
+  }
+  if (code.startsWith("SQLITE_READONLY") || code.startsWith("SQLITE_CANTOPEN")) {
+    return systemError("EACCES", `cannot write to the database ${path} (${message}); check its owner and mode`, error);
+  }
+  return systemError("EIO", `the database ${path} failed (${code}: ${message}); check the disk`, error);
+}
+
+/**
+ * SQLite gives its other files the mode of this one. An existing file is not opened: closing any descriptor of it would
+ * drop the locks that this process's connections hold.
+ */
+function createPrivately(path: string): void {
+  try {
+    closeSync(openSync(path, "wx", 0o600));
+  } catch (error) {
+    if (!hasCode(error, "EEXIST")) throw error;
+  }
+}
+
+class SqliteDatabase implements Database {
+  private readonly select: Sqlite.Statement<[string], Buffer>;
+  private readonly forward: Sqlite.Statement<[string, string, number], Row>;
+  private readonly backward: Sqlite.Statement<[string, string, number], Row>;
+  private readonly commit: (writes: Iterable<Write>) => void;
+  private areNamesDurable = false;
+  private flushing?: Promise<void>;
+  private nextFlush?: Promise<void>;
+  /** Starts as true, since an earlier process may have left commits that it never synced. */
+  private hasUnflushedWrites = true;
+
+  constructor(
+    private readonly sqlite: Sqlite.Database,
+    private readonly path: string,
+  ) {
+    sqlite.pragma("journal_mode = WAL");
+    sqlite.pragma("synchronous = NORMAL");
+    sqlite.pragma(`journal_size_limit = ${MAX_IDLE_WAL_BYTES}`);
+    sqlite.exec("CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID");
+    const range = "SELECT key, value FROM entries WHERE key >= ? AND key < ? ORDER BY key";
+    this.select = sqlite.prepare<[string], Buffer>("SELECT value FROM entries WHERE key = ?").pluck();
+    // A bare parameter as the limit would make SQLite plan the statement anew for each call.
+    this.forward = sqlite.prepare<[string, string, number], Row>(`${range} LIMIT +?`).raw();
+    this.backward = sqlite.prepare<[string, string, number], Row>(`${range} DESC LIMIT +?`).raw();
+    const put = sqlite.prepare("INSERT OR REPLACE INTO entries VALUES (?, ?)");
+    const remove = sqlite.prepare("DELETE FROM entries WHERE key = ?");
+    this.commit = sqlite.transaction((writes: Iterable<Write>) => {
+      for (const [key, value] of writes) {
+        if (value) put.run(key, value);
+        else remove.run(key);
+      }
+    }).immediate;
+  }
+
+  get(key: string): Buffer | undefined {
+    return this.attempt(() => this.select.get(key));
+  }
+
+  scan({ from, to, limit, reverse }: Range): Row[] {
+    const count = limit !== undefined && Number.isFinite(limit) ? Math.max(0, limit) : -1;
+    return this.attempt(() => (reverse ? this.backward : this.forward).all(from, to, count));
+  }
+
+  write(writes: Iterable<Write>): void {
+    this.hasUnflushedWrites = true;
+    this.attempt(() => this.commit(writes));
+  }
+
+  /** Callers share flushes: one runs, and one more waits for what was written since that one began. */
+  sync(): Promise<void> {
+    if (!this.hasUnflushedWrites) return this.flushing ?? Promise.resolve();
+    if (!this.flushing) {
+      this.flushing = this.flush().finally(() => {
+        this.flushing = undefined;
+      });
+      return this.flushing;
+    }
+    this.nextFlush ??= this.flushing
+      .finally(() => {
+        this.nextFlush = undefined;
+      })
+      .then(() => this.sync());
+    return this.nextFlush;
+  }
+
+  verify(): string[] {
+    try {
+      const findings = this.attempt(() => this.sqlite.prepare<[], string>("PRAGMA integrity_check").pluck().all());
+      return findings.filter((finding) => finding !== "ok").map((finding) => `${this.path}: ${finding}`);
+    } catch (error) {
+      if (error instanceof Error && hasCode(error, "EIO")) return [error.message];
+      throw error;
+    }
+  }
+
+  close(): void {
+    this.sqlite.close();
+  }
+
+  private async flush(): Promise<void> {
+    this.hasUnflushedWrites = false;
+    try {
+      // The WAL is missing only after the last connection has checkpointed it, which makes it durable too.
+      await syncPath(`${this.path}-wal`, syncData);
+      if (!this.areNamesDurable) await syncAncestors(this.path);
+      this.areNamesDurable = true;
+    } catch (error) {
+      this.hasUnflushedWrites = true;
+      throw error;
+    }
+  }
+
+  private attempt<T>(action: () => T): T {
+    if (!this.sqlite.open) throw systemError("EBADF", `the database ${this.path} is closed`);
+    try {
+      return action();
+    } catch (error) {
+      throw translate(error, this.path);
+    }
+  }
+}
+
+export function openSqliteDatabase(path: string): Database {
+  createPrivately(path);
+  let sqlite: Sqlite.Database | undefined;
+  try {
+    sqlite = new Sqlite(path, { timeout: BUSY_TIMEOUT_MS });
+    return new SqliteDatabase(sqlite, path);
+  } catch (error) {
+    sqlite?.close();
+    throw translate(error, path);
+  }
+}

@@ -1,0 +1,151 @@
+import * as fs from "node:fs";
+import { dirname, resolve } from "node:path";
+import type { Disk, DiskFile, DiskLock, DiskSpace } from "../disk.js";
+import { hasCode, systemError } from "../system-error.js";
+import { syncAll, syncData, syncPath } from "./durability.js";
+import { syncFileSystem, tryLock } from "./libc.js";
+
+/** Past this many files, one flush of the whole file system is cheaper than a flush for each. */
+const MAX_SEPARATE_SYNCS = 16;
+/** Leaves threads of Node's pool of four to other work. */
+const SYNCS_AT_ONCE = 2;
+
+class RealFile implements DiskFile {
+  private isOpen = true;
+  private syncs = 0;
+
+  constructor(private readonly descriptor: number) {}
+
+  /** A closed descriptor's number soon belongs to another file. */
+  private get fd(): number {
+    if (!this.isOpen) throw systemError("EBADF", "EBADF: the file is closed");
+    return this.descriptor;
+  }
+
+  read(into: Buffer, position: number): number {
+    let done = 0;
+    while (done < into.length) {
+      const count = fs.readSync(this.fd, into, done, into.length - done, position + done);
+      if (count === 0) break;
+      done += count;
+    }
+    return done;
+  }
+
+  write(data: Buffer, position: number): void {
+    for (let done = 0; done < data.length; ) {
+      done += fs.writeSync(this.fd, data, done, data.length - done, position + done);
+    }
+  }
+
+  size(): number {
+    return fs.fstatSync(this.fd).size;
+  }
+
+  truncate(size: number): void {
+    fs.ftruncateSync(this.fd, size);
+  }
+
+  async sync(): Promise<void> {
+    const fd = this.fd;
+    this.syncs++;
+    try {
+      await syncData(fd);
+    } finally {
+      if (--this.syncs === 0 && !this.isOpen) fs.closeSync(fd);
+    }
+  }
+
+  close(): void {
+    if (!this.isOpen) return;
+    this.isOpen = false;
+    if (this.syncs === 0) fs.closeSync(this.descriptor);
+  }
+}
+
+async function syncEach(paths: readonly string[], sync: (fd: number) => Promise<void>): Promise<void> {
+  const queue = paths.values();
+  const lane = async (): Promise<void> => {
+    for (const path of queue) await syncPath(path, sync);
+  };
+  await Promise.all(Array.from({ length: SYNCS_AT_ONCE }, lane));
+}
+
+async function syncFileSystemsOf(directories: readonly string[]): Promise<void> {
+  const byDevice = new Map<number, string>();
+  for (const directory of directories) {
+    const stats = fs.statSync(directory, { throwIfNoEntry: false });
+    if (stats) byDevice.set(stats.dev, directory);
+  }
+  for (const directory of byDevice.values()) await syncPath(directory, (fd) => syncFileSystem(fd, directory));
+}
+
+export class RealDisk implements Disk {
+  /** Directories with a new subdirectory whose name is not durable yet, and a count that tells a later one apart. */
+  private readonly grown = new Map<string, number>();
+  private directoriesMade = 0;
+
+  open(path: string, mode: "existing" | "create"): DiskFile {
+    return new RealFile(fs.openSync(path, fs.constants.O_RDWR | (mode === "create" ? fs.constants.O_CREAT : 0), 0o600));
+  }
+
+  sizeOf(path: string): number | undefined {
+    return fs.statSync(path, { throwIfNoEntry: false })?.size;
+  }
+
+  rename(from: string, to: string): void {
+    fs.renameSync(from, to);
+  }
+
+  remove(path: string): void {
+    try {
+      fs.unlinkSync(path);
+    } catch (error) {
+      if (!hasCode(error, "ENOENT")) throw error;
+    }
+  }
+
+  makeDirectory(path: string): void {
+    const deepest = resolve(path);
+    const first = fs.mkdirSync(deepest, { recursive: true, mode: 0o700 });
+    if (first === undefined) return;
+    for (let made = deepest; made.length >= first.length; made = dirname(made)) {
+      this.grown.set(dirname(made), ++this.directoriesMade);
+    }
+  }
+
+  list(directory: string): string[] {
+    return fs.readdirSync(directory);
+  }
+
+  async sync(paths: readonly string[]): Promise<void> {
+    if (paths.length === 0) return;
+    const grown = [...this.grown];
+    const directories = [...new Set([...paths.map((path) => dirname(path)), ...this.grown.keys()])];
+    if (Math.max(paths.length, directories.length) > MAX_SEPARATE_SYNCS) {
+      await syncFileSystemsOf(directories);
+    } else {
+      await syncEach(paths, syncData);
+      await syncEach(directories, syncAll);
+    }
+    for (const [directory, count] of grown) if (this.grown.get(directory) === count) this.grown.delete(directory);
+  }
+
+  space(path: string): DiskSpace {
+    const { blocks, bavail, bsize } = fs.statfsSync(path);
+    return { totalBytes: blocks * bsize, freeBytes: bavail * bsize };
+  }
+
+  lock(path: string): DiskLock | undefined {
+    // Node opens every file close-on-exec, so no child process keeps the lock alive.
+    const fd = fs.openSync(path, fs.constants.O_RDWR | fs.constants.O_CREAT, 0o600);
+    const file = new RealFile(fd);
+    let isHeld = false;
+    try {
+      isHeld = tryLock(fd, path);
+    } finally {
+      if (!isHeld) file.close();
+    }
+    return isHeld ? { release: () => file.close() } : undefined;
+  }
+}

@@ -1,0 +1,27 @@
+/** The system calls that Node does not offer. */
+import { getSystemErrorName, promisify } from "node:util";
+import koffi from "koffi";
+import { systemError } from "../system-error.js";
+
+const LOCK_EX = 2;
+const LOCK_NB = 4;
+
+const libc = koffi.load(null);
+const flock: (fd: number, operation: number) => number = libc.func("int flock(int, int)");
+const syncfs: (fd: number) => Promise<number> = promisify(libc.func("int syncfs(int)").async);
+
+/** Fills `time` with two 64-bit integers: seconds and nanoseconds. */
+export const clockGettime: (clock: number, time: Uint32Array) => number = libc.func("int clock_gettime(int, void *)");
+
+/** Takes an exclusive lock that lasts until `fd` is closed. False if another open file holds one. */
+export function tryLock(fd: number, path: string): boolean {
+  if (flock(fd, LOCK_EX | LOCK_NB) === 0) return true;
+  const code = getSystemErrorName(-koffi.errno());
+  if (code === "EAGAIN") return false;
+  throw systemError(code, `${code}: cannot lock ${path}`);
+}
+
+/** Makes everything durable on the file system that holds `fd`. */
+export async function syncFileSystem(fd: number, path: string): Promise<void> {
+  if ((await syncfs(fd)) !== 0) throw systemError("EIO", `EIO: the disk that holds ${path} failed to store its data`);
+}
