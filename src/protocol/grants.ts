@@ -28,7 +28,12 @@ export const grantSchema = z.object({
 });
 export type Grant = z.infer<typeof grantSchema>;
 
-/** A writer's notice that its log holds updates to a node. */
+/** As a mark's `upTo`: the log holds nothing for the node, so the writer's mark goes. */
+export const CLEAN = 0;
+/** As a mark's `upTo`: the node's updates may commit in any order, so only a later mark or a pull ends this one. */
+export const UNTIL_CLEARED = Number.MAX_SAFE_INTEGER;
+
+/** A writer's notice that its log holds updates to a node. It replaces that writer's earlier one. */
 export const markSchema = z.object({
   node: idSchema,
   /** The mark lapses when this update, or a later one of that device to that node, commits. */
