@@ -8,7 +8,9 @@ const LOCK_NB = 4;
 
 const libc = koffi.load(null);
 const flock: (fd: number, operation: number) => number = libc.func("int flock(int, int)");
-const syncfs: (fd: number) => Promise<number> = promisify(libc.func("int syncfs(int)").async);
+const syncfsAsync: (fd: number, done: (error: unknown, result: number) => void) => void =
+  libc.func("int syncfs(int)").async;
+const syncfs = promisify(syncfsAsync);
 
 /** Fills `time` with two 64-bit integers: seconds and nanoseconds. */
 export const clockGettime: (clock: number, time: Uint32Array) => number = libc.func("int clock_gettime(int, void *)");
