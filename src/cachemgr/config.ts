@@ -25,6 +25,8 @@ const tableSchema = z.record(z.string(), z.unknown());
 
 /** One short line, whatever was written. */
 function show(written: unknown): string {
+  if (tableSchema.safeParse(written).success) return "a table";
+  if (Array.isArray(written) && written.some((item) => typeof item === "object")) return "a nested list";
   const text = typeof written === "number" ? String(written) : JSON.stringify(written);
   return text.length > 100 ? `${text.slice(0, 100)}...` : text;
 }

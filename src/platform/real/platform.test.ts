@@ -1,0 +1,88 @@
+import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { networkInterfaces, tmpdir } from "node:os";
+import { afterEach, beforeEach, expect, test } from "vitest";
+import { sleep } from "../clock.js";
+import { numberKey, prefixRange } from "../database.js";
+import type { Address, DatagramSocket } from "../network.js";
+import { createLogger } from "./logger.js";
+import { realPlatform } from "./platform.js";
+
+const { clock, network, openDatabase } = realPlatform();
+const hasIpv6 = Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === "::1"));
+let root: string;
+
+beforeEach(() => {
+  root = mkdtempSync(`${tmpdir()}/mfs-test-`);
+});
+afterEach(() => rmSync(root, { recursive: true }));
+
+const next = (socket: DatagramSocket) =>
+  new Promise<[string, Address]>((resolve) => socket.onDatagram((data, from) => resolve([data.toString(), from])));
+
+test("timers never fire early or after being cancelled", async () => {
+  const fired: number[] = [];
+  for (const delayMs of [0, 1]) clock.after(delayMs, () => fired.push(delayMs)).cancel();
+  const distant = clock.after(2 ** 40, () => fired.push(-1));
+  for (const delayMs of [0.3, 1, 1.5, 2, 5]) {
+    const startMs = clock.nowMs();
+    await sleep(clock, delayMs);
+    expect(clock.nowMs()).toBeGreaterThanOrEqual(startMs + delayMs);
+  }
+  distant.cancel();
+  expect(fired).toEqual([]);
+});
+
+test("wall time follows the system's clock", () => {
+  const [before, now, after] = [Date.now(), Number(clock.wallNs() / 1_000_000n), Date.now()];
+  expect(before <= now && now <= after).toBe(true);
+});
+
+test.each(hasIpv6 ? ["127.0.0.1", "::1"] : ["127.0.0.1"])(
+  "datagrams cross %s, and bad sends are losses",
+  async (host) => {
+    const [a, b] = await Promise.all([network.bind({ host, port: 0 }), network.bind({ host, port: 0 })]);
+    await expect(network.bind(a.address)).rejects.toMatchObject({ code: "EADDRINUSE" });
+    a.send(Buffer.from("no port"), { host, port: 0 });
+    a.send(Buffer.alloc(70_000), b.address);
+    a.send(Buffer.from("hello"), b.address);
+    expect(await next(b)).toEqual(["hello", a.address]);
+    await Promise.all([a.close(), a.close(), b.close()]);
+    a.send(Buffer.from("closed"), b.address);
+  },
+);
+
+test.runIf(hasIpv6)("an IPv6 socket knows IPv4 peers by their IPv4 addresses", async () => {
+  const six = await network.bind({ host: "::ffff:127.0.0.1", port: 0 });
+  const four = await network.bind({ host: "127.0.0.1", port: 0 });
+  six.send(Buffer.from("ping"), four.address);
+  four.send(Buffer.from("pong"), (await next(four))[1]);
+  expect(await next(six)).toEqual(["pong", four.address]);
+  await Promise.all([six.close(), four.close()]);
+});
+
+test("a database's files are private", () => {
+  const database = openDatabase(`${root}/db`);
+  database.write([["a", Buffer.from("1")]]);
+  expect(readdirSync(root).map((name) => statSync(`${root}/${name}`).mode & 0o777)).toEqual([0o600, 0o600, 0o600]);
+  database.close();
+});
+
+test("a damaged database is named as such", () => {
+  writeFileSync(`${root}/text`, "not a database ".repeat(100));
+  expect(() => openDatabase(`${root}/text`)).toThrow(`${root}/text is damaged`);
+  let database = openDatabase(`${root}/db`);
+  database.write(Array.from({ length: 2000 }, (_, index) => [`k${numberKey(index)}`, Buffer.alloc(50)]));
+  database.close();
+  writeFileSync(`${root}/db`, readFileSync(`${root}/db`).fill(0xff, 5 * 4096, 6 * 4096));
+  database = openDatabase(`${root}/db`);
+  expect(database.verify()).not.toEqual([]);
+  expect(() => database.scan(prefixRange("k"))).toThrow(expect.objectContaining({ code: "EIO" }));
+  database.close();
+});
+
+test("the logger writes JSON lines from its level up", () => {
+  const logger = createLogger("warn", `${root}/log`);
+  logger.info({}, "quiet");
+  logger.warn({ error: new Error("why") }, "loud");
+  expect(JSON.parse(readFileSync(`${root}/log`, "utf8"))).toMatchObject({ msg: "loud", error: { message: "why" } });
+});
