@@ -1,0 +1,76 @@
+import { constants } from "node:fs";
+import type { FileHandle } from "../cachemgr/file-system.js";
+import { FsError } from "../protocol/errors.js";
+import { MAX_IO_BYTES, Opcode, OUT_HEADER_BYTES, READ_AHEAD_BYTES, READ_HAS_LOCK_OWNER, WriteFlag } from "./abi.js";
+import { BufferPool } from "./buffer-pool.js";
+import type { Context, Handlers } from "./context.js";
+import type { OpenFile } from "./nodes.js";
+import { Reply } from "./reply.js";
+import type { Request } from "./request.js";
+import { clearSetId } from "./set-id.js";
+
+const WRITE_DATA_OFFSET = 40;
+
+/** A private mapping of a direct file fills the node's pages after all, and they must stay of one generation. */
+function pageSourceOf(file: OpenFile): FileHandle {
+  const paged = file.node.pagedFile;
+  if (paged !== undefined) return paged.handle;
+  file.isDirect = false;
+  file.node.rebind(file.handle.generation);
+  return file.handle;
+}
+
+export function dataOperations({ nodes, cache }: Context): Handlers {
+  const smallReplies = new BufferPool(OUT_HEADER_BYTES + READ_AHEAD_BYTES, 16);
+  const largeReplies = new BufferPool(OUT_HEADER_BYTES + MAX_IO_BYTES, 2);
+
+  async function read(request: Request): Promise<void> {
+    const file = nodes.file(request.u64(0));
+    const size = request.u32(16);
+    if (size > MAX_IO_BYTES) throw new FsError("EINVAL", "a read is larger than was agreed");
+    const handle = file.isDirect && !(request.u32(20) & READ_HAS_LOCK_OWNER) ? pageSourceOf(file) : file.handle;
+    const pool = size <= READ_AHEAD_BYTES ? smallReplies : largeReplies;
+    const reply = pool.take();
+    const count = await handle.read(reply.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size), request.u64(8), request);
+    request.reply(reply, count);
+    pool.give(reply);
+  }
+
+  async function write(request: Request): Promise<void> {
+    const { node, handle, isDirect } = nodes.file(request.u64(0));
+    const offset = request.u64(8);
+    const flags = request.u32(20);
+    const appends = (request.u32(32) & constants.O_APPEND) !== 0 && !(flags & WriteFlag.fromCache);
+    const data = request.hold(WRITE_DATA_OFFSET, request.u32(16));
+    if (flags & WriteFlag.killSetId) await clearSetId(handle, request);
+    // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
+    const position = appends && (isDirect || node.sizeIsSuspect) ? handle.stat().size : offset;
+    await handle.write(data, position, request);
+    const told = cache.changedThrough(node, handle.generation);
+    if (told !== undefined) await told;
+    new Reply().u32(data.length).u32(0).send(request);
+    if (position !== offset || isDirect) {
+      // The pages of this write are locked until its reply, so they can only be dropped afterwards.
+      node.markStale();
+      void cache.freshen(node);
+    }
+  }
+
+  async function fsync(request: Request): Promise<void> {
+    await nodes.file(request.u64(0)).handle.fsync(request);
+    request.succeed();
+  }
+
+  async function fallocate(request: Request): Promise<void> {
+    const { node, handle } = nodes.file(request.u64(0));
+    const size = request.u64(8) + request.u64(16);
+    if (request.u32(24) !== 0) throw new FsError("ENOTSUP", "fallocate can only extend a file");
+    if (size > handle.stat().size) {
+      await handle.setattr({ size }, request);
+      await cache.changedThrough(node, handle.generation);
+    }
+    request.succeed();
+  }
+
+  return { [Opcode.read]: read, [Opcode.write]: write, [Opcode.fsync]: fsync, [Opcode.fallocate]: fallocate };
+}

@@ -1,0 +1,95 @@
+/**
+ * Decides what the kernel may cache, and keeps each node's pages to one generation. A node changes its generation only
+ * while nothing reads through its pages, or when a lock has moved its open files.
+ */
+import type { Miss, Stat } from "../cachemgr/file-system.js";
+import type { Id } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
+import type { Invalidator } from "./invalidator.js";
+import type { KernelNode, NodeTable } from "./nodes.js";
+import type { Notifier } from "./notifier.js";
+import { type Entry, Reply } from "./reply.js";
+import type { Request } from "./request.js";
+
+/** The kernel never says when it forgets a missing name, so beyond this many it is told to forget the oldest. */
+export const MAX_MISSES = 20_000;
+
+export class KernelCache {
+  constructor(
+    private readonly nodes: NodeTable,
+    private readonly notifier: Notifier,
+    private readonly invalidator: Invalidator,
+  ) {}
+
+  /** Counts a lookup, so the entry must be sent, and before the next `await`. */
+  grant(request: Request, directory: KernelNode, name: Name, stat: Stat, node = this.nodes.nodeFor(stat)): Entry {
+    node.lookups++;
+    node.attributesAreCached = true;
+    node.namedAtMs = Math.ceil(performance.now());
+    this.nodes.bind(directory, name, node);
+    const isCurrent = !request.hasMissed(stat.id) && !request.hasMissed(directory.id);
+    return { nodeId: node.nodeId, stat, validMs: isCurrent ? stat.validMs : 0 };
+  }
+
+  sendEntry(request: Request, directory: KernelNode, name: Name, stat: Stat): void {
+    new Reply().entry(this.grant(request, directory, name, stat)).send(request);
+  }
+
+  sendMiss(request: Request, directory: KernelNode, name: Name, miss: Miss): void {
+    this.nodes.unbind(directory, name);
+    const validMs = request.hasMissed(directory.id) ? 0 : miss.validMs;
+    if (validMs > 0) this.nodes.addMiss(directory, name);
+    new Reply().noEntry(validMs).send(request);
+    const oldest = this.nodes.missCount > MAX_MISSES ? this.nodes.oldestDirectoryWithMisses() : undefined;
+    if (oldest !== undefined) this.invalidator.discard(oldest, this.nodes.takeMisses(oldest));
+  }
+
+  /** If `stat` is of another generation, an open node answers for its own, and any other takes on the new one. */
+  sendAttributes(request: Request, node: KernelNode, stat: Stat): void {
+    let own = stat;
+    if (stat.generation !== node.generation) {
+      const file = node.pagedFile;
+      if (file === undefined) node.rebind(stat.generation);
+      else own = file.handle.stat();
+    }
+    node.attributesAreCached = true;
+    new Reply().attributes(own, request.hasMissed(node.id) ? 0 : own.validMs).send(request);
+  }
+
+  /**
+   * The kernel knows that a change went through `node`, but not that the file's other nodes share in it. `generation` is
+   * the one whose contents changed, if any did. Returns undefined when there is nothing to wait for.
+   */
+  changedThrough(node: KernelNode, generation?: number): Promise<void> | undefined {
+    if (!this.nodes.hasSiblings(node)) return undefined;
+    const others = this.nodes.of(node.id).filter((other) => other !== node);
+    for (const other of others) if (other.generation === generation) other.markStale();
+    const cached = others.filter((other) => other.attributesAreCached);
+    for (const other of cached) other.attributesAreCached = false;
+    return cached.length > 0 ? this.notifier.dropAttributes(cached.map((other) => other.nodeId)) : undefined;
+  }
+
+  /** Drops the node's pages and attributes if they are stale. Returns undefined when there is nothing to wait for. */
+  freshen(node: KernelNode): Promise<void> | undefined {
+    if (node.pagesAreStale) {
+      node.pagesAreStale = false;
+      const dropped: Promise<void> = this.notifier.dropPages(node.nodeId).then(() => {
+        if (node.pagesDropped === dropped) node.pagesDropped = undefined;
+      });
+      node.pagesDropped = dropped;
+    }
+    return node.pagesDropped;
+  }
+
+  /** After a lock: every node of the file whose open files have moved to another generation goes with them. */
+  async followHandles(id: Id): Promise<void> {
+    const drops: (Promise<void> | undefined)[] = [];
+    for (const node of this.nodes.of(id)) {
+      const generation = node.pagedFile?.handle.generation;
+      if (generation === undefined || generation === node.generation) continue;
+      node.rebind(generation);
+      drops.push(this.freshen(node));
+    }
+    await Promise.all(drops);
+  }
+}
