@@ -37,7 +37,7 @@ export class VirtualClock implements Clock {
   }
 
   after(delayMs: number, action: () => void): Timer {
-    return this.push(new VirtualTimer(this.timeMs + (delayMs > 0 ? delayMs : 0), this.timersSet++, action));
+    return this.push(new VirtualTimer(this.timeMs + Math.max(delayMs, 0), this.timersSet++, action));
   }
 
   /**

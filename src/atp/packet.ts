@@ -1,0 +1,96 @@
+import sodium from "sodium-native";
+import { MAX_DATAGRAM_BYTES } from "./limits.js";
+
+/** The first byte of a datagram. A connection identifier always follows it. */
+export const PacketType = {
+  hello: 1,
+  answer: 2,
+  hint: 3,
+  reset: 4,
+  sealed: 5,
+  /** Sealed, and to be acknowledged without delay. */
+  sealedAckNow: 6,
+} as const;
+
+export const ID_BYTES = 6;
+export const PREFIX_BYTES = 1 + ID_BYTES;
+const NUMBER_BYTES = 5;
+const HEADER_BYTES = PREFIX_BYTES + NUMBER_BYTES;
+export const SEAL_BYTES = HEADER_BYTES + 16;
+export const MAX_PLAIN_BYTES = MAX_DATAGRAM_BYTES - SEAL_BYTES;
+export const MAX_PACKET_NUMBER = 2 ** (8 * NUMBER_BYTES) - 1;
+
+const SLAB_BYTES = 64 * 1024;
+
+export function prefixOf(type: number, id: number): Buffer {
+  const prefix = Buffer.alloc(PREFIX_BYTES, type);
+  prefix.writeUIntLE(id, 1, ID_BYTES);
+  return prefix;
+}
+
+export function connectionIdOf(datagram: Buffer): number {
+  return datagram.readUIntLE(1, ID_BYTES);
+}
+
+export function packetNumberOf(datagram: Buffer): number {
+  return datagram.readUIntLE(PREFIX_BYTES, NUMBER_BYTES);
+}
+
+/** A buffer that is used again for every packet, with a view ready for each length. */
+class Scratch {
+  readonly buffer = Buffer.alloc(MAX_PLAIN_BYTES);
+  private readonly views = new Array<Buffer | undefined>(MAX_PLAIN_BYTES + 1);
+
+  first(length: number): Buffer {
+    this.views[length] ??= this.buffer.subarray(0, length);
+    return this.views[length];
+  }
+}
+
+/**
+ * Seals and opens one endpoint's packets with ChaCha20-Poly1305. The twelve header bytes are the nonce: the packet number
+ * makes it unique under a key, and a changed header fails the tag.
+ */
+export class PacketCipher {
+  private readonly outgoing = new Scratch();
+  private readonly incoming = new Scratch();
+  private readonly nonce = Buffer.alloc(HEADER_BYTES);
+  private slab = Buffer.alloc(0);
+  private slabUsed = 0;
+
+  /** Where the frames of the next packet are written. */
+  get draft(): Buffer {
+    return this.outgoing.buffer;
+  }
+
+  /** Makes a datagram of the first `length` bytes of the draft. */
+  seal(key: Buffer, type: number, id: number, number: number, length: number): Buffer {
+    if (this.slabUsed + SEAL_BYTES + length > this.slab.length) {
+      this.slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
+      this.slabUsed = 0;
+    }
+    const start = this.slabUsed;
+    this.slabUsed += SEAL_BYTES + length;
+    this.nonce[0] = type;
+    this.nonce.writeUIntLE(id, 1, ID_BYTES);
+    this.nonce.writeUIntLE(number, PREFIX_BYTES, NUMBER_BYTES);
+    this.slab.set(this.nonce, start);
+    const sealed = this.slab.subarray(start + HEADER_BYTES, this.slabUsed);
+    sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, this.outgoing.first(length), null, null, this.nonce, key);
+    return this.slab.subarray(start, this.slabUsed);
+  }
+
+  /** The frames, valid until the next call, or nothing if the datagram is not authentic. */
+  open(key: Buffer, datagram: Buffer): Buffer | undefined {
+    if (datagram.length < SEAL_BYTES || datagram.length > MAX_DATAGRAM_BYTES) return undefined;
+    const plain = this.incoming.first(datagram.length - SEAL_BYTES);
+    for (let index = 0; index < HEADER_BYTES; index++) this.nonce[index] = datagram[index] ?? 0;
+    try {
+      const sealed = datagram.subarray(HEADER_BYTES);
+      sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, this.nonce, key);
+      return plain;
+    } catch {
+      return undefined;
+    }
+  }
+}

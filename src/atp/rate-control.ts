@@ -1,0 +1,169 @@
+/**
+ * Decides how much may be in flight, and when.
+ *
+ * The window aims at a small standing queue of our own: two packets, plus a tenth of a send period. That keeps the link
+ * full, costs an urgent message little, and makes flows converge on even shares. Steering by delay has two known failures:
+ * mistaking a longer path for a queue, and starving beside TCP. Both are met by *sounding*: about once a second, bulk data
+ * pauses for as long as the queue takes to drain, which leaves the link hardly idle, and a ping measures what remains.
+ */
+import { FULL_PACKET_BYTES } from "./limits.js";
+import { LossGuard } from "./loss-guard.js";
+import { Pacer } from "./pacer.js";
+import { QueueGauge } from "./queue-gauge.js";
+import type { RoundTrip } from "./round-trip.js";
+import type { SentPacket } from "./sent-packets.js";
+
+const INITIAL_WINDOW_BYTES = 16 * FULL_PACKET_BYTES;
+const MIN_WINDOW_BYTES = 2 * FULL_PACKET_BYTES;
+const MAX_WINDOW_BYTES = 32 * 1024 * 1024;
+const INITIAL_BYTES_PER_MS = 128;
+const QUEUED_BYTES = 2 * FULL_PACKET_BYTES;
+const QUEUED_PERIODS = 0.1;
+/** Below this part of the queue that we aim at, the link may have room to spare. */
+const SPARE_BELOW = 0.6;
+const FIRST_GROWTH = 1 / 8;
+
+const SOUNDING_INTERVAL_MS = 1000;
+const SOUNDING_INTERVAL_ROUNDS = 5;
+const MAX_PAUSE_MS = 1000;
+/** A packet this small adds next to no delay of its own. */
+const SMALL_PACKET_BYTES = 256;
+
+/** Others' queue beyond this is the mark of a flow that fills buffers. We then queue up to `MAX_RIVALRY` times as much. */
+const FOREIGN_TOLERANCE_MS = 30;
+const MAX_RIVALRY = 0.8;
+
+export class RateControl {
+  windowBytes = INITIAL_WINDOW_BYTES;
+  /** The estimate of what the link carries for us. */
+  bytesPerMs = INITIAL_BYTES_PER_MS;
+  minRoundTripMs: number;
+  private readonly gauge = new QueueGauge();
+  private readonly guard = new LossGuard();
+  private readonly pacer = new Pacer();
+  /** The part by which the window grows in a round trip. It doubles for as long as the link has room. */
+  private growth = 1;
+  private rivalry = MAX_RIVALRY;
+  private round = { startMs: 0, hadRoom: true, wasFull: false, hadLoss: false };
+  private crowdedRounds = 0;
+  /** What was sent before this says nothing of the link as it is now. */
+  private trustedFromMs = Number.NEGATIVE_INFINITY;
+  private pause: { readonly untilMs: number } | undefined;
+  private floorPacket: number | undefined;
+  private soundedMs = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly roundTrip: RoundTrip,
+    public sendPeriodMs: number,
+  ) {
+    this.minRoundTripMs = roundTrip.smoothedMs;
+  }
+
+  /** When the next packet of ordinary data may leave: never, while the window is full. */
+  nextSendMs(flightBytes: number): number {
+    if (this.pause) return flightBytes > 0 ? this.pause.untilMs : Number.NEGATIVE_INFINITY;
+    if (flightBytes + FULL_PACKET_BYTES / 2 > this.windowBytes) return Number.POSITIVE_INFINITY;
+    return this.pacer.nextMs;
+  }
+
+  /** Whether a lone ping must go ahead of the next data, to find the floor. */
+  wantsSounding(flightBytes: number, hasBacklog: boolean, nowMs: number): boolean {
+    if (this.pause) return true;
+    return flightBytes === 0 && hasBacklog && nowMs - this.soundedMs > this.roundTrip.smoothedMs;
+  }
+
+  onSent(packet: SentPacket, isSounding: boolean): void {
+    if (isSounding || (packet.flightBytes === packet.bytes && packet.bytes <= SMALL_PACKET_BYTES)) {
+      this.floorPacket = packet.number;
+      this.soundedMs = packet.sentMs;
+      this.crowdedRounds = 0;
+      this.pause = undefined;
+    }
+    const pacedBytesPerMs = ((1.25 + this.growth) * this.windowBytes) / Math.max(this.roundTrip.smoothedMs, 0.01);
+    this.pacer.spend(packet.bytes, pacedBytesPerMs, packet.sentMs);
+    if (!this.pause && packet.bytes > SMALL_PACKET_BYTES && this.isSoundingDue(packet.sentMs)) {
+      this.pause = { untilMs: packet.sentMs + Math.min(MAX_PAUSE_MS, 1.1 * this.gauge.totalMs + 1) };
+    }
+  }
+
+  /** `packet` is the newest of those acknowledged, and `arrivedMs` is by the peer's clock. */
+  onAcked(packet: SentPacket, arrivedMs: number, ackedBytes: number, deliveredBytes: number, nowMs: number): void {
+    if (packet.sentMs < this.trustedFromMs) return;
+    const isFloor = this.floorPacket !== undefined && packet.number >= this.floorPacket;
+    const { latestMs, smoothedMs } = this.roundTrip;
+    if (isFloor) this.floorPacket = undefined;
+    this.minRoundTripMs = isFloor ? latestMs : Math.min(this.minRoundTripMs, latestMs);
+    this.gauge.add(arrivedMs - packet.sentMs, isFloor, smoothedMs, nowMs);
+
+    const { standingMs, ownMs, foreignMs } = this.gauge;
+    const emptyTripMs = Math.max(latestMs - ownMs, 0.01);
+    const flightBytesPerMs = packet.flightBytes / (emptyTripMs + standingMs);
+    const slackMs = QUEUED_PERIODS * this.sendPeriodMs + this.rivalry * Math.max(0, foreignMs - FOREIGN_TOLERANCE_MS);
+    const aimMs = slackMs + QUEUED_BYTES / flightBytesPerMs;
+    const hasRoom = standingMs < SPARE_BELOW * aimMs;
+    if (!hasRoom) {
+      this.growth = 0;
+      this.round.hadRoom = false;
+    }
+    if (packet.flightBytes > this.windowBytes / 2) this.round.wasFull = true;
+
+    const wantedBytes = flightBytesPerMs * (emptyTripMs + aimMs) + this.growth * packet.flightBytes;
+    if (wantedBytes > this.windowBytes) this.resize(Math.min(wantedBytes, this.windowBytes + ackedBytes));
+    else if (standingMs > aimMs) this.resize(Math.max(wantedBytes, this.windowBytes - ackedBytes));
+
+    const deliveredPerMs = (deliveredBytes - packet.deliveredBytes) / Math.max(nowMs - packet.sentMs, 0.1);
+    if (deliveredPerMs > this.bytesPerMs || !hasRoom) {
+      this.bytesPerMs += (deliveredPerMs - this.bytesPerMs) * Math.min(1, ackedBytes / packet.flightBytes);
+    }
+    if (packet.sentMs >= this.round.startMs) this.endRound(standingMs > 1.5 * aimMs, nowMs);
+  }
+
+  onDelivered(packets: number): void {
+    this.guard.count(packets, 0);
+  }
+
+  onLost(packet: SentPacket): void {
+    if (packet.sentMs < this.trustedFromMs) return;
+    this.guard.count(0, 1);
+    this.round.hadLoss = true;
+  }
+
+  onLate(packets: number): void {
+    this.guard.count(packets, -packets);
+  }
+
+  /** The link was gone or the host asleep. The window stays, since the link is most likely what it was. */
+  onInterruption(nowMs: number): void {
+    this.trustedFromMs = nowMs;
+  }
+
+  onNewPath(nowMs: number): void {
+    this.onInterruption(nowMs);
+    this.gauge.forget();
+    this.soundedMs = Number.NEGATIVE_INFINITY;
+  }
+
+  private isSoundingDue(nowMs: number): boolean {
+    if (this.crowdedRounds >= 2) return true;
+    const intervalMs = Math.max(SOUNDING_INTERVAL_MS, SOUNDING_INTERVAL_ROUNDS * this.roundTrip.smoothedMs);
+    return nowMs - this.soundedMs > intervalMs;
+  }
+
+  private endRound(isCrowded: boolean, nowMs: number): void {
+    const { hadRoom, wasFull, hadLoss } = this.round;
+    this.round = { startMs: nowMs, hadRoom: true, wasFull: false, hadLoss: false };
+    this.crowdedRounds = isCrowded ? this.crowdedRounds + 1 : 0;
+    if (hadRoom && wasFull) this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
+    // Beside TCP, back off on loss as TCP does, so that a crowded link is not taken from it.
+    this.rivalry = hadLoss ? 0.7 * this.rivalry : Math.min(MAX_RIVALRY, this.rivalry + 0.05);
+    if (this.guard.endRound(this.windowBytes)) {
+      this.growth = 0;
+      this.resize(this.windowBytes);
+      this.trustedFromMs = nowMs;
+    }
+  }
+
+  private resize(bytes: number): void {
+    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(bytes, this.guard.ceilingBytes, MAX_WINDOW_BYTES));
+  }
+}
