@@ -2,6 +2,7 @@ import { afterEach, beforeEach, describe, expect, it, vi } from "vitest";
 import { FakeKernel, FILE, FOLDER, gate, settled, statOf } from "../../test/support/fake-kernel.js";
 import type { Stat } from "../cachemgr/file-system.js";
 import { Opcode } from "./abi.js";
+import { MAX_MISSES, MAX_NAMES } from "./invalidator.js";
 
 const LONG_AGO_MS = 5000;
 
@@ -88,6 +89,28 @@ describe("invalidation", () => {
     await slow;
     await settled();
     expect(kernel.notices).toContain(`detach ${folder}/missing`);
+  });
+
+  it("bounds the missing names that it tracks", async () => {
+    const kernel = new FakeKernel();
+    for (let count = 0; count <= MAX_MISSES; count++) await kernel.lookup(`missing-${count}`);
+    await settled();
+    expect(kernel.session.nodes.missCount).toBeLessThan(MAX_MISSES);
+    expect(kernel.notices).toContain("detach 1/missing-0");
+  });
+
+  it("has the kernel forget the oldest closed files when it knows too many", async () => {
+    const kernel = new FakeKernel();
+    const { nodes } = kernel.session;
+    await kernel.lookup("folder");
+    await kernel.open((await kernel.lookup("file")).nodeId);
+    for (let count = 0; count < MAX_NAMES; count++) {
+      nodes.bind(nodes.get(1), `old-${count}`, nodes.nodeFor(statOf(100 + count)));
+    }
+    await kernel.lookup("file");
+    await settled();
+    expect(nodes.nameCount).toBeLessThan(MAX_NAMES);
+    expect(kernel.notices[0]).toBe("detach 1/old-0");
   });
 
   it("follows a name that is renamed while its invalidation is under way", async () => {

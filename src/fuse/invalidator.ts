@@ -26,6 +26,12 @@ const MS_PER_NAME = 0.02;
 const RECENT_MS = 500;
 const REPEAT_DELAYS_MS = [10, RECENT_MS];
 
+/** The kernel never says when it forgets a missing name. */
+export const MAX_MISSES = 20_000;
+/** The kernel forgets nodes only when its own memory is short, and each costs us some 400 bytes. */
+export const MAX_NAMES = 200_000;
+const TRIMMED_NAMES = 2000;
+
 type NamesByDirectory = Map<KernelNode, StaleName[]>;
 
 function addName(names: NamesByDirectory, directory: KernelNode, name: StaleName): void {
@@ -42,6 +48,7 @@ export class Invalidator implements Observer {
   private previous: Promise<void> = Promise.resolve();
   private namesUnderWay = 0;
   private dropsEnded = 0;
+  private nameLimit = MAX_NAMES;
 
   constructor(
     private readonly fs: FileSystem,
@@ -62,7 +69,7 @@ export class Invalidator implements Observer {
     }
     for (const directory of directories) {
       for (const binding of directory.children?.values() ?? []) bindings.add(binding);
-      for (const name of this.nodes.takeMisses(directory)) addName(names, directory, { name, expireOnly: false });
+      this.takeMisses(directory, names);
     }
     const work = this.drop([...new Set([...changed, ...directories])], bindings, names);
     // An earlier invalidation may have taken on names that this one covers too.
@@ -70,12 +77,31 @@ export class Invalidator implements Observer {
     return this.previous;
   }
 
-  /** Drops names that are no longer tracked, in the background. */
-  discard(directory: KernelNode, names: readonly Name[]): void {
-    void this.dropNames(
-      directory,
-      names.map((name) => ({ name, expireOnly: true })),
-    );
+  /** In the background. */
+  expire(directory: KernelNode, name: Name): void {
+    void this.dropNames(directory, [{ name, expireOnly: true }]);
+  }
+
+  /** Has the kernel drop the oldest names, and with them their nodes and pages, if too many are being tracked. */
+  trim(): void {
+    const { nodes } = this;
+    if (nodes.missCount <= MAX_MISSES && nodes.nameCount <= this.nameLimit) return;
+    const names: NamesByDirectory = new Map();
+    const oldest = nodes.missCount > MAX_MISSES ? nodes.oldestDirectoryWithMisses() : undefined;
+    if (oldest !== undefined) this.takeMisses(oldest, names);
+    if (nodes.nameCount > this.nameLimit) {
+      for (const { directory, name } of nodes.oldestFileNames(TRIMMED_NAMES)) {
+        nodes.unbind(directory, name);
+        addName(names, directory, { name, expireOnly: false });
+      }
+      // Directories and open files stay, and must not be searched through at every lookup.
+      this.nameLimit = Math.max(MAX_NAMES, nodes.nameCount + TRIMMED_NAMES / 2);
+    }
+    for (const [directory, list] of names) void this.dropNames(directory, list);
+  }
+
+  private takeMisses(directory: KernelNode, into: NamesByDirectory): void {
+    for (const name of this.nodes.takeMisses(directory)) addName(into, directory, { name, expireOnly: false });
   }
 
   private async drop(changed: KernelNode[], bindings: Set<Binding>, names: NamesByDirectory): Promise<void> {
@@ -84,11 +110,12 @@ export class Invalidator implements Observer {
     const drops: Promise<void>[] = [];
     for (const binding of bindings) {
       const { directory, name, node } = binding;
+      if (binding.isExpired) continue;
       if (node.isDirectory && !this.features.expireOnly) {
         drops.push(this.dropIfMoved(binding));
         continue;
       }
-      this.nodes.unbind(directory, name);
+      binding.isExpired = true;
       const isRecent = node.namedAtMs > recentMs;
       // A late reply cannot revive a detached name, but one that is in use must stay attached.
       const expireOnly = !isRecent || node.isDirectory || node.files !== undefined;

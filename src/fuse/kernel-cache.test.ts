@@ -4,7 +4,6 @@ import { describe, expect, it, vi } from "vitest";
 import { FakeKernel, gate, settled } from "../../test/support/fake-kernel.js";
 import { FsError } from "../protocol/errors.js";
 import { Opcode, OpenReplyFlag, READ_HAS_LOCK_OWNER, SetattrFlag } from "./abi.js";
-import { MAX_MISSES } from "./kernel-cache.js";
 
 const { ESTALE } = constants.errno;
 
@@ -108,13 +107,5 @@ describe("generations in the kernel's cache", () => {
     await kernel.lock(nodeId, before.fh);
     const after = await kernel.open(nodeId);
     expect([before, after].map(({ flags }) => (flags & OpenReplyFlag.noFlush) !== 0)).toEqual([true, false]);
-  });
-
-  it("bounds the missing names that it tracks", async () => {
-    const kernel = new FakeKernel();
-    for (let count = 0; count <= MAX_MISSES; count++) await kernel.lookup(`missing-${count}`);
-    await settled();
-    expect(kernel.session.nodes.missCount).toBeLessThan(MAX_MISSES);
-    expect(kernel.notices).toContain("expire 1/missing-0");
   });
 });

@@ -11,9 +11,6 @@ import type { Notifier } from "./notifier.js";
 import { type Entry, Reply } from "./reply.js";
 import type { Request } from "./request.js";
 
-/** The kernel never says when it forgets a missing name, so beyond this many it is told to forget the oldest. */
-export const MAX_MISSES = 20_000;
-
 export class KernelCache {
   constructor(
     private readonly nodes: NodeTable,
@@ -27,6 +24,7 @@ export class KernelCache {
     node.attributesAreCached = true;
     node.namedAtMs = Math.ceil(performance.now());
     this.nodes.bind(directory, name, node);
+    this.invalidator.trim();
     const isCurrent = !request.hasMissed(stat.id) && !request.hasMissed(directory.id);
     return { nodeId: node.nodeId, stat, validMs: isCurrent ? stat.validMs : 0 };
   }
@@ -40,8 +38,7 @@ export class KernelCache {
     const validMs = request.hasMissed(directory.id) ? 0 : miss.validMs;
     if (validMs > 0) this.nodes.addMiss(directory, name);
     new Reply().noEntry(validMs).send(request);
-    const oldest = this.nodes.missCount > MAX_MISSES ? this.nodes.oldestDirectoryWithMisses() : undefined;
-    if (oldest !== undefined) this.invalidator.discard(oldest, this.nodes.takeMisses(oldest));
+    this.invalidator.trim();
   }
 
   /** If `stat` is of another generation, an open node answers for its own, and any other takes on the new one. */

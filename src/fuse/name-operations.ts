@@ -49,7 +49,7 @@ export function nameOperations({ fs, nodes, cache, invalidator }: Context): Hand
     request.otherNodeId = directory.children?.get(name)?.node.nodeId ?? 0;
     await fs[operation](directory.id, name, request);
     const removed = nodes.unbind(directory, name);
-    if (removed !== undefined) await cache.changedThrough(removed);
+    if (removed !== undefined) await cache.changedThrough(removed.node);
     request.succeed();
   }
 
@@ -64,9 +64,9 @@ export function nameOperations({ fs, nodes, cache, invalidator }: Context): Hand
     const moved = nodes.unbind(from, name);
     const replaced = nodes.unbind(to, toName);
     // The kernel carries the old name's lifetime over to the new one, out of reach of an invalidation under way.
-    if (moved === undefined || request.hasMissed(to.id)) invalidator.discard(to, [toName]);
-    if (moved !== undefined) nodes.bind(to, toName, moved);
-    if (replaced !== undefined) await cache.changedThrough(replaced);
+    if (moved?.isExpired !== false || request.hasMissed(to.id)) invalidator.expire(to, toName);
+    if (moved !== undefined) nodes.bind(to, toName, moved.node);
+    if (replaced !== undefined) await cache.changedThrough(replaced.node);
     request.succeed();
   }
 

@@ -18,6 +18,8 @@ export interface Binding {
   readonly directory: KernelNode;
   readonly name: Name;
   readonly node: KernelNode;
+  /** The kernel has been told to look it up again before its next use. */
+  isExpired: boolean;
   /** The node's next name. */
   next: Binding | undefined;
 }
@@ -75,6 +77,7 @@ export class NodeTable {
   private nextNodeId = ROOT_NODE_ID;
   private nextFileNumber = 1;
   missCount = 0;
+  nameCount = 0;
 
   constructor() {
     this.add(ROOT_ID, 0, true);
@@ -129,27 +132,43 @@ export class NodeTable {
   }
 
   bind(directory: KernelNode, name: Name, node: KernelNode): void {
-    if (directory.children?.get(name)?.node === node) return;
+    const known = directory.children?.get(name);
+    if (known?.node === node) {
+      known.isExpired = false;
+      return;
+    }
     this.unbind(directory, name);
     // The kernel moves a directory's one name to wherever it was last found.
     if (node.isDirectory) this.unbindAll(node);
     if (directory.misses?.delete(name)) this.missCount--;
-    node.firstName = { directory, name, node, next: node.firstName };
+    node.firstName = { directory, name, node, isExpired: false, next: node.firstName };
+    this.nameCount++;
     directory.children ??= new Map();
     directory.children.set(name, node.firstName);
   }
 
-  /** Returns the node that had the name. */
-  unbind(directory: KernelNode, name: Name): KernelNode | undefined {
+  unbind(directory: KernelNode, name: Name): Binding | undefined {
     const binding = directory.children?.get(name);
     if (binding === undefined) return undefined;
     directory.children?.delete(name);
+    this.nameCount--;
     const { node } = binding;
     if (node.firstName === binding) node.firstName = binding.next;
     for (let other = node.firstName; other !== undefined; other = other.next) {
       if (other.next === binding) other.next = binding.next;
     }
-    return node;
+    return binding;
+  }
+
+  /** About `count` names of the closed files that the kernel has known longest. */
+  oldestFileNames(count: number): Binding[] {
+    const names: Binding[] = [];
+    for (const node of this.byNodeId.values()) {
+      if (names.length >= count) break;
+      if (node.isDirectory || node.files !== undefined) continue;
+      for (let binding = node.firstName; binding !== undefined; binding = binding.next) names.push(binding);
+    }
+    return names;
   }
 
   addMiss(directory: KernelNode, name: Name): void {
