@@ -1,0 +1,78 @@
+// Readies a clone for `npm start` and `npm test`: installs and builds whatever is missing or out of date.
+import { spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+
+const BUILD_STAMP = "dist/.sources";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+function fail(message) {
+  console.error(`setup: ${message}`);
+  process.exit(1);
+}
+
+function run(command, parameters, advice) {
+  const { status, error } = spawnSync(command, parameters, { stdio: "inherit" });
+  if (status !== 0) fail(`"${[command, ...parameters].join(" ")}" failed${error ? ` (${error.code})` : ""}; ${advice}`);
+}
+
+function readText(path) {
+  return existsSync(path) ? readFileSync(path, "utf8") : undefined;
+}
+
+function checkSystem() {
+  const [major, minor] = process.versions.node.split(".").map(Number);
+  if (major < 20 || (major === 20 && minor < 15)) fail(`this is Node.js ${process.version}; install 20.15 or later`);
+  if (process.platform !== "linux") fail("MFS needs Linux; use a virtual machine, or WSL 2 on Windows");
+}
+
+function isInstalled() {
+  const { packages } = JSON.parse(readFileSync("package-lock.json", "utf8"));
+  return Object.entries(packages).every(([path, { version, optional }]) => {
+    const manifest = path === "" ? undefined : readText(`${path}/package.json`);
+    return manifest === undefined ? path === "" || optional : JSON.parse(manifest).version === version;
+  });
+}
+
+/** False if install scripts were switched off, or if it was built for another version of Node. */
+function sqliteLoads() {
+  return spawnSync(process.execPath, ["-e", 'require("better-sqlite3")(":memory:").close()']).status === 0;
+}
+
+function install() {
+  const advice = "where no binary can be fetched, SQLite is compiled, which needs python3, make and g++";
+  if (!isInstalled()) {
+    console.error("setup: installing dependencies, which takes a few minutes if SQLite has to be compiled");
+    process.env.JOBS ??= "max";
+    run("npm", [existsSync("node_modules") ? "install" : "ci", "--include=dev", "--no-audit", "--no-fund"], advice);
+  }
+  if (sqliteLoads()) return;
+  run("npm", ["rebuild", "better-sqlite3"], advice);
+  if (!sqliteLoads()) fail('SQLite is not built; run "npm rebuild better-sqlite3 --ignore-scripts=false"');
+}
+
+function build() {
+  const sources = readdirSync("src", { recursive: true })
+    .filter((path) => path.endsWith(".ts") && !path.endsWith(".test.ts"))
+    .sort();
+  const hash = createHash("sha256");
+  for (const path of ["tsconfig.json", "package-lock.json", ...sources.map((source) => `src/${source}`)]) {
+    hash.update(`${path}\0`).update(readFileSync(path));
+  }
+  const digest = hash.digest("hex");
+  const isComplete = sources.every((path) => path.endsWith(".d.ts") || existsSync(`dist/${path.slice(0, -3)}.js`));
+  if (isComplete && readText(BUILD_STAMP) === digest) return;
+  console.error("setup: building");
+  // The compiler trusts its own record, and would not write a deleted file again.
+  if (!isComplete) rmSync("dist/.tsbuildinfo", { force: true });
+  rmSync(BUILD_STAMP, { force: true });
+  run("npm", ["run", "--silent", "build"], "fix the errors above");
+  chmodSync("dist/cli/main.js", 0o755);
+  writeFileSync(BUILD_STAMP, digest);
+}
+
+checkSystem();
+install();
+build();

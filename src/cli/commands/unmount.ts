@@ -1,0 +1,42 @@
+import { ask, DeadMountError } from "../control/ask.js";
+import { allMounts, locate, type MountLocation } from "../locate.js";
+import { ProgressLine, print, printJson } from "../output.js";
+import { describeFarewell, describeProgress } from "../reports.js";
+
+const DEFAULT_TIMEOUT_MS = 60_000;
+
+interface Options {
+  readonly timeout?: number;
+  readonly force?: boolean;
+  readonly json?: boolean;
+}
+
+async function clearDeadMount({ mountPoint, cacheDirectory }: MountLocation, json?: boolean): Promise<void> {
+  await (await import("../../fuse/mounting.js")).unmountFromKernel(mountPoint, true);
+  if (json) printJson({ mountPoint, cacheDirectory, unsent: null, refused: null });
+  else
+    print(
+      `Unmounted ${mountPoint}, whose process had stopped. Mount it again to send what ${cacheDirectory} may hold.`,
+    );
+}
+
+export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = false, json }: Options): Promise<void> {
+  const { mountPoint, cacheDirectory } = locate(path);
+  const mount = { mountPoint, cacheDirectory };
+  // This process must not be what keeps the mount busy.
+  process.chdir("/");
+  const line = new ProgressLine();
+  try {
+    const left = await ask(
+      mount,
+      { command: "unmount", force, timeoutMs: timeout },
+      { onProgress: (progress) => line.show(describeProgress(progress)) },
+    ).finally(() => line.clear());
+    if (json) printJson({ ...mount, ...left });
+    else print(...describeFarewell(mount, left));
+  } catch (error) {
+    if (!(error instanceof DeadMountError) || !allMounts().some((other) => other.mountPoint === mountPoint))
+      throw error;
+    await clearDeadMount(mount, json);
+  }
+}

@@ -1,0 +1,30 @@
+/**
+ * What commands say to a running mount, over a Unix socket in its cache directory. A connection carries one request, as a
+ * line of JSON, and gets lines of progress and then a result or an error. Hanging up cancels the request.
+ */
+import { z } from "zod";
+import type { ClientStatus, ConflictReport, RefusedUpdate } from "../../cachemgr/client.js";
+
+export const requestSchema = z.discriminatedUnion("command", [
+  z.strictObject({ command: z.literal("status") }),
+  z.strictObject({ command: z.literal("sync") }),
+  z.strictObject({ command: z.literal("unmount"), force: z.boolean(), timeoutMs: z.number().min(0) }),
+  z.strictObject({ command: z.literal("conflicts") }),
+  z.strictObject({ command: z.literal("settle"), id: z.int().min(1), keep: z.enum(["copy", "original", "both"]) }),
+  z.strictObject({ command: z.literal("share"), path: z.string(), status: z.enum(["shared", "unshared", "auto"]) }),
+]);
+export type Request = z.infer<typeof requestSchema>;
+
+export type Progress = Pick<ClientStatus, "link" | "unsent">;
+export type MountStatus = ClientStatus & { readonly pid: number };
+
+export interface Results {
+  status: MountStatus;
+  sync: { readonly refused: readonly RefusedUpdate[]; readonly openForWriting: readonly string[] };
+  unmount: Pick<ClientStatus, "unsent" | "refused">;
+  conflicts: ConflictReport[];
+  settle: null;
+  share: { readonly changed: number };
+}
+
+export type Reply<Result> = { readonly progress: Progress } | { readonly result: Result } | { readonly error: string };

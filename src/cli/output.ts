@@ -1,0 +1,62 @@
+import { formatBytes } from "../platform/units.js";
+
+/** Control characters, line separators, and the marks that reorder text. */
+const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+const CLEAR_LINE = "\r\x1b[K";
+const QUIET_PROGRESS_MS = 10_000;
+
+/** Text that cannot steer a terminal. Others choose the names in it. The escapes are those of JSON. */
+export function printable(text: string): string {
+  return text.replace(UNPRINTABLE, (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
+export function print(...lines: string[]): void {
+  process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(""));
+}
+
+export function printJson(value: unknown): void {
+  print(JSON.stringify(value));
+}
+
+export function warn(line: string): void {
+  process.stderr.write(`mfs: ${printable(line)}\n`);
+}
+
+export function plural(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function describeUnsent({ updates, bytes }: { updates: number; bytes: number }): string {
+  return `${plural(updates, "update")} (${formatBytes(bytes)})`;
+}
+
+/** The first few of `items`, for a message that must stay one line. */
+export function listSome(items: readonly string[]): string {
+  const shown = items.slice(0, 5);
+  return shown.join(", ") + (items.length > shown.length ? ` and ${items.length - shown.length} more` : "");
+}
+
+export function shellQuote(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** On a terminal, one line that is rewritten. Elsewhere, a line now and then. */
+export class ProgressLine {
+  private isShown = false;
+  private lastMs = performance.now();
+
+  show(text: string): void {
+    if (process.stderr.isTTY) {
+      process.stderr.write(CLEAR_LINE + printable(text).slice(0, (process.stderr.columns || 80) - 1));
+      this.isShown = true;
+    } else if (performance.now() - this.lastMs >= QUIET_PROGRESS_MS) {
+      this.lastMs = performance.now();
+      warn(text);
+    }
+  }
+
+  clear(): void {
+    if (this.isShown) process.stderr.write(CLEAR_LINE);
+    this.isShown = false;
+  }
+}

@@ -1,0 +1,150 @@
+/** The command line's grammar. Each command's code is loaded only when it runs, so that short ones start quickly. */
+import { readFileSync } from "node:fs";
+import { Command, CommanderError, InvalidArgumentError, Option } from "commander";
+import { parseDurationMs } from "../platform/units.js";
+import { SetupError } from "../protocol/errors.js";
+
+const MAX_TIMEOUT_MS = 24 * 24 * 3600_000;
+
+function parseTimeoutMs(text: string): number {
+  const refusal = new InvalidArgumentError("Give seconds, or a time such as 5min, up to 24d.");
+  let timeoutMs: number;
+  try {
+    timeoutMs = parseDurationMs(/^[\d.]+$/.test(text) ? `${text}s` : text);
+  } catch {
+    throw refusal;
+  }
+  if (timeoutMs > MAX_TIMEOUT_MS) throw refusal;
+  return timeoutMs;
+}
+
+function parsePath(text: string): string {
+  if (text === "") throw new InvalidArgumentError("A path cannot be empty.");
+  return text;
+}
+
+function addServerCommands(program: Command): void {
+  program
+    .command("try")
+    .description("start a server and two mounts on this machine, to try MFS out")
+    .argument("[dir]", "where to put them (default: ~/.local/share/mfs/try)", parsePath)
+    .option("--link <spec>", "the laptop's link", "256KB/s,50ms")
+    .action(async (dir, options) => (await import("./commands/try.js")).run(dir, options));
+  program
+    .command("server")
+    .description("serve files, in the foreground")
+    .requiredOption("--data <dir>", "where the server keeps everything; made if missing", parsePath)
+    .option("--listen <host:port>", "the UDP address (default: port 7600 on every address)")
+    .action(async (options) => (await import("./commands/server.js")).run(options));
+  program
+    .command("invite")
+    .description("print a URL that admits one device")
+    .argument("<user>")
+    .requiredOption("--data <dir>", "the server's data", parsePath)
+    .option("--admin", "make the user an administrator")
+    .option("--address <host:port>", "where the device reaches the server (default: where it listens)")
+    .action(async (user, options) => (await import("./commands/invite.js")).run(user, options));
+}
+
+function addMountCommands(program: Command): void {
+  program
+    .command("mount")
+    .description("mount a server; the same URL mounts again, offline too")
+    .argument("<url>", 'what "mfs invite" printed')
+    .argument("<dir>", "the mount point; made if missing", parsePath)
+    .option("--cache-dir <dir>", "the cache (default: one for each URL, in ~/.local/state/mfs)", parsePath)
+    .option("--cache-size <size>", "the cache's limit (default: 10GB)")
+    .option("--config <file>", "settings, in TOML", parsePath)
+    .option("--link <spec>", "throttle this mount, such as 256KB/s,50ms or 3g")
+    .option("--daemon", "go into the background once the mount is ready")
+    .option("--allow-other", "let other local users in, as the files' modes allow")
+    .option("--read-only", "refuse all changes")
+    .action(async (url, dir, options) => (await import("./commands/mount.js")).run(url, dir, options));
+  program
+    .command("sync")
+    .description("wait until the server has everything")
+    .argument("<dir>", "any path in a mount", parsePath)
+    .option("--timeout <seconds>", "give up after this long", parseTimeoutMs)
+    .option("--json", "report in JSON")
+    .action(async (dir, options) => (await import("./commands/sync.js")).run(dir, options));
+  program
+    .command("unmount")
+    .alias("umount")
+    .description("unmount, send what can be sent, and say what remains")
+    .argument("<dir>", "any path in a mount", parsePath)
+    .option("--timeout <seconds>", "send for at most this long (default: 60)", parseTimeoutMs)
+    .option("--force", "unmount although programs use it; what they have written is kept")
+    .option("--json", "report in JSON")
+    .action(async (dir, options) => (await import("./commands/unmount.js")).run(dir, options));
+  program
+    .command("status")
+    .description("show the link, the queues, what is unsent, the cache and conflicts")
+    .argument("[dir]", "any path in a mount (default: every mount)", parsePath)
+    .option("--watch", "repeat every second")
+    .option("--json", "report in JSON")
+    .action(async (dir, options) => (await import("./commands/status.js")).run(dir, options));
+}
+
+function addFileCommands(program: Command): void {
+  program
+    .command("conflicts")
+    .description("list conflicts, or settle one")
+    .argument("[path]", "a folder or a file in a mount (default: every mount)", parsePath)
+    .addOption(new Option("--keep <side>", "settle the conflict at PATH").choices(["copy", "original", "both"]))
+    .option("--json", "report in JSON")
+    .action(async (path, options) => (await import("./commands/conflicts.js")).run(path, options));
+  for (const [name, status, description] of [
+    ["share", "shared", "mark a file or a tree as shared, so that its changes are announced and sent first"],
+    ["unshare", "unshared", "mark a file or a tree as used by one device"],
+  ] as const) {
+    program
+      .command(name)
+      .description(description)
+      .argument("<path>", "a file or a folder in a mount", parsePath)
+      .option("--auto", "let the server decide again, from how it is used")
+      .option("--json", "report in JSON")
+      .action(async (path, options) => (await import("./commands/share.js")).run(path, status, options));
+  }
+  program
+    .command("rescue")
+    .description("copy unsent files out of a cache that is not mounted")
+    .argument("<cache>", "the cache directory, or the URL of a mount with the default one", parsePath)
+    .argument("<dir>", "where to put them; nothing in it is overwritten", parsePath)
+    .option("--json", "report in JSON")
+    .action(async (cache, dir, options) => (await import("./commands/rescue.js")).run(cache, dir, options));
+  program
+    .command("fsck")
+    .description("verify a server's data or a cache")
+    .option("--data <dir>", "a server's data", parsePath)
+    .addOption(new Option("--cache-dir <dir>", "a cache, or its URL").argParser(parsePath).conflicts("data"))
+    .option("--json", "report in JSON")
+    .action(async (options) => (await import("./commands/fsck.js")).run(options));
+}
+
+function version(): string {
+  const manifest: { version: string } = JSON.parse(
+    readFileSync(new URL("../../package.json", import.meta.url), "utf8"),
+  );
+  return manifest.version;
+}
+
+export async function runProgram(argv: readonly string[]): Promise<void> {
+  const program = new Command("mfs")
+    .description("A network file system for laptops: local speed on a bad link or none")
+    .version(version())
+    .configureOutput({ outputError: () => {} })
+    .exitOverride();
+  addServerCommands(program);
+  addMountCommands(program);
+  addFileCommands(program);
+  try {
+    await program.parseAsync(argv);
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    process.exitCode = error.exitCode === 0 ? 0 : 2;
+    if (error.exitCode === 0 || error.code === "commander.help") return;
+    const topic = program.commands.find((command) => [command.name(), command.alias()].includes(argv[2] ?? ""));
+    const cause = error.message.replace(/^error: |\.$/g, "").replace("\n", " ");
+    throw new SetupError(`${cause}; see "mfs ${topic ? `${topic.name()} ` : ""}--help"`);
+  }
+}

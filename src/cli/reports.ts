@@ -1,0 +1,90 @@
+/** What a mount reports, in words. */
+import type { ClientStatus, ConflictReport, RefusedUpdate } from "../cachemgr/client.js";
+import { formatBytes } from "../platform/units.js";
+import type { Progress, Results } from "./control/messages.js";
+import type { MountLocation } from "./locate.js";
+import { describeUnsent, listSome, plural } from "./output.js";
+
+const MAX_LISTED = 10;
+
+function describeAge(ms: number): string {
+  const seconds = Math.round(ms / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
+}
+
+function describeLink(link: ClientStatus["link"]): string {
+  if (link.state === "silent") return "the server has stopped answering";
+  if (link.state === "disconnected") return `not connected${link.problem ? ` (${link.problem})` : ""}`;
+  const rates = `up ${formatBytes(link.upBytesPerSecond)}/s, down ${formatBytes(link.downBytesPerSecond)}/s`;
+  return `connected, ${rates}, round trip ${link.roundTripMs.toFixed(link.roundTripMs < 10 ? 1 : 0)} ms`;
+}
+
+export function describeProgress({ link, unsent }: Progress): string {
+  const pace =
+    link.state === "connected" ? `the link takes ${formatBytes(link.upBytesPerSecond)}/s` : describeLink(link);
+  return `${describeUnsent(unsent)} to send, ${pace}`;
+}
+
+export function describeRefusals(refused: readonly RefusedUpdate[]): string {
+  return `the server refused ${listSome(refused.map(({ path, message }) => `${path} (${message})`))}`;
+}
+
+export function describeConflict({ path, kind, deviceName, time, original }: ConflictReport): string {
+  return `${path}: ${kind} by ${deviceName} at ${time}${original === undefined ? "" : `, a copy of ${original}`}`;
+}
+
+export function describeFarewell({ mountPoint, cacheDirectory }: MountLocation, left: Results["unmount"]): string[] {
+  const { unsent, refused } = left;
+  if (unsent.updates === 0 && refused.length === 0) return [`Unmounted ${mountPoint}. The server has everything.`];
+  return [
+    `Unmounted ${mountPoint}.`,
+    ...(unsent.updates > 0 ? [`Not sent yet: ${describeUnsent(unsent)}.`] : []),
+    ...(refused.length > 0 ? [`Not stored: ${describeRefusals(refused)}.`] : []),
+    `The cache ${cacheDirectory} keeps them. Mount it again to send them, or copy them out with "mfs rescue".`,
+  ];
+}
+
+function field(label: string, values: readonly string[]): string[] {
+  const shown = values.slice(0, MAX_LISTED);
+  if (values.length > shown.length) shown.push(`and ${values.length - shown.length} more`);
+  return shown.map((value, index) => `  ${(index === 0 ? label : "").padEnd(13)}${value}`);
+}
+
+function queueTable(queues: ClientStatus["queues"]): string[] {
+  const rows = queues.map(({ level, updates, unsentBytes, sentBytes, receivedBytes }) => [
+    level,
+    String(updates),
+    ...[unsentBytes, sentBytes, receivedBytes].map(formatBytes),
+  ]);
+  return [["priority", "updates", "unsent", "sent", "received"], ...rows].map(
+    ([level = "", ...cells]) => level.padEnd(11) + cells.map((cell) => cell.padStart(10)).join(""),
+  );
+}
+
+export function describeStatus(mountPoint: string, status: ClientStatus): string[] {
+  const { unsent, cache, conflicts } = status;
+  const backlog = `${describeUnsent(unsent)}, the oldest for ${describeAge(unsent.oldestAgeMs)}`;
+  return [
+    mountPoint,
+    ...field("server", [`${status.server}, as ${status.user} on ${status.deviceName}`]),
+    ...field("link", [describeLink(status.link)]),
+    ...field("unsent", [unsent.updates === 0 ? "nothing" : backlog]),
+    ...field("still open", status.openForWriting),
+    ...field(
+      "refused",
+      status.refused.map(({ path, message }) => `${path}: ${message}`),
+    ),
+    ...field(
+      "outstanding",
+      status.outstanding.map(({ path, writer }) => `${path}: ${writer} has a newer version`),
+    ),
+    ...field("cache", [`${formatBytes(cache.usedBytes)} of ${formatBytes(cache.limitBytes)} in ${cache.directory}`]),
+    ...field("conflicts", [
+      conflicts.length === 0 ? "none" : `${plural(conflicts.length, "conflict")}: see "mfs conflicts"`,
+    ]),
+    ...field("", conflicts.map(describeConflict)),
+    ...field("queues", queueTable(status.queues)),
+  ];
+}

@@ -1,0 +1,156 @@
+import { mkdirSync } from "node:fs";
+import type { Client } from "../cachemgr/client.js";
+import type { Settings } from "../cachemgr/settings.js";
+import { type Mount, mountFileSystem, prepareMountPoint } from "../fuse/index.js";
+import { connect } from "../library/connecting.js";
+import { resolvePath } from "../library/paths.js";
+import type { LinkSpec } from "../platform/link/spec.js";
+import type { Platform } from "../platform/platform.js";
+import { hasCode } from "../platform/system-error.js";
+import { SetupError } from "../protocol/errors.js";
+import { ControlListener, type Controlled } from "./control/listener.js";
+import type { Progress, Request, Results } from "./control/messages.js";
+import { drain } from "./drain.js";
+import { checkPlaces, type MountLocation, sourceOf } from "./locate.js";
+
+/** All that a mount needs, as plain data. Its paths are canonical. */
+export interface MountPlan extends MountLocation {
+  readonly url: string;
+  readonly settings: Settings;
+  readonly link?: LinkSpec;
+  readonly deviceName?: string;
+  readonly allowOther?: boolean;
+  readonly readOnly?: boolean;
+}
+
+/** Makes the mount point if it is missing, and clears a dead mount from it. */
+export async function claimMountPoint(mountPoint: string): Promise<void> {
+  try {
+    mkdirSync(mountPoint, { recursive: true });
+  } catch (error) {
+    // Something is there, perhaps a dead mount: the next step says what, or clears it.
+    if (!hasCode(error, "EEXIST", "ENOTCONN", "ECONNABORTED")) throw error;
+  }
+  await prepareMountPoint(mountPoint);
+}
+
+/** A client, its mount and its control socket, from start to end. However the mount goes, the client is then closed. */
+export class RunningMount implements Controlled {
+  /** Resolves when the cache is free and every command has had its answer. */
+  readonly ended: Promise<Results["unmount"]>;
+  private readonly closed: Promise<Results["unmount"]>;
+  private readonly listener = new ControlListener(this);
+  /** Ends what commands are waiting for. */
+  private readonly stopping = new AbortController();
+  /** What an `unmount` command does between the mount's end and the client's. */
+  private farewell: Promise<unknown> = Promise.resolve();
+  private lastProgress?: Progress;
+
+  private constructor(
+    private readonly platform: Platform,
+    private readonly plan: MountPlan,
+    private readonly client: Client,
+    private readonly mount: Promise<Mount>,
+  ) {
+    this.closed = mount
+      .then(({ ended }) => ended)
+      .then(
+        () => this.close(),
+        (error: unknown) => this.close().then(() => Promise.reject(error)),
+      );
+    this.ended = this.closed.finally(() => this.listener.finished());
+    this.ended.catch(() => {});
+  }
+
+  /** `interrupted` ends the wait for a server that does not answer. The process must then exit. */
+  static async start(platform: Platform, plan: MountPlan, interrupted: Promise<void>): Promise<RunningMount> {
+    const { mountPoint, cacheDirectory, allowOther, readOnly } = plan;
+    checkPlaces(plan);
+    await claimMountPoint(mountPoint);
+    const files = await Promise.race([connect(plan.url, { ...plan, platform }), interrupted]);
+    if (!files) throw new SetupError(`interrupted before ${mountPoint} was mounted; run the command again`);
+    const { client } = files;
+    const options = { mountPoint, source: sourceOf(cacheDirectory), allowOther, readOnly, logger: platform.logger };
+    // Commands find a mount in the mount table, so the socket must answer before the mount is listed there.
+    const mounting: Promise<Mount> = Promise.resolve()
+      .then(() => running.listener.listen(cacheDirectory))
+      .then(() => mountFileSystem(client.fs, options));
+    const running: RunningMount = new RunningMount(platform, plan, client, mounting);
+    await mounting.catch(() => running.ended);
+    return running;
+  }
+
+  /** Unmounts even if it is in use, having sent for at most `timeoutMs`. */
+  async stop(timeoutMs = 0): Promise<Results["unmount"]> {
+    if (timeoutMs === 0) this.stopping.abort();
+    await this.unmount(true, timeoutMs, this.stopping.signal);
+    return this.ended;
+  }
+
+  progress(): Progress {
+    const { link, unsent } = this.lastProgress ?? this.client.status();
+    return { link, unsent };
+  }
+
+  async handle(request: Request, hangUp: AbortSignal): Promise<Results[Request["command"]]> {
+    const { client } = this;
+    switch (request.command) {
+      case "status":
+        return { ...client.status(), pid: process.pid };
+      case "sync": {
+        const { refused } = await this.untilStopped(hangUp, (signal) => client.sync(signal));
+        return { refused, openForWriting: client.status().openForWriting };
+      }
+      case "unmount":
+        return this.unmount(request.force, request.timeoutMs, AbortSignal.any([hangUp, this.stopping.signal]));
+      case "conflicts":
+        return this.untilStopped(hangUp, () => client.conflicts());
+      case "settle":
+        return this.untilStopped(hangUp, () => client.settle(request.id, request.keep).then(() => null));
+      case "share":
+        return this.untilStopped(hangUp, async () => {
+          const { node } = await resolvePath(client.fs, { uid: 0, gid: 0 }, `/${request.path}`, false);
+          if (!node) throw new SetupError(`${request.path} does not exist in ${this.plan.mountPoint}; check the path`);
+          return { changed: await client.share(node.id, request.status, true) };
+        });
+    }
+  }
+
+  /** A command's work, which must not outlast the command or the mount. */
+  private untilStopped<T>(hangUp: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const cancel = new AbortController();
+    const causes = [hangUp, this.stopping.signal];
+    return new Promise<T>((resolve, reject) => {
+      const giveUp = (): void => {
+        reject(
+          new SetupError(`${this.plan.mountPoint} was unmounted before this had finished; mount it and try again`),
+        );
+        cancel.abort();
+      };
+      if (causes.some(({ aborted }) => aborted)) return giveUp();
+      for (const cause of causes) cause.addEventListener("abort", giveUp, { signal: cancel.signal });
+      work(cancel.signal).then(resolve, reject);
+    }).finally(() => cancel.abort());
+  }
+
+  /** The kernel comes first: a busy mount is refused at once, and no new writes prolong the sending. */
+  private async unmount(lazy: boolean, timeoutMs: number, signal: AbortSignal): Promise<Results["unmount"]> {
+    const mount = await this.mount;
+    const leaving = mount.unmount({ lazy }).then(async () => {
+      if (!signal.aborted) await drain(this.client, this.platform.clock, timeoutMs, signal);
+    });
+    this.farewell = Promise.allSettled([this.farewell, leaving]);
+    await leaving;
+    return this.closed;
+  }
+
+  private async close(): Promise<Results["unmount"]> {
+    await this.farewell;
+    this.stopping.abort();
+    this.listener.stopListening();
+    const { link, unsent, refused } = this.client.status();
+    this.lastProgress = { link, unsent };
+    await this.client.close();
+    return { unsent, refused };
+  }
+}
