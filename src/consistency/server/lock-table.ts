@@ -1,0 +1,126 @@
+import type { Clock } from "../../platform/clock.js";
+import { FsError } from "../../protocol/errors.js";
+import { type DeviceLock, locksCollide } from "../../protocol/grants.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Session } from "./session.js";
+
+/** How long a waiting request is held before it is refused. The client then asks again. */
+export const LOCK_WAIT_MS = 5000;
+/** The ranges that one session may ask to hold, on all files together. */
+export const MAX_LOCKS_PER_SESSION = 100_000;
+
+type Locks = readonly DeviceLock[];
+
+interface Waiter {
+  readonly session: Session;
+  readonly locks: Locks;
+  readonly finish: (granted: boolean) => void;
+}
+
+/** Each session's locks on each file, and who waits for them. */
+export class LockTable {
+  private readonly files = new Map<Id, Map<Session, Locks>>();
+  private readonly sessions = new Map<Session, { readonly nodes: Set<Id>; ranges: number }>();
+  private readonly waiters = new Map<Id, Set<Waiter>>();
+
+  constructor(private readonly clock: Clock) {}
+
+  isLocked(node: Id): boolean {
+    return this.files.has(node);
+  }
+
+  held(node: Id, session: Session): Locks {
+    return this.files.get(node)?.get(session) ?? [];
+  }
+
+  /** Whether `locks` claims anything that the session does not hold already. */
+  grows(node: Id, session: Session, locks: Locks): boolean {
+    const held = this.held(node, session).toSorted((a, b) => a.start - b.start);
+    return !locks.every((lock) => covers(held, lock));
+  }
+
+  checkLimit(session: Session): void {
+    if ((this.sessions.get(session)?.ranges ?? 0) >= MAX_LOCKS_PER_SESSION) {
+      throw new FsError("ENOLCK", `a device may hold at most ${MAX_LOCKS_PER_SESSION} locks`);
+    }
+  }
+
+  collision(node: Id, session: Session, locks: Locks): DeviceLock | undefined {
+    for (const [holder, held] of this.files.get(node) ?? []) {
+      const found = holder === session ? undefined : held.find((a) => locks.some((b) => locksCollide(a, b)));
+      if (found) return found;
+    }
+    return undefined;
+  }
+
+  /** Replaces a session's set. What that frees goes to waiters at once, before the session can take it again. */
+  set(node: Id, session: Session, locks: Locks): void {
+    this.store(node, session, locks);
+    for (const waiter of this.waiters.get(node) ?? []) {
+      if (this.collision(node, waiter.session, waiter.locks)) continue;
+      waiter.finish(true);
+      // Its new set may in turn free something for an earlier waiter.
+      this.set(node, waiter.session, waiter.locks);
+      return;
+    }
+  }
+
+  /** Resolves with true once `locks` has been installed, or with false if that has not come about in time. */
+  wait(node: Id, session: Session, locks: Locks, signal: AbortSignal): Promise<boolean> {
+    return new Promise((resolve) => {
+      const queue = this.waiters.get(node) ?? new Set<Waiter>();
+      const giveUp = (): void => waiter.finish(false);
+      const timer = this.clock.after(LOCK_WAIT_MS, giveUp);
+      const waiter: Waiter = {
+        session,
+        locks,
+        finish: (granted) => {
+          timer.cancel();
+          signal.removeEventListener("abort", giveUp);
+          queue.delete(waiter);
+          if (queue.size === 0) this.waiters.delete(node);
+          resolve(granted);
+        },
+      };
+      this.waiters.set(node, queue.add(waiter));
+      signal.addEventListener("abort", giveUp);
+    });
+  }
+
+  /** Refuses the session's waiting requests for a file, which would otherwise overwrite a newer set. */
+  stopWaiting(node: Id, session: Session): void {
+    for (const waiter of this.waiters.get(node) ?? []) if (waiter.session === session) waiter.finish(false);
+  }
+
+  release(session: Session): void {
+    for (const node of this.waiters.keys()) this.stopWaiting(node, session);
+    for (const node of this.sessions.get(session)?.nodes ?? []) this.set(node, session, []);
+  }
+
+  private store(node: Id, session: Session, locks: Locks): void {
+    const file = this.files.get(node) ?? new Map<Session, Locks>();
+    const account = this.sessions.get(session) ?? { nodes: new Set<Id>(), ranges: 0 };
+    account.ranges += locks.length - this.held(node, session).length;
+    if (locks.length > 0) {
+      this.files.set(node, file.set(session, locks));
+      account.nodes.add(node);
+      this.sessions.set(session, account);
+      return;
+    }
+    file.delete(session);
+    account.nodes.delete(node);
+    if (file.size === 0) this.files.delete(node);
+    if (account.nodes.size === 0) this.sessions.delete(session);
+  }
+}
+
+/** `held` is sorted by start. */
+function covers(held: Locks, lock: DeviceLock): boolean {
+  let next = lock.start;
+  for (const { space, write, start, end } of held) {
+    if (space !== lock.space || (lock.write && !write) || start > next || end < next) continue;
+    if (end >= lock.end) return true;
+    next = end + 1;
+  }
+  return false;
+}

@@ -1,0 +1,186 @@
+/** `validate`, `lookup`, `list` and `conflicts`. */
+import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { xattrBytes } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Grant } from "../../protocol/grants.js";
+import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
+import type { Name } from "../../protocol/names.js";
+import type { Listing, ServerService } from "../../protocol/services.js";
+import { EVERYTHING, groupRange, keyAfter, type View } from "../ledger/view.js";
+import { CONFLICTS, type DirectoryState, ENTRIES, HISTORY, type NodeRecord } from "../tables.js";
+import { volumeChange } from "../updates/batch.js";
+import { getNode, NUMBER_CHARACTERS, nodeAt } from "../updates/tree.js";
+import { type Caller, existingNode, type Showing, show } from "./caller.js";
+
+/** With more changes than this since `since`, the whole listing is sent. */
+const MAX_HISTORY_ROWS = 20_000;
+const CONFLICTS_PAGE = 100;
+/** A cursor is one of these letters, for the kind of listing, and then the last name that was sent. */
+const WHOLE = "w";
+const CHANGES = "c";
+
+type Directory = NodeRecord & { readonly directory: DirectoryState };
+
+interface Page {
+  readonly entries: [Name, Id][];
+  readonly nodes: NodeRecord[];
+  readonly hasMore: boolean;
+}
+
+export function validate(
+  caller: Caller,
+  { idSteps, changeSteps }: RequestOf<ServerService["validate"]>,
+  signal: AbortSignal,
+): Promise<ReplyOf<ServerService["validate"]>> {
+  if (idSteps.length !== changeSteps.length) throw new FsError("EINVAL", "each node needs one change number");
+  const ids = runningSums(idSteps);
+  const changes = runningSums(changeSteps);
+  return show(caller, { first: ids, contents: false, signal }, async (view) => {
+    const records: (NodeRecord | undefined)[] = [];
+    for (const id of ids) records.push(await getNode(view, id));
+    const asOf = await volumeChange(view, ROOT_VOLUME);
+    return {
+      nodes: ids,
+      answer: (visit) => {
+        const nodes: Grant[] = [];
+        const states = records.map((record, index) => {
+          if (!record) return "g";
+          const grant = visit.grant(record);
+          const isPlain = grant.promise && !grant.unsent && grant.absentWriter === undefined;
+          if (isPlain && grant.node.change === changes[index]) return grant.promise === "sole" ? "u" : "s";
+          nodes.push(grant);
+          return "n";
+        });
+        return { serial: visit.serial(), asOf, states: states.join(""), nodes };
+      },
+    };
+  });
+}
+
+export function lookup(
+  caller: Caller,
+  { directory: id, name, listUpTo }: RequestOf<ServerService["lookup"]>,
+  signal: AbortSignal,
+): Promise<Listing> {
+  return show(caller, { first: [id], contents: false, signal }, async (view) => {
+    const directory = await existingDirectory(view, id);
+    const whole = directory.directory.entries <= listUpTo ? await wholePage(view, id, "", listUpTo) : undefined;
+    if (whole && !whole.hasMore) return showing(view, directory, whole, false);
+    return showing(view, directory, await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1), true);
+  });
+}
+
+export function list(
+  caller: Caller,
+  { directory: id, since, cursor, limit }: RequestOf<ServerService["list"]>,
+  signal: AbortSignal,
+): Promise<Listing> {
+  const kind = cursor?.charAt(0);
+  if (kind !== undefined && kind !== WHOLE && (kind !== CHANGES || since === undefined)) {
+    throw new FsError("EINVAL", "that cursor is not from this listing");
+  }
+  const after = cursor?.slice(1) ?? "";
+  return show(caller, { first: [id], contents: false, signal }, async (view) => {
+    const directory = await existingDirectory(view, id);
+    const names = since === undefined || kind === WHOLE ? undefined : await changedNames(view, directory, since, !kind);
+    if (!names) {
+      if (kind === CHANGES) throw new FsError("EAGAIN", "the directory's history has moved on; list it afresh");
+      return showing(view, directory, await wholePage(view, id, after, limit), false);
+    }
+    const entries: [Name, Id][] = [];
+    for (const name of names.filter((other) => other > after).slice(0, limit + 1)) {
+      entries.push([name, await nodeAt(view, [id, name])]);
+    }
+    return showing(view, directory, await pageOf(view, entries, limit), true);
+  });
+}
+
+export function conflicts(
+  { ledger }: Caller,
+  { after }: RequestOf<ServerService["conflicts"]>,
+): Promise<ReplyOf<ServerService["conflicts"]>> {
+  return ledger.read(async (view) => {
+    const rows = await view.scan(CONFLICTS, { ...EVERYTHING, from: keyAfter(numberKey(after)) }, CONFLICTS_PAGE + 1);
+    const found: ReplyOf<ServerService["conflicts"]>["conflicts"] = [];
+    for (const [key] of rows.slice(0, CONFLICTS_PAGE)) {
+      const { attributes } = await existingNode(view, parseNumberKey(key));
+      const names: Name[] = [];
+      for (let step = attributes; step.parent !== NONE; step = (await existingNode(view, step.parent)).attributes) {
+        names.push(step.name);
+      }
+      found.push({ node: attributes, path: names.reverse().join("/") });
+    }
+    return { conflicts: found, more: rows.length > CONFLICTS_PAGE };
+  });
+}
+
+function runningSums(steps: readonly number[]): number[] {
+  let sum = 0;
+  return steps.map((step) => {
+    sum += step;
+    if (sum < 0 || !Number.isSafeInteger(sum)) throw new FsError("EINVAL", "the steps add up to a number out of range");
+    return sum;
+  });
+}
+
+async function existingDirectory(view: View, id: Id): Promise<Directory> {
+  const node = await existingNode(view, id);
+  if (!node.directory) throw new FsError("ENOTDIR", `node ${id} is not a directory`);
+  return { ...node, directory: node.directory };
+}
+
+/** In order. Undefined if the history does not reach back so far, or is too long to be worth starting on. */
+async function changedNames(
+  view: View,
+  node: Directory,
+  since: number,
+  isFirstPage: boolean,
+): Promise<Name[] | undefined> {
+  const { id, volume } = node.attributes;
+  if (since < node.directory.historyFrom || since > (await volumeChange(view, volume))) return undefined;
+  const limit = isFirstPage ? MAX_HISTORY_ROWS : 2 * MAX_HISTORY_ROWS;
+  const rows = await view.scan(HISTORY, groupRange(id, numberKey(since + 1)), limit + 1);
+  if (rows.length > limit) return undefined;
+  return [...new Set(rows.map(([key]) => key.slice(2 * NUMBER_CHARACTERS)))].sort();
+}
+
+async function wholePage(view: View, id: Id, after: Name, limit: number): Promise<Page> {
+  const rows = await view.scan(ENTRIES, groupRange(id, keyAfter(after)), limit + 1);
+  const entries = rows.map(([key, { node }]): [Name, Id] => [key.slice(NUMBER_CHARACTERS), node]);
+  return pageOf(view, entries, limit);
+}
+
+/** Up to `limit` of the entries, and fewer if their attributes would make the reply too large. */
+async function pageOf(view: View, entries: readonly [Name, Id][], limit: number): Promise<Page> {
+  const nodes = new Map<Id, NodeRecord>();
+  let count = 0;
+  let bytes = 0;
+  for (const [, id] of entries) {
+    if (count === limit || bytes > MAX_TRANSFER_BYTES) break;
+    count++;
+    if (id === NONE) continue;
+    const node = await existingNode(view, id);
+    nodes.set(id, node);
+    bytes += xattrBytes(node.attributes.xattrs ?? []) + (node.attributes.target?.length ?? 0);
+  }
+  return { entries: entries.slice(0, count), nodes: [...nodes.values()], hasMore: count < entries.length };
+}
+
+async function showing(view: View, directory: Directory, page: Page, partial: boolean): Promise<Showing<Listing>> {
+  const asOf = await volumeChange(view, directory.attributes.volume);
+  const last = page.hasMore ? page.entries.at(-1) : undefined;
+  return {
+    nodes: [directory, ...page.nodes].map((node) => node.attributes.id),
+    answer: (visit) => ({
+      asOf,
+      directory: visit.grant(directory),
+      entries: page.entries,
+      nodes: page.nodes.map((node) => visit.grant(node)),
+      partial,
+      ...(last && { cursor: (partial ? CHANGES : WHOLE) + last[0] }),
+      serial: visit.serial(),
+    }),
+  };
+}

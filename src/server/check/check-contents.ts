@@ -1,0 +1,154 @@
+import { type ChunkRef, decodeChunkList, ListDigest } from "../../chunks/index.js";
+import { numberKey, parseNumberKey } from "../../platform/database.js";
+import type { WorkerPool } from "../../platform/platform.js";
+import type { Id } from "../../protocol/ids.js";
+import { chunkKey } from "../contents/chunk-index.js";
+import { rowsOf, totalSize } from "../contents/lists.js";
+import { findDamaged } from "../contents/vault.js";
+import { isCommitted } from "../contents/versions.js";
+import { EVERYTHING, scanAll, type View } from "../ledger/view.js";
+import { CHUNK_HEADER_BYTES, type ChunkStore } from "../stores/chunk-store.js";
+import {
+  CHUNKS,
+  type ChunkRecord,
+  DROPPED_LISTS,
+  LISTS,
+  PACKS,
+  RETIRED,
+  UPLOADS,
+  VERSIONS,
+  type VersionRecord,
+} from "../tables.js";
+import { getNode, NUMBER_CHARACTERS } from "../updates/tree.js";
+import { pathOf } from "./check-tree.js";
+import type { Findings } from "./findings.js";
+
+const VERIFY_CHUNKS = 128;
+/** References are counted for about this many chunks at a time, in as many passes as that takes. */
+const PASS_CHUNKS = 1_000_000;
+
+/** Reads every chunk, and checks the packs' counts. Returns the keys of the damaged, and how many there are in all. */
+export async function checkChunks(
+  view: View,
+  store: ChunkStore,
+  workers: WorkerPool,
+  findings: Findings,
+): Promise<{ damaged: Set<string>; count: number }> {
+  const damaged = new Set<string>();
+  const live = new Map<number, number>();
+  let count = 0;
+  let waiting: [string, ChunkRecord][] = [];
+  const verify = async (): Promise<void> => {
+    const stored = await store.read(waiting.map(([, record]) => record));
+    const chunks = waiting.map(([key, { size }], index) => ({
+      hash: Buffer.from(key, "base64url"),
+      size,
+      data: stored[index] ?? Buffer.alloc(0),
+    }));
+    for (const chunk of await findDamaged(workers, chunks)) {
+      damaged.add(chunkKey(chunk));
+      findings.problem(`chunk ${chunk.hash.toString("hex")} is damaged or missing`);
+    }
+    waiting = [];
+  };
+  for await (const [key, record] of scanAll(view, CHUNKS, EVERYTHING)) {
+    findings.count("chunks");
+    count++;
+    live.set(record.pack, (live.get(record.pack) ?? 0) + CHUNK_HEADER_BYTES + record.length);
+    if (waiting.push([key, record]) === VERIFY_CHUNKS) await verify();
+  }
+  await verify();
+
+  const packs = new Set((await store.list()).map(({ pack }) => pack));
+  for await (const [key] of scanAll(view, PACKS, EVERYTHING)) {
+    if (!live.has(parseNumberKey(key))) live.set(parseNumberKey(key), 0);
+  }
+  for (const [pack, bytes] of live) {
+    findings.count("packs");
+    if (!packs.has(pack)) findings.problem(`pack ${pack.toString(16)} is missing`);
+    findings.expectCount(
+      `live bytes of pack ${pack.toString(16)}`,
+      (await view.get(PACKS, numberKey(pack))) ?? 0,
+      bytes,
+    );
+  }
+  return { damaged, count };
+}
+
+/** Checks that each version is whole, and is either held or on its way to being reclaimed. */
+export async function checkVersions(
+  view: View,
+  holders: ReadonlyMap<Id, number>,
+  damaged: ReadonlySet<string>,
+  findings: Findings,
+): Promise<void> {
+  const retired = new Set<Id>();
+  const lists = new Set<number>();
+  for await (const [key] of scanAll(view, RETIRED, EVERYTHING))
+    retired.add(parseNumberKey(key.slice(NUMBER_CHARACTERS)));
+  for await (const [key] of scanAll(view, DROPPED_LISTS, EVERYTHING)) lists.add(parseNumberKey(key));
+  for await (const [key, record] of scanAll(view, VERSIONS, EVERYTHING)) {
+    findings.count("versions");
+    const id = parseNumberKey(key);
+    if (lists.has(record.list)) findings.problem(`the chunk list of version ${id} is not its own`);
+    lists.add(record.list);
+    findings.expectCount(`holders of version ${id}`, record.holders, holders.get(id) ?? 0);
+    const isQueued = isCommitted(record) ? retired.has(id) : (await view.get(UPLOADS, key)) !== undefined;
+    if (isQueued !== (record.holders === 0)) findings.problem(`version ${id} would be reclaimed wrongly, or never`);
+    if (isCommitted(record)) await checkList(view, id, record, damaged, findings);
+  }
+  for await (const [key] of scanAll(view, LISTS, EVERYTHING)) {
+    const list = parseNumberKey(key.slice(0, NUMBER_CHARACTERS));
+    if (!lists.has(list)) findings.problem(`chunk list ${list} belongs to no version`);
+    lists.add(list);
+  }
+}
+
+async function checkList(
+  view: View,
+  id: Id,
+  record: VersionRecord,
+  damaged: ReadonlySet<string>,
+  findings: Findings,
+): Promise<void> {
+  const hash = new ListDigest();
+  let size = 0;
+  let isWhole = true;
+  for await (const row of rowsOf(view, record.list)) {
+    const chunks = decodeChunkList(row.chunks);
+    isWhole &&= row.start === size && row.end === size + totalSize(chunks);
+    isWhole &&= damaged.size === 0 || !chunks.some((chunk) => damaged.has(chunkKey(chunk)));
+    hash.addEncoded(row.chunks);
+    size = row.end;
+  }
+  isWhole &&= size === record.size;
+  const digest = hash.finish();
+  if (!isWhole && record.holders === 0) findings.problem(`version ${id}, which has been replaced, is damaged`);
+  for (const file of record.files) {
+    const node = await getNode(view, file);
+    const held = [node?.content, node?.standIn].find((content) => content?.version === id);
+    if (held && !(isWhole && held.digest.equals(digest))) {
+      findings.problem(`the contents of ${await pathOf(view, file)} are damaged`);
+    }
+  }
+}
+
+export async function checkReferences(view: View, chunkCount: number, findings: Findings): Promise<void> {
+  const passes = Math.max(1, Math.ceil(chunkCount / PASS_CHUNKS));
+  for (let pass = 0; pass < passes; pass++) {
+    const isDue = ({ hash }: Pick<ChunkRef, "hash">): boolean => hash.readUInt32LE(0) % passes === pass;
+    const counts = new Map<string, number>();
+    for await (const [, [, list]] of scanAll(view, LISTS, EVERYTHING)) {
+      for (const key of decodeChunkList(list).filter(isDue).map(chunkKey)) counts.set(key, (counts.get(key) ?? 0) + 1);
+    }
+    for await (const [key, { references }] of scanAll(view, CHUNKS, EVERYTHING)) {
+      const hash = Buffer.from(key, "base64url");
+      if (isDue({ hash }))
+        findings.expectCount(`uses of chunk ${hash.toString("hex")}`, references, counts.get(key) ?? 0);
+      counts.delete(key);
+    }
+    for (const key of counts.keys()) {
+      findings.problem(`chunk ${Buffer.from(key, "base64url").toString("hex")} is in use and not in the index`);
+    }
+  }
+}

@@ -1,0 +1,133 @@
+import { type ChunkRef, encodeChunkList, ListDigest, type PackedChunk } from "../../chunks/index.js";
+import { numberKey } from "../../platform/database.js";
+import { FsError } from "../../protocol/errors.js";
+import { deviceOf, type Id, ROOT_VOLUME } from "../../protocol/ids.js";
+import { MAX_FILE_BYTES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
+import type { Piece, StoreUpdate } from "../../protocol/updates.js";
+import type { Transaction } from "../ledger/transaction.js";
+import { LAST_LIST, LISTS, ONLY, UPLOADS, VERSIONS, type VersionRecord } from "../tables.js";
+import { MAX_SPAN_CHUNKS, ROW_CHUNKS, rangesOf, readSpan, rowKey, rowsOf, totalSize } from "./lists.js";
+import type { Delivery, Vault } from "./vault.js";
+import { dropVersion, getVersion, isCommitted } from "./versions.js";
+
+/** The chunks that one call may refer to in all, which bounds how long it keeps others waiting. */
+const MAX_CALL_CHUNKS = 4 * MAX_SPAN_CHUNKS;
+
+export function chunksWithData(pieces: readonly Piece[]): PackedChunk[] {
+  return pieces.filter((piece) => "data" in piece);
+}
+
+/** Turns the pieces of one call into versions, within its transaction. */
+export class Uploads {
+  private chunksLeft = MAX_CALL_CHUNKS;
+
+  constructor(
+    private readonly transaction: Transaction,
+    private readonly vault: Vault,
+    private readonly delivery: Delivery,
+    private readonly device: number,
+  ) {}
+
+  /** Adds a part to an upload, apart from what it has already. */
+  async put(file: Id, version: Id, offset: number, pieces: readonly Piece[]): Promise<void> {
+    const known = await getVersion(this.transaction, version);
+    if (known && isCommitted(known)) return;
+    const chunks = await this.resolve(pieces);
+    const end = offset + totalSize(chunks);
+    if (end > MAX_FILE_BYTES) throw new FsError("EFBIG", `a file has at most ${MAX_FILE_BYTES} bytes`);
+    const list = known?.list ?? (await this.newList());
+    await this.addRows(list, offset, chunks, known ? await rangesOf(this.transaction, list, offset, end) : []);
+    const size = Math.max(known?.size ?? 0, end);
+    const record: VersionRecord = { volume: ROOT_VOLUME, change: 0, files: [file], list, size, holders: 0 };
+    this.transaction.put(VERSIONS, numberKey(version), record);
+    if (!known) this.transaction.put(UPLOADS, numberKey(version), true);
+  }
+
+  /** Checks a store's contents and makes them a committed version, which no file holds yet. */
+  async commit(store: StoreUpdate, volume: number, change: number): Promise<void> {
+    const known = await getVersion(this.transaction, store.id);
+    if (known && isCommitted(known)) throw new FsError("EINVAL", `version ${store.id} exists already`);
+    const digest = new ListDigest();
+    let size = 0;
+    let list: number;
+    if (known && !store.inline) {
+      list = known.list;
+      for await (const row of rowsOf(this.transaction, list)) {
+        if (row.start !== size) throw new FsError("ENODATA", `the server lacks the contents from byte ${size}`);
+        digest.addEncoded(row.chunks);
+        size = row.end;
+      }
+      this.transaction.delete(UPLOADS, numberKey(store.id));
+    } else {
+      const chunks = await this.resolve(store.inline ?? []);
+      if (known) await dropVersion(this.transaction, store.id);
+      list = await this.newList();
+      await this.addRows(list, 0, chunks, []);
+      digest.add(chunks);
+      size = totalSize(chunks);
+    }
+    if (size !== store.size) throw new FsError("ENODATA", `the server has ${size} bytes of ${store.size}`);
+    if (!digest.finish().equals(store.digest)) throw new FsError("ENODATA", "the contents do not match their digest");
+    this.transaction.put(VERSIONS, numberKey(store.id), {
+      volume,
+      change,
+      files: [store.node],
+      list,
+      size,
+      holders: 0,
+    });
+  }
+
+  private async resolve(pieces: readonly Piece[]): Promise<ChunkRef[]> {
+    if (totalSize(pieces) > MAX_SPAN_BYTES) throw new FsError("E2BIG", `pieces span at most ${MAX_SPAN_BYTES} bytes`);
+    const chunks: ChunkRef[] = [];
+    for (const piece of pieces) {
+      const found = "data" in piece ? [piece] : await this.referredTo(piece);
+      this.chunksLeft -= found.length;
+      if (this.chunksLeft < 0) throw new FsError("E2BIG", `one call refers to at most ${MAX_CALL_CHUNKS} chunks`);
+      for (const chunk of found) chunks.push(chunk);
+    }
+    return chunks;
+  }
+
+  private async referredTo({ file, version, offset, size }: Exclude<Piece, PackedChunk>): Promise<readonly ChunkRef[]> {
+    const record = await getVersion(this.transaction, version);
+    if (record && (deviceOf(version) === this.device || (isCommitted(record) && record.files.includes(file)))) {
+      const span = await readSpan(this.transaction, record.list, offset, offset + size);
+      if (span.offset === offset && totalSize(span.chunks) === size) return span.chunks;
+    }
+    throw new FsError("ENODATA", `version ${version} of file ${file} has no run of ${size} bytes at ${offset}`);
+  }
+
+  private async addRows(
+    list: number,
+    offset: number,
+    chunks: readonly ChunkRef[],
+    present: readonly (readonly [number, number])[],
+  ): Promise<void> {
+    let row: ChunkRef[] = [];
+    let at = offset;
+    let range = 0;
+    const endRow = (): void => {
+      if (row.length > 0) this.transaction.put(LISTS, rowKey(list, at), [at - totalSize(row), encodeChunkList(row)]);
+      row = [];
+    };
+    for (const chunk of chunks) {
+      while ((present[range]?.[1] ?? Number.POSITIVE_INFINITY) <= at) range++;
+      const isPresent = (present[range]?.[0] ?? Number.POSITIVE_INFINITY) < at + chunk.size;
+      if (isPresent || row.length === ROW_CHUNKS) endRow();
+      if (!isPresent) {
+        await this.vault.reference(this.transaction, chunk, this.delivery);
+        row.push(chunk);
+      }
+      at += chunk.size;
+    }
+    endRow();
+  }
+
+  private async newList(): Promise<number> {
+    const list = ((await this.transaction.get(LAST_LIST, ONLY)) ?? 0) + 1;
+    this.transaction.put(LAST_LIST, ONLY, list);
+    return list;
+  }
+}

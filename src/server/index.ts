@@ -1,0 +1,4 @@
+export { checkServerData } from "./check/check.js";
+export type { CheckReport } from "./check/findings.js";
+export { createInvitation, type InvitationOptions } from "./invitations.js";
+export { type Server, type ServerOptions, startServer } from "./server.js";

@@ -1,0 +1,50 @@
+import { LRUCache } from "lru-cache";
+import { decode, encode } from "../../atp/index.js";
+import type { Write } from "../../platform/database.js";
+import type { MetaStore } from "../stores/meta-store.js";
+import type { KeyRange, Table, View } from "./view.js";
+
+const CACHE_BYTES = 24 * 1024 * 1024;
+/** Roughly what a decoded record costs beyond its encoded size. */
+const RECORD_OVERHEAD_BYTES = 600;
+
+export interface Change {
+  readonly table: Table<unknown>;
+  /** Undefined deletes the row. */
+  readonly value: unknown;
+}
+
+/** What a metadata store holds, as decoded records. */
+export class StoredView implements View {
+  private readonly cache = new LRUCache<string, { readonly value: unknown }>({ maxSize: CACHE_BYTES });
+
+  constructor(private readonly store: MetaStore) {}
+
+  async get<Value>(table: Table<Value>, key: string): Promise<Value | undefined> {
+    const fullKey = table.tag + key;
+    const hit = table.cached ? this.cache.get(fullKey) : undefined;
+    if (hit) return hit.value as Value;
+    const bytes = await this.store.get(fullKey);
+    if (!bytes) return undefined;
+    const value = decode(bytes) as Value;
+    if (table.cached) this.cache.set(fullKey, { value }, { size: bytes.length + RECORD_OVERHEAD_BYTES });
+    return value;
+  }
+
+  async scan<Value>(table: Table<Value>, { from, to }: KeyRange, limit: number): Promise<[string, Value][]> {
+    const rows = await this.store.scan(table.tag + from, table.tag + to, limit);
+    return rows.map(([key, bytes]) => [key.slice(1), decode(bytes) as Value]);
+  }
+
+  /** `changes` is keyed by tag and key. */
+  async commit(changes: ReadonlyMap<string, Change>): Promise<void> {
+    if (changes.size === 0) return;
+    const writes: Write[] = [];
+    for (const [key, { table, value }] of changes) {
+      writes.push([key, value === undefined ? undefined : encode(value)]);
+      // The new value is not cached, since its buffers may be slices that would keep a whole message alive.
+      if (table.cached) this.cache.delete(key);
+    }
+    await this.store.commit(writes);
+  }
+}

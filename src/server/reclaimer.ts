@@ -1,0 +1,137 @@
+import { decodeChunkList } from "../chunks/index.js";
+import { sleep, type Timer } from "../platform/clock.js";
+import { numberKey, parseNumberKey } from "../platform/database.js";
+import type { Platform } from "../platform/platform.js";
+import { messageOf } from "../protocol/errors.js";
+import { IDS_PER_DEVICE, type Id } from "../protocol/ids.js";
+import { releaseChunk } from "./contents/chunk-index.js";
+import { Compactor } from "./contents/compaction.js";
+import { rowKey, rowsOf } from "./contents/lists.js";
+import type { Vault } from "./contents/vault.js";
+import { dropVersion } from "./contents/versions.js";
+import type { Devices } from "./devices.js";
+import type { Ledger } from "./ledger/ledger.js";
+import type { Transaction } from "./ledger/transaction.js";
+import { EVERYTHING, keyAfter } from "./ledger/view.js";
+import type { ChunkStore } from "./stores/chunk-store.js";
+import { DROPPED_LISTS, LISTS, OUTCOMES, RETIRED, UPLOADS } from "./tables.js";
+import { wallMs } from "./wall-time.js";
+
+export const RECLAIM_PERIOD_MS = 60_000;
+/** How long a version stays readable after the last file has let go of it. */
+export const GRACE_MS = 10 * 60_000;
+/** The rows that one transaction deals with, so that clients never wait long for their turn. */
+const STEP_ROWS = 500;
+const PAUSE_MS = 2;
+
+/** Frees, in the background, what nothing needs any longer. Each step is one transaction, and may be the last. */
+export class Reclaimer {
+  private readonly compactor: Compactor;
+  private readonly stopping = new AbortController();
+  private readonly sweptFloors = new Map<number, Id>();
+  private timer: Timer;
+  private running: Promise<void> | undefined;
+
+  constructor(
+    private readonly platform: Platform,
+    private readonly ledger: Ledger,
+    private readonly devices: Devices,
+    store: ChunkStore,
+    vault: Vault,
+  ) {
+    this.compactor = new Compactor(ledger, store, vault, platform.logger, () => this.pause());
+    this.timer = this.schedule();
+  }
+
+  async close(): Promise<void> {
+    this.stopping.abort();
+    this.timer.cancel();
+    await this.running;
+  }
+
+  private schedule(): Timer {
+    return this.platform.clock.after(RECLAIM_PERIOD_MS, () => {
+      this.running = this.pass();
+    });
+  }
+
+  private async pass(): Promise<void> {
+    const stages = [
+      (): Promise<void> => this.sweepFloors(),
+      (): Promise<void> => this.dropRetired(),
+      (): Promise<void> => this.repeat((transaction) => freeLists(transaction)),
+      (): Promise<void> => this.compactor.run(),
+    ];
+    for (const stage of stages) {
+      try {
+        await stage();
+      } catch (error) {
+        if (!this.stopping.signal.aborted) this.platform.logger.warn({ cause: messageOf(error) }, "reclamation failed");
+      }
+      if (this.stopping.signal.aborted) return;
+    }
+    this.timer = this.schedule();
+  }
+
+  private pause(): Promise<void> {
+    return sleep(this.platform.clock, PAUSE_MS, this.stopping.signal);
+  }
+
+  /** Runs a step for as long as it says that there is more. */
+  private async repeat(step: (transaction: Transaction) => Promise<boolean>): Promise<void> {
+    while (await this.ledger.write(step)) await this.pause();
+  }
+
+  /** Forgets the outcomes and uploads below each device's floor. */
+  private async sweepFloors(): Promise<void> {
+    for (const [device, { floor }] of this.devices.all()) {
+      if (floor <= (this.sweptFloors.get(device) ?? 0)) continue;
+      const range = { from: numberKey(device * IDS_PER_DEVICE), to: numberKey(floor) };
+      await this.repeat(async (transaction) => {
+        const outcomes = await transaction.scan(OUTCOMES, range, STEP_ROWS);
+        const uploads = await transaction.scan(UPLOADS, range, STEP_ROWS);
+        for (const [key] of outcomes) transaction.delete(OUTCOMES, key);
+        for (const [key] of uploads) await dropVersion(transaction, parseNumberKey(key));
+        // From now on only the floor keeps these updates from taking effect twice.
+        if (outcomes.length > 0) this.devices.saveIn(transaction, device);
+        return outcomes.length === STEP_ROWS || uploads.length === STEP_ROWS;
+      });
+      this.sweptFloors.set(device, floor);
+      await this.pause();
+    }
+  }
+
+  private async dropRetired(): Promise<void> {
+    const range = { from: "", to: numberKey(Math.max(0, wallMs(this.platform.clock) - GRACE_MS)) };
+    await this.repeat(async (transaction) => {
+      const rows = await transaction.scan(RETIRED, range, STEP_ROWS);
+      if (rows.length === 0) return false;
+      const mayBeOpen = this.devices.openVersions();
+      for (const [key] of rows) {
+        range.from = keyAfter(key);
+        const version = parseNumberKey(key.slice(key.length / 2));
+        if (mayBeOpen(version, parseNumberKey(key.slice(0, key.length / 2)))) continue;
+        transaction.delete(RETIRED, key);
+        await dropVersion(transaction, version);
+      }
+      return rows.length === STEP_ROWS;
+    });
+  }
+}
+
+async function freeLists(transaction: Transaction): Promise<boolean> {
+  const lists = await transaction.scan(DROPPED_LISTS, EVERYTHING, STEP_ROWS);
+  let freed = 0;
+  for (const [key] of lists) {
+    const list = parseNumberKey(key);
+    for await (const row of rowsOf(transaction, list)) {
+      if (freed >= STEP_ROWS) return true;
+      const chunks = decodeChunkList(row.chunks);
+      for (const chunk of chunks) await releaseChunk(transaction, chunk);
+      transaction.delete(LISTS, rowKey(list, row.end));
+      freed += chunks.length;
+    }
+    transaction.delete(DROPPED_LISTS, key);
+  }
+  return lists.length === STEP_ROWS;
+}

@@ -1,0 +1,166 @@
+import type { Commit, Identity } from "../../consistency/server/index.js";
+import { numberKey } from "../../platform/database.js";
+import { FsError } from "../../protocol/errors.js";
+import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { Outcome, Update } from "../../protocol/updates.js";
+import type { Uploads } from "../contents/uploads.js";
+import { dropUpload } from "../contents/versions.js";
+import { assertOwn, type Devices, noteId } from "../devices.js";
+import type { Transaction } from "../ledger/transaction.js";
+import type { View } from "../ledger/view.js";
+import { type NodeRecord, OUTCOMES, type Place, VOLUMES } from "../tables.js";
+import { Arbiter } from "./arbiter.js";
+import { create, link, remove, setattr } from "./names.js";
+import { rename } from "./rename.js";
+import { store } from "./store.js";
+import { nodeAt, placeOf, Tree } from "./tree.js";
+
+export interface BatchResult extends Commit {
+  readonly asOf: number;
+  readonly outcomes: Outcome[];
+  readonly gone: Id[];
+  readonly directories: { id: Id; before: number; entries: [Name, Id][] }[];
+}
+
+export async function volumeChange(view: View, volume: number): Promise<number> {
+  return (await view.get(VOLUMES, numberKey(volume)))?.change ?? 0;
+}
+
+/** Applies one batch of updates within a transaction, each once, and describes all that they touched. */
+export class Batch {
+  private readonly tree: Tree;
+  private readonly arbiter: Arbiter;
+  private readonly mentioned = new Set<Id>();
+  private readonly created = new Set<Id>();
+  private readonly replacements: [Id, Id][] = [];
+
+  constructor(
+    private readonly transaction: Transaction,
+    private readonly uploads: Uploads,
+    private readonly devices: Devices,
+    private readonly writer: Identity,
+    wallMs: number,
+  ) {
+    this.tree = new Tree(transaction, wallMs);
+    this.arbiter = new Arbiter(this.tree, writer, (device) => devices.get(device).name);
+  }
+
+  async run(updates: readonly Update[]): Promise<BatchResult> {
+    const start = await volumeChange(this.transaction, ROOT_VOLUME);
+    this.tree.cause = { ...this.tree.cause, change: start };
+    const outcomes: Outcome[] = [];
+    const committed: Commit["updates"][number][] = [];
+    for (const update of updates) {
+      const outcome = await this.once(update);
+      outcomes.push(outcome);
+      const nodes = await this.mention(update, outcome);
+      if (outcome.kind !== "refused") committed.push({ id: update.id, isStore: update.kind === "store", nodes });
+    }
+    const asOf = this.tree.cause.change;
+    if (asOf !== start) this.transaction.put(VOLUMES, numberKey(ROOT_VOLUME), { root: ROOT_ID, change: asOf });
+    const { created, replacements } = this;
+    const changed = new Set(this.tree.changed.keys());
+    return { asOf, outcomes, updates: committed, changed, created, replacements, ...(await this.describe()) };
+  }
+
+  private async once(update: Update): Promise<Outcome> {
+    const { transaction, tree, arbiter } = this;
+    const { id, timeNs } = update;
+    const before = tree.cause;
+    const savepoint = transaction.savepoint();
+    try {
+      assertOwn(this.writer.device, id);
+      const known = await transaction.get(OUTCOMES, numberKey(id));
+      if (known) return known;
+      if (id < this.devices.get(this.writer.device).floor) {
+        throw new FsError("EINVAL", `update ${id} is below its device's floor, and may have been committed before`);
+      }
+      tree.cause = { id, timeNs, change: before.change + 1 };
+      arbiter.outcome = { kind: "done" };
+      await this.apply(update);
+      transaction.put(OUTCOMES, numberKey(id), arbiter.outcome);
+      await noteId(transaction, id);
+      return arbiter.outcome;
+    } catch (error) {
+      if (!(error instanceof FsError)) throw error;
+      transaction.rollBack(savepoint);
+      tree.cause = before;
+      if (error.code === "ENODATA") await dropUpload(transaction, id);
+      return { kind: "refused", code: error.code, message: error.message };
+    }
+  }
+
+  private async apply(update: Update): Promise<void> {
+    switch (update.kind) {
+      case "create":
+        if (!(await this.tree.find(update.id))) this.created.add(update.id);
+        return create(this.arbiter, update);
+      case "link":
+        return link(this.arbiter, update);
+      case "remove":
+        return remove(this.arbiter, update);
+      case "setattr":
+        return setattr(this.arbiter, update);
+      case "store":
+        return store(this.arbiter, this.uploads, update);
+      case "rename": {
+        const replacement = await rename(this.arbiter, update);
+        if (replacement) this.replacements.push(replacement);
+      }
+    }
+  }
+
+  /** Notes what the reply must describe. Returns the nodes that the update is to, as named and as resolved. */
+  private async mention(update: Update, outcome: Outcome): Promise<Id[]> {
+    const places = placesOf(update);
+    const named = [update.kind === "create" ? update.id : update.node];
+    if (update.kind === "rename" && update.replaces) named.push(update.replaces.node);
+    if (update.kind !== "store") named.push(...places.map(([directory]) => directory));
+    const nodes = [...named];
+    for (const id of named) {
+      const resolved = (await this.arbiter.resolve(id)).id;
+      if (resolved !== id) nodes.push(resolved);
+    }
+    for (const id of nodes) this.mentioned.add(id);
+    for (const [directory, name] of places) {
+      this.mentioned.add(directory);
+      this.tree.mention(await this.arbiter.resolvePlace(directory, name));
+    }
+    const concerned =
+      outcome.kind === "merged" ? [outcome.node, outcome.into] : "node" in outcome ? [outcome.node] : [];
+    for (const id of concerned) {
+      this.mentioned.add(id);
+      const node = await this.tree.find(id);
+      if (node && id !== ROOT_ID) this.tree.mention(placeOf(node));
+    }
+    return nodes;
+  }
+
+  private async describe(): Promise<Pick<BatchResult, "nodes" | "gone" | "directories">> {
+    const { tree } = this;
+    const ids = new Set([...this.mentioned, ...tree.changed.keys(), ...tree.names.keys()]);
+    const nodes: NodeRecord[] = [];
+    const gone: Id[] = [];
+    const directories: BatchResult["directories"] = [];
+    // The loop also meets the nodes that it adds.
+    for (const id of ids) {
+      const node = await tree.find(id);
+      if (node) nodes.push(node);
+      else if (id !== NONE) gone.push(id);
+      if (!node?.directory) continue;
+      const entries: [Name, Id][] = [];
+      for (const name of tree.names.get(id) ?? []) entries.push([name, await nodeAt(this.transaction, [id, name])]);
+      for (const [, child] of entries) if (child !== NONE) ids.add(child);
+      directories.push({ id, before: tree.changed.get(id) ?? node.attributes.change, entries });
+    }
+    return { nodes, gone, directories };
+  }
+}
+
+function placesOf(update: Update): Place[] {
+  if (update.kind === "setattr") return [];
+  if (update.kind === "store") return [[update.home.directory, update.home.name]];
+  const place: Place = [update.directory, update.name];
+  return update.kind === "rename" ? [place, [update.toDirectory, update.toName]] : [place];
+}

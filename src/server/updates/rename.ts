@@ -1,0 +1,94 @@
+import { numberKey } from "../../platform/database.js";
+import { isRegular } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import { follows, type Id, NONE, ROOT_ID } from "../../protocol/ids.js";
+import type { RenameUpdate } from "../../protocol/updates.js";
+import { holdVersion, releaseVersion } from "../contents/versions.js";
+import { type NodeRecord, OUTCOMES, type Place, TOMBSTONES } from "../tables.js";
+import type { Arbiter, Claim } from "./arbiter.js";
+import { makeRemovable, wasUnlinked } from "./names.js";
+import { isSamePlace, nodeAt, type Tree } from "./tree.js";
+
+/** Returns the node that was replaced and the one that took its place, if so. */
+export async function rename(arbiter: Arbiter, update: RenameUpdate): Promise<[Id, Id] | undefined> {
+  const { tree } = arbiter;
+  const { id, node } = await arbiter.resolve(update.node);
+  if (!node) return undefined;
+  if (id === ROOT_ID) throw new FsError("EBUSY", "the root cannot be renamed");
+  const believed = await arbiter.resolvePlace(update.directory, update.name);
+  const target = await arbiter.resolvePlace(update.toDirectory, update.toName);
+  if ((await nodeAt(tree.transaction, target)) === id) return undefined;
+  if (!(await arbiter.locate(node, believed))) {
+    if (!wasUnlinked(node, believed)) await arbiter.keep(id, "rename/rename");
+    return undefined;
+  }
+  if (node.directory && (await isWithin(tree, target[0], id))) {
+    await arbiter.keep(id, "cycle");
+    return undefined;
+  }
+
+  const to: Place = [await arbiter.directoryFor(update.toDirectory), update.toName];
+  // Reviving that directory may have moved or removed a placeholder that stood in its way.
+  const source = await tree.find(id);
+  const from = source && (await arbiter.locate(source, believed));
+  if (!from || isSamePlace(from, to)) return undefined;
+  const { claim, replaced } = await makeRoom(arbiter, update, source, to);
+  await arbiter.move(id, from, await arbiter.markIfStrayed(claim, update.toDirectory));
+  await arbiter.mergeIfEqual(id);
+  return replaced === undefined ? undefined : [replaced, id];
+}
+
+/** Deleted directories count, since the move would bring them back where they were. */
+async function isWithin(tree: Tree, directory: Id, ancestor: Id): Promise<boolean> {
+  let id = directory;
+  while (id !== NONE && id !== ancestor) {
+    const node = (await tree.find(id)) ?? (await tree.transaction.get(TOMBSTONES, numberKey(id)));
+    id = node?.attributes.parent ?? NONE;
+  }
+  return id === ancestor;
+}
+
+async function makeRoom(
+  arbiter: Arbiter,
+  update: RenameUpdate,
+  source: NodeRecord,
+  to: Place,
+): Promise<{ claim: Claim; replaced?: Id }> {
+  if (!update.replaces) return { claim: await arbiter.claim(to, "create/create") };
+  const { id, node: victim } = await arbiter.resolve(update.replaces.node);
+  const place = victim && id !== source.attributes.id ? await arbiter.locate(victim, to) : undefined;
+  if (!victim || !place) return { claim: await arbiter.claim(to, "edit/edit") };
+  if (source.directory && !victim.directory) throw new FsError("ENOTDIR", "a directory cannot replace a file");
+  if (victim.directory && !source.directory) throw new FsError("EISDIR", "a file cannot replace a directory");
+  // A displaced directory may have come to lie inside the one that is to replace it.
+  const isInside = source.directory && (await isWithin(arbiter.tree, place[0], source.attributes.id));
+  if (isInside || !(await makeRemovable(arbiter, victim, update.replaces.seen))) {
+    return { claim: await arbiter.claim(to, victim.directory ? "delete/fill" : "edit/edit") };
+  }
+  await succeed(arbiter.tree, source, victim, update.awaits);
+  await arbiter.tree.unlink(id, place);
+  return { claim: { place, conflict: isSamePlace(place, to) ? undefined : victim.attributes.conflict }, replaced: id };
+}
+
+/** Passes on the replaced file's sharing status, and its contents for as long as the source's own have not arrived. */
+async function succeed(tree: Tree, source: NodeRecord, victim: NodeRecord, awaits: Id | undefined): Promise<void> {
+  const { transaction } = tree;
+  const { id, mode } = source.attributes;
+  const old = victim.standIn ?? victim.content;
+  const standIn = old && awaits && isRegular(mode) && !(await hasArrived(tree, source, awaits)) && { ...old, awaits };
+  if (standIn) {
+    await holdVersion(transaction, standIn.version, id);
+    if (source.standIn) await releaseVersion(transaction, source.standIn.version, tree.wallMs);
+  }
+  await tree.edit(id, (node) => {
+    if (standIn) node.standIn = standIn;
+    if (victim.sharing) node.sharing = victim.sharing;
+  });
+}
+
+async function hasArrived({ transaction }: Tree, { content }: NodeRecord, awaits: Id): Promise<boolean> {
+  const versions = content ? [content.version, ...(content.equals ?? [])] : [];
+  if (versions.some((version) => version === awaits || follows(version, awaits))) return true;
+  // It came, and was diverted to a conflict copy or overwritten since.
+  return (await transaction.get(OUTCOMES, numberKey(awaits))) !== undefined;
+}

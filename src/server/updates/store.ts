@@ -1,0 +1,125 @@
+import { numberKey } from "../../platform/database.js";
+import { isRegular, stamp } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import { deviceOf, follows, type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
+import { createdNode, type StoreUpdate } from "../../protocol/updates.js";
+import type { Uploads } from "../contents/uploads.js";
+import { getVersion, holdVersion, releaseVersion } from "../contents/versions.js";
+import { highestId } from "../devices.js";
+import { type Content, type NodeRecord, TOMBSTONES } from "../tables.js";
+import { type Arbiter, type Claim, hasSeen, withEquals } from "./arbiter.js";
+import { placeOf } from "./tree.js";
+
+export async function store(arbiter: Arbiter, uploads: Uploads, update: StoreUpdate): Promise<void> {
+  const { tree } = arbiter;
+  const { id, node } = await arbiter.resolve(update.node);
+  if (node && !isRegular(node.attributes.mode)) {
+    throw new FsError(node.directory ? "EISDIR" : "EINVAL", "only a regular file has contents");
+  }
+  const copy = node && isKnown(arbiter, node, update) ? undefined : await findCopy(arbiter, id, update.seen);
+  const file = copy ?? node;
+  if (file?.content && follows(file.content.version, update.id)) return;
+
+  await uploads.commit(update, file?.attributes.volume ?? ROOT_VOLUME, tree.cause.change);
+  let holder: Id;
+  if (!file) holder = await revive(arbiter, id, update);
+  else if (isKnown(arbiter, file, update) || (!file.standIn && file.content?.digest.equals(update.digest))) {
+    holder = file.attributes.id;
+    if (copy) arbiter.outcome = { kind: "conflict", node: holder };
+  } else holder = await divert(arbiter, file, id, update);
+  if (node && holder !== id) await endStandIn(arbiter, id, update);
+
+  const rivals = await setContent(arbiter, holder, update);
+  for (const candidate of [holder, ...rivals]) await arbiter.mergeIfEqual(candidate);
+}
+
+function isKnown(arbiter: Arbiter, file: NodeRecord, update: StoreUpdate): boolean {
+  // A file that has never had contents of its own has nothing to lose to the device that it waits for.
+  const isAwaited = !file.content && (!file.standIn || arbiter.isOwn(file.standIn.awaits));
+  return isAwaited || hasSeen(file, update.seen);
+}
+
+/** The conflict copy of `original` to which one of this device's versions in `seen` went. */
+async function findCopy(arbiter: Arbiter, original: Id, seen: readonly Id[]): Promise<NodeRecord | undefined> {
+  for (const version of seen.filter((id) => arbiter.isOwn(id)).sort((a, b) => b - a)) {
+    const files = (await getVersion(arbiter.tree.transaction, version))?.files ?? [];
+    for (const id of [version, ...files]) {
+      const node = await arbiter.tree.find(id);
+      if (node?.copyOf === original) return node;
+    }
+  }
+  return undefined;
+}
+
+/** Makes an empty conflict copy beside `file`. */
+async function divert(arbiter: Arbiter, file: NodeRecord, original: Id, update: StoreUpdate): Promise<Id> {
+  const { mode, uid, gid, xattrs, parent, conflict } = file.attributes;
+  const claim = await arbiter.aside(
+    file.copyOf && conflict?.wanted ? [parent, conflict.wanted] : placeOf(file),
+    "edit/edit",
+  );
+  const copy = newFile(update.id, update.timeNs, claim, { mode, uid, gid }, file.attributes.volume);
+  if (xattrs) copy.attributes.xattrs = xattrs;
+  await arbiter.insert({ ...copy, copyOf: original }, claim);
+  return update.id;
+}
+
+/** Brings a deleted file back, empty. */
+async function revive(arbiter: Arbiter, id: Id, update: StoreUpdate): Promise<Id> {
+  const { tree } = arbiter;
+  const { home } = update;
+  if (!isRegular(home.mode)) throw new FsError("EINVAL", "only a regular file has contents");
+  if (await tree.transaction.get(TOMBSTONES, numberKey(id))) throw new FsError("EISDIR", `node ${id} was a directory`);
+  // An identifier that its device has yet to use must stay free.
+  const highest = arbiter.isOwn(id) ? update.id - 1 : await highestId(tree.transaction, deviceOf(id));
+  if (id === NONE || id > highest) throw new FsError("ESTALE", `there has never been a node ${id}`);
+  const directory = await arbiter.directoryFor(home.directory);
+  const found = await arbiter.markIfStrayed(await arbiter.claim([directory, home.name], "edit/delete"), home.directory);
+  const claim = { place: found.place, conflict: found.conflict ?? arbiter.mark("edit/delete") };
+  await arbiter.insert(newFile(id, update.timeNs, claim, home, (await tree.get(directory)).attributes.volume), claim);
+  return id;
+}
+
+function newFile(
+  id: Id,
+  timeNs: bigint,
+  { place: [directory, name] }: Claim,
+  { mode, uid, gid }: { mode: number; uid: number; gid: number },
+  volume: number,
+): NodeRecord {
+  return {
+    attributes: createdNode({ kind: "create", id, timeNs, directory, name, mode, uid, gid }, volume),
+    origin: directory,
+  };
+}
+
+/** The awaited contents have gone to a conflict copy, so the file shows its own again. */
+async function endStandIn({ tree }: Arbiter, id: Id, update: StoreUpdate): Promise<void> {
+  const { standIn, content } = (await tree.find(id)) ?? {};
+  if (!standIn || !content || !(update.id === standIn.awaits || follows(update.id, standIn.awaits))) return;
+  await releaseVersion(tree.transaction, standIn.version, tree.wallMs);
+  await tree.edit(id, (node) => {
+    node.standIn = undefined;
+  });
+}
+
+/** Returns the displaced files that were waiting to be compared with these contents. */
+async function setContent({ tree }: Arbiter, id: Id, update: StoreUpdate): Promise<readonly Id[]> {
+  const { content: old, standIn, rivals } = await tree.get(id);
+  // A store from before the rename does not bring the contents with which the file was renamed.
+  const keepsStandIn = standIn !== undefined && follows(standIn.awaits, update.id);
+  let content: Content = { version: update.id, size: update.size, digest: update.digest };
+  await holdVersion(tree.transaction, update.id, id);
+  for (const replaced of [old, keepsStandIn ? undefined : standIn]) {
+    if (!replaced) continue;
+    if (replaced.digest.equals(update.digest)) content = withEquals(content, replaced);
+    await releaseVersion(tree.transaction, replaced.version, tree.wallMs);
+  }
+  await tree.edit(id, (node) => {
+    node.content = content;
+    if (standIn && !keepsStandIn) node.standIn = undefined;
+    if (rivals) node.rivals = undefined;
+    stamp(node.attributes, update.id, update.timeNs, update.mtimeNs);
+  });
+  return rivals ?? [];
+}

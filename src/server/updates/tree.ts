@@ -1,0 +1,206 @@
+import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { isDirectory, stamp } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import { releaseVersion } from "../contents/versions.js";
+import type { Transaction } from "../ledger/transaction.js";
+import { groupRange, scanAll, type View } from "../ledger/view.js";
+import {
+  CONFLICTS,
+  type DirectoryState,
+  ENTRIES,
+  HISTORY,
+  NODES,
+  type NodeRecord,
+  type Place,
+  TOMBSTONES,
+} from "../tables.js";
+
+export const EMPTY_DIRECTORY: DirectoryState = { entries: 0, historyRows: 0, historyFrom: 0 };
+/** A directory remembers this many changes of names, plus a quarter of its size. */
+const HISTORY_ROWS = 1024;
+const HISTORY_TRIM_ROWS = 256;
+const MAX_UNLINKED = 8;
+export const NUMBER_CHARACTERS = numberKey(0).length;
+
+export function entryKey([directory, name]: Place): string {
+  return numberKey(directory) + name;
+}
+
+export function isSamePlace(a: Place, b: Place): boolean {
+  return a[0] === b[0] && a[1] === b[1];
+}
+
+export function placeOf({ attributes }: NodeRecord): Place {
+  return [attributes.parent, attributes.name];
+}
+
+export function getNode(view: View, id: Id): Promise<NodeRecord | undefined> {
+  return view.get(NODES, numberKey(id));
+}
+
+export async function nodeAt(view: View, place: Place): Promise<Id> {
+  return (await view.get(ENTRIES, entryKey(place)))?.node ?? NONE;
+}
+
+/** The update that is being applied. */
+export interface Cause {
+  readonly id: Id;
+  readonly timeNs: bigint;
+  readonly change: number;
+}
+
+/**
+ * The steps that updates are made of. Each keeps entries, link counts, times and indexes consistent, and notes what it
+ * touched. Records are read anew for each step, so callers hold identifiers and not records across steps.
+ */
+export class Tree {
+  /** Each node that has changed, with its change number before. */
+  readonly changed = new Map<Id, number>();
+  /** By directory, the names that have changed or been mentioned. */
+  readonly names = new Map<Id, Set<Name>>();
+  cause: Cause = { id: NONE, timeNs: 0n, change: 0 };
+
+  constructor(
+    readonly transaction: Transaction,
+    readonly wallMs: number,
+  ) {}
+
+  find(id: Id): Promise<NodeRecord | undefined> {
+    return getNode(this.transaction, id);
+  }
+
+  async get(id: Id): Promise<NodeRecord> {
+    const node = await this.find(id);
+    if (!node) throw new FsError("EIO", `node ${id} is missing from the server's data; run "mfs fsck" on it`);
+    return node;
+  }
+
+  async occupant(place: Place): Promise<NodeRecord | undefined> {
+    const id = await nodeAt(this.transaction, place);
+    return id === NONE ? undefined : this.get(id);
+  }
+
+  mention([directory, name]: Place): void {
+    this.names.set(directory, (this.names.get(directory) ?? new Set<Name>()).add(name));
+  }
+
+  /** Changes a copy of a node's record, and stores that. */
+  async edit(id: Id, change: (node: NodeRecord) => void): Promise<NodeRecord> {
+    const before = await this.get(id);
+    const node = { ...before, attributes: { ...before.attributes } };
+    change(node);
+    this.save(id, before, node);
+    return node;
+  }
+
+  /** Stores a node that did not exist, and enters it under the name in its attributes, which must be free. */
+  async insert(node: NodeRecord): Promise<void> {
+    const parent = await this.setEntry(placeOf(node), node, true);
+    if (parent.sharing === "shared") node.sharing = "shared";
+    this.save(node.attributes.id, undefined, node);
+  }
+
+  async link(id: Id, place: Place): Promise<void> {
+    const linked = await this.edit(id, (node) => {
+      node.otherLinks = [...(node.otherLinks ?? []), place];
+      node.attributes.links++;
+      this.stamp(node);
+    });
+    await this.setEntry(place, linked, true);
+  }
+
+  /** `to` must be free. It becomes the link that the node's attributes name. */
+  async move(id: Id, from: Place, to: Place): Promise<void> {
+    const moved = await this.edit(id, (node) => {
+      if (node.otherLinks) node.otherLinks = linksWithout(node, from);
+      else node.origin = to[0];
+      [node.attributes.parent, node.attributes.name] = to;
+      this.stamp(node);
+    });
+    await this.setEntry(from, moved, false);
+    await this.setEntry(to, moved, true);
+  }
+
+  /** Removes a link, and with the last one the node. A directory must be empty. */
+  async unlink(id: Id, place: Place): Promise<void> {
+    const before = await this.get(id);
+    await this.setEntry(place, before, false);
+    const [first, ...others] = linksWithout(before, place);
+    if (!first) return this.destroy(before);
+    await this.edit(id, (node) => {
+      const { attributes } = node;
+      if (attributes.conflict?.wanted !== undefined && isSamePlace(placeOf(node), place))
+        attributes.conflict = undefined;
+      [attributes.parent, attributes.name] = first;
+      attributes.links--;
+      node.otherLinks = others.length > 0 ? others : undefined;
+      node.unlinked = [...(node.unlinked ?? []), place].slice(-MAX_UNLINKED);
+      this.stamp(node);
+    });
+  }
+
+  private stamp(node: NodeRecord): void {
+    stamp(node.attributes, this.cause.id, this.cause.timeNs);
+  }
+
+  private async destroy(node: NodeRecord): Promise<void> {
+    const { transaction } = this;
+    const { id } = node.attributes;
+    for (const held of [node.content, node.standIn])
+      if (held) await releaseVersion(transaction, held.version, this.wallMs);
+    if (node.directory) {
+      if (node.directory.historyRows > 0) {
+        for await (const [key] of scanAll(transaction, HISTORY, groupRange(id))) transaction.delete(HISTORY, key);
+      }
+      transaction.put(TOMBSTONES, numberKey(id), node);
+    }
+    this.save(id, node, undefined);
+  }
+
+  private save(id: Id, before: NodeRecord | undefined, node: NodeRecord | undefined): void {
+    const key = numberKey(id);
+    if (!this.changed.has(id)) this.changed.set(id, before?.attributes.change ?? 0);
+    if (node) {
+      const shown = node.standIn ?? node.content;
+      if (shown) [node.attributes.version, node.attributes.size] = [shown.version, shown.size];
+      node.attributes.change = this.cause.change;
+      this.transaction.put(NODES, key, node);
+    } else this.transaction.delete(NODES, key);
+    if (node?.attributes.conflict) this.transaction.put(CONFLICTS, key, true);
+    else if (before?.attributes.conflict) this.transaction.delete(CONFLICTS, key);
+  }
+
+  /** Returns the directory. */
+  private async setEntry(place: Place, { attributes }: NodeRecord, isPresent: boolean): Promise<NodeRecord> {
+    const { transaction, cause } = this;
+    const [directory, name] = place;
+    const step = isPresent ? 1 : -1;
+    this.mention(place);
+    if (isPresent) transaction.put(ENTRIES, entryKey(place), { node: attributes.id, change: cause.change });
+    else transaction.delete(ENTRIES, entryKey(place));
+
+    const state = { ...((await this.get(directory)).directory ?? EMPTY_DIRECTORY) };
+    state.entries += step;
+    const historyKey = numberKey(directory) + numberKey(cause.change) + name;
+    if (!transaction.has(HISTORY, historyKey)) state.historyRows++;
+    transaction.put(HISTORY, historyKey, true);
+    if (state.historyRows > HISTORY_ROWS + state.entries / 4) {
+      for (const [key] of await transaction.scan(HISTORY, groupRange(directory), HISTORY_TRIM_ROWS)) {
+        transaction.delete(HISTORY, key);
+        state.historyRows--;
+        state.historyFrom = parseNumberKey(key.slice(NUMBER_CHARACTERS, 2 * NUMBER_CHARACTERS));
+      }
+    }
+    return this.edit(directory, (node) => {
+      node.directory = state;
+      if (isDirectory(attributes.mode)) node.attributes.links += step;
+      stamp(node.attributes, cause.id, cause.timeNs, cause.timeNs);
+    });
+  }
+}
+
+function linksWithout(node: NodeRecord, place: Place): Place[] {
+  return [placeOf(node), ...(node.otherLinks ?? [])].filter((link) => !isSamePlace(link, place));
+}
