@@ -17,7 +17,7 @@ const SAMPLE_BYTES = 512;
 const SAMPLE_RUN_BYTES = 8;
 /** Among 512 random bytes, 511 pairs are equal, give or take 23. */
 const MAX_RANDOM_PAIRS = 620;
-const PROBE_BYTES = 12;
+const PROBE_BYTES = 6;
 const counts = new Uint16Array(256);
 
 export function hashChunk(data: Buffer): Buffer {
