@@ -12,15 +12,15 @@ function isName(name: string): boolean {
   return name !== "" && name !== "." && name !== ".." && !NOT_NAME_BYTE.test(name);
 }
 
+export function isBytes(text: string): boolean {
+  return !NOT_BYTE.test(text);
+}
+
 export const nameSchema = z.string().max(MAX_NAME_BYTES).refine(isName, "not a file name");
 
 /** A non-empty string of bytes other than NUL. */
 export function bytesSchema(maxBytes: number): z.ZodString {
-  return z
-    .string()
-    .min(1)
-    .max(maxBytes)
-    .refine((text) => !NOT_BYTE.test(text), "not a string of bytes");
+  return z.string().min(1).max(maxBytes).refine(isBytes, "not a string of bytes");
 }
 
 export function checkName(name: Name): void {

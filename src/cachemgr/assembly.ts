@@ -1,0 +1,96 @@
+import type { Platform } from "../platform/platform.js";
+import type { Id } from "../protocol/ids.js";
+import { CachedFileSystem } from "./cached-file-system.js";
+import type { ClientOptions } from "./client.js";
+import { Conflicts } from "./conflicts.js";
+import { Downloads } from "./contents/downloads.js";
+import { Space } from "./contents/space.js";
+import type { Capacity } from "./file-system.js";
+import { Locks } from "./files/locks.js";
+import { OpenFiles } from "./files/open-files.js";
+import { Opener } from "./files/opener.js";
+import type { LocalCache } from "./local-cache.js";
+import { AttributeEditor } from "./names/attribute-editor.js";
+import { Namespace } from "./names/namespace.js";
+import { Refresher } from "./names/refresher.js";
+import { Resolver } from "./names/resolver.js";
+import { Stats } from "./names/stats.js";
+import { Observers } from "./observers.js";
+import type { Session } from "./session/session.js";
+import type { Settings } from "./settings.js";
+import { Sharing } from "./sharing.js";
+import { Completion } from "./writeback/completion.js";
+import { Outcomes } from "./writeback/outcomes.js";
+import { Writeback } from "./writeback/writeback.js";
+
+export interface Assembly {
+  readonly fs: CachedFileSystem;
+  readonly observers: Observers;
+  readonly refresher: Refresher;
+  readonly resolver: Resolver;
+  readonly writeback: Writeback;
+  readonly downloads: Downloads;
+  readonly space: Space;
+  readonly files: OpenFiles;
+  readonly sharing: Sharing;
+  readonly conflicts: Conflicts;
+}
+
+export interface Surroundings {
+  readonly platform: Platform;
+  readonly options: ClientOptions;
+  readonly session: Session;
+  settings(): Settings;
+  capacity(): Capacity;
+}
+
+/** Builds the cache manager's parts. Each takes, by name, those before it that it needs. */
+export function assemble(local: LocalCache, surroundings: Surroundings): Assembly {
+  const { platform, options, session, settings, capacity } = surroundings;
+  const { store, ids, index, cache, log, metadata, view, recorder, drafts } = local;
+  const { clock } = platform;
+  const observers = new Observers();
+  const base = {
+    platform,
+    clock,
+    session,
+    settings,
+    observers,
+    store,
+    ids,
+    index,
+    cache,
+    log,
+    metadata,
+    view,
+    recorder,
+    drafts,
+  };
+  const isPrivate = (id: Id): boolean => sharing.isPrivate(id);
+
+  const refresher: Refresher = new Refresher(clock, session, metadata, log, {
+    conflictsChanged: () => conflicts.changed(),
+  });
+  const resolver = new Resolver(session, metadata, log, view, refresher);
+  const outcomes = new Outcomes(metadata, log, view, cache, refresher);
+  const writeback = new Writeback({ ...base, outcomes, surprised: (what) => void observers.invalidate(what) });
+  const completion = new Completion({ ...base, writeback });
+  const space = new Space(platform, options.cacheDirectory, store, cache, {
+    limitBytes: () => settings().cacheBytes,
+    drain: (caller) => completion.drainSome(caller),
+  });
+  const downloads = new Downloads({ ...base, space, completed: ({ node, version }) => metadata.hold(node, version) });
+  const files = new OpenFiles({ ...base, downloads, space });
+  const stats = new Stats(session, resolver, files, options);
+  const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats };
+
+  const opener = new Opener(core);
+  const locks = new Locks({ ...core, isPrivate });
+  const editor = new AttributeEditor({ ...core, opener });
+  const namespace = new Namespace({ ...core, isContested: (id) => !isPrivate(id) });
+  const sharing: Sharing = new Sharing({ ...core, locks });
+  const conflicts: Conflicts = new Conflicts({ ...core, namespace });
+  const observed = (): Promise<void> => observers.settled();
+  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, capacity, observed });
+  return { fs, observers, refresher, resolver, writeback, downloads, space, files, sharing, conflicts };
+}

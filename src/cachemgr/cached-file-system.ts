@@ -1,0 +1,189 @@
+import { isDirectory } from "../protocol/attributes.js";
+import { codeOf, FsError } from "../protocol/errors.js";
+import { type Id, ROOT_ID } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
+import type {
+  AttributeChanges,
+  Capacity,
+  DirectoryEntry,
+  FileHandle,
+  FileSystem,
+  Interruptible,
+  Miss,
+  NewNode,
+  Observer,
+  OpenFlags,
+  Stat,
+} from "./file-system.js";
+import { Handle, type HandleParts } from "./files/handle.js";
+import type { Place } from "./log/entry.js";
+import type { Namespace } from "./names/namespace.js";
+import type { Resolver } from "./names/resolver.js";
+import type { View } from "./names/view.js";
+import type { Observers } from "./observers.js";
+
+export interface FileSystemParts extends HandleParts {
+  readonly view: View;
+  readonly resolver: Resolver;
+  readonly namespace: Namespace;
+  readonly observers: Observers;
+  capacity(): Capacity;
+}
+
+/** The cache manager's front: each call goes to the part whose job it is. */
+export class CachedFileSystem implements FileSystem {
+  constructor(private readonly parts: FileSystemParts) {}
+
+  observe(observer: Observer): void {
+    this.parts.observers.add(observer);
+  }
+
+  async lookup(directory: Id, name: Name, caller?: Interruptible): Promise<Stat | Miss> {
+    const { namespace, resolver, stats, view } = this.parts;
+    const place = this.#place(directory, name);
+    const node = await namespace.find(place, caller);
+    const validMs = resolver.nameValidMs(...place);
+    if (node) return stats.of(node, validMs);
+    // A file that is hidden until its contents arrive will appear without any change to its directory.
+    return { id: 0, validMs: view.entry(...place) ? 0 : stats.cacheableMs(validMs) };
+  }
+
+  async getattr(id: Id, caller?: Interruptible): Promise<Stat> {
+    const { resolver, stats, view, files } = this.parts;
+    const real = view.resolve(id);
+    // The mount point is looked at by programs that have no business with the mount, so it never waits.
+    if (real === ROOT_ID && view.node(real)) resolver.nodeSoon(real);
+    else if (!files.of(real).some((file) => file.unlinked || file.isChanged)) await resolver.node(real, caller);
+    return stats.of(stats.node(real));
+  }
+
+  async setattr(id: Id, changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {
+    const { editor, stats, view } = this.parts;
+    await editor.set(view.resolve(id), changes, caller);
+    return stats.of(stats.node(view.resolve(id)));
+  }
+
+  async readlink(id: Id, caller?: Interruptible): Promise<Name> {
+    const { resolver, stats, view } = this.parts;
+    if (!view.node(view.resolve(id))) await resolver.node(view.resolve(id), caller);
+    const { target } = stats.node(view.resolve(id));
+    if (target === undefined) throw new FsError("EINVAL", "not a symbolic link");
+    return target;
+  }
+
+  list(directory: Id, caller?: Interruptible): Promise<DirectoryEntry[]> {
+    return this.parts.namespace.list(this.parts.view.resolve(directory), caller);
+  }
+
+  parentOf(directory: Id): Id {
+    const { view } = this.parts;
+    return view.resolve(view.node(view.resolve(directory))?.parent || ROOT_ID);
+  }
+
+  async make(directory: Id, name: Name, node: NewNode, caller?: Interruptible): Promise<Stat> {
+    const { namespace, files, stats } = this.parts;
+    const { id, file } = await namespace.create(this.#place(directory, name), node, true, caller);
+    if (file) files.release(file, true);
+    return stats.of(stats.node(id));
+  }
+
+  async create(
+    directory: Id,
+    name: Name,
+    node: NewNode,
+    flags: OpenFlags,
+    caller?: Interruptible,
+  ): Promise<FileHandle> {
+    const place = this.#place(directory, name);
+    try {
+      const { file } = await this.parts.namespace.create(place, node, flags.exclusive ?? false, caller);
+      if (!file) throw new FsError("EINVAL", "not a regular file");
+      return new Handle(this.parts, file, true);
+    } catch (error) {
+      const existing =
+        codeOf(error) === "EEXIST" && !flags.exclusive && (await this.parts.namespace.find(place, caller));
+      if (!existing) throw error;
+      if (isDirectory(existing.mode)) throw new FsError("EISDIR", "that is a directory");
+      return this.open(existing.id, flags, caller);
+    }
+  }
+
+  async open(id: Id, { write, truncate }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
+    const { opener, completion, view, files } = this.parts;
+    const writes = write || truncate === true;
+    if (writes) await completion.admit(caller);
+    // Through /proc, a program can open again a file that it has unlinked.
+    const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);
+    const file = unlinked
+      ? files.retain(unlinked, writes)
+      : await opener.open(view.resolve(id), writes, !truncate, caller);
+    const handle = new Handle(this.parts, file, writes);
+    try {
+      if (truncate) await handle.setattr({ size: 0 }, caller);
+    } catch (error) {
+      handle.release();
+      throw error;
+    }
+    return handle;
+  }
+
+  async link(id: Id, directory: Id, name: Name, caller?: Interruptible): Promise<Stat> {
+    const { namespace, stats, view } = this.parts;
+    await namespace.link(view.resolve(id), this.#place(directory, name), caller);
+    return stats.of(stats.node(view.resolve(id)));
+  }
+
+  unlink(directory: Id, name: Name, caller?: Interruptible): Promise<void> {
+    return this.parts.namespace.remove(this.#place(directory, name), false, caller);
+  }
+
+  rmdir(directory: Id, name: Name, caller?: Interruptible): Promise<void> {
+    return this.parts.namespace.remove(this.#place(directory, name), true, caller);
+  }
+
+  rename(
+    directory: Id,
+    name: Name,
+    toDirectory: Id,
+    toName: Name,
+    flags: { readonly noReplace?: boolean },
+    caller?: Interruptible,
+  ): Promise<void> {
+    const [from, to] = [this.#place(directory, name), this.#place(toDirectory, toName)];
+    return this.parts.namespace.rename(from, to, flags.noReplace ?? false, caller);
+  }
+
+  async getXattr(id: Id, name: Name, caller?: Interruptible): Promise<Buffer | undefined> {
+    return (await this.parts.editor.xattrs(this.parts.view.resolve(id), caller)).find(([other]) => other === name)?.[1];
+  }
+
+  async listXattrs(id: Id, caller?: Interruptible): Promise<Name[]> {
+    return (await this.parts.editor.xattrs(this.parts.view.resolve(id), caller)).map(([name]) => name);
+  }
+
+  setXattr(
+    id: Id,
+    name: Name,
+    value: Buffer,
+    how: "any" | "create" | "replace",
+    caller?: Interruptible,
+  ): Promise<void> {
+    return this.parts.editor.setXattr(this.parts.view.resolve(id), name, value, how, caller);
+  }
+
+  removeXattr(id: Id, name: Name, caller?: Interruptible): Promise<void> {
+    return this.parts.editor.setXattr(this.parts.view.resolve(id), name, undefined, "replace", caller);
+  }
+
+  fsync(): Promise<void> {
+    return this.parts.completion.durable();
+  }
+
+  capacity(): Capacity {
+    return this.parts.capacity();
+  }
+
+  #place(directory: Id, name: Name): Place {
+    return [this.parts.view.resolve(directory), name];
+  }
+}

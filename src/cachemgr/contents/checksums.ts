@@ -1,0 +1,103 @@
+import { crc32 } from "node:zlib";
+import { firstIndex } from "./search.js";
+
+const MAX_RUN_BYTES = 1024 * 1024;
+
+/** The CRC-32 of a range of a blob. */
+export type Sum = readonly [at: number, length: number, crc: number];
+
+interface Run {
+  readonly start: number;
+  end: number;
+  /** Unknown after a write in the middle, until `seal` reads the run back. */
+  crc: number | undefined;
+  sealed: boolean;
+  /** Written or checked by this process. */
+  trusted: boolean;
+}
+
+/** Checksums of all that has been written to a blob. They find data torn by a power loss, and damage that came later. */
+export class Checksums {
+  #runs: Run[];
+  #sealed: readonly Sum[];
+
+  constructor(sums: readonly Sum[] = []) {
+    this.#sealed = sums;
+    this.#runs = sums.map(([start, length, crc]) => ({
+      start,
+      end: start + length,
+      crc,
+      sealed: true,
+      trusted: false,
+    }));
+  }
+
+  /** As of the last `seal`. */
+  get sums(): readonly Sum[] {
+    return this.#sealed;
+  }
+
+  /** `known` is false for a write that failed, and may have changed any part of its range. */
+  note(data: Buffer, at: number, known: boolean): void {
+    const end = at + data.length;
+    for (let position = at; position < end; ) {
+      const index = this.#firstEndingAfter(position);
+      const next = this.#runs[index];
+      if (next && next.start <= position) {
+        Object.assign(next, { crc: undefined, sealed: false });
+        position = next.end;
+        continue;
+      }
+      const gapEnd = Math.min(end, next?.start ?? end);
+      position = known ? this.#fill(index, data.subarray(position - at, gapEnd - at), position) : gapEnd;
+    }
+  }
+
+  /** The sums of what has changed since the last call. */
+  seal(compute: (at: number, length: number) => number): Sum[] {
+    const runs: Run[] = [];
+    for (const run of this.#runs) {
+      const last = runs.at(-1);
+      if (last && !last.sealed && !run.sealed && last.end === run.start && run.end - last.start <= MAX_RUN_BYTES)
+        Object.assign(last, { end: run.end, crc: undefined });
+      else runs.push(run);
+    }
+    this.#runs = runs;
+    const sums = runs.map((run): Sum => {
+      run.crc ??= compute(run.start, run.end - run.start);
+      return [run.start, run.end - run.start, run.crc];
+    });
+    const changed = sums.filter((_, index) => !runs[index]?.sealed);
+    for (const run of runs) run.sealed = true;
+    this.#sealed = sums;
+    return changed;
+  }
+
+  /** Checks, once, the runs that a range touches. */
+  verify(at: number, length: number, compute: (at: number, length: number) => number): boolean {
+    for (let index = this.#firstEndingAfter(at); ; index++) {
+      const run = this.#runs[index];
+      if (!run || run.start >= at + length) return true;
+      if (!run.trusted && run.crc !== undefined && compute(run.start, run.end - run.start) !== run.crc) return false;
+      run.trusted = true;
+    }
+  }
+
+  /** Adds a start of `data` to the run before `index`, or to a new one. Returns where that ends. */
+  #fill(index: number, data: Buffer, at: number): number {
+    let run = this.#runs[index - 1];
+    if (!run || run.end !== at || run.end - run.start >= MAX_RUN_BYTES) {
+      run = { start: at, end: at, crc: 0, sealed: false, trusted: true };
+      this.#runs.splice(index, 0, run);
+    }
+    const part = data.subarray(0, run.start + MAX_RUN_BYTES - at);
+    if (run.crc !== undefined) run.crc = crc32(part, run.crc);
+    run.sealed = false;
+    run.end += part.length;
+    return run.end;
+  }
+
+  #firstEndingAfter(offset: number): number {
+    return firstIndex(this.#runs, (run) => run.end > offset);
+  }
+}

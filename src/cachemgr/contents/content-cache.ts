@@ -1,0 +1,310 @@
+/**
+ * The contents of files on the local disk.
+ *
+ * A version is a list of extents in a blob, a plain file. Bytes of a closed version are never overwritten: a rewrite puts
+ * its changes at the blob's end, under new extents. So a closed version stays frozen at no cost, while it uploads and
+ * through a crash, and the price is a copy now and then to shed what no extent uses.
+ */
+import { LRUCache } from "lru-cache";
+import type { Clock } from "../../platform/clock.js";
+import { numberKey } from "../../platform/database.js";
+import type { Id } from "../../protocol/ids.js";
+import type { IdSource } from "../store/id-source.js";
+import type { Store } from "../store/store.js";
+import { Table } from "../store/table.js";
+import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
+import { Checksums, type Sum } from "./checksums.js";
+import type { ChunkIndex } from "./chunk-index.js";
+import { type Extent, Extents } from "./extents.js";
+
+/** What a file costs on the disk beyond its bytes, roughly. */
+const BLOB_OVERHEAD_BYTES = 2048;
+/** A use that follows the last by less than this is not recorded. */
+const TOUCH_MS = 1000;
+
+/** Where a version lies, as records hold it. */
+export interface Placement {
+  readonly blob: number;
+  /** The blob's length, and how much of it is not a hole. */
+  readonly blobEnd: number;
+  readonly blobBytes: number;
+  readonly sums: readonly Sum[];
+  readonly size: number;
+  readonly extents: readonly Extent[];
+}
+
+/** The committed version that a blob holds. */
+export interface CachedVersion extends Placement {
+  readonly version: Id;
+  readonly node: Id;
+  readonly mtimeNs: bigint;
+  /** Ranges without an extent have not been fetched. Otherwise they are zeros. */
+  readonly partial: boolean;
+  readonly usedAtMs: number;
+}
+
+/** A blob that something in memory uses. */
+export class Blob {
+  pins = 0;
+  /** Only one working copy may add to a blob at a time. */
+  hasWriter = false;
+  /** The part of `bytes` that the cache's stored total includes. */
+  recordedBytes = 0;
+  checksums = new Checksums();
+
+  constructor(
+    readonly id: number,
+    public end: number,
+    public bytes: number,
+  ) {}
+}
+
+export interface Contents {
+  readonly blob: Blob;
+  readonly size: number;
+  readonly extents: Extents;
+}
+
+export function placementOf({ blob, size, extents }: Contents): Placement {
+  return {
+    blob: blob.id,
+    blobEnd: blob.end,
+    blobBytes: blob.bytes,
+    sums: blob.checksums.sums,
+    size,
+    extents: extents.toArray(),
+  };
+}
+
+export class ContentCache {
+  readonly #byBlob: Table<CachedVersion>;
+  readonly #blobOfVersion: Table<number>;
+  readonly #byAge: Table<number>;
+  readonly #totals: Table<number>;
+  readonly #recent = new LRUCache<Id, CachedVersion>({ max: 10_000 });
+  readonly #pinned = new Map<number, Blob>();
+  #recordedBytes: number;
+  #unrecordedBytes = 0;
+  #doomedBytes = 0;
+  #lastUseMs = 0;
+
+  constructor(
+    private readonly store: Store,
+    readonly files: BlobFiles,
+    private readonly index: ChunkIndex,
+    private readonly ids: IdSource,
+    private readonly clock: Clock,
+  ) {
+    this.#byBlob = new Table(store, "blobs");
+    this.#blobOfVersion = new Table(store, "versions");
+    this.#byAge = new Table(store, "ages");
+    this.#totals = new Table(store, "totals");
+    this.#recordedBytes = this.#totals.get("bytes") ?? 0;
+  }
+
+  get usedBytes(): number {
+    return this.#recordedBytes + this.#unrecordedBytes;
+  }
+
+  /** Freed, but on the disk until the next checkpoint. */
+  get doomedBytes(): number {
+    return this.#doomedBytes;
+  }
+
+  /** A pinned, empty blob. Its file appears at the first write. */
+  newBlob(): Blob {
+    const blob = new Blob(this.ids.next(), 0, 0);
+    blob.pins = 1;
+    this.#pinned.set(blob.id, blob);
+    return blob;
+  }
+
+  /** Keeps a placement's blob from eviction until `unpin`. */
+  pin(placement: Placement): Contents {
+    let blob = this.#pinned.get(placement.blob);
+    if (!blob) {
+      const cached = "version" in placement ? placement : this.#byBlob.get(placement.blob);
+      blob = new Blob(placement.blob, cached?.blobEnd ?? 0, cached?.blobBytes ?? 0);
+      blob.recordedBytes = blob.bytes;
+      blob.checksums = new Checksums(cached?.sums);
+      this.#pinned.set(blob.id, blob);
+    }
+    blob.pins++;
+    if (sumsEnd(placement.sums) > sumsEnd(blob.checksums.sums)) blob.checksums = new Checksums(placement.sums);
+    blob.end = Math.max(blob.end, placement.blobEnd);
+    if (placement.blobBytes > blob.bytes) this.#grow(blob, placement.blobBytes - blob.bytes);
+    return { blob, size: placement.size, extents: new Extents(placement.extents) };
+  }
+
+  /** One more pin, on contents that have one. */
+  retain(contents: Contents): Contents {
+    contents.blob.pins++;
+    return contents;
+  }
+
+  unpin(blob: Blob): void {
+    if (--blob.pins > 0) return;
+    this.#pinned.delete(blob.id);
+    if (blob.bytes === blob.recordedBytes && blob.bytes > 0) return;
+    this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
+    const cached = blob.recordedBytes > 0 ? this.#byBlob.get(blob.id) : undefined;
+    if (cached) this.#save({ ...cached, blobEnd: blob.end, blobBytes: blob.bytes }, cached);
+    else this.#doom(blob.id, blob.bytes);
+  }
+
+  read({ blob, size, extents }: Contents, into: Buffer, position: number): number {
+    const end = Math.min(size, position + into.length);
+    for (const [from, to, at] of extents.segments(position, end)) {
+      if (at === undefined) into.fill(0, from - position, to - position);
+      else if (blob.checksums.verify(at, to - from, (start, length) => this.files.checksum(blob.id, start, length)))
+        this.files.read(blob.id, into.subarray(from - position, to - position), at);
+      else throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is damaged`);
+    }
+    return Math.max(0, end - position);
+  }
+
+  /** `grows` is false for bytes that replace others. */
+  write(blob: Blob, data: Buffer, at: number, grows: boolean): void {
+    if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
+    let written = false;
+    try {
+      this.files.write(blob.id, data, at);
+      written = true;
+    } finally {
+      blob.checksums.note(data, at, written);
+    }
+    blob.end = Math.max(blob.end, at + data.length);
+    if (grows) this.#grow(blob, data.length);
+  }
+
+  /** What has been written will not be written again, and the current transaction relies on it. */
+  seal(blob: Blob): void {
+    for (const sum of blob.checksums.seal((at, length) => this.files.checksum(blob.id, at, length)))
+      this.store.witness([blob.id, ...sum]);
+  }
+
+  find(version: Id): CachedVersion | undefined {
+    let cached = this.#recent.get(version);
+    if (!cached) {
+      const blob = this.#blobOfVersion.get(version);
+      cached = blob === undefined ? undefined : this.#byBlob.get(blob);
+      if (cached) this.#recent.set(version, cached);
+    }
+    return cached;
+  }
+
+  /** Records that pinned contents are a committed version, or what has been fetched of one. */
+  keep(contents: Contents, about: Pick<CachedVersion, "version" | "node" | "mtimeNs" | "partial">): void {
+    const { blob } = contents;
+    const elsewhere = this.find(about.version);
+    if (elsewhere && elsewhere.blob !== blob.id) this.drop(about.version);
+    // Even a file of zeros has a record, and every record has a cost.
+    if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
+    const old = blob.recordedBytes > 0 ? this.#byBlob.get(blob.id) : undefined;
+    if (old && old.version !== about.version) this.#forgetVersion(old.version);
+    if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
+    this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
+    blob.recordedBytes = blob.bytes;
+    this.#save({ ...placementOf(contents), ...about, usedAtMs: old?.partial ? old.usedAtMs : this.#useTime() }, old);
+  }
+
+  touch(cached: CachedVersion): void {
+    if (Math.abs(this.#wallMs() - cached.usedAtMs) < TOUCH_MS) return;
+    this.#save({ ...cached, usedAtMs: this.#useTime() }, cached);
+  }
+
+  /** A version that no file has any longer is worth keeping only for its chunks, and is the first to be evicted. */
+  retire(version: Id): void {
+    const cached = this.find(version);
+    if (!cached) return;
+    if (this.index.isWorthIndexing(cached.size)) this.#save({ ...cached, usedAtMs: 0 }, cached);
+    else this.drop(version);
+  }
+
+  drop(version: Id): void {
+    const cached = this.find(version);
+    if (!cached) return;
+    this.#forgetVersion(version);
+    this.#byBlob.delete(cached.blob);
+    this.#byAge.delete(ageKey(cached));
+    this.#addRecorded(-cached.blobBytes);
+    const blob = this.#pinned.get(cached.blob);
+    if (blob) {
+      this.#unrecordedBytes += blob.recordedBytes;
+      blob.recordedBytes = 0;
+    } else this.#doom(cached.blob, cached.blobBytes);
+  }
+
+  /** Drops what was used longest ago, until `usedBytes` is at most `targetBytes` or all that is left is pinned. */
+  evict(targetBytes: number): void {
+    for (const [, blob] of this.#byAge.rows()) {
+      if (this.usedBytes <= targetBytes) return;
+      const cached = this.#pinned.has(blob) ? undefined : this.#byBlob.get(blob);
+      if (cached) this.drop(cached.version);
+    }
+  }
+
+  *versions(): Generator<CachedVersion> {
+    for (const [, cached] of this.#byBlob.rows()) yield cached;
+  }
+
+  /** Removes, of these files from an earlier run, the ones that no record names. */
+  sweep(blobs: readonly number[]): void {
+    for (const blob of blobs)
+      if (blob < this.ids.first && !this.#pinned.has(blob) && !this.#byBlob.get(blob)) this.#doom(blob, 1);
+  }
+
+  #save(cached: CachedVersion, old: CachedVersion | undefined): void {
+    this.#byBlob.set(cached.blob, cached);
+    this.#recent.set(cached.version, cached);
+    if (old?.usedAtMs !== cached.usedAtMs) {
+      if (old) this.#byAge.delete(ageKey(old));
+      this.#byAge.set(ageKey(cached), cached.blob);
+    }
+    this.#addRecorded(cached.blobBytes - (old?.blobBytes ?? 0));
+  }
+
+  #forgetVersion(version: Id): void {
+    this.#recent.delete(version);
+    this.#blobOfVersion.delete(version);
+    this.index.forget(version);
+  }
+
+  #addRecorded(bytes: number): void {
+    if (bytes === 0) return;
+    this.#recordedBytes += bytes;
+    this.#totals.set("bytes", this.#recordedBytes);
+  }
+
+  #grow(blob: Blob, bytes: number): void {
+    blob.bytes += bytes;
+    this.#unrecordedBytes += bytes;
+  }
+
+  #doom(blob: number, bytes: number): void {
+    if (bytes === 0) return;
+    this.#doomedBytes += bytes;
+    this.store.abandon(blob, () => {
+      this.#doomedBytes -= bytes;
+      this.files.remove(blob);
+    });
+  }
+
+  #wallMs(): number {
+    return Number(this.clock.wallNs() / 1_000_000n);
+  }
+
+  #useTime(): number {
+    this.#lastUseMs = Math.max(this.#lastUseMs, this.#wallMs());
+    return this.#lastUseMs;
+  }
+}
+
+function sumsEnd(sums: readonly Sum[]): number {
+  const [at, length] = sums.at(-1) ?? [0, 0];
+  return at + length;
+}
+
+function ageKey(cached: CachedVersion): string {
+  return numberKey(cached.usedAtMs) + numberKey(cached.blob);
+}

@@ -1,0 +1,272 @@
+import type { Call } from "../../atp/index.js";
+import { type ChunkRef, decodeChunkList, hashChunk, unpackChunks } from "../../chunks/index.js";
+import type { Platform } from "../../platform/platform.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Contents as WireContents } from "../../protocol/services.js";
+import type { Link } from "../session/link.js";
+import type { Session } from "../session/session.js";
+import type { Settings } from "../settings.js";
+import { ignore } from "../waiting.js";
+import { DamagedBlobError } from "./blob-files.js";
+import type { ChunkIndex } from "./chunk-index.js";
+import type { ContentCache, Contents } from "./content-cache.js";
+import { Extents } from "./extents.js";
+import type { Space } from "./space.js";
+
+/** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
+export const SMALL_FILE_BYTES = 64 * 1024;
+/** The span of one request for a chunk list, which is about 4.5 KB. */
+const LIST_BYTES = 2 * 1024 * 1024;
+const SAVE_EVERY_BYTES = 8 * 1024 * 1024;
+
+export interface DownloadParts {
+  readonly platform: Platform;
+  readonly session: Session;
+  readonly cache: ContentCache;
+  readonly index: ChunkIndex;
+  readonly space: Space;
+  settings(): Settings;
+  completed(target: Target): void;
+}
+
+export interface Target {
+  readonly node: Id;
+  readonly version: Id;
+  readonly size: number;
+  readonly mtimeNs: bigint;
+}
+
+interface PlacedChunk extends ChunkRef {
+  readonly offset: number;
+}
+
+/** Consecutive chunks on their way. */
+interface Transfer {
+  readonly start: number;
+  readonly end: number;
+  traffic: Traffic;
+  call?: Call<WireContents>;
+  done: Promise<void>;
+}
+
+/** A committed version in the cache, and the fetching of whatever is missing of it. */
+export class Download {
+  contents: Contents;
+  users = 0;
+  readonly #lists = new Map<number, Promise<PlacedChunk[]>>();
+  readonly #transfers = new Set<Transfer>();
+  #unsavedBytes = 0;
+  #closed = false;
+
+  constructor(
+    private readonly parts: DownloadParts,
+    readonly target: Target,
+  ) {
+    const cached = parts.cache.find(target.version);
+    this.contents = cached ? parts.cache.pin(cached) : this.#empty();
+    if (cached && !cached.partial) this.#whole = true;
+    if (cached) parts.cache.touch(cached);
+  }
+
+  /** Whole contents may have holes, which a partial copy's map cannot tell from what it lacks. */
+  #whole = false;
+
+  get isComplete(): boolean {
+    return this.#whole || this.target.size === 0;
+  }
+
+  has(start: number, end: number): boolean {
+    return this.isComplete || this.contents.extents.covers(start, Math.min(end, this.target.size));
+  }
+
+  /** Resolves when a range has arrived. In a full cache it may be gone again, so callers look. */
+  async fetch(start: number, wantedEnd: number, traffic: Traffic): Promise<void> {
+    const { size } = this.target;
+    const end = Math.min(wantedEnd, size);
+    if (start >= end || this.has(start, end)) return;
+    if (size <= SMALL_FILE_BYTES) {
+      if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
+      return this.#await(0, size, traffic);
+    }
+    const windows: Promise<void>[] = [];
+    for (let from = start - (start % LIST_BYTES); from < end; from += LIST_BYTES) {
+      const [low, high] = [Math.max(start, from), Math.min(end, from + LIST_BYTES)];
+      if (!this.has(low, high)) windows.push(this.#fetchWithin(from, low, high, traffic));
+    }
+    await Promise.all(windows);
+  }
+
+  /** Takes chunks that the server sent. */
+  async absorb({ offset, list, data }: WireContents): Promise<void> {
+    const refs = decodeChunkList(list);
+    const bytes = refs.reduce((sum, ref) => sum + ref.size, 0);
+    if (data.length !== refs.length || offset + bytes > this.target.size || bytes === 0)
+      throw new FsError("EIO", "the server sent chunks that do not fit the file");
+    const packed = refs.map((ref, index) => ({ ...ref, data: data[index] as Buffer }));
+    const raw = await unpackChunks(this.parts.platform.workers, packed);
+    await this.#put(offset, refs, raw.length === 1 ? (raw[0] as Buffer) : Buffer.concat(raw, bytes));
+  }
+
+  /** Throws away the local copy, because it is damaged or its room is needed. */
+  restart(): void {
+    const old = this.contents;
+    this.parts.cache.drop(this.target.version);
+    this.contents = this.#empty();
+    this.#whole = false;
+    this.#unsavedBytes = 0;
+    this.parts.cache.unpin(old.blob);
+  }
+
+  /** Stops what is on its way, and keeps what has come. */
+  close(): void {
+    this.#closed = true;
+    for (const transfer of this.#transfers) transfer.call?.cancel();
+    if (this.#unsavedBytes > 0) this.#save();
+    this.parts.cache.unpin(this.contents.blob);
+  }
+
+  #empty(): Contents {
+    return { blob: this.parts.cache.newBlob(), size: this.target.size, extents: new Extents() };
+  }
+
+  async #fetchWithin(window: number, start: number, end: number, traffic: Traffic): Promise<void> {
+    const chunks = await this.#list(window, traffic);
+    const partBytes = this.parts.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    const copies: Promise<void>[] = [];
+    let run: [number, number] | undefined;
+    const send = (): void => {
+      if (run) this.#transfer(run[0], run[1], traffic);
+      run = undefined;
+    };
+    for (const chunk of chunks) {
+      const [from, to] = [chunk.offset, chunk.offset + chunk.size];
+      if (to <= start || from >= end || this.#closed) continue;
+      const needed = !this.has(from, to) && !this.#isComing(from);
+      const local = needed ? this.#findLocally(chunk) : undefined;
+      if (local) copies.push(this.#put(from, [chunk], local));
+      if (!needed || local) send();
+      else run = [run?.[0] ?? from, to];
+      if (run && run[1] - run[0] >= partBytes) send();
+    }
+    send();
+    await Promise.all([...copies, this.#await(start, end, traffic)]);
+  }
+
+  #list(window: number, traffic: Traffic): Promise<PlacedChunk[]> {
+    let list = this.#lists.get(window);
+    if (!list) {
+      const { node, version, size } = this.target;
+      const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
+      list = this.parts.session.withLink(async (link) => place(await link.call("read", request, traffic).reply));
+      list.catch(() => this.#lists.delete(window));
+      this.#lists.set(window, list);
+      // Those far behind a reader are not needed again.
+      for (const old of this.#lists.keys()) if (this.#lists.size > 64) this.#lists.delete(old);
+    }
+    return list;
+  }
+
+  #isComing(offset: number): boolean {
+    for (const { start, end } of this.#transfers) if (start <= offset && offset < end) return true;
+    return false;
+  }
+
+  #findLocally(chunk: ChunkRef): Buffer | undefined {
+    const { cache, index, settings } = this.parts;
+    const [, version, offset] = (settings().deltas && index.find(chunk.hash)) || [];
+    if (version === undefined || offset === undefined) return undefined;
+    const cached = version === this.target.version ? undefined : cache.find(version);
+    if (!cached && version !== this.target.version) return undefined;
+    const contents = cached ? this.#source(cached.version, () => cache.pin(cached)) : this.contents;
+    const data = Buffer.allocUnsafe(chunk.size);
+    try {
+      cache.read(contents, data, offset);
+    } catch (error) {
+      if (error instanceof DamagedBlobError) return undefined;
+      throw error;
+    }
+    return hashChunk(data).equals(chunk.hash) ? data : undefined;
+  }
+
+  /** Versions that chunks are being copied from stay pinned until the end of the turn, so that each is opened once. */
+  readonly #sources = new Map<Id, Contents>();
+
+  #source(version: Id, pin: () => Contents): Contents {
+    let contents = this.#sources.get(version);
+    if (!contents) {
+      const pinned = pin();
+      contents = pinned;
+      this.#sources.set(version, pinned);
+      queueMicrotask(() => {
+        this.#sources.delete(version);
+        this.parts.cache.unpin(pinned.blob);
+      });
+    }
+    return contents;
+  }
+
+  #transfer(start: number, end: number, traffic: Traffic): void {
+    const { node, version } = this.target;
+    const transfer: Transfer = { start, end, traffic, done: Promise.resolve() };
+    const read = async (link: Link): Promise<void> => {
+      if (this.#closed) return;
+      transfer.call = link.call(
+        "read",
+        { node, version, offset: start, length: end - start, data: true },
+        transfer.traffic,
+      );
+      await this.absorb(await transfer.call.reply);
+    };
+    this.#transfers.add(transfer);
+    transfer.done = this.parts.session.withLink(read).finally(() => this.#transfers.delete(transfer));
+    transfer.done.catch(ignore);
+  }
+
+  /** Waits for the transfers of a range, and raises those that are less urgent than the waiter. */
+  async #await(start: number, end: number, traffic: Traffic): Promise<void> {
+    const link = this.parts.session.link;
+    const needed = [...this.#transfers].filter((transfer) => transfer.start < end && transfer.end > start);
+    for (const transfer of needed) {
+      if (!link || link.priorityOf(traffic) >= link.priorityOf(transfer.traffic)) continue;
+      transfer.traffic = traffic;
+      transfer.call?.raise(link.priorityOf(traffic));
+    }
+    await Promise.all(needed.map((transfer) => transfer.done));
+  }
+
+  async #put(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {
+    const { cache, index, space } = this.parts;
+    // A reader is never refused: a file that does not fit passes through the cache, a part at a time.
+    const fits = space.fits(data.length) || (await space.makeRoom(data.length));
+    if (this.#closed || this.isComplete) return;
+    if (!fits && this.contents.blob.bytes > 4 * SAVE_EVERY_BYTES) this.restart();
+    const { blob, extents, size } = this.contents;
+    for (const [from, to, at] of extents.segments(offset, offset + data.length)) {
+      if (at !== undefined) continue;
+      cache.write(blob, data.subarray(from - offset, to - offset), from, true);
+      extents.map(from, to, from);
+      this.#unsavedBytes += to - from;
+    }
+    if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs);
+    this.#whole = extents.count === 1 && extents.covers(0, size);
+    if (this.#whole || this.#unsavedBytes >= SAVE_EVERY_BYTES) this.#save();
+    if (this.#whole) this.parts.completed(this.target);
+  }
+
+  #save(): void {
+    const { node, version, mtimeNs } = this.target;
+    this.#unsavedBytes = 0;
+    this.parts.cache.seal(this.contents.blob);
+    this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole });
+  }
+}
+
+function place({ offset, list }: WireContents): PlacedChunk[] {
+  let position = offset;
+  return decodeChunkList(list).map(({ hash, size }) => {
+    position += size;
+    return { hash, size, offset: position - size };
+  });
+}

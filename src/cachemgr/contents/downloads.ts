@@ -1,0 +1,38 @@
+import type { Id } from "../../protocol/ids.js";
+import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
+import { Download, type DownloadParts, type Target } from "./download.js";
+
+/** The versions that are in use, each fetched once however many want it. */
+export class Downloads {
+  readonly #active = new Map<Id, Download>();
+
+  constructor(private readonly parts: DownloadParts) {}
+
+  acquire(target: Target): Download {
+    let download = this.#active.get(target.version);
+    if (!download) {
+      download = new Download(this.parts, target);
+      this.#active.set(target.version, download);
+    }
+    download.users++;
+    return download;
+  }
+
+  release(download: Download): void {
+    if (--download.users > 0) return;
+    this.#active.delete(download.target.version);
+    download.close();
+  }
+
+  isComplete(version: Id): boolean {
+    return this.parts.cache.find(version)?.partial === false;
+  }
+
+  /** The files and versions that the server must keep, because they are in use and have not all arrived. */
+  incomplete(): [Id, Id][] {
+    return [...this.#active.values()]
+      .filter((download) => !download.isComplete)
+      .slice(0, MAX_IDS_PER_CALL)
+      .map(({ target }) => [target.node, target.version]);
+  }
+}

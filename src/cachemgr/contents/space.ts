@@ -1,0 +1,71 @@
+import type { Platform } from "../../platform/platform.js";
+import { formatBytes } from "../../platform/units.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Interruptible } from "../file-system.js";
+import type { Store } from "../store/store.js";
+import type { ContentCache } from "./content-cache.js";
+
+/** The cache leaves this much of its disk free, or a sixteenth of a small one. */
+const DISK_RESERVE_BYTES = 256 * 1024 * 1024;
+const DISK_CHECK_MS = 1000;
+const MAX_DOOMED_BYTES = 256 * 1024 * 1024;
+
+export interface SpacePorts {
+  limitBytes(): number;
+  /** Waits for the log to shrink. False if it will not: nothing is on its way, or the server is silent. */
+  drain(caller: Interruptible | undefined): Promise<boolean>;
+}
+
+/** Keeps the cache within its size and its disk: by eviction, then by making writers wait, then by `ENOSPC`. */
+export class Space {
+  #diskLimitBytes = 0;
+  #checkedAtMs = Number.NEGATIVE_INFINITY;
+  #usedAtCheck = 0;
+
+  constructor(
+    private readonly platform: Platform,
+    private readonly directory: string,
+    private readonly store: Store,
+    private readonly cache: ContentCache,
+    private readonly ports: SpacePorts,
+  ) {}
+
+  get limitBytes(): number {
+    const nowMs = this.platform.clock.nowMs();
+    const onDisk = this.cache.usedBytes + this.cache.doomedBytes;
+    const halfGone = onDisk - this.#usedAtCheck > (this.#diskLimitBytes - this.#usedAtCheck) / 2;
+    if (halfGone || nowMs - this.#checkedAtMs > DISK_CHECK_MS) {
+      const { totalBytes, freeBytes } = this.platform.disk.space(this.directory);
+      this.#diskLimitBytes = Math.max(0, onDisk + freeBytes - Math.min(DISK_RESERVE_BYTES, totalBytes / 16));
+      this.#checkedAtMs = nowMs;
+      this.#usedAtCheck = onDisk;
+    }
+    return Math.min(this.ports.limitBytes(), this.#diskLimitBytes);
+  }
+
+  /** Whether `bytes` more fit, after evicting what can be. */
+  fits(bytes: number): boolean {
+    const limit = this.limitBytes;
+    if (this.cache.usedBytes + bytes > limit)
+      this.cache.evict(limit - bytes - Math.min(limit / 32, MAX_DOOMED_BYTES / 8));
+    if (this.cache.doomedBytes > Math.min(limit / 8, MAX_DOOMED_BYTES)) this.store.checkpointSoon();
+    const used = this.cache.usedBytes + bytes;
+    return used <= limit && used + this.cache.doomedBytes <= this.#diskLimitBytes;
+  }
+
+  /** As `fits`, but waits for freed files to leave the disk. */
+  async makeRoom(bytes: number): Promise<boolean> {
+    if (this.fits(bytes)) return true;
+    if (this.cache.doomedBytes === 0 || this.cache.usedBytes + bytes > this.limitBytes) return false;
+    await this.store.checkpoint();
+    return this.fits(bytes);
+  }
+
+  /** Room for a program's writes. */
+  async reserve(bytes: number, caller: Interruptible | undefined): Promise<void> {
+    while (!(await this.makeRoom(bytes))) {
+      if (bytes <= this.limitBytes && (await this.ports.drain(caller))) continue;
+      throw new FsError("ENOSPC", `the cache (${formatBytes(this.limitBytes)}) is full of open files and unsent data`);
+    }
+  }
+}

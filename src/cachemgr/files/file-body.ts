@@ -1,0 +1,214 @@
+import { type Clock, sleep } from "../../platform/clock.js";
+import { formatBytes } from "../../platform/units.js";
+import { FsError } from "../../protocol/errors.js";
+import { DamagedBlobError } from "../contents/blob-files.js";
+import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { Download } from "../contents/download.js";
+import type { Downloads } from "../contents/downloads.js";
+import type { Space } from "../contents/space.js";
+import { WorkingCopy } from "../contents/working-copy.js";
+import type { Interruptible } from "../file-system.js";
+import type { Session } from "../session/session.js";
+import { ignore, Mutex } from "../waiting.js";
+import { ReadAhead } from "./read-ahead.js";
+
+const COPY_BYTES = 1024 * 1024;
+const FETCH_STEP_BYTES = 2 * 1024 * 1024;
+
+export interface BodyParts {
+  readonly clock: Clock;
+  readonly session: Session;
+  readonly cache: ContentCache;
+  readonly downloads: Downloads;
+  readonly space: Space;
+}
+
+/** Where the bytes come from: the server, or contents that are all here. Either way the body owns a pin or a use. */
+export type Source = { readonly download: Download } | { readonly contents: Contents };
+
+/** The bytes of an open file: first a version, fetched as it is read, and after a write a working copy of it. */
+export class FileBody {
+  #source: Source | undefined;
+  #working: WorkingCopy | undefined;
+  readonly #preparing = new Mutex();
+  readonly #readAhead = new ReadAhead();
+  #isWorn = false;
+  #closed = false;
+
+  /** Without a source, the file is empty. */
+  constructor(
+    private readonly parts: BodyParts,
+    source: Source | undefined,
+  ) {
+    this.#source = source;
+  }
+
+  get size(): number {
+    return this.#contents?.size ?? 0;
+  }
+
+  get isWhole(): boolean {
+    return this.#download?.isComplete ?? true;
+  }
+
+  async read(into: Buffer, position: number, caller: Interruptible | undefined): Promise<number> {
+    const { cache, session } = this.parts;
+    for (let repaired = false; ; ) {
+      const download = this.#download;
+      const end = Math.min(position + into.length, this.size);
+      if (position >= end) return 0;
+      if (download && !download.isComplete) {
+        const fetching = download.has(position, end) ? undefined : this.#fetch(download, position, end, caller);
+        if (session.link && !session.isSilent) this.#readAhead.note(download, position, end, this.#windowBytes());
+        await fetching;
+        if (download !== this.#download || !download.has(position, end)) continue;
+      }
+      try {
+        return cache.read(this.#contents as Contents, into, position);
+      } catch (error) {
+        if (!(error instanceof DamagedBlobError) || !download || repaired) throw error;
+        download.restart();
+        repaired = true;
+      }
+    }
+  }
+
+  /** Waits for the first `size` bytes, a window at a time. */
+  async fetchUpTo(size: number, caller: Interruptible | undefined): Promise<void> {
+    const { space } = this.parts;
+    const download = this.#download;
+    const end = Math.min(size, this.size);
+    if (!download || download.has(0, end)) return;
+    const tooLarge = (): FsError =>
+      new FsError("ENOSPC", `all of the file (${formatBytes(end)}) is needed, and does not fit in the cache`);
+    if (end > space.limitBytes) throw tooLarge();
+    await space.reserve(Math.max(0, end - download.contents.blob.bytes), caller);
+    for (let start = 0; start < end && download === this.#download; start += FETCH_STEP_BYTES) {
+      const step = this.#fetch(download, start, Math.min(end, start + FETCH_STEP_BYTES), caller);
+      download.fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#windowBytes()), "fetch-data").catch(ignore);
+      await step;
+    }
+    if (download === this.#download && !download.has(0, end)) throw tooLarge();
+  }
+
+  /** Resolves with a working copy in place and room for `bytes`. The caller must write before it next yields. */
+  async prepare(bytes: number, caller: Interruptible | undefined): Promise<void> {
+    const { space } = this.parts;
+    while (!this.isWritable(bytes)) {
+      if (!this.#working || this.#isWorn)
+        await this.#preparing.run(() => this.#makeWorkingCopy(Number.POSITIVE_INFINITY, caller));
+      else await space.reserve(bytes, caller);
+    }
+  }
+
+  isWritable(bytes: number): boolean {
+    if (this.#closed) throw new FsError("EBADF", "the file has been closed");
+    return this.#working !== undefined && !this.#isWorn && this.parts.space.fits(bytes);
+  }
+
+  write(data: Buffer, position: number): void {
+    (this.#working as WorkingCopy).write(data, position);
+  }
+
+  /** `changed` runs in the same step as the change. */
+  truncate(size: number, caller: Interruptible | undefined, changed: () => void): Promise<void> {
+    return this.#preparing.run(async () => {
+      if (size === 0) this.#adopt(new WorkingCopy(this.parts.cache));
+      else await this.#makeWorkingCopy(size, caller);
+      this.#working?.truncate(size);
+      changed();
+    });
+  }
+
+  /** The contents as they are now, with a pin of their own. */
+  freeze(): Contents {
+    if (!this.#working) this.#adopt(new WorkingCopy(this.parts.cache));
+    const frozen = (this.#working as WorkingCopy).freeze();
+    this.#isWorn = WorkingCopy.isWorn(frozen);
+    return frozen;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#adopt(undefined);
+  }
+
+  get #download(): Download | undefined {
+    return this.#source && "download" in this.#source ? this.#source.download : undefined;
+  }
+
+  get #contents(): Contents | undefined {
+    const source = this.#source;
+    return this.#working ?? (source && ("download" in source ? source.download.contents : source.contents));
+  }
+
+  #windowBytes(): number {
+    const { session, space } = this.parts;
+    return Math.min(session.link?.pace("down").windowBytes ?? 0, space.limitBytes / 8);
+  }
+
+  #fetch(download: Download, start: number, end: number, caller: Interruptible | undefined): Promise<void> {
+    return this.parts.session
+      .require(() => download.fetch(start, end, "fetch-data"), caller)
+      .catch((error: unknown) => {
+        // A truncation or a lock has moved the file on, and stopped the fetch.
+        if (download === this.#download) throw error;
+      });
+  }
+
+  /** Only the first `keepBytes` need to be in it. */
+  async #makeWorkingCopy(keepBytes: number, caller: Interruptible | undefined): Promise<void> {
+    if (this.#working && !this.#isWorn) return;
+    await this.fetchUpTo(keepBytes, caller);
+    const { cache, space } = this.parts;
+    const base = this.#contents;
+    if (!base || base.size === 0) return this.#adopt(new WorkingCopy(cache));
+    const bytes = Math.min(keepBytes, base.extents.bytes);
+    const mustCopy = !this.#working && (base.blob.hasWriter || this.#download?.isComplete === false);
+    if (mustCopy) await space.reserve(bytes, caller);
+    if (mustCopy || (WorkingCopy.isWorn(base) && space.fits(bytes))) return this.#copy(base, keepBytes);
+    if (this.#working) this.#isWorn = false;
+    else this.#adopt(new WorkingCopy(cache, base));
+  }
+
+  async #copy(base: Contents, keepBytes: number): Promise<void> {
+    const { cache, clock } = this.parts;
+    const copy = new WorkingCopy(cache);
+    const size = Math.min(base.size, keepBytes);
+    const buffer = Buffer.allocUnsafe(Math.min(COPY_BYTES, size));
+    cache.retain(base);
+    try {
+      let sinceRest = 0;
+      for (const [start, end, at] of base.extents.segments(0, size)) {
+        for (let position = start; at !== undefined && position < end; position += buffer.length) {
+          const part = buffer.subarray(0, Math.min(buffer.length, end - position));
+          cache.read(base, part, position);
+          copy.write(part, position);
+          sinceRest += part.length;
+          if (sinceRest < COPY_BYTES) continue;
+          sinceRest = 0;
+          await sleep(clock, 0);
+        }
+      }
+      copy.truncate(size);
+    } catch (error) {
+      copy.release();
+      throw error;
+    } finally {
+      cache.unpin(base.blob);
+    }
+    this.#adopt(copy);
+  }
+
+  #adopt(working: WorkingCopy | undefined): void {
+    const { cache, downloads } = this.parts;
+    const [old, source] = [this.#working, this.#source];
+    this.#working = this.#closed ? undefined : working;
+    this.#source = undefined;
+    this.#isWorn = false;
+    if (this.#closed) working?.release();
+    old?.release();
+    if (source && "download" in source) downloads.release(source.download);
+    else if (source) cache.unpin(source.contents.blob);
+  }
+}

@@ -1,0 +1,163 @@
+import type { HeldLock } from "../../consistency/client/lock-set.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
+import type { AttributeEditor } from "../names/attribute-editor.js";
+import type { Stats } from "../names/stats.js";
+import type { Store } from "../store/store.js";
+import type { Completion } from "../writeback/completion.js";
+import type { Locks } from "./locks.js";
+import type { OpenFile } from "./open-file.js";
+import type { OpenFiles } from "./open-files.js";
+import type { Opener } from "./opener.js";
+
+export interface HandleParts {
+  readonly store: Store;
+  readonly files: OpenFiles;
+  readonly opener: Opener;
+  readonly locks: Locks;
+  readonly stats: Stats;
+  readonly editor: AttributeEditor;
+  readonly completion: Completion;
+  /** Resolves when observers have heard of every callback so far. */
+  observed(): Promise<void>;
+}
+
+const HANDLES = new WeakMap<OpenFile, Set<Handle>>();
+
+export class Handle implements FileHandle {
+  #file: OpenFile;
+  #released = false;
+  #hasLocked = false;
+
+  /** Takes over one use of `file`. */
+  constructor(
+    private readonly parts: HandleParts,
+    file: OpenFile,
+    private readonly writable: boolean,
+  ) {
+    this.#file = file;
+    this.#enter(file);
+  }
+
+  get id(): Id {
+    return this.#file.id;
+  }
+
+  get generation(): number {
+    return this.#file.generation;
+  }
+
+  stat(): Stat {
+    return this.parts.stats.ofOpen(this.#file);
+  }
+
+  async read(into: Buffer, position: number, caller?: Interruptible): Promise<number> {
+    for (;;) {
+      const file = this.#open();
+      const count = await file.body.read(into, position, caller);
+      if (file === this.#file) return count;
+    }
+  }
+
+  async write(data: Buffer, position: number, caller?: Interruptible): Promise<void> {
+    if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
+    await this.#open().write(data, position, caller);
+  }
+
+  async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {
+    await this.parts.editor.setOpen(this.#open(), changes, caller);
+    return this.stat();
+  }
+
+  async flush(owner?: bigint): Promise<void> {
+    const file = this.#open();
+    if (this.writable) file.flush();
+    if (owner !== undefined) this.#unlock((lock) => lock.space === "fcntl" && lock.owner === owner);
+    if (this.writable) await this.parts.completion.closed(file);
+  }
+
+  async fsync(): Promise<void> {
+    const entry = this.#open().publish();
+    await this.parts.completion.durable();
+    if (entry) await this.parts.completion.logged(entry);
+  }
+
+  async lock(request: LockRequest, wait: boolean, caller?: Interruptible): Promise<void> {
+    const { locks, observed } = this.parts;
+    const wanted = this.#asHeld(request);
+    if (request.type === "unlock") {
+      if (locks.holds(this.id, (lock) => lock.owner === request.owner)) this.#open().publish();
+      return locks.releaseRange(this.id, wanted);
+    }
+    // Turning a write lock into a read lock lets others in, as an unlock does.
+    if (!wanted.write && locks.holds(this.id, (lock) => lock.owner === request.owner && lock.write))
+      this.#open().publish();
+    await locks.acquire(this.#open().id, wanted, wait, caller);
+    this.#hasLocked = true;
+    try {
+      if (this.#released) throw new FsError("EBADF", "the file has been closed");
+      await this.#moveToLatest(caller);
+    } catch (error) {
+      locks.releaseRange(this.id, wanted);
+      throw error;
+    }
+    await observed();
+  }
+
+  async testLock(request: LockRequest, caller?: Interruptible): Promise<LockRequest | undefined> {
+    const found = await this.parts.locks.test(this.#open().id, this.#asHeld(request), caller);
+    if (!found) return undefined;
+    const { space, start, end, write } = found;
+    const { owner, pid } = "owner" in found ? found : { owner: 0n, pid: 0 };
+    return { owner, pid, space, start, end, type: write ? "write" : "read" };
+  }
+
+  release(): void {
+    if (this.#released) return;
+    this.#released = true;
+    if (this.#hasLocked) this.#unlock((lock) => lock.through === this);
+    this.#leave();
+  }
+
+  #open(): OpenFile {
+    if (this.#released) throw new FsError("EBADF", "the file has been closed");
+    return this.#file;
+  }
+
+  #asHeld({ owner, pid, space, start, end, type }: LockRequest): HeldLock {
+    return { owner, pid, space, start, end, write: type === "write", through: this };
+  }
+
+  /** The next holder must find this one's writes. */
+  #unlock(test: (lock: HeldLock) => boolean): void {
+    if (!this.parts.locks.holds(this.id, test)) return;
+    this.#file.publish();
+    this.parts.locks.releaseAll(this.id, test);
+  }
+
+  async #moveToLatest(caller: Interruptible | undefined): Promise<void> {
+    const { files, opener } = this.parts;
+    const old = this.#file;
+    if (old.isChanged || old.unlinked || !files.show(old.id)) return;
+    const latest = await opener.open(old.id, false, true, caller);
+    if (latest !== old && !old.isChanged) {
+      for (const handle of [...(HANDLES.get(old) ?? [])]) {
+        files.retain(latest, handle.writable);
+        handle.#leave();
+        handle.#enter(latest);
+      }
+    }
+    files.release(latest, false);
+  }
+
+  #enter(file: OpenFile): void {
+    this.#file = file;
+    HANDLES.set(file, (HANDLES.get(file) ?? new Set()).add(this));
+  }
+
+  #leave(): void {
+    HANDLES.get(this.#file)?.delete(this);
+    this.parts.files.release(this.#file, this.writable);
+  }
+}

@@ -1,0 +1,164 @@
+import type { Clock } from "../../platform/clock.js";
+import { type Attributes, stamp } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { MAX_FILE_BYTES } from "../../protocol/limits.js";
+import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
+import type { Interruptible } from "../file-system.js";
+import type { Entry } from "../log/entry.js";
+import type { Recorder, StoreFields } from "../log/recorder.js";
+import type { View } from "../names/view.js";
+import type { IdSource } from "../store/id-source.js";
+import type { Store } from "../store/store.js";
+import type { Table } from "../store/table.js";
+import type { Draft } from "./drafts.js";
+import type { FileBody } from "./file-body.js";
+
+export interface OpenFileParts {
+  readonly clock: Clock;
+  readonly store: Store;
+  readonly cache: ContentCache;
+  readonly ids: IdSource;
+  readonly view: View;
+  readonly recorder: Recorder;
+  readonly drafts: Table<Draft>;
+  published(file: OpenFile): void;
+}
+
+/** One generation of a file, shared by all the handles that have it open, and the changes that they have made to it. */
+export class OpenFile {
+  handles = 0;
+  writers = 0;
+  /** This client has removed its last link, so its changes go nowhere. */
+  unlinked = false;
+  /** The times of the changes that are not in the log yet. */
+  #changed: { mtimeNs: bigint; ctimeNs: bigint } | undefined;
+  /** Data has been written, beyond creating or truncating the file. */
+  #written = false;
+  /** The last `close` saved this, and nothing has been written since. */
+  #closedAtMs: number | undefined;
+  #draft: { readonly key: Id; contents?: Contents } | undefined;
+
+  constructor(
+    private readonly parts: OpenFileParts,
+    /** As last seen while this was the file's current generation. */
+    public node: Attributes,
+    public generation: number,
+    public body: FileBody,
+  ) {}
+
+  get id(): Id {
+    return this.parts.view.resolve(this.node.id);
+  }
+
+  /** The version from which its contents come, or which it last published. */
+  get version(): Id {
+    return this.node.version;
+  }
+
+  get isChanged(): boolean {
+    return this.#changed !== undefined && !this.unlinked;
+  }
+
+  get isWritten(): boolean {
+    return this.isChanged && this.#written;
+  }
+
+  /** How long ago its contents were closed, if they have been and are still to be published. */
+  get closedAgoMs(): number | undefined {
+    return this.isChanged && this.#closedAtMs !== undefined ? this.parts.clock.nowMs() - this.#closedAtMs : undefined;
+  }
+
+  attributes(): Attributes {
+    const now = this.unlinked ? undefined : this.parts.view.node(this.id);
+    if (now?.version === this.version) this.node = now;
+    else if (now) this.node = { ...now, version: this.version, size: this.node.size, mtimeNs: this.node.mtimeNs };
+    else if (this.node.links > 0) this.node = { ...this.node, links: 0 };
+    if (!this.#changed) return this.node;
+    const node = { ...this.node, size: this.body.size, mtimeNs: this.#changed.mtimeNs };
+    stamp(node, NONE, this.#changed.ctimeNs);
+    return node;
+  }
+
+  /** The file has just been created, and has no contents to show anyone until it is closed. */
+  markNew(): void {
+    this.#changed = { mtimeNs: this.node.mtimeNs, ctimeNs: this.node.ctimeNs };
+    this.#draft = { key: this.node.id };
+    this.parts.drafts.set(this.node.id, { node: this.node.id });
+  }
+
+  async write(data: Buffer, position: number, caller: Interruptible | undefined): Promise<void> {
+    if (position + data.length > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
+    if (data.length === 0) return;
+    while (!this.body.isWritable(data.length)) await this.body.prepare(data.length, caller);
+    this.#touch();
+    this.#written = true;
+    this.body.write(data, position);
+  }
+
+  async truncate(size: number, caller: Interruptible | undefined): Promise<void> {
+    if (size > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
+    await this.body.truncate(size, caller, () => {
+      this.#touch();
+      this.#written ||= size > 0;
+    });
+  }
+
+  /** A program has set the mtime, which the coming version must keep. */
+  setMtime(mtimeNs: bigint): void {
+    this.node = { ...this.node, mtimeNs };
+    if (this.#changed) this.#changed.mtimeNs = mtimeNs;
+  }
+
+  /** Makes the contents safe from the client's death. */
+  flush(): void {
+    if (!this.isChanged) return;
+    if (this.#closedAtMs === undefined) {
+      const { cache, drafts, ids } = this.parts;
+      const contents = this.body.freeze();
+      const old = this.#draft?.contents;
+      this.#draft = { key: this.#draft?.key ?? ids.next(), contents };
+      drafts.set(this.#draft.key, {
+        node: this.id,
+        closed: { fields: this.#fields(), placement: placementOf(contents) },
+      });
+      if (old) cache.unpin(old.blob);
+      this.#closedAtMs = this.parts.clock.nowMs();
+    }
+    if (!this.parts.store.commit()) throw new FsError("ENOSPC", "the cache's disk is full");
+  }
+
+  /** Puts the contents in the log. */
+  publish(): Entry | undefined {
+    if (!this.isChanged) return undefined;
+    const closed = this.#closedAtMs === undefined ? undefined : this.#draft?.contents;
+    const fields = this.#fields();
+    const entry = this.parts.recorder.store(fields, closed ? this.parts.cache.retain(closed) : this.body.freeze());
+    this.node = { ...this.attributes(), version: entry.id };
+    this.#changed = this.#closedAtMs = undefined;
+    this.#written = false;
+    this.discardDraft();
+    this.parts.store.commit();
+    this.parts.published(this);
+    return entry;
+  }
+
+  discardDraft(): void {
+    if (!this.#draft) return;
+    this.parts.drafts.delete(this.#draft.key);
+    if (this.#draft.contents) this.parts.cache.unpin(this.#draft.contents.blob);
+    this.#draft = undefined;
+  }
+
+  #touch(): void {
+    const nowNs = this.parts.clock.wallNs();
+    this.#changed = { mtimeNs: nowNs, ctimeNs: nowNs };
+    this.#closedAtMs = undefined;
+  }
+
+  #fields(): StoreFields {
+    const { parent, name, mode, uid, gid, mtimeNs, ctimeNs } = this.attributes();
+    const home = { directory: this.parts.view.resolve(parent), name, mode, uid, gid };
+    return { node: this.id, base: this.version, timeNs: ctimeNs, mtimeNs, home };
+  }
+}

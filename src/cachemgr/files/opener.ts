@@ -1,0 +1,104 @@
+import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Grant } from "../../protocol/grants.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
+import type { Contents } from "../../protocol/services.js";
+import { SMALL_FILE_BYTES } from "../contents/download.js";
+import type { Downloads } from "../contents/downloads.js";
+import type { Interruptible } from "../file-system.js";
+import type { Refresher } from "../names/refresher.js";
+import type { Resolver } from "../names/resolver.js";
+import type { View } from "../names/view.js";
+import type { Session } from "../session/session.js";
+import type { Settings } from "../settings.js";
+import { SharedRequests } from "../waiting.js";
+import type { OpenFile } from "./open-file.js";
+import type { OpenFiles } from "./open-files.js";
+
+export interface OpenerParts {
+  readonly session: Session;
+  readonly view: View;
+  readonly resolver: Resolver;
+  readonly refresher: Refresher;
+  readonly downloads: Downloads;
+  readonly files: OpenFiles;
+  settings(): Settings;
+}
+
+/** Finds the latest version of a file that can be had, and makes sure that it can be read. */
+export class Opener {
+  readonly #fetches = new SharedRequests<Id>();
+
+  constructor(private readonly parts: OpenerParts) {}
+
+  /** The caller releases the result. Without `needsContents`, the file is about to be emptied. */
+  async open(id: Id, write: boolean, needsContents: boolean, caller: Interruptible | undefined): Promise<OpenFile> {
+    const { files, session, settings } = this.parts;
+    if (!this.#isFresh(id)) await this.#refresh(id, needsContents, caller);
+    const node = this.#shown(id);
+    const file = files.acquire(node, write);
+    if (!needsContents || file.body.isWhole) return file;
+
+    const isSmall = node.size <= SMALL_FILE_BYTES;
+    const older = files.fallback(node);
+    const wanted = isSmall || settings().wholeFileFetch ? node.size : Number(older !== undefined || session.isSilent);
+    try {
+      // With an older version to offer, it is worth seeing that the server is there before a program relies on it.
+      if (older && !(await this.#arrives(file, wanted, caller))) {
+        files.release(file, write);
+        return files.acquire(files.fallback(node) ?? node, write);
+      }
+      if (!older) await file.body.fetchUpTo(wanted, caller);
+      return file;
+    } catch (error) {
+      files.release(file, write);
+      throw error;
+    }
+  }
+
+  /** Whether the view names a version that is both the latest and on the server, or this client's own. */
+  #isFresh(id: Id): boolean {
+    const { resolver, session, view, files } = this.parts;
+    if (view.isLocal(id) || files.of(id).some((file) => file.isChanged)) return true;
+    return resolver.validMs(id) > 0 && session.promises.unsent(id) === undefined;
+  }
+
+  async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<void> {
+    const { view, files, refresher, session } = this.parts;
+    const known = view.node(id, true);
+    const size = view.node(id)?.size ?? 0;
+    const have = known && files.isCached(known) ? known.version : NONE;
+    const length = needsContents && size <= SMALL_FILE_BYTES ? SMALL_FILE_BYTES : 0;
+    const fetch = (): Promise<void> =>
+      refresher.latest(id, have, length, (grant, contents) => this.#absorb(grant, contents));
+    const canDoWithout =
+      known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
+    await session.consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller);
+  }
+
+  async #absorb({ node: { id, version, size, mtimeNs } }: Grant, contents: Contents): Promise<void> {
+    const download = this.parts.downloads.acquire({ node: id, version, size, mtimeNs });
+    try {
+      await download.absorb(contents);
+    } finally {
+      this.parts.downloads.release(download);
+    }
+  }
+
+  #arrives(file: OpenFile, bytes: number, caller: Interruptible | undefined): Promise<boolean> {
+    return this.parts.session.attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller);
+  }
+
+  #shown(id: Id): Attributes {
+    const { files, view } = this.parts;
+    const node = files.show(id, true);
+    if (!node)
+      throw view.node(id)?.links
+        ? new FsError("ENOENT", "the file has no contents yet")
+        : new FsError("ESTALE", "the file is gone");
+    if (isDirectory(node.mode)) throw new FsError("EISDIR", "that is a directory");
+    if (!isRegular(node.mode)) throw new FsError("EINVAL", "that is not a regular file");
+    return node;
+  }
+}

@@ -1,0 +1,172 @@
+import { hashChunk } from "../chunks/index.js";
+import type { Platform } from "../platform/platform.js";
+import { type Attributes, isRegular, isSymlink } from "../protocol/attributes.js";
+import { messageOf, SetupError } from "../protocol/errors.js";
+import { type Id, ROOT_ID } from "../protocol/ids.js";
+import { type Name, nameToText } from "../protocol/names.js";
+import type { Contents, Placement } from "./contents/content-cache.js";
+import { LocalCache } from "./local-cache.js";
+import type { StoreFields } from "./log/recorder.js";
+import { lockCache, readIdentity } from "./store/identity.js";
+
+export interface RescuedFile {
+  readonly path: Name[];
+  readonly mode: number;
+  readonly mtimeNs: bigint;
+  readonly size: number;
+  readonly target?: Name;
+  read(into: Buffer, position: number): number;
+}
+
+interface UnsentContents {
+  readonly fields: Pick<StoreFields, "node" | "home" | "mtimeNs">;
+  readonly contents: Contents;
+}
+
+/** Verifies a cache that is not mounted, and changes nothing. */
+export async function checkCache(
+  platform: Platform,
+  directory: string,
+): Promise<{ checked: Record<string, number>; problems: string[] }> {
+  return inspect(platform, directory, (local) => {
+    const problems = local.store.verify();
+    const checked = { updates: local.log.size, unsentFiles: 0, cachedFiles: 0, nodes: 0 };
+    const check = (what: string, work: () => void): void => {
+      try {
+        work();
+      } catch (error) {
+        problems.push(`${what}: ${messageOf(error)}`);
+      }
+    };
+    for (const unsent of unsentContents(local)) {
+      checked.unsentFiles++;
+      check(`the unsent contents of ${textOf(pathOf(local, unsent))}`, () => checkBlob(local, unsent.contents));
+    }
+    check("the list of cached files", () => {
+      for (const cached of local.cache.versions()) {
+        checked.cachedFiles++;
+        const what = `the cached copy of ${textOf(local.view.pathOf(cached.node))}, which will be fetched again`;
+        check(what, () => checkVersion(local, cached.version, cached));
+      }
+    });
+    check("the cached attributes", () => {
+      for (const _ of local.metadata.all()) checked.nodes++;
+    });
+    return { checked, problems };
+  });
+}
+
+/** Passes each file that the server lacks to `save`. Needs no server, and changes nothing. */
+export async function rescueCache(
+  platform: Platform,
+  directory: string,
+  save: (file: RescuedFile) => void,
+): Promise<{ problems: string[] }> {
+  return inspect(platform, directory, (local) => {
+    const problems: string[] = [];
+    const rescue = (file: RescuedFile): void => {
+      try {
+        save(file);
+      } catch (error) {
+        problems.push(`${textOf(file.path)}: ${messageOf(error)}`);
+      }
+    };
+    for (const unsent of unsentContents(local)) {
+      const { fields, contents } = unsent;
+      const node = local.view.node(fields.node);
+      if (node?.links === 0) continue;
+      const read = (into: Buffer, position: number): number => local.cache.read(contents, into, position);
+      rescue({
+        path: pathOf(local, unsent),
+        mode: (node ?? fields.home).mode,
+        mtimeNs: fields.mtimeNs,
+        size: contents.size,
+        read,
+      });
+    }
+    for (const { id, record } of local.log.entries()) {
+      const node = record.update.kind === "create" ? local.view.node(id) : undefined;
+      if (!node?.links || !isSymlink(node.mode)) continue;
+      rescue({
+        path: local.view.pathOf(id),
+        mode: node.mode,
+        mtimeNs: node.mtimeNs,
+        size: 0,
+        target: node.target,
+        read: () => 0,
+      });
+    }
+    return { problems };
+  });
+}
+
+function inspect<Result>(platform: Platform, directory: string, work: (local: LocalCache) => Result): Result {
+  const identity = readIdentity(platform, directory);
+  if (!identity)
+    throw new SetupError(`${directory} is not an MFS cache; "mfs status" shows where a mount keeps its own`);
+  const lock = lockCache(platform, directory);
+  let local: LocalCache | undefined;
+  try {
+    local = new LocalCache(platform, directory, identity.enrolment?.device ?? 0, () => undefined);
+    return work(local);
+  } catch (error) {
+    if (error instanceof SetupError) throw error;
+    throw new SetupError(
+      `cannot read the cache in ${directory} (${messageOf(error)}); its "files" folder holds the raw contents`,
+    );
+  } finally {
+    local?.close();
+    lock.release();
+  }
+}
+
+/** The last unsent version of each line of edits. */
+function unsentContents({ log, drafts, cache }: LocalCache): UnsentContents[] {
+  const found = new Map<Id, UnsentContents>();
+  for (const {
+    id,
+    record: { update },
+    contents,
+  } of log.entries()) {
+    if (update.kind !== "store" || !contents) continue;
+    for (const version of update.seen) found.delete(version);
+    found.set(id, { fields: update, contents });
+  }
+  for (const [key, { closed }] of drafts.numberedRows()) {
+    if (!closed) continue;
+    found.delete(closed.fields.base);
+    found.set(key, { fields: closed.fields, contents: cache.pin(closed.placement) });
+  }
+  return [...found.values()];
+}
+
+function pathOf({ view }: LocalCache, { fields: { node, home } }: UnsentContents): Name[] {
+  const known: Attributes | undefined = view.node(node);
+  if (known && isRegular(known.mode)) return view.pathOf(node);
+  return [...(home.directory === ROOT_ID ? [] : view.pathOf(home.directory)), home.name];
+}
+
+function textOf(path: readonly Name[]): string {
+  return path.map(nameToText).join("/") || "a deleted file";
+}
+
+function checkBlob({ cache }: LocalCache, { blob }: Contents): void {
+  for (const [at, length, crc] of blob.checksums.sums)
+    if (cache.files.checksum(blob.id, at, length) !== crc)
+      throw new Error(`${cache.files.pathOf(blob.id)} is damaged at byte ${at}`);
+}
+
+function checkVersion(local: LocalCache, version: Id, placement: Placement): void {
+  const contents = local.cache.pin(placement);
+  checkBlob(local, contents);
+  for (const [start, chunks] of local.index.runs(version)) {
+    let offset = start;
+    for (const { hash, size } of chunks) {
+      const data = Buffer.allocUnsafe(size);
+      local.cache.read(contents, data, offset);
+      if (contents.extents.covers(offset, offset + size) && !hashChunk(data).equals(hash))
+        throw new Error(`the chunk at byte ${offset} does not match its hash`);
+      offset += size;
+    }
+  }
+}

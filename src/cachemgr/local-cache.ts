@@ -1,0 +1,73 @@
+import type { Platform } from "../platform/platform.js";
+import type { Unsent } from "../protocol/grants.js";
+import { type Id, NONE } from "../protocol/ids.js";
+import { BlobFiles } from "./contents/blob-files.js";
+import { ChunkIndex } from "./contents/chunk-index.js";
+import { ContentCache } from "./contents/content-cache.js";
+import { type Draft, draftsOf } from "./files/drafts.js";
+import { Log } from "./log/log.js";
+import { Recorder } from "./log/recorder.js";
+import { Metadata } from "./names/metadata.js";
+import { View } from "./names/view.js";
+import { IdSource } from "./store/id-source.js";
+import { Store } from "./store/store.js";
+import type { Table } from "./store/table.js";
+
+/** All that a cache folder holds, without any network. The caller has its lock. */
+export class LocalCache {
+  readonly store: Store;
+  readonly ids: IdSource;
+  readonly index: ChunkIndex;
+  readonly cache: ContentCache;
+  readonly log: Log;
+  readonly metadata: Metadata;
+  readonly view: View;
+  readonly recorder: Recorder;
+  readonly drafts: Table<Draft>;
+
+  /** Reads the cache and changes nothing that it holds. */
+  constructor(platform: Platform, directory: string, device: number, unsentOf: (id: Id) => Unsent | undefined) {
+    const files = new BlobFiles(platform.disk, `${directory}/files`);
+    this.store = new Store(platform, directory, files);
+    this.ids = new IdSource(this.store, device);
+    this.index = new ChunkIndex(this.store, platform.clock);
+    this.cache = new ContentCache(this.store, files, this.index, this.ids, platform.clock);
+    this.log = new Log(this.store, this.cache);
+    this.metadata = new Metadata(this.store);
+    this.view = new View(this.metadata, this.log, unsentOf);
+    this.recorder = new Recorder(this.log, this.view, this.ids, platform.clock);
+    this.drafts = draftsOf(this.store);
+  }
+
+  /** Makes what was recovered durable, and finishes what the last run left open. */
+  async resume(): Promise<void> {
+    this.ids.reserve();
+    await this.store.checkpoint();
+    const drafts = [...this.drafts.numberedRows()];
+    // All are pinned first, since a draft may share its blob with a store that another draft supersedes.
+    const contents = drafts.map(([, { closed }]) => closed && this.cache.pin(closed.placement));
+    for (const [index, [key, { node, closed }]] of drafts.entries()) {
+      const pinned = contents[index];
+      if (closed && pinned) this.recorder.store(closed.fields, pinned);
+      else this.#dropUnfinished(node);
+      this.drafts.delete(key);
+    }
+    this.store.commit();
+  }
+
+  close(): void {
+    this.index.close();
+    this.store.close();
+    this.cache.files.close();
+  }
+
+  /** A new file that was never closed has no contents, and would only hold its name. */
+  #dropUnfinished(id: Id): void {
+    const node = this.view.node(id);
+    const hasReplaced = this.log
+      .ofNode(id)
+      .some(({ record: { update } }) => update.kind === "rename" && update.replaces);
+    if (node?.version === NONE && node.links === 1 && !hasReplaced && this.view.entry(node.parent, node.name) === id)
+      this.recorder.remove(node, [node.parent, node.name]);
+  }
+}

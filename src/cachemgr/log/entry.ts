@@ -1,0 +1,98 @@
+import type { Id } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { StoreUpdate, Update } from "../../protocol/updates.js";
+import type { Contents, Placement } from "../contents/content-cache.js";
+
+/** A store is chunked only when its turn comes. */
+export type LoggedStore = Omit<StoreUpdate, "digest" | "inline">;
+export type LoggedUpdate = Exclude<Update, StoreUpdate> | LoggedStore;
+
+/** An update, with what the client must remember to show its effect and to order it. */
+export interface LogRecord {
+  readonly update: LoggedUpdate;
+  /** The oldest update whose effect this one has taken over. */
+  readonly origin?: Id;
+  /** The node, and what a rename replaces, is a directory. */
+  readonly isDirectory?: boolean;
+  /** The link count that it leaves: of the node that it links or removes, or that a rename replaces. */
+  readonly links?: number;
+  /** It removes the last link to data that is, or may be, committed. */
+  readonly destroys?: boolean;
+  readonly placement?: Placement;
+}
+
+export interface Entry {
+  readonly id: Id;
+  record: LogRecord;
+  /** A store's contents, pinned. */
+  readonly contents: Contents | undefined;
+  /** The server may have it, so its effect cannot be taken back. */
+  maybeSent: boolean;
+  /** The server may have parts of its contents. */
+  attempted: boolean;
+  /** It is on its way now. */
+  started: boolean;
+  /** It goes ahead of the backlog. */
+  urgent: boolean;
+  /** A program waits to hear whether its name was free. */
+  exclusive: boolean;
+  refusal: { readonly code: string; readonly message: string } | undefined;
+}
+
+export type Place = readonly [directory: Id, name: Name];
+
+export function nodeOf(update: LoggedUpdate): Id {
+  return update.kind === "create" ? update.id : update.node;
+}
+
+/** The node that loses a link. */
+export function victimOf(update: LoggedUpdate): Id | undefined {
+  if (update.kind === "remove") return update.node;
+  return update.kind === "rename" ? update.replaces?.node : undefined;
+}
+
+export function nodesOf(update: LoggedUpdate): Id[] {
+  return update.kind === "rename" && update.replaces ? [update.node, update.replaces.node] : [nodeOf(update)];
+}
+
+export function placesOf(update: LoggedUpdate): Place[] {
+  if (update.kind === "store" || update.kind === "setattr") return [];
+  const from: Place = [update.directory, update.name];
+  return update.kind === "rename" ? [from, [update.toDirectory, update.toName]] : [from];
+}
+
+/** Every node and directory that the update changes. */
+export function touchedBy(update: LoggedUpdate): Id[] {
+  return [...nodesOf(update), ...placesOf(update).map(([directory]) => directory)];
+}
+
+export function isStore(entry: Entry): boolean {
+  return entry.record.update.kind === "store";
+}
+
+export function originOf(entry: Entry): Id {
+  return entry.record.origin ?? entry.id;
+}
+
+/** The update with `alias` applied to every node that it names. */
+export function aliased(update: LoggedUpdate, alias: (id: Id) => Id): LoggedUpdate {
+  switch (update.kind) {
+    case "create":
+      return { ...update, directory: alias(update.directory) };
+    case "link":
+    case "remove":
+      return { ...update, node: alias(update.node), directory: alias(update.directory) };
+    case "rename":
+      return {
+        ...update,
+        node: alias(update.node),
+        directory: alias(update.directory),
+        toDirectory: alias(update.toDirectory),
+        replaces: update.replaces && { ...update.replaces, node: alias(update.replaces.node) },
+      };
+    case "setattr":
+      return { ...update, node: alias(update.node) };
+    case "store":
+      return { ...update, node: alias(update.node), home: { ...update.home, directory: alias(update.home.directory) } };
+  }
+}

@@ -1,0 +1,240 @@
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
+import { firstIndex } from "../contents/search.js";
+import type { Store } from "../store/store.js";
+import { Table } from "../store/table.js";
+import { Condition } from "../waiting.js";
+import {
+  aliased,
+  type Entry,
+  isStore,
+  type LoggedUpdate,
+  type LogRecord,
+  nodesOf,
+  placesOf,
+  touchedBy,
+  victimOf,
+} from "./entry.js";
+
+/** What the log holds for the names in one directory. */
+export interface DirectoryChanges {
+  readonly entries: Set<Entry>;
+  readonly names: Map<Name, Entry[]>;
+  /** The last update that changed it. */
+  latest: LoggedUpdate;
+  subdirectories: number;
+}
+
+export interface LogListener {
+  added(entry: Entry): void;
+  removed(entry: Entry, committed: boolean): void;
+}
+
+const NO_ENTRIES: readonly Entry[] = [];
+
+/** The updates that are not committed yet, in the order in which they were made, and what each depends on. */
+export class Log {
+  /** An entry has left, or has been refused. */
+  readonly progress = new Condition();
+  listener: LogListener | undefined;
+  readonly #table: Table<LogRecord>;
+  readonly #entries = new Map<Id, Entry>();
+  readonly #byNode = new Map<Id, Entry[]>();
+  readonly #byDirectory = new Map<Id, DirectoryChanges>();
+  readonly #directoryMoves: Entry[] = [];
+  #bytes = 0;
+
+  constructor(
+    store: Store,
+    private readonly cache: ContentCache,
+  ) {
+    this.#table = new Table(store, "log");
+    const records = [...this.#table.numberedRows()].sort(([a], [b]) => a - b);
+    for (const [, record] of records)
+      this.#add(record, record.placement && cache.pin(record.placement)).maybeSent = true;
+  }
+
+  get size(): number {
+    return this.#entries.size;
+  }
+
+  /** The size of the contents that it holds. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+
+  entries(): IterableIterator<Entry> {
+    return this.#entries.values();
+  }
+
+  get(id: Id): Entry | undefined {
+    return this.#entries.get(id);
+  }
+
+  ofNode(id: Id): readonly Entry[] {
+    return this.#byNode.get(id) ?? NO_ENTRIES;
+  }
+
+  ofDirectory(id: Id): DirectoryChanges | undefined {
+    return this.#byDirectory.get(id);
+  }
+
+  mentions(id: Id): boolean {
+    return this.#byNode.has(id) || this.#byDirectory.has(id);
+  }
+
+  /** Every node and directory that it changes. */
+  touched(): Id[] {
+    return [...this.#byNode.keys(), ...this.#byDirectory.keys()];
+  }
+
+  /** The node that the log leaves under a name, or 0 for none. Undefined if it does not touch the name. */
+  nodeAt(directory: Id, name: Name): Id | undefined {
+    const update = this.#byDirectory.get(directory)?.names.get(name)?.at(-1)?.record.update;
+    if (!update) return undefined;
+    if (update.kind === "create") return update.id;
+    if (update.kind === "rename")
+      return update.toDirectory === directory && update.toName === name ? update.node : NONE;
+    return update.kind === "link" ? update.node : NONE;
+  }
+
+  /** Takes over the pin of `contents`. */
+  append(record: LogRecord, contents?: Contents): Entry {
+    const whole = contents ? { ...record, placement: placementOf(contents) } : record;
+    this.#table.set(record.update.id, whole);
+    const entry = this.#add(whole, contents);
+    this.listener?.added(entry);
+    return entry;
+  }
+
+  remove(entry: Entry, committed: boolean): void {
+    this.#table.delete(entry.id);
+    this.#entries.delete(entry.id);
+    this.#unindex(entry);
+    this.#bytes -= entry.contents?.size ?? 0;
+    this.listener?.removed(entry, committed);
+    if (entry.contents) this.cache.unpin(entry.contents.blob);
+    this.progress.notify();
+  }
+
+  /** Points the entries that name merged nodes at the nodes that they became. */
+  redirect(merged: ReadonlyMap<Id, Id>): void {
+    if (![...merged.keys()].some((id) => this.mentions(id))) return;
+    this.#byNode.clear();
+    this.#byDirectory.clear();
+    this.#directoryMoves.length = 0;
+    for (const entry of this.#entries.values()) {
+      if (touchedBy(entry.record.update).some((id) => merged.has(id))) {
+        entry.record = { ...entry.record, update: aliased(entry.record.update, (id) => merged.get(id) ?? id) };
+        this.#table.set(entry.id, entry.record);
+      }
+      this.#index(entry);
+    }
+  }
+
+  /** The entries without which this one would do something else. What they depend on in turn is left out. */
+  dependencies(entry: Entry): Entry[] {
+    const { update, isDirectory, links } = entry.record;
+    const found: (Entry | undefined)[] = [];
+    if (update.kind === "store") {
+      found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore));
+    } else {
+      for (const id of nodesOf(update)) found.push(previous(this.ofNode(id), entry, (other) => !isStore(other)));
+      for (const [directory, name] of placesOf(update))
+        found.push(this.get(directory), previous(this.#byDirectory.get(directory)?.names.get(name) ?? [], entry));
+      const victim = victimOf(update);
+      if (victim !== undefined && links === 0) {
+        found.push(previous(this.ofNode(victim), entry, isStore));
+        for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
+      }
+      // Out of order, two moves of directories could look like a cycle.
+      if (update.kind === "rename" && isDirectory) found.push(previous(this.#directoryMoves, entry));
+    }
+    return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
+  }
+
+  #add(record: LogRecord, contents: Contents | undefined): Entry {
+    const { id } = record.update;
+    const entry: Entry = {
+      id,
+      record,
+      contents,
+      maybeSent: false,
+      attempted: false,
+      started: false,
+      urgent: false,
+      exclusive: false,
+      refusal: undefined,
+    };
+    this.#entries.set(id, entry);
+    this.#bytes += contents?.size ?? 0;
+    this.#index(entry);
+    return entry;
+  }
+
+  #index(entry: Entry): void {
+    const { update, isDirectory } = entry.record;
+    for (const id of nodesOf(update)) push(this.#byNode, id, entry);
+    for (const [directory, name] of placesOf(update)) {
+      const changes = this.#byDirectory.get(directory) ?? {
+        entries: new Set(),
+        names: new Map(),
+        latest: update,
+        subdirectories: 0,
+      };
+      this.#byDirectory.set(directory, changes);
+      changes.entries.add(entry);
+      changes.latest = update;
+      push(changes.names, name, entry);
+    }
+    this.#countSubdirectories(entry, 1);
+    if (update.kind === "rename" && isDirectory) this.#directoryMoves.push(entry);
+  }
+
+  #unindex(entry: Entry): void {
+    const { update, isDirectory } = entry.record;
+    this.#countSubdirectories(entry, -1);
+    for (const id of nodesOf(update)) pull(this.#byNode, id, entry);
+    for (const [directory, name] of placesOf(update)) {
+      const changes = this.#byDirectory.get(directory);
+      if (!changes) continue;
+      changes.entries.delete(entry);
+      pull(changes.names, name, entry);
+      if (changes.entries.size === 0) this.#byDirectory.delete(directory);
+    }
+    if (update.kind === "rename" && isDirectory) this.#directoryMoves.splice(this.#directoryMoves.indexOf(entry), 1);
+  }
+
+  #countSubdirectories({ record: { update, isDirectory } }: Entry, sign: number): void {
+    if (!isDirectory) return;
+    const add = (directory: Id, count: number): void => {
+      const changes = this.#byDirectory.get(directory);
+      if (changes) changes.subdirectories += sign * count;
+    };
+    if (update.kind === "create") add(update.directory, 1);
+    if (update.kind === "remove" || update.kind === "rename") add(update.directory, -1);
+    if (update.kind === "rename" && !update.replaces) add(update.toDirectory, 1);
+  }
+}
+
+function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {
+  for (let index = firstIndex(list, (other) => other.id >= entry.id) - 1; index >= 0; index--) {
+    const other = list[index];
+    if (other && (test?.(other) ?? true)) return other;
+  }
+  return undefined;
+}
+
+function push<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
+  const list = lists.get(key);
+  if (list) list.push(entry);
+  else lists.set(key, [entry]);
+}
+
+function pull<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
+  const list = lists.get(key) ?? [];
+  const index = list.indexOf(entry);
+  if (index >= 0) list.splice(index, 1);
+  if (list.length === 0) lists.delete(key);
+}

@@ -1,0 +1,187 @@
+import type { Clock } from "../../platform/clock.js";
+import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { CreateUpdate, SetattrUpdate } from "../../protocol/updates.js";
+import type { Contents } from "../contents/content-cache.js";
+import type { View } from "../names/view.js";
+import type { IdSource } from "../store/id-source.js";
+import { type Entry, isStore, type LoggedStore, type LoggedUpdate, originOf, type Place, placesOf } from "./entry.js";
+import type { Log } from "./log.js";
+
+const MAX_SEEN = 200;
+
+export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
+export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
+export type StoreFields = Pick<LoggedStore, "node" | "timeNs" | "mtimeNs" | "home"> & { readonly base: Id };
+
+/** What an update must say about the link that it takes away. */
+interface Loss {
+  readonly node: Id;
+  readonly seen: Id[];
+  readonly links: number;
+  readonly destroys: boolean;
+  readonly origin?: Id;
+}
+
+/** Turns a program's changes into log entries, and takes out of the log whatever they make pointless. */
+export class Recorder {
+  /** The last update that destroys committed data. */
+  #lastDestroyer: Id = NONE;
+
+  constructor(
+    private readonly log: Log,
+    private readonly view: View,
+    private readonly ids: IdSource,
+    private readonly clock: Clock,
+  ) {
+    for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
+  }
+
+  create([directory, name]: Place, fields: NewNodeFields): Entry {
+    const update = { kind: "create" as const, ...this.#stamp(), directory, name, ...fields };
+    return this.log.append(isDirectory(fields.mode) ? { update, isDirectory: true } : { update });
+  }
+
+  link(node: Attributes, [directory, name]: Place): Entry {
+    const update = { kind: "link" as const, ...this.#stamp(), node: node.id, directory, name };
+    return this.log.append({ update, links: node.links + 1 });
+  }
+
+  remove(node: Attributes, place: Place): Entry {
+    const [directory, name] = place;
+    const loss = this.#lose(node, place);
+    if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
+    const { seen, links, destroys, origin } = loss;
+    const update = { kind: "remove" as const, ...this.#stamp(), node: loss.node, directory, name, seen };
+    if (destroys) this.#lastDestroyer = update.id;
+    return this.log.append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin });
+  }
+
+  /** `beingWritten`: a program has changed the node and not closed it yet. */
+  rename(node: Attributes, from: Place, to: Place, replaced: Attributes | undefined, beingWritten: boolean): Entry {
+    const loss = replaced && this.#lose(replaced, to);
+    const { id, timeNs } = this.#stamp();
+    if (loss?.destroys) this.#lastDestroyer = id;
+    return this.log.append({
+      update: {
+        kind: "rename",
+        id,
+        timeNs,
+        node: node.id,
+        directory: from[0],
+        name: from[1],
+        toDirectory: to[0],
+        toName: to[1],
+        replaces: loss && { node: loss.node, seen: loss.seen },
+        awaits: beingWritten ? id : this.log.ofNode(node.id).findLast(isStore)?.id,
+      },
+      isDirectory: isDirectory(node.mode),
+      links: loss?.links,
+      destroys: loss?.destroys,
+      origin: loss?.origin,
+    });
+  }
+
+  setattr(node: Id, fields: SetattrFields): Entry {
+    const update: SetattrUpdate = { kind: "setattr", ...this.#stamp(), node, ...fields };
+    const last = this.log.ofNode(node).at(-1);
+    const earlier = last?.record.update;
+    if (!last || earlier?.kind !== "setattr" || last.started || earlier.xattr) return this.log.append({ update });
+    update.permissions ??= earlier.permissions;
+    update.uid ??= earlier.uid;
+    update.gid ??= earlier.gid;
+    update.atimeNs ??= earlier.atimeNs;
+    update.settled ??= earlier.settled;
+    // A name change in a directory may have set its mtime since.
+    if (earlier.mtimeNs !== undefined) update.mtimeNs ??= this.view.node(node)?.mtimeNs;
+    return this.#supersede(last, update);
+  }
+
+  /** Takes over the pin of `contents`, which were made from version `base`. */
+  store({ base, ...fields }: StoreFields, contents: Contents): Entry {
+    const last = this.log.get(base);
+    const earlier = last?.record.update;
+    const update: LoggedStore = { kind: "store", id: this.ids.next(), ...fields, size: contents.size, seen: [base] };
+    if (!last || earlier?.kind !== "store" || last.started) return this.log.append({ update }, contents);
+    // A file's first contents may be the copy for whose sake a later delete waits.
+    const isAwaited = earlier.seen.includes(NONE) && last.id < this.#lastDestroyer && !last.refusal;
+    if (isAwaited) return this.log.append({ update }, contents);
+    update.seen = versionsReplaced([last]);
+    return this.#supersede(last, update, contents);
+  }
+
+  #stamp(): { id: Id; timeNs: bigint } {
+    return { id: this.ids.next(), timeNs: this.clock.wallNs() };
+  }
+
+  #supersede(old: Entry, update: LoggedUpdate, contents?: Contents): Entry {
+    const entry = this.log.append({ update, origin: originOf(old) }, contents);
+    this.log.remove(old, false);
+    return entry;
+  }
+
+  /** Takes one link from a node. Undefined if that leaves the server nothing to hear. */
+  #lose(node: Attributes, place: Place): Loss | undefined {
+    const links = isDirectory(node.mode) ? 0 : node.links - 1;
+    const entries = [...this.log.ofNode(node.id)];
+    const stores = entries.filter(isStore);
+    const committed = this.view.committedVersion(node.id);
+    const seen = stores.length > 0 ? versionsReplaced(stores) : [...new Set([node.version, committed])];
+    if (links > 0) return { node: node.id, seen, links, destroys: false };
+
+    const replacing = entries.filter(
+      ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
+    );
+    if (this.#isUnknownToServer(node.id, entries) && replacing.every((entry) => endsAt(entry, entries, place)))
+      return this.#cancel(entries, replacing[0], place);
+    for (const store of stores) if (!store.started || !store.maybeSent) this.log.remove(store, false);
+    const holdsData = committed !== NONE || replacing.length > 0 || stores.some((store) => store.maybeSent);
+    return {
+      node: node.id,
+      seen,
+      links,
+      destroys: isRegular(node.mode) && holdsData,
+      origin: stores[0] && originOf(stores[0]),
+    };
+  }
+
+  #isUnknownToServer(id: Id, entries: readonly Entry[]): boolean {
+    const isOnlyItsOwn = ({ maybeSent, record: { update } }: Entry): boolean =>
+      !maybeSent && (update.kind !== "rename" || update.node === id);
+    return this.log.get(id) !== undefined && entries.every(isOnlyItsOwn) && !this.log.ofDirectory(id);
+  }
+
+  /** Takes a node's whole life out of the log. If it had replaced another, that one is what is now lost. */
+  #cancel(entries: readonly Entry[], replacing: Entry | undefined, place: Place): Loss | undefined {
+    const elsewhere = new Map<Id, bigint | undefined>();
+    for (const { record } of entries)
+      for (const [directory] of placesOf(record.update))
+        if (directory !== place[0]) elsewhere.set(directory, this.view.node(directory)?.mtimeNs);
+    for (const entry of entries) this.log.remove(entry, false);
+    for (const [directory, mtimeNs] of elsewhere)
+      if (mtimeNs !== undefined && this.view.node(directory)?.links) this.setattr(directory, { mtimeNs });
+    const update = replacing?.record.update;
+    if (!replacing || update?.kind !== "rename" || !update.replaces) return undefined;
+    return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };
+  }
+}
+
+/** The versions that the server may have when these stores are dropped or have committed. */
+function versionsReplaced(stores: readonly Entry[]): Id[] {
+  const seen = new Set<Id>();
+  for (const { id, maybeSent, record } of stores) {
+    if (record.update.kind === "store") for (const version of record.update.seen) seen.add(version);
+    if (maybeSent) seen.add(id);
+  }
+  const all = [...seen];
+  return all.length > MAX_SEEN ? [...all.slice(0, MAX_SEEN / 2), ...all.slice(-MAX_SEEN / 2)] : all;
+}
+
+/** Whether a rename took the last link of what it replaced, and is the last thing that changed its node's names. */
+function endsAt(rename: Entry, entries: readonly Entry[], [directory, name]: Place): boolean {
+  const { update, links } = rename.record;
+  const isLast = rename === entries.findLast((entry) => placesOf(entry.record.update).length > 0);
+  return (
+    isLast && links === 0 && update.kind === "rename" && update.toDirectory === directory && update.toName === name
+  );
+}

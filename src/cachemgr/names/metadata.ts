@@ -1,0 +1,144 @@
+import { LRUCache } from "lru-cache";
+import { numberKey } from "../../platform/database.js";
+import { type Attributes, isDirectory } from "../../protocol/attributes.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { Store } from "../store/store.js";
+import { Table } from "../store/table.js";
+
+/** A node as the server last showed it. */
+export interface NodeRecord {
+  readonly node: Attributes;
+  /** Of a directory: every change after this one was this client's own, and is in the cached entries. */
+  readonly floor: number;
+  /** Of a directory: the change number as of which all its entries are cached. */
+  readonly listedAt?: number;
+  /** Of a file: the last version that was wholly cached, to be served if a newer one cannot be fetched. */
+  readonly held?: Id;
+  /** Set if `held` belonged to another file, which had this directory and name. It stands in under that name alone. */
+  readonly heldAs?: string;
+}
+
+/** The node under a name, or 0 for a miss, and the change number at which that was true. */
+type EntryRecord = readonly [node: Id, asOf: number];
+
+const UNKNOWN = Symbol("unknown");
+
+/**
+ * What is known of the server's committed state, apart from anything in the log. Replies arrive in any order, so each
+ * fact carries the change number at which it was true, and an older one never replaces a newer.
+ */
+export class Metadata {
+  readonly #nodes: Table<NodeRecord>;
+  readonly #recent = new LRUCache<Id, NodeRecord | typeof UNKNOWN>({ max: 50_000 });
+
+  constructor(private readonly store: Store) {
+    this.#nodes = new Table(store, "nodes");
+  }
+
+  get(id: Id): NodeRecord | undefined {
+    let record = this.#recent.get(id);
+    if (!record) {
+      record = this.#nodes.get(id) ?? UNKNOWN;
+      this.#recent.set(id, record);
+    }
+    return record === UNKNOWN ? undefined : record;
+  }
+
+  *all(): Generator<NodeRecord> {
+    for (const [, record] of this.#nodes.rows()) yield record;
+  }
+
+  /** `before`: the node had that change number before this client's own updates gave it this one. */
+  learn(node: Attributes, before = node.change): void {
+    const old = this.get(node.id);
+    if (old && old.node.change >= node.change) return;
+    this.#put({ ...old, node, floor: old?.node.change === before ? old.floor : before });
+  }
+
+  hold(id: Id, version: Id): void {
+    const record = this.get(id);
+    if (record && (record.held !== version || record.heldAs))
+      this.#put({ ...record, held: version, heldAs: undefined });
+  }
+
+  /** The last wholly cached version of a file, or of the one that it replaced. */
+  heldVersion({ id, parent, name }: Attributes): Id | undefined {
+    const { held, heldAs } = this.get(id) ?? {};
+    return heldAs === undefined || heldAs === `${parent}/${name}` ? held : undefined;
+  }
+
+  /** After another's save by rename, the old file is still the best that can be served offline under that name. */
+  passOnHeld(directory: Id, entries: readonly (readonly [Name, Id])[]): void {
+    if (this.get(directory)?.listedAt === undefined) return;
+    for (const [name, node] of entries) {
+      const record = this.get(node);
+      if (!record || record.held !== undefined) continue;
+      const old = this.entry(directory, name)?.node;
+      const held = old && old !== node ? this.get(old)?.held : undefined;
+      if (held !== undefined) this.#put({ ...record, held, heldAs: `${directory}/${name}` });
+    }
+  }
+
+  forget(id: Id): void {
+    const record = this.get(id);
+    if (!record) return;
+    if (isDirectory(record.node.mode)) {
+      const table = this.#entriesOf(id);
+      for (const [name] of [...table.rows()]) table.delete(name);
+    }
+    this.#nodes.delete(id);
+    this.#recent.set(id, UNKNOWN);
+  }
+
+  /** The node under a name, and whether that agrees with the directory's cached attributes. Undefined if not known. */
+  entry(directory: Id, name: Name): { readonly node: Id; readonly current: boolean } | undefined {
+    const record = this.get(directory);
+    if (!record) return undefined;
+    const found = this.#entriesOf(directory).get(name);
+    if (!found && record.listedAt === undefined) return undefined;
+    return { node: found?.[0] ?? NONE, current: Math.max(found?.[1] ?? 0, record.listedAt ?? 0) >= record.floor };
+  }
+
+  isListed(directory: Id): boolean {
+    const record = this.get(directory);
+    return record?.listedAt !== undefined && record.listedAt >= record.floor;
+  }
+
+  *entries(directory: Id): Generator<[Name, Id]> {
+    for (const [name, [node]] of this.#entriesOf(directory).rows()) if (node !== NONE) yield [name, node];
+  }
+
+  /** Entries as of a change number. `whole`: with them, all of the directory is known as of then. */
+  learnEntries(directory: Id, entries: readonly (readonly [Name, Id])[], asOf: number, whole: boolean): void {
+    const record = this.get(directory);
+    if (!record || (record.listedAt ?? 0) > asOf) return;
+    const table = this.#entriesOf(directory);
+    for (const [name, node] of entries) {
+      const old = table.get(name);
+      if (old && old[1] > asOf) continue;
+      if (node !== NONE || !whole) table.set(name, [node, asOf]);
+      else if (old) table.delete(name);
+    }
+    if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });
+  }
+
+  /** Ends a listing that began at `asOf`. After a full one, older entries that it did not renew are gone. */
+  finishListing(directory: Id, asOf: number, full: boolean): void {
+    const table = this.#entriesOf(directory);
+    const outdated: [Name, Id][] = [];
+    if (full)
+      for (const [name, [node, at]] of table.rows())
+        if (at < asOf || (node === NONE && at === asOf)) outdated.push([name, NONE]);
+    this.learnEntries(directory, outdated, asOf, true);
+  }
+
+  #put(record: NodeRecord): void {
+    this.#nodes.set(record.node.id, record);
+    this.#recent.set(record.node.id, record);
+  }
+
+  #entriesOf(directory: Id): Table<EntryRecord> {
+    return new Table(this.store, `dir.${numberKey(directory)}`);
+  }
+}

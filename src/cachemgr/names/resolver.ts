@@ -1,0 +1,99 @@
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { Interruptible } from "../file-system.js";
+import type { Log } from "../log/log.js";
+import type { Session } from "../session/session.js";
+import { ignore, SharedRequests } from "../waiting.js";
+import type { Metadata } from "./metadata.js";
+import type { Refresher } from "./refresher.js";
+import type { View } from "./view.js";
+
+/** When a promise has run out, those of this many siblings are renewed with it. */
+const SIBLINGS = 1000;
+
+/**
+ * Decides when the cache can answer and when the server must be asked. After one of these calls the view is as fresh as
+ * it can be had: covered by a promise, just confirmed, or the best there is while the server is silent.
+ */
+export class Resolver {
+  readonly #nodes = new SharedRequests<Id>();
+  readonly #names = new SharedRequests<string>();
+  readonly #listings = new SharedRequests<Id>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly metadata: Metadata,
+    private readonly log: Log,
+    private readonly view: View,
+    private readonly refresher: Refresher,
+  ) {}
+
+  /** How long the view of a node can be relied on. */
+  validMs(id: Id): number {
+    if (this.view.isLocal(id) && !this.session.promises.wasCalledBack(id)) return Number.POSITIVE_INFINITY;
+    return this.session.promises.remainingMs(id);
+  }
+
+  /** How long the view of a name can be relied on. */
+  nameValidMs(directory: Id, name: Name): number {
+    if (this.log.nodeAt(directory, name) !== undefined || this.view.isLocal(directory)) return Number.POSITIVE_INFINITY;
+    return this.metadata.entry(directory, name)?.current ? this.validMs(directory) : 0;
+  }
+
+  async node(id: Id, caller?: Interruptible): Promise<void> {
+    if (this.validMs(id) > 0 || this.view.isLocal(id)) return;
+    await this.session.consult(this.view.node(id) !== undefined, () => this.#validate(id), caller);
+  }
+
+  /** Asks without waiting for the answer. */
+  nodeSoon(id: Id): void {
+    if (this.validMs(id) === 0 && this.session.link && !this.session.isSilent) this.#validate(id).catch(ignore);
+  }
+
+  /** The node under a name, or 0. */
+  async name(directory: Id, name: Name, caller?: Interruptible): Promise<Id> {
+    const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
+    if (!satisfied()) {
+      const listed = this.metadata.get(directory)?.listedAt !== undefined;
+      const ask = (): Promise<void> =>
+        listed
+          ? this.#listings.run(directory, satisfied, () => this.refresher.list(directory, "fetch-directory"))
+          : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
+      await this.session.consult(this.view.entry(directory, name) !== undefined, ask, caller);
+    }
+    return this.view.resolve(this.view.entry(directory, name) ?? NONE);
+  }
+
+  /** A directory's entries, with their nodes as fresh as the names. */
+  async entries(directory: Id, caller?: Interruptible): Promise<Map<Name, Id>> {
+    const satisfied = (): boolean => this.validMs(directory) > 0 && this.metadata.isListed(directory);
+    if (!this.view.isLocal(directory) && !satisfied()) {
+      const list = (): Promise<void> => this.refresher.list(directory, "fetch-directory");
+      const listed = this.metadata.get(directory)?.listedAt !== undefined;
+      await this.session.consult(listed, () => this.#listings.run(directory, satisfied, list), caller);
+    }
+    const entries = this.view.entries(directory);
+    const stale = [...entries.values()].filter((id) => this.validMs(id) === 0 && !this.view.isLocal(id));
+    if (stale.length === 0) return entries;
+    await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller);
+    return this.view.entries(directory);
+  }
+
+  #validate(id: Id): Promise<void> {
+    const start = (): Promise<void> => this.refresher.validate([id, ...this.#lapsedSiblings(id)], "attributes");
+    return this.#nodes.run(id, () => this.validMs(id) > 0, start);
+  }
+
+  #lapsedSiblings(id: Id): Id[] {
+    const { promises } = this.session;
+    const parent = this.metadata.get(id)?.node.parent;
+    if (!parent || promises.wasCalledBack(id)) return [];
+    const lapsed: Id[] = [];
+    let looked = 0;
+    for (const [, sibling] of this.metadata.entries(parent)) {
+      if (sibling !== id && this.validMs(sibling) === 0 && !promises.wasCalledBack(sibling)) lapsed.push(sibling);
+      if (++looked >= SIBLINGS) break;
+    }
+    return lapsed;
+  }
+}

@@ -1,0 +1,121 @@
+import { type Attributes, stamp } from "../../protocol/attributes.js";
+import type { Unsent } from "../../protocol/grants.js";
+import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import { applySetattr, createdNode } from "../../protocol/updates.js";
+import { type Entry, victimOf } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import type { Metadata } from "./metadata.js";
+
+/**
+ * The file system as this client's programs see it: the server's state, as cached, with the log laid over it. The two are
+ * never mixed in storage, so news from the server cannot disturb an unsent update, and an update that commits in another
+ * way than it asked simply leaves the log.
+ */
+export class View {
+  /** Nodes that the server has merged into others. */
+  readonly #aliases = new Map<Id, Id>();
+
+  constructor(
+    private readonly metadata: Metadata,
+    private readonly log: Log,
+    private readonly unsentOf: (id: Id) => Unsent | undefined,
+  ) {}
+
+  resolve(id: Id): Id {
+    return this.#aliases.get(id) ?? id;
+  }
+
+  alias(merged: ReadonlyMap<Id, Id>): void {
+    for (const [from, into] of merged) this.#aliases.set(from, into);
+    this.log.redirect(merged);
+  }
+
+  /**
+   * Callers must not change the result. A node that the log has deleted has no links. With `readable`, contents that a
+   * colleague has only announced are left out.
+   */
+  node(id: Id, readable = false): Attributes | undefined {
+    const committed = this.metadata.get(id)?.node;
+    const entries = this.log.ofNode(id);
+    const changes = this.log.ofDirectory(id);
+    const unsent = readable ? undefined : this.unsentOf(id);
+    if (entries.length === 0 && !changes && !unsent) return committed;
+
+    const first = entries[0]?.record.update;
+    const node = committed ? { ...committed } : first?.kind === "create" && createdNode(first, ROOT_VOLUME);
+    if (!node) return undefined;
+    if (unsent) Object.assign(node, unsent, { mtimeBy: unsent.version });
+    for (const entry of entries) apply(node, entry);
+    if (changes) {
+      stamp(node, changes.latest.id, changes.latest.timeNs, changes.latest.timeNs);
+      if (node.links > 0) node.links = Math.max(2, node.links + changes.subdirectories);
+    }
+    return node;
+  }
+
+  hasUpdates(id: Id): boolean {
+    return this.log.ofNode(id).length > 0;
+  }
+
+  committedVersion(id: Id): Id {
+    return this.metadata.get(id)?.node.version ?? NONE;
+  }
+
+  /** Whether the node exists only in the log, so that nothing about it has to be asked. */
+  isLocal(id: Id): boolean {
+    return this.log.get(id)?.record.update.kind === "create";
+  }
+
+  /** The node under a name, or 0. Undefined if that is not cached. */
+  entry(directory: Id, name: Name): Id | undefined {
+    return (
+      this.log.nodeAt(directory, name) ??
+      this.metadata.entry(directory, name)?.node ??
+      (this.isLocal(directory) ? NONE : undefined)
+    );
+  }
+
+  entries(directory: Id): Map<Name, Id> {
+    const entries = new Map(this.metadata.entries(directory));
+    for (const name of this.log.ofDirectory(directory)?.names.keys() ?? []) {
+      const node = this.log.nodeAt(directory, name);
+      if (node) entries.set(name, node);
+      else entries.delete(name);
+    }
+    return entries;
+  }
+
+  /** The node, then the directories above it as far as they are known, without the root. */
+  ancestry(id: Id): Attributes[] {
+    // Another client's move and one in the log can make a cycle, until the server has judged them.
+    const nodes = new Map<Id, Attributes>();
+    for (let node = this.node(id); node && node.id !== ROOT_ID && !nodes.has(node.id); ) {
+      nodes.set(node.id, node);
+      node = this.node(this.resolve(node.parent));
+    }
+    return [...nodes.values()];
+  }
+
+  pathOf(id: Id): Name[] {
+    return this.ancestry(id)
+      .map((node) => node.name)
+      .reverse();
+  }
+}
+
+function apply(node: Attributes, { record: { update, links } }: Entry): void {
+  if (update.kind === "create") return;
+  if (update.kind === "setattr") applySetattr(node, update);
+  else if (update.kind === "store") {
+    node.version = update.id;
+    node.size = update.size;
+    stamp(node, update.id, update.timeNs, update.mtimeNs);
+  } else {
+    stamp(node, update.id, update.timeNs);
+    if (links !== undefined && (update.kind === "link" || victimOf(update) === node.id)) node.links = links;
+    if (update.kind === "link") Object.assign(node, { parent: update.directory, name: update.name });
+    if (update.kind === "rename" && update.node === node.id)
+      Object.assign(node, { parent: update.toDirectory, name: update.toName, conflict: undefined });
+  }
+}

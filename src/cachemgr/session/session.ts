@@ -1,0 +1,210 @@
+import { Promises, sessionEnded } from "../../consistency/client/promises.js";
+import { sleep, type Timer } from "../../platform/clock.js";
+import type { Platform } from "../../platform/platform.js";
+import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
+import type { Welcome } from "../../protocol/handshake.js";
+import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
+import type { Interruptible } from "../file-system.js";
+import { Condition, ignore, interruptible } from "../waiting.js";
+import { type Dialer, type Dialled, RefusedError } from "./dialer.js";
+import { isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
+
+/** How long a call that cannot do without the server rides out its silence. */
+export const OUTAGE_MS = 20_000;
+const RENEW_MS = LEASE_MS / 3;
+/** The lease is watched this often, since a timer does not count the time that a laptop sleeps. */
+const WATCH_MS = 1000;
+const REDIAL_MS = 500;
+const REFUSED_REDIAL_MS = 10_000;
+
+export interface SessionPorts extends LinkPorts {
+  /** Throws a `RefusedError` if this cache must not talk to that server. */
+  check(welcome: Welcome): void;
+  began(link: Link): void;
+  ended(): void;
+  /** Nothing that was promised can be relied on, for now. */
+  lapsed(): void;
+  renewal(): Request<"renew">;
+  renewed(reply: Reply<"renew">): void;
+}
+
+/** Keeps a session with the server whenever one can be had, and decides how long anyone waits for it. */
+export class Session {
+  link: Link | undefined;
+  /** Why the last attempt to connect failed. */
+  problem: string | undefined;
+  readonly #none: Promises;
+  readonly #linkChanged = new Condition();
+  readonly #closing = new AbortController();
+  #silentSinceMs: number;
+  #watch: Timer | undefined;
+  #running: Promise<void> | undefined;
+
+  constructor(
+    private readonly platform: Platform,
+    private readonly dialer: Dialer,
+    private readonly ports: SessionPorts,
+  ) {
+    this.#silentSinceMs = platform.clock.nowMs();
+    this.#none = new Promises(platform.clock, 0);
+    this.#none.end();
+  }
+
+  get promises(): Promises {
+    return this.link?.promises ?? this.#none;
+  }
+
+  /** Whether whatever can do without the server now does. */
+  get isSilent(): boolean {
+    return this.silentForMs() >= PATIENCE_MS;
+  }
+
+  silentForMs(): number {
+    return this.link ? this.link.connection.silentForMs() : this.platform.clock.nowMs() - this.#silentSinceMs;
+  }
+
+  start(): void {
+    this.#running = this.#run();
+  }
+
+  /** Does `work` in the current session, or the next, and again if that ends first. */
+  async withLink<T>(work: (link: Link) => Promise<T>): Promise<T> {
+    for (;;) {
+      if (this.#closing.signal.aborted) throw new FsError("EHOSTDOWN", "the client is closing");
+      const link = this.link;
+      if (!link) await this.#linkChanged.changed();
+      else {
+        try {
+          return await work(link);
+        } catch (error) {
+          if (!isSessionEnd(error)) throw asFsError(error);
+          if (this.link === link) await this.#linkChanged.changed();
+        }
+      }
+    }
+  }
+
+  /** Waits for work that needs the server. False once the server has been silent for `limitMs`; the work goes on. */
+  async attempt(limitMs: number, start: () => Promise<unknown>, caller?: Interruptible): Promise<boolean> {
+    if (this.silentForMs() >= limitMs) return false;
+    let timer: Timer | undefined;
+    const outcome = new Promise<boolean>((resolve, reject) => {
+      const watch = (): void => {
+        const leftMs = limitMs - this.silentForMs();
+        if (leftMs <= 0) resolve(false);
+        else timer = this.platform.clock.after(Math.max(1, Math.min(leftMs, WATCH_MS)), watch);
+      };
+      watch();
+      start().then(() => resolve(true), reject);
+    });
+    try {
+      return await interruptible(outcome, caller);
+    } finally {
+      timer?.cancel();
+    }
+  }
+
+  /** For work without which a call cannot be answered: `EHOSTDOWN` after an outage. */
+  async require(start: () => Promise<unknown>, caller?: Interruptible): Promise<void> {
+    if (await this.attempt(OUTAGE_MS, start, caller)) return;
+    throw new FsError("EHOSTDOWN", `that is not in the cache, and ${this.problem ?? "the server does not answer"}`);
+  }
+
+  /** Waits briefly if there is something else to serve, and through an outage if not. */
+  async consult(hasFallback: boolean, start: () => Promise<unknown>, caller?: Interruptible): Promise<void> {
+    if (hasFallback) await this.attempt(PATIENCE_MS, start, caller);
+    else await this.require(start, caller);
+  }
+
+  async close(unsent: boolean): Promise<void> {
+    const link = this.link;
+    if (link) {
+      link.invalidator.flush();
+      const goodbye = (): Promise<unknown> => link.call("goodbye", { unsent }, "renew").reply.catch(ignore);
+      await this.attempt(PATIENCE_MS, goodbye);
+    }
+    this.#closing.abort(sessionEnded());
+    this.link?.connection.close();
+    this.#linkChanged.notify();
+    await this.#running;
+    await this.dialer.close();
+  }
+
+  async #run(): Promise<void> {
+    const { clock, logger } = this.platform;
+    const { signal } = this.#closing;
+    while (!signal.aborted) {
+      let dialled: Dialled | undefined;
+      const startedAtMs = clock.nowMs();
+      let gapMs = REDIAL_MS;
+      try {
+        dialled = await this.dialer.dial(signal);
+        if (signal.aborted) return;
+        this.ports.check(dialled.welcome);
+        this.problem = undefined;
+        await this.#serve(dialled);
+      } catch (error) {
+        dialled?.connection.close();
+        if (signal.aborted) return;
+        if (this.problem !== messageOf(error)) logger.warn({}, messageOf(error));
+        this.problem = messageOf(error);
+        if (error instanceof RefusedError) {
+          gapMs = REFUSED_REDIAL_MS;
+          this.#silentSinceMs = Math.min(this.#silentSinceMs, clock.nowMs() - OUTAGE_MS);
+        }
+      }
+      await sleep(clock, Math.max(0, startedAtMs + gapMs - clock.nowMs()), signal).catch(ignore);
+    }
+  }
+
+  /** Resolves when the session ends. */
+  #serve({ connection, beganAtMs }: Dialled): Promise<void> {
+    const { clock } = this.platform;
+    const link = new Link(this.platform, connection, beganAtMs, this.ports);
+    let renewAtMs = Number.NEGATIVE_INFINITY;
+    let hadLease = true;
+    let givenUpAfterMs = 0;
+    const renew = async (): Promise<void> => {
+      renewAtMs = Number.POSITIVE_INFINITY;
+      const call = link.ask("renew", this.ports.renewal(), "renew", (reply, _, ticket) => {
+        link.promises.renewed(ticket);
+        renewAtMs = ticket.sentAtMs + RENEW_MS;
+        this.ports.renewed(reply);
+      });
+      await link.vital(call.reply);
+    };
+    const watch = (): void => {
+      this.#watch = clock.after(WATCH_MS, watch);
+      if (hadLease && !link.promises.hasLease) this.ports.lapsed();
+      hadLease = link.promises.hasLease;
+      const silentMs = connection.silentForMs();
+      // The server has ended the session by now, and its name may have a new address.
+      if (silentMs > LEASE_MS) {
+        givenUpAfterMs = silentMs;
+        connection.close();
+      } else if (clock.nowMs() >= renewAtMs) void renew();
+    };
+    return new Promise((resolve) => {
+      connection.onClose(() => {
+        this.#watch?.cancel();
+        this.link = undefined;
+        this.#silentSinceMs = clock.nowMs() - givenUpAfterMs;
+        this.ports.ended();
+        this.#linkChanged.notify();
+        resolve();
+      });
+      this.link = link;
+      link.configure();
+      this.ports.began(link);
+      watch();
+      this.#linkChanged.notify();
+    });
+  }
+}
+
+function asFsError(error: unknown): unknown {
+  if (error instanceof FsError) return error;
+  const code = codeOf(error);
+  if (code === undefined) return error;
+  return new FsError(ERRNO_CODES.find((errno) => errno === code) ?? "EIO", messageOf(error));
+}

@@ -1,0 +1,103 @@
+import type { Handlers } from "../atp/index.js";
+import { isDirectory } from "../protocol/attributes.js";
+import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
+import type { Id } from "../protocol/ids.js";
+import type { ClientService } from "../protocol/services.js";
+import type { Locks } from "./files/locks.js";
+import type { OpenFiles } from "./files/open-files.js";
+import { type Entry, isStore } from "./log/entry.js";
+import type { Log } from "./log/log.js";
+import type { View } from "./names/view.js";
+import type { Observers } from "./observers.js";
+import type { Link } from "./session/link.js";
+import type { Session } from "./session/session.js";
+import type { Settings } from "./settings.js";
+import type { Writeback } from "./writeback/writeback.js";
+
+export interface SharingParts {
+  readonly session: Session;
+  readonly log: Log;
+  readonly view: View;
+  readonly files: OpenFiles;
+  readonly locks: Locks;
+  readonly writeback: Writeback;
+  readonly observers: Observers;
+  settings(): Settings;
+}
+
+/** The writer's and the reader's part in keeping colleagues up to date: what to announce, and how to answer the server. */
+export class Sharing {
+  /** Creates that an earlier session may have delivered, so that others may know the node. */
+  #exposed = new Set<Id>();
+
+  constructor(private readonly parts: SharingParts) {}
+
+  /** Tells a new session of all that programs did without it. */
+  async began(link: Link): Promise<void> {
+    const { log, locks } = this.parts;
+    this.#exposed = new Set([...log.entries()].filter((entry) => entry.maybeSent).map((entry) => entry.id));
+    // Others wait for the catching up, and must find this client's locks in place after it.
+    const reclaimed = locks.reclaim();
+    link.invalidator.catchUp(log.touched());
+    await reclaimed;
+  }
+
+  /** Whether the server will ask this client before it shows a node to another. */
+  isPrivate(id: Id): boolean {
+    const { session, view } = this.parts;
+    if (session.promises.isSole(id)) return true;
+    return view.isLocal(id) && !this.#exposed.has(id) && !session.promises.isShared(id);
+  }
+
+  markOf(id: Id): Mark | undefined {
+    const { files, view, settings } = this.parts;
+    if (settings().invalidation === "none") return undefined;
+    if (files.isClosing(id)) return { node: id, upTo: UNTIL_CLEARED };
+    // A refused update is not coming soon, and must not keep readers asking for it.
+    const entries = this.#entriesOf(id).filter((entry) => !entry.refusal);
+    const last = entries.at(-1);
+    const node = view.node(id);
+    if (last && node && entries.every(isStore) && node.version === last.id) {
+      const { version, size, mtimeNs, ctimeNs } = node;
+      return { node: id, upTo: version, unsent: { version, size, mtimeNs, ctimeNs } };
+    }
+    return last && { node: id, upTo: entries.length === 1 ? last.id : UNTIL_CLEARED };
+  }
+
+  handlers(link: Link): Handlers<ClientService> {
+    const { view, files, locks, writeback, observers, settings } = this.parts;
+    return {
+      callback: async ({ serial, nodes }) => {
+        link.promises.callback(serial, nodes);
+        for (const id of nodes) if (this.parts.log.mentions(id)) link.invalidator.changed(id);
+        const directories = nodes.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
+        await observers.invalidate({ nodes, directories });
+        return {};
+      },
+
+      recall: ({ serial, nodes }) => {
+        link.promises.recall(serial, nodes);
+        const invalidations = link.invalidator.flush();
+        return { invalidations, marks: link.invalidator.report(nodes), locks: locks.handOver(nodes) };
+      },
+
+      pull: async ({ nodes, contents }) => {
+        await files.released(nodes);
+        const wanted = (): Entry[] =>
+          nodes.flatMap((id) => this.#entriesOf(id)).filter((entry) => contents || !isStore(entry));
+        if (settings().invalidation !== "none") {
+          writeback.hurry(wanted());
+          await writeback.drained(wanted);
+        }
+        const invalidations = link.invalidator.flush();
+        return { invalidations, marks: link.invalidator.report(nodes) };
+      },
+    };
+  }
+
+  #entriesOf(id: Id): readonly Entry[] {
+    const { log } = this.parts;
+    const inside = log.ofDirectory(id)?.entries;
+    return inside ? [...log.ofNode(id), ...inside] : log.ofNode(id);
+  }
+}

@@ -1,0 +1,78 @@
+import { crc32 } from "node:zlib";
+import { decode, encode } from "../../atp/index.js";
+import { numberKey } from "../../platform/database.js";
+import { type Disk, type DiskFile, readWholeFile } from "../../platform/disk.js";
+
+/** A table, a key, and the new value or null to delete it. */
+export type Change = readonly [table: string, key: string, value: Buffer | null];
+
+/** Bytes of a blob on which a transaction relies. They are never written again. */
+export type Witness = readonly [blob: number, offset: number, length: number, crc: number];
+
+export type Transaction = readonly [number: number, changes: readonly Change[], witnesses: readonly Witness[]];
+
+const HEADER_BYTES = 8;
+
+/** Transactions since the last checkpoint, in files that are written but never synced. */
+export class Journal {
+  #file: DiskFile | undefined;
+  #position = 0;
+  #paths: string[];
+
+  constructor(
+    private readonly disk: Disk,
+    private readonly directory: string,
+  ) {
+    disk.makeDirectory(directory);
+    this.#paths = disk
+      .list(directory)
+      .sort()
+      .map((name) => `${directory}/${name}`);
+  }
+
+  /** Each file's transactions, up to the first that is torn. */
+  *read(): Generator<Transaction> {
+    for (const path of this.#paths) {
+      const data = readWholeFile(this.disk, path);
+      for (let at = 0; at + HEADER_BYTES < data.length; ) {
+        const length = data.readUInt32LE(at);
+        const body = data.subarray(at + HEADER_BYTES, at + HEADER_BYTES + length);
+        if (length === 0 || body.length < length || crc32(body) !== data.readUInt32LE(at + 4)) break;
+        yield decode(body) as Transaction;
+        at += HEADER_BYTES + length;
+      }
+    }
+  }
+
+  /** If this throws, the next transaction overwrites whatever part was written. */
+  append(transaction: Transaction): void {
+    const body = encode(transaction);
+    const record = Buffer.allocUnsafe(HEADER_BYTES + body.length);
+    record.writeUInt32LE(body.length, 0);
+    record.writeUInt32LE(crc32(body), 4);
+    body.copy(record, HEADER_BYTES);
+    if (!this.#file) {
+      const path = `${this.directory}/${numberKey(transaction[0])}`;
+      this.#file = this.disk.open(path, "create");
+      this.#position = 0;
+      this.#paths.push(path);
+    }
+    this.#file.write(record, this.#position);
+    this.#position += record.length;
+  }
+
+  /** Later transactions go to a new file. The result removes the files so far. */
+  rotate(): () => void {
+    this.close();
+    const finished = this.#paths.slice();
+    return () => {
+      for (const path of finished) this.disk.remove(path);
+      this.#paths = this.#paths.filter((path) => !finished.includes(path));
+    };
+  }
+
+  close(): void {
+    this.#file?.close();
+    this.#file = undefined;
+  }
+}

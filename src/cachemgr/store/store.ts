@@ -1,0 +1,240 @@
+/**
+ * The client's records: metadata, the log, and where contents lie.
+ *
+ * `close` has to be safe from the client's death at the cost of one small write, yet a record must never outlive, in a
+ * power loss, the file data that it describes. So a transaction goes first to a journal that is not synced, with checksums
+ * of the data that it relies on. A checkpoint syncs that data and only then moves the records into the database. Recovery
+ * replays the journal up to the first transaction that fails a check: everything after a kill, and after a power loss some
+ * earlier state that was once whole.
+ */
+import { decode, encode } from "../../atp/index.js";
+import type { Timer } from "../../platform/clock.js";
+import { type Database, prefixRange, type Write } from "../../platform/database.js";
+import type { Platform } from "../../platform/platform.js";
+import { codeOf, messageOf } from "../../protocol/errors.js";
+import { Ballast } from "./ballast.js";
+import { type Change, Journal, type Witness } from "./journal.js";
+
+const CHECKPOINT_MS = 5000;
+const CHECKPOINT_CHANGES = 20_000;
+const PAGE_ROWS = 1000;
+const LAST_TRANSACTION = "transaction";
+
+/** The files that witnesses name. */
+export interface WitnessedFiles {
+  pathOf(blob: number): string;
+  holds(witness: Witness): boolean;
+}
+
+type Tables = Map<string, Map<string, Buffer | null>>;
+
+/** What the database lacks of some consecutive transactions. */
+class Epoch {
+  readonly tables: Tables = new Map();
+  readonly unsynced = new Set<number>();
+  readonly whenDurable: (() => void)[] = [];
+  changes = 0;
+
+  apply([table, key, value]: Change): void {
+    const rows = this.tables.get(table);
+    if (rows) rows.set(key, value);
+    else this.tables.set(table, new Map([[key, value]]));
+    this.changes++;
+  }
+}
+
+export class Store {
+  readonly #database: Database;
+  readonly #journal: Journal;
+  readonly #ballast: Ballast;
+  /** Oldest first. All but the last are being checkpointed, or failed to be. */
+  #epochs: Epoch[] = [];
+  #epoch = new Epoch();
+  #changes: Change[] = [];
+  #witnesses: Witness[] = [];
+  #transaction: number;
+  #commitTimer: Timer | undefined;
+  #checkpointTimer: Timer | undefined;
+  #running: Promise<void> = Promise.resolve();
+  #next: Promise<void> | undefined;
+  #closed = false;
+
+  /** Recovers in memory. Nothing may be changed before the first `checkpoint` has finished. */
+  constructor(
+    private readonly platform: Platform,
+    directory: string,
+    private readonly files: WitnessedFiles,
+  ) {
+    this.#database = platform.openDatabase(`${directory}/cache.db`);
+    this.#journal = new Journal(platform.disk, `${directory}/journal`);
+    this.#ballast = new Ballast(platform.disk, `${directory}/ballast`);
+    this.#epochs.push(this.#epoch);
+    const last = this.#database.get(LAST_TRANSACTION);
+    this.#transaction = last ? (decode(last) as number) : 0;
+    for (const [number, changes, witnesses] of this.#journal.read()) {
+      if (number <= this.#transaction) continue;
+      if (number !== this.#transaction + 1 || !witnesses.every((witness) => files.holds(witness))) break;
+      for (const change of changes) this.#epoch.apply(change);
+      for (const [blob] of witnesses) this.#epoch.unsynced.add(blob);
+      this.#transaction = number;
+    }
+    // A gap, so that what recovery has rejected can never be taken for the continuation of this run.
+    this.#transaction += 2 ** 24;
+  }
+
+  get(table: string, key: string): Buffer | undefined {
+    for (let index = this.#epochs.length - 1; index >= 0; index--) {
+      const value = this.#epochs[index]?.tables.get(table)?.get(key);
+      if (value !== undefined) return value ?? undefined;
+    }
+    return this.#database.get(`${table}/${key}`);
+  }
+
+  /** A table's rows: those in the database in key order, then recent ones. It may miss changes made meanwhile. */
+  *rows(table: string): Generator<readonly [string, Buffer]> {
+    const recent = new Map<string, Buffer | null>();
+    for (const epoch of this.#epochs) for (const [key, value] of epoch.tables.get(table) ?? []) recent.set(key, value);
+    const whole = prefixRange(`${table}/`);
+    for (let from = whole.from, limit = 64; ; limit = PAGE_ROWS) {
+      const page = this.#database.scan({ from, to: whole.to, limit });
+      for (const [path, value] of page) {
+        const key = path.slice(table.length + 1);
+        if (!recent.has(key)) yield [key, value];
+        from = `${path}\u0001`;
+      }
+      if (page.length < limit) break;
+    }
+    for (const [key, value] of recent) if (value) yield [key, value];
+  }
+
+  /** Joins the current transaction, which ends at `commit`, or soon after the caller yields. */
+  set(table: string, key: string, value: Buffer | null): void {
+    if (this.#closed) return;
+    const change: Change = [table, key, value];
+    this.#epoch.apply(change);
+    this.#changes.push(change);
+    this.#commitTimer ??= this.platform.clock.after(0, () => {
+      this.#commitTimer = undefined;
+      this.commit();
+    });
+  }
+
+  witness(witness: Witness): void {
+    this.#witnesses.push(witness);
+    this.#epoch.unsynced.add(witness[0]);
+  }
+
+  /** No record names this blob now: `remove` runs once that is durable, and its data need not be synced. */
+  abandon(blob: number, remove: () => void): void {
+    this.#epoch.unsynced.delete(blob);
+    this.whenDurable(remove);
+  }
+
+  whenDurable(action: () => void): void {
+    this.#epoch.whenDurable.push(action);
+    this.#scheduleCheckpoint();
+  }
+
+  /** Makes the changes so far safe from the client's death. False if the disk refuses; the next commit tries again. */
+  commit(): boolean {
+    if (this.#changes.length === 0) return true;
+    this.#scheduleCheckpoint();
+    try {
+      this.#withRoom(() => this.#journal.append([this.#transaction + 1, this.#changes, this.#witnesses]));
+    } catch (error) {
+      this.platform.logger.error({ error: messageOf(error) }, "cannot write the cache's journal");
+      return false;
+    }
+    this.#endTransaction();
+    return true;
+  }
+
+  /** Makes the changes so far safe from power loss. */
+  checkpoint(): Promise<void> {
+    const start = (): Promise<void> => {
+      this.#next = undefined;
+      return this.#checkpoint();
+    };
+    if (!this.#next) {
+      this.#next = this.#running.then(start, start);
+      this.#running = this.#next;
+    }
+    return this.#next;
+  }
+
+  checkpointSoon(): void {
+    if (this.#next || this.#closed) return;
+    this.checkpoint().catch((error: unknown) => {
+      this.platform.logger.error({ error: messageOf(error) }, "cannot make the cache durable");
+      this.#scheduleCheckpoint();
+    });
+  }
+
+  verify(): string[] {
+    return this.#database.verify();
+  }
+
+  /** Without a checkpoint first, the journal stays for the next start. */
+  close(): void {
+    if (this.#closed) return;
+    this.commit();
+    this.#closed = true;
+    this.#commitTimer?.cancel();
+    this.#checkpointTimer?.cancel();
+    this.#journal.close();
+    this.#database.close();
+  }
+
+  #endTransaction(): void {
+    this.#transaction++;
+    this.#changes = [];
+    this.#witnesses = [];
+  }
+
+  #scheduleCheckpoint(): void {
+    if (this.#closed) return;
+    if (this.#epoch.changes >= CHECKPOINT_CHANGES && this.#epochs.length === 1) this.checkpointSoon();
+    this.#checkpointTimer ??= this.platform.clock.after(CHECKPOINT_MS, () => {
+      this.#checkpointTimer = undefined;
+      this.checkpointSoon();
+    });
+  }
+
+  async #checkpoint(): Promise<void> {
+    if (this.#closed) return;
+    // What the journal refuses reaches the database all the same. Its number stays missing, which stops a replay there.
+    if (!this.commit()) this.#endTransaction();
+    const epochs = this.#epochs;
+    const transaction = this.#transaction;
+    const removeJournal = this.#journal.rotate();
+    this.#epoch = new Epoch();
+    this.#epochs = [...epochs, this.#epoch];
+
+    const blobs = epochs.flatMap((epoch) => [...epoch.unsynced]);
+    if (blobs.length > 0) await this.platform.disk.sync(blobs.map((blob) => this.files.pathOf(blob)));
+    if (this.#closed) return;
+    this.#withRoom(() => this.#database.write(writesOf(epochs, transaction)));
+    await this.#database.sync();
+    this.#epochs = this.#epochs.slice(epochs.length);
+    if (this.#closed) return;
+    removeJournal();
+    for (const epoch of epochs) for (const action of epoch.whenDurable) action();
+    this.#ballast.restore();
+  }
+
+  #withRoom(write: () => void): void {
+    try {
+      write();
+    } catch (error) {
+      if (codeOf(error) !== "ENOSPC" || !this.#ballast.drop()) throw error;
+      write();
+    }
+  }
+}
+
+function* writesOf(epochs: readonly Epoch[], transaction: number): Generator<Write> {
+  for (const epoch of epochs)
+    for (const [table, rows] of epoch.tables)
+      for (const [key, value] of rows) yield [`${table}/${key}`, value ?? undefined];
+  yield [LAST_TRANSACTION, encode(transaction)];
+}

@@ -1,0 +1,36 @@
+import { decode, encode } from "../../atp/index.js";
+import { numberKey, parseNumberKey } from "../../platform/database.js";
+import type { Store } from "./store.js";
+
+/** Records of one type in the store. A table's name has no slash. */
+export class Table<Value> {
+  constructor(
+    private readonly store: Store,
+    private readonly name: string,
+  ) {}
+
+  get(key: string | number): Value | undefined {
+    const value = this.store.get(this.name, keyOf(key));
+    return value && (decode(value) as Value);
+  }
+
+  set(key: string | number, value: Value): void {
+    this.store.set(this.name, keyOf(key), encode(value));
+  }
+
+  delete(key: string | number): void {
+    this.store.set(this.name, keyOf(key), null);
+  }
+
+  *rows(): Generator<[string, Value]> {
+    for (const [key, value] of this.store.rows(this.name)) yield [key, decode(value) as Value];
+  }
+
+  *numberedRows(): Generator<[number, Value]> {
+    for (const [key, value] of this.rows()) yield [parseNumberKey(key), value];
+  }
+}
+
+function keyOf(key: string | number): string {
+  return typeof key === "number" ? numberKey(key) : key;
+}

@@ -1,0 +1,68 @@
+import { FsError } from "../protocol/errors.js";
+import type { Interruptible } from "./file-system.js";
+
+export function interrupted(): FsError {
+  return new FsError("EINTR", "interrupted");
+}
+
+/** `work`, unless the caller is interrupted first. The work itself goes on. */
+export function interruptible<T>(work: Promise<T>, caller: Interruptible | undefined): Promise<T> {
+  const signal = caller?.signal;
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(interrupted());
+    if (signal.aborted) abort();
+    signal.addEventListener("abort", abort, { once: true });
+    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
+  });
+}
+
+export function ignore(): void {}
+
+/** Wakes all who wait, to look again at whatever they are waiting for. */
+export class Condition {
+  #wake: (() => void) | undefined;
+  #next: Promise<void> | undefined;
+
+  changed(): Promise<void> {
+    this.#next ??= new Promise((resolve) => {
+      this.#wake = resolve;
+    });
+    return this.#next;
+  }
+
+  notify(): void {
+    this.#wake?.();
+    this.#wake = this.#next = undefined;
+  }
+}
+
+/** Runs one piece of work at a time, in the order of asking. */
+export class Mutex {
+  #last: Promise<unknown> = Promise.resolve();
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(work);
+    this.#last = result.catch(ignore);
+    return result;
+  }
+}
+
+/** Lets callers share a request, without anyone being given an answer that was out of date before they asked. */
+export class SharedRequests<Key> {
+  readonly #running = new Map<Key, Promise<void>>();
+
+  async run(key: Key, satisfied: () => boolean, start: () => Promise<void>): Promise<void> {
+    const earlier = this.#running.get(key);
+    if (earlier) {
+      await earlier;
+      if (satisfied()) return;
+    }
+    let request = this.#running.get(key);
+    if (!request) {
+      request = start().finally(() => this.#running.delete(key));
+      this.#running.set(key, request);
+    }
+    await request;
+  }
+}

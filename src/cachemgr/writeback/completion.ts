@@ -1,0 +1,97 @@
+import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
+import type { Interruptible } from "../file-system.js";
+import type { OpenFile } from "../files/open-file.js";
+import { type Entry, nodeOf, touchedBy } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import { OUTAGE_MS, type Session } from "../session/session.js";
+import type { Settings } from "../settings.js";
+import type { Store } from "../store/store.js";
+import type { Writeback } from "./writeback.js";
+
+/** Past this many unsent updates, writers wait for the server, or get `ENOSPC` without one. */
+export const MAX_LOG_ENTRIES = 250_000;
+
+export interface CompletionParts {
+  readonly store: Store;
+  readonly log: Log;
+  readonly session: Session;
+  readonly writeback: Writeback;
+  settings(): Settings;
+}
+
+/** What a program's call waits for before it returns. With the default settings that is almost never the network. */
+export class Completion {
+  constructor(private readonly parts: CompletionParts) {}
+
+  /** Before a call that adds to the log. */
+  async admit(caller: Interruptible | undefined): Promise<void> {
+    while (this.parts.log.size >= MAX_LOG_ENTRIES)
+      if (!(await this.drainSome(caller)))
+        throw new FsError("ENOSPC", `${MAX_LOG_ENTRIES} updates are waiting for the server`);
+  }
+
+  /** Waits for the log to shrink. False if it will not. */
+  async drainSome(caller: Interruptible | undefined): Promise<boolean> {
+    const { log, session } = this.parts;
+    for (const entry of log.entries())
+      if (!entry.refusal) return session.attempt(PATIENCE_MS, () => log.progress.changed(), caller);
+    return false;
+  }
+
+  /** After a call has put `entry` in the log. */
+  async logged(entry: Entry): Promise<void> {
+    const { store, settings } = this.parts;
+    store.commit();
+    if (settings().writeback === "synchronous") await this.#committed(entry);
+    else if (settings().invalidation === "strict") await this.#announced(touchedBy(entry.record.update));
+  }
+
+  /** After a writer's `close`. */
+  async closed(file: OpenFile): Promise<void> {
+    const { writeback, invalidation } = this.parts.settings();
+    if (!file.isChanged) return;
+    // The first close of `cmd > f` finds the file empty, and must not publish that.
+    const entry = writeback === "synchronous" && file.isWritten ? file.publish() : undefined;
+    if (entry) await this.logged(entry);
+    else if (invalidation === "strict") await this.#announced([file.id]);
+  }
+
+  /** A create that must have one winner: `EEXIST` if the server has the name taken. A silent server leaves it to the log. */
+  async won(entry: Entry): Promise<void> {
+    const { log, session, writeback, store } = this.parts;
+    if (session.isSilent) return;
+    entry.exclusive = true;
+    store.commit();
+    writeback.hurry([entry]);
+    await session.attempt(PATIENCE_MS, () => writeback.drained(() => (log.get(entry.id) ? [entry] : [])));
+    entry.exclusive = false;
+    writeback.wake();
+    if (entry.refusal?.code !== "EEXIST") return;
+    for (const own of [...log.ofNode(entry.id)]) log.remove(own, false);
+    store.commit();
+    throw new FsError("EEXIST", "another client has made that name");
+  }
+
+  async durable(): Promise<void> {
+    try {
+      await this.parts.store.checkpoint();
+    } catch (error) {
+      throw new FsError(codeOf(error) === "ENOSPC" ? "ENOSPC" : "EIO", messageOf(error));
+    }
+  }
+
+  async #committed(entry: Entry): Promise<void> {
+    const { log, session, writeback } = this.parts;
+    // The change has been made, so an interrupt cannot be reported, and a silent server leaves it in the log.
+    await session.attempt(OUTAGE_MS, () => writeback.drained(() => log.ofNode(nodeOf(entry.record.update))));
+    const { refusal } = entry;
+    if (refusal) throw new FsError(ERRNO_CODES.find((code) => code === refusal.code) ?? "EIO", refusal.message);
+  }
+
+  async #announced(ids: readonly Id[]): Promise<void> {
+    const { session } = this.parts;
+    await session.attempt(PATIENCE_MS, () => session.withLink((link) => link.invalidator.strictly(ids)));
+  }
+}

@@ -1,0 +1,277 @@
+/**
+ * Decides, for one session, what leaves the log when.
+ *
+ * The ordered lane sends the whole log in order, at the priority of unshared data: if nothing else ran, the server would
+ * only ever hold a prefix of the client's history. Two lanes take updates out of it early. The names lane takes name and
+ * attribute changes, unless they would destroy committed data that earlier writes may be there to replace. The urgent lane
+ * takes the contents of shared files, and whatever a reader has pulled. A batch names the batches that it depends on and
+ * the server keeps that order, so no lane waits a round trip for another.
+ */
+import type { Platform } from "../../platform/platform.js";
+import { codeOf, messageOf } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Update } from "../../protocol/updates.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ContentCache } from "../contents/content-cache.js";
+import { type Entry, isStore, nodeOf, victimOf } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
+import type { Settings } from "../settings.js";
+import { Batch, type Lane } from "./batch.js";
+import { Upload, type UploadParts } from "./upload.js";
+import { Window } from "./window.js";
+
+/** A lane with this many batches on their way sends only full ones, so that a busy client batches by itself. */
+const EAGER_BATCHES = 2;
+const MAX_BATCHES = 16;
+const LOOKAHEAD_STORES = 600;
+const LOOKAHEAD_PARTS = 4;
+
+export interface SchedulerParts {
+  readonly platform: Platform;
+  readonly log: Log;
+  readonly cache: ContentCache;
+  readonly index: ChunkIndex;
+  settings(): Settings;
+  /** False while an update has to be held back. */
+  isDue(entry: Entry): boolean;
+  /** The update as it goes on the wire. */
+  encode(entry: Entry, upload: Upload | undefined): Update;
+  /** Applies a reply, and takes the committed entries out of the log. */
+  committed(entries: readonly Entry[], firstSent: ReadonlySet<Entry>, reply: Reply<"commit">, accept: Accept): void;
+  refuse(entry: Entry, code: string, message: string): void;
+  wake(): void;
+}
+
+type Readiness = "ready" | "waits" | "refused";
+
+export class Scheduler {
+  /** In the order of the log. */
+  readonly #unsent = new Set<Entry>();
+  /** Name changes that the names lane has not judged yet. */
+  readonly #names = new Set<Entry>();
+  readonly #urgent = new Set<Entry>();
+  readonly #uploads = new Map<Entry, Upload>();
+  /** Stores whose first attempt relied on chunks that the server did not have. */
+  readonly #plain = new WeakSet<Entry>();
+  readonly #batchOf = new Map<Entry, Batch>();
+  readonly #inFlight = new Set<Batch>();
+  readonly #uploadParts: UploadParts;
+  #batches = 0;
+
+  constructor(
+    private readonly link: Link,
+    private readonly parts: SchedulerParts,
+  ) {
+    const limit = (): number => link.pace("up").windowBytes;
+    const [shared, unshared] = [new Window(limit), new Window(limit)];
+    const { platform, cache, index, settings, wake } = parts;
+    const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
+    this.#uploadParts = { link, workers: platform.workers, cache, index, settings, windowOf, changed: wake };
+    this.requeue();
+  }
+
+  /** Takes up every entry that is neither refused nor on its way. */
+  requeue(): void {
+    for (const queue of [this.#unsent, this.#names, this.#urgent]) queue.clear();
+    for (const entry of this.parts.log.entries()) if (!entry.refusal && !this.#batchOf.has(entry)) this.add(entry);
+  }
+
+  add(entry: Entry): void {
+    this.#unsent.add(entry);
+    if (!isStore(entry)) this.#names.add(entry);
+    else if (entry.urgent) this.#urgent.add(entry);
+  }
+
+  remove(entry: Entry): void {
+    this.#dequeue(entry);
+    this.#uploads.get(entry)?.cancel();
+    this.#uploads.delete(entry);
+    entry.started = false;
+  }
+
+  /** Moves an entry, whose dependencies have been moved already, ahead of the backlog. */
+  hurry(entry: Entry): void {
+    this.#uploads.get(entry)?.raise("store-shared");
+    this.#batchOf.get(entry)?.raise(this.link, isStore(entry) ? "store-shared" : "store-names");
+    if (this.#unsent.has(entry)) (isStore(entry) ? this.#urgent : this.#names).add(entry);
+  }
+
+  /** Sends all that can be sent now. */
+  pump(): void {
+    for (let sent = true; sent && this.link.isOpen; ) {
+      sent = this.#runLane("names", "store-names", this.#names);
+      if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;
+      if (this.#runLane("ordered", "store-unshared", this.#unsent)) sent = true;
+    }
+    this.#prepare(this.#urgent, "store-shared");
+    this.#prepare(this.#unsent, "store-unshared");
+  }
+
+  end(): void {
+    for (const upload of this.#uploads.values()) upload.cancel();
+    for (const entry of this.parts.log.entries()) entry.started = false;
+  }
+
+  #dequeue(entry: Entry): void {
+    for (const queue of [this.#unsent, this.#names, this.#urgent]) queue.delete(entry);
+  }
+
+  /** Sends at most one batch. */
+  #runLane(lane: Lane, traffic: Traffic, queue: Set<Entry>): boolean {
+    if (queue.size === 0) return false;
+    const flying = [...this.#inFlight].filter((batch) => batch.lane === lane);
+    const { partBytes, windowBytes } = this.link.pace("up");
+    if (flying.length >= MAX_BATCHES || flying.reduce((sum, batch) => sum + batch.bytes, 0) >= windowBytes)
+      return false;
+    const batch = new Batch(lane, traffic, partBytes);
+    let passedOver = false;
+    for (const entry of queue) {
+      if (batch.isFull) break;
+      if (lane === "ordered" && entry.urgent && isStore(entry)) {
+        passedOver = true;
+        continue;
+      }
+      if (!entry.urgent && !this.parts.isDue(entry)) break;
+      const held = this.#isBarrier(entry) && (lane === "names" || passedOver);
+      const readiness = held ? "waits" : this.#join(batch, entry);
+      if (readiness !== "waits") continue;
+      if (lane === "ordered") break;
+      // What the names lane cannot take at once is left to the ordered lane.
+      if (lane === "names" && !entry.urgent && !this.#awaitsVerdict(entry)) queue.delete(entry);
+    }
+    if (
+      batch.entries.length > 0 &&
+      (batch.isFull || flying.length < EAGER_BATCHES || batch.entries.some((entry) => entry.exclusive))
+    ) {
+      this.#send(batch);
+      return true;
+    }
+    for (const entry of batch.entries) this.#batchOf.delete(entry);
+    return false;
+  }
+
+  #isBarrier({ record, urgent }: Entry): boolean {
+    if (!record.destroys || urgent) return false;
+    return !this.link.promises.isShared(victimOf(record.update) as Id);
+  }
+
+  /** Whether it depends on a create whose program has not yet heard if the name was free. */
+  #awaitsVerdict(entry: Entry): boolean {
+    return this.parts.log.dependencies(entry).some((other) => other.exclusive);
+  }
+
+  #join(batch: Batch, entry: Entry): Readiness {
+    const upload = this.#uploads.get(entry);
+    const needed = this.parts.log.dependencies(entry);
+    const refusal = needed.find((other) => other.refusal)?.refusal;
+    if (refusal) return this.#refuse(entry, refusal.code, refusal.message);
+    if (upload?.error && !isSessionEnd(upload.error))
+      return this.#refuse(entry, codeOf(upload.error) ?? "EIO", messageOf(upload.error));
+    if (isStore(entry) && !upload?.prepared) return "waits";
+    if (needed.some((other) => other.exclusive || !this.#batchOf.has(other))) return "waits";
+    for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
+    batch.after.delete(batch);
+    batch.add(entry, upload?.prepared?.bytes ?? 0);
+    this.#batchOf.set(entry, batch);
+    return "ready";
+  }
+
+  #refuse(entry: Entry, code: string, message: string): Readiness {
+    this.remove(entry);
+    this.parts.refuse(entry, code, message);
+    return "refused";
+  }
+
+  /** Starts on the stores at the head of a queue. Large ones go one after another, so that the first is not slowed. */
+  #prepare(queue: Set<Entry>, traffic: Traffic): void {
+    if (queue.size === 0) return;
+    let bytesLeft = LOOKAHEAD_PARTS * this.link.pace("up").partBytes;
+    let storesLeft = LOOKAHEAD_STORES;
+    let isSending = false;
+    for (const entry of queue) {
+      const { contents, record, id } = entry;
+      if (!contents || (entry.urgent && queue !== this.#urgent)) continue;
+      if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
+      let upload = this.#uploads.get(entry);
+      if (!upload) {
+        if (isSending && Upload.isSentAhead(contents.size)) continue;
+        const plain = this.#plain.has(entry);
+        const resume = !plain && (entry.maybeSent || entry.attempted);
+        upload = new Upload(
+          this.#uploadParts,
+          { node: nodeOf(record.update), version: id, contents, resume, plain },
+          traffic,
+        );
+        this.#uploads.set(entry, upload);
+        entry.attempted = true;
+        entry.started ||= !upload.isInline;
+      }
+      if (upload.isInline) bytesLeft -= upload.prepared?.bytes ?? contents.size;
+      else if (!upload.isIssued) {
+        if (queue !== this.#urgent) return;
+        isSending = true;
+      }
+    }
+  }
+
+  #send(batch: Batch): void {
+    const { link, parts } = this;
+    if (batch.lane === "ordered") for (const earlier of this.#inFlight) batch.after.add(earlier);
+    if (batch.lane === "names")
+      for (const earlier of this.#inFlight) if (earlier.lane === "names") batch.after.add(earlier);
+    for (const earlier of batch.after) earlier.raise(link, batch.traffic);
+    const firstSent = new Set(batch.entries.filter((entry) => !entry.maybeSent));
+    for (const entry of batch.entries) {
+      this.#dequeue(entry);
+      entry.started = entry.maybeSent = true;
+    }
+    batch.number = ++this.#batches;
+    const request = {
+      batch: batch.number,
+      after: [...batch.after].map((earlier) => earlier.number),
+      invalidations: link.invalidator.flush(),
+      updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.get(entry))),
+      strict: parts.settings().writeback === "synchronous",
+    };
+    const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
+    batch.call = link.ask(
+      "commit",
+      request,
+      batch.traffic,
+      apply,
+      Promise.all([...batch.after].map((earlier) => earlier.settled)),
+    );
+    batch.settled = link.vital(batch.call.reply.catch((error: unknown) => this.#failed(batch, error)));
+    this.#inFlight.add(batch);
+  }
+
+  #answered(batch: Batch, firstSent: ReadonlySet<Entry>, reply: Reply<"commit">, accept: Accept): void {
+    if (reply.outcomes.length !== batch.entries.length) throw new Error("the server's reply does not match the batch");
+    this.#inFlight.delete(batch);
+    batch.after.clear();
+    let again = false;
+    for (const [index, entry] of batch.entries.entries()) {
+      const outcome = reply.outcomes[index];
+      this.#batchOf.delete(entry);
+      if (outcome?.kind !== "refused") this.#uploads.get(entry)?.committed();
+      else if (outcome.code === "ENODATA" && !this.#plain.has(entry)) {
+        this.#plain.add(entry);
+        this.remove(entry);
+        again = true;
+      } else this.#refuse(entry, outcome.code, outcome.message);
+    }
+    this.parts.committed(batch.entries, firstSent, reply, accept);
+    if (again) this.requeue();
+    this.parts.wake();
+  }
+
+  /** The server could not take the batch at all. Its updates wait to be tried again, so that the others can go on. */
+  #failed(batch: Batch, error: unknown): never {
+    if (!isSessionEnd(error))
+      for (const entry of batch.entries)
+        if (this.parts.log.get(entry.id)) this.#refuse(entry, codeOf(error) ?? "EIO", messageOf(error));
+    throw error;
+  }
+}

@@ -1,0 +1,256 @@
+import type { Call } from "../../atp/index.js";
+import { ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk, splitChunks } from "../../chunks/index.js";
+import type { WorkerPool } from "../../platform/platform.js";
+import { codeOf } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import { MAX_INLINE_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Piece } from "../../protocol/updates.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { Link } from "../session/link.js";
+import type { Settings } from "../settings.js";
+import { Condition, ignore } from "../waiting.js";
+import type { Window } from "./window.js";
+
+const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+
+export interface UploadParts {
+  readonly link: Link;
+  readonly workers: WorkerPool;
+  readonly cache: ContentCache;
+  readonly index: ChunkIndex;
+  settings(): Settings;
+  windowOf(traffic: Traffic): Window;
+  /** The upload has sent its last part, has become ready or has failed. */
+  changed(): void;
+}
+
+export interface UploadJob {
+  readonly node: Id;
+  readonly version: Id;
+  readonly contents: Contents;
+  /** An earlier attempt may have left parts on the server. */
+  readonly resume: boolean;
+  /** Send every byte, and rely on nothing that the server is thought to have. */
+  readonly plain: boolean;
+}
+
+/** What a `store` needs in order to be sent. */
+export interface Prepared {
+  readonly digest: Buffer;
+  readonly inline?: Piece[];
+  readonly bytes: number;
+}
+
+/** Chunks the contents of one store and, unless they are small enough to travel with it, sends them ahead. */
+export class Upload {
+  prepared: Prepared | undefined;
+  error: unknown;
+  /** It has no more parts to send, so the next upload can start without slowing it. */
+  isIssued = false;
+  readonly isInline: boolean;
+  readonly #calls = new Set<Call<unknown>>();
+  readonly #moved = new Condition();
+  #cancelled = false;
+  #inlineChunks: readonly RawChunk[] = [];
+
+  constructor(
+    private readonly parts: UploadParts,
+    private readonly job: UploadJob,
+    private traffic: Traffic,
+  ) {
+    this.isInline = !Upload.isSentAhead(job.contents.size);
+    void this.#run();
+  }
+
+  static isSentAhead(size: number): boolean {
+    return size > MAX_INLINE_BYTES;
+  }
+
+  raise(traffic: Traffic): void {
+    this.traffic = traffic;
+    for (const call of this.#calls) call.raise(this.parts.link.priorityOf(traffic));
+    this.#moved.notify();
+  }
+
+  cancel(): void {
+    this.#cancelled = true;
+    for (const call of this.#calls) call.cancel();
+    this.#moved.notify();
+  }
+
+  /** The store has committed, so the chunks that travelled with it are on the server. */
+  committed(): void {
+    if (this.#inlineChunks.length > 0) this.#remember(0, this.#inlineChunks);
+  }
+
+  async #run(): Promise<void> {
+    try {
+      this.prepared = await (this.isInline ? this.#pack() : this.#sendAhead());
+    } catch (error) {
+      this.error ??= error;
+    }
+    this.isIssued = true;
+    if (this.#cancelled) return;
+    if (this.error) this.cancel();
+    this.parts.changed();
+  }
+
+  async #pack(): Promise<Prepared> {
+    const chunks = await this.#split(0, this.job.contents.size);
+    const digest = new ListDigest();
+    digest.add(chunks);
+    const inline = await this.#pieces(chunks, this.#usesDeltas);
+    this.#inlineChunks = chunks;
+    return { digest: digest.finish(), inline, bytes: bytesOf(inline) };
+  }
+
+  async #sendAhead(): Promise<Prepared> {
+    const { link, changed } = this.parts;
+    const { version, contents, resume } = this.job;
+    const held = resume ? (await this.#await(link.call("uploaded", { version }, this.traffic))).ranges : [];
+    const digest = new ListDigest();
+    const sending = new Set<Promise<void>>();
+    const nextSegment = (offset: number): Promise<RawChunk[]> => {
+      const segment = this.#split(
+        offset,
+        Math.min(MAX_TRANSFER_BYTES, Math.max(MIN_SEGMENT_BYTES, 4 * link.pace("up").partBytes)),
+      );
+      segment.catch(ignore);
+      return segment;
+    };
+    for (let offset = 0, segment = nextSegment(0); offset < contents.size; ) {
+      const chunks = await segment;
+      const end = offset + chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+      if (end < contents.size) segment = nextSegment(end);
+      digest.add(chunks);
+      for (const [at, part] of this.#cut(offset, chunks, held)) {
+        while (this.parts.windowOf(this.traffic).isFull && !this.#cancelled)
+          await Promise.race([this.parts.windowOf(this.traffic).freed(), this.#moved.changed()]);
+        this.#moved.notify();
+        this.#check();
+        const sent: Promise<void> = this.#put(at, part).then(
+          () => void sending.delete(sent),
+          (error: unknown) => {
+            this.error ??= error;
+          },
+        );
+        sending.add(sent);
+      }
+      offset = end;
+    }
+    this.isIssued = true;
+    changed();
+    await Promise.all(sending);
+    this.#check();
+    return { digest: digest.finish(), bytes: 0 };
+  }
+
+  /** Runs of chunks, each with about one part's worth of bytes to send, without those that the server has already. */
+  *#cut(
+    start: number,
+    chunks: readonly RawChunk[],
+    held: readonly [number, number][],
+  ): Generator<[number, RawChunk[]]> {
+    let part: RawChunk[] = [];
+    let [offset, partOffset, bytes] = [start, start, 0];
+    for (const chunk of chunks) {
+      const isHeld = held.some(([from, to]) => from <= offset && offset + chunk.size <= to);
+      if (isHeld) this.#remember(offset, [chunk]);
+      else {
+        if (part.length === 0) partOffset = offset;
+        part.push(chunk);
+        bytes += chunk.size;
+      }
+      offset += chunk.size;
+      if (part.length > 0 && (isHeld || (bytes >= this.parts.link.pace("up").partBytes && !this.#isKnown(chunk)))) {
+        yield [partOffset, part];
+        [part, bytes] = [[], 0];
+      }
+    }
+    if (part.length > 0) yield [partOffset, part];
+  }
+
+  async #put(offset: number, chunks: readonly RawChunk[]): Promise<void> {
+    const { node, version } = this.job;
+    const window = this.parts.windowOf(this.traffic);
+    const send = async (deltas: boolean): Promise<void> => {
+      // Until the size on the wire is known, the raw size holds its place.
+      const placeholder = window.take(chunks.reduce((sum, chunk) => sum + chunk.size, 0));
+      let release = placeholder;
+      try {
+        const pieces = await this.#pieces(chunks, deltas);
+        release = window.take(bytesOf(pieces));
+        placeholder();
+        this.#check();
+        await this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic));
+      } finally {
+        release();
+      }
+    };
+    try {
+      await send(this.#usesDeltas);
+    } catch (error) {
+      if (codeOf(error) !== "ENODATA") throw error;
+      await send(false);
+    }
+    this.#check();
+    this.#remember(offset, chunks);
+  }
+
+  get #usesDeltas(): boolean {
+    return this.parts.settings().deltas && !this.job.plain && this.parts.index.isWorthIndexing(this.job.contents.size);
+  }
+
+  #isKnown(chunk: RawChunk): boolean {
+    return this.#usesDeltas && this.parts.index.find(chunk.hash) !== undefined;
+  }
+
+  async #pieces(chunks: readonly RawChunk[], deltas: boolean): Promise<Piece[]> {
+    const places = chunks.map((chunk) => (deltas ? this.parts.index.find(chunk.hash) : undefined));
+    const fresh = chunks.filter((_, index) => !places[index]);
+    const packed = (await packChunks(this.parts.workers, fresh, this.parts.settings().compression)).values();
+    const pieces: Piece[] = [];
+    for (const [index, { size }] of chunks.entries()) {
+      const place = places[index];
+      const last = pieces.at(-1);
+      if (!place) pieces.push(packed.next().value as Piece);
+      else if (last && "file" in last && last.version === place[1] && last.offset + last.size === place[2])
+        last.size += size;
+      else pieces.push({ file: place[0], version: place[1], offset: place[2], size });
+    }
+    return pieces;
+  }
+
+  #remember(offset: number, chunks: readonly RawChunk[]): void {
+    const { node, version, contents } = this.job;
+    if (this.parts.index.isWorthIndexing(contents.size)) this.parts.index.add(node, version, offset, chunks);
+  }
+
+  async #split(offset: number, length: number): Promise<RawChunk[]> {
+    this.#check();
+    const { contents } = this.job;
+    const data = Buffer.allocUnsafe(Math.min(length, contents.size - offset));
+    this.parts.cache.read(contents, data, offset);
+    return splitChunks(this.parts.workers, data, offset + data.length === contents.size);
+  }
+
+  async #await<Reply>(call: Call<Reply>): Promise<Reply> {
+    this.#calls.add(call);
+    try {
+      return await call.reply;
+    } finally {
+      this.#calls.delete(call);
+    }
+  }
+
+  #check(): void {
+    if (this.error) throw this.error;
+    if (this.#cancelled) throw new Error("the upload was cancelled");
+  }
+}
+
+function bytesOf(pieces: readonly Piece[]): number {
+  return pieces.reduce((sum, piece) => sum + 64 + ("data" in piece ? piece.data.length : 0), 0);
+}

@@ -1,0 +1,197 @@
+import type { Timer } from "../../platform/clock.js";
+import type { Platform } from "../../platform/platform.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Update } from "../../protocol/updates.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ContentCache } from "../contents/content-cache.js";
+import type { Invalidation } from "../file-system.js";
+import { type Entry, isStore, nodeOf, originOf, touchedBy } from "../log/entry.js";
+import type { Log, LogListener } from "../log/log.js";
+import type { View } from "../names/view.js";
+import type { Link } from "../session/link.js";
+import type { Settings } from "../settings.js";
+import type { IdSource } from "../store/id-source.js";
+import type { Outcomes } from "./outcomes.js";
+import { Scheduler } from "./scheduler.js";
+import type { Upload } from "./upload.js";
+
+const RETRY_REFUSED_MS = 30_000;
+const RECHECK_MS = 20;
+
+export interface WritebackParts {
+  readonly platform: Platform;
+  readonly log: Log;
+  readonly view: View;
+  readonly cache: ContentCache;
+  readonly index: ChunkIndex;
+  readonly ids: IdSource;
+  readonly outcomes: Outcomes;
+  settings(): Settings;
+  /** A commit has changed what programs see. */
+  surprised(what: Invalidation): void;
+}
+
+/** Drains the log, through whatever sessions there are. */
+export class Writeback implements LogListener {
+  #link: Link | undefined;
+  #scheduler: Scheduler | undefined;
+  #pumpTimer: Timer | undefined;
+  #dueTimer: Timer | undefined;
+  #retryTimer: Timer | undefined;
+  /** Under update logging, updates up to this one are not held back. */
+  #flushedUpTo: Id = 0;
+
+  constructor(private readonly parts: WritebackParts) {
+    parts.log.listener = this;
+  }
+
+  begin(link: Link): void {
+    const { parts } = this;
+    this.#link = link;
+    this.#scheduler = new Scheduler(link, {
+      ...parts,
+      isDue: (entry) => this.#isDue(entry),
+      encode: (entry, upload) => this.#encode(entry, upload),
+      committed: (entries, firstSent, reply, accept) => {
+        const changed = parts.outcomes.apply(entries, firstSent, reply, accept);
+        if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
+      },
+      refuse: (entry, code, message) => this.#refuse(entry, code, message),
+      wake: () => this.wake(),
+    });
+    this.wake();
+  }
+
+  end(): void {
+    this.#scheduler?.end();
+    this.#link = this.#scheduler = undefined;
+  }
+
+  close(): void {
+    for (const timer of [this.#pumpTimer, this.#dueTimer, this.#retryTimer]) timer?.cancel();
+  }
+
+  added(entry: Entry): void {
+    const { update } = entry.record;
+    const link = this.#link;
+    if (!link) return;
+    this.#scheduler?.add(entry);
+    // A file that replaces another takes over its sharing status.
+    if (update.kind === "rename" && update.replaces && link.promises.isShared(update.replaces.node)) {
+      link.promises.markShared(update.node);
+      this.shared([update.node]);
+    }
+    if (update.kind === "store") this.shared([update.node]);
+    for (const id of touchedBy(update)) link.invalidator.changed(id);
+    this.wake();
+  }
+
+  removed(entry: Entry, committed: boolean): void {
+    this.#scheduler?.remove(entry);
+    const { update } = entry.record;
+    for (const id of touchedBy(update)) {
+      if (committed) this.#link?.invalidator.committed(id, entry.id);
+      else this.#link?.invalidator.changed(id);
+    }
+    if (entry.attempted && !this.parts.cache.find(entry.id)) this.parts.index.forget(entry.id);
+    // What a reader has pulled stays pulled when a newer store takes its place.
+    const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
+    if (successor && successor.id > entry.id) this.hurry([successor]);
+    if (entry.refusal) this.#retryIn(0);
+    this.wake();
+  }
+
+  /** The contents of these nodes, if shared, go ahead of the backlog. */
+  shared(ids: readonly Id[]): void {
+    if (!this.parts.settings().sharedFirst) return;
+    for (const id of ids) if (this.#link?.promises.isShared(id)) this.hurry(this.parts.log.ofNode(id).filter(isStore));
+  }
+
+  /** Moves entries, and what they depend on, ahead of the backlog. */
+  hurry(entries: readonly Entry[]): void {
+    const found = new Set(entries.filter((entry) => !entry.urgent));
+    for (const entry of found)
+      for (const other of this.parts.log.dependencies(entry)) if (!other.urgent) found.add(other);
+    for (const entry of [...found].sort((a, b) => a.id - b.id)) {
+      entry.urgent = true;
+      this.#scheduler?.hurry(entry);
+    }
+    this.wake();
+  }
+
+  /** Resolves when each of `entries()` that was made by now, or has taken over from one that was, is committed or refused. */
+  async drained(entries: () => Iterable<Entry>): Promise<void> {
+    const upTo = this.parts.ids.peek();
+    const isWaiting = (): boolean => {
+      for (const entry of entries()) if (!entry.refusal && originOf(entry) < upTo) return true;
+      return false;
+    };
+    while (isWaiting()) await this.parts.log.progress.changed();
+  }
+
+  /** Holds nothing back that is in the log now, and tries again what was refused. */
+  flush(): void {
+    this.#flushedUpTo = this.parts.ids.peek();
+    this.retry();
+  }
+
+  retry(): void {
+    this.#retryTimer?.cancel();
+    this.#retryTimer = undefined;
+    for (const entry of this.parts.log.entries()) entry.refusal = undefined;
+    this.#scheduler?.requeue();
+    this.wake();
+  }
+
+  wake(): void {
+    this.#pumpTimer ??= this.parts.platform.clock.after(0, () => {
+      this.#pumpTimer = undefined;
+      this.#scheduler?.pump();
+    });
+  }
+
+  #isDue(entry: Entry): boolean {
+    const { platform, ids, settings } = this.parts;
+    const { writeback, logDelayMs } = settings();
+    let waitMs = ids.isDurable(entry.id) ? 0 : RECHECK_MS;
+    if (writeback === "logging" && entry.id > this.#flushedUpTo) {
+      const ageMs = Number(platform.clock.wallNs() - entry.record.update.timeNs) / 1e6;
+      if (ageMs >= 0) waitMs = Math.max(waitMs, logDelayMs - ageMs);
+    }
+    if (waitMs <= 0) return true;
+    this.#dueTimer ??= platform.clock.after(Math.ceil(waitMs), () => {
+      this.#dueTimer = undefined;
+      this.wake();
+    });
+    return false;
+  }
+
+  #encode({ record: { update }, exclusive }: Entry, upload: Upload | undefined): Update {
+    if (update.kind === "create") return exclusive ? { ...update, exclusive } : update;
+    if (update.kind !== "store") return update;
+    if (!upload?.prepared) throw new Error("a store was sent before its contents were ready");
+    const { digest, inline } = upload.prepared;
+    const node = this.parts.view.node(update.node);
+    const home = node
+      ? { directory: node.parent, name: node.name, mode: node.mode, uid: node.uid, gid: node.gid }
+      : update.home;
+    return { ...update, home, digest, inline };
+  }
+
+  #refuse(entry: Entry, code: string, message: string): void {
+    entry.refusal = { code, message };
+    this.parts.log.progress.notify();
+    // The name was taken, and either the program is told, or it has stopped waiting and both files must be kept.
+    if (code === "EEXIST" && entry.record.update.kind === "create") {
+      if (!entry.exclusive) this.#retryIn(0);
+      return;
+    }
+    this.parts.platform.logger.warn({ code, kind: entry.record.update.kind }, `an update was refused: ${message}`);
+    if (!this.#retryTimer) this.#retryIn(RETRY_REFUSED_MS);
+  }
+
+  #retryIn(delayMs: number): void {
+    this.#retryTimer?.cancel();
+    this.#retryTimer = this.parts.platform.clock.after(delayMs, () => this.retry());
+  }
+}

@@ -1,0 +1,115 @@
+import type { Clock, Timer } from "../../platform/clock.js";
+import { CLEAN, type Mark, UNTIL_CLEARED } from "../../protocol/grants.js";
+import type { Id } from "../../protocol/ids.js";
+import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
+
+export interface Invalidation {
+  readonly number: number;
+  readonly marks: Mark[];
+  readonly caughtUp: boolean;
+  readonly strict: boolean;
+}
+
+export interface InvalidatorPorts {
+  /** What the log holds for a node, if anything. */
+  markOf(id: Id): Mark | undefined;
+  /** Whether the server will ask before it shows the node to anyone. */
+  isPrivate(id: Id): boolean;
+  /** Never rejects. */
+  send(invalidation: Invalidation): Promise<void>;
+}
+
+/** Forward invalidation, for one session: keeps the server's marks in step with the log. */
+export class Invalidator {
+  /** The `upTo` of each mark that the server has. */
+  readonly #told = new Map<Id, Id>();
+  readonly #changed = new Set<Id>();
+  #count = 0;
+  #timer: Timer | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly ports: InvalidatorPorts,
+  ) {}
+
+  /** The log, or the promise, of a node has changed. */
+  changed(id: Id): void {
+    if (!this.#told.has(id) && this.ports.isPrivate(id)) return;
+    this.#changed.add(id);
+    this.#timer ??= this.clock.after(0, () => this.flush());
+  }
+
+  /** An update to a node has committed, and with it the server has dropped a mark that went no further. */
+  committed(id: Id, update: Id): void {
+    if (this.#told.get(id) === update) this.#told.delete(id);
+    this.changed(id);
+  }
+
+  /** Sends what is due, and returns how many invalidations the session has had. */
+  flush(): number {
+    void this.#send(this.#due(), false, false);
+    return this.#count;
+  }
+
+  /** Marks all that was in the log when the session began. */
+  catchUp(ids: Iterable<Id>): void {
+    for (const id of ids) this.changed(id);
+    void this.#send(this.#due(), true, false);
+  }
+
+  /** Resolves when no reachable client can see these nodes as they were. */
+  async strictly(ids: readonly Id[]): Promise<void> {
+    const exposed = ids.filter((id) => !this.ports.isPrivate(id));
+    if (exposed.length === 0) return;
+    this.flush();
+    await this.#send(this.report(exposed), false, true);
+  }
+
+  /** The marks of these nodes, for a message that is about to leave. */
+  report(ids: readonly Id[]): Mark[] {
+    const marks: Mark[] = [];
+    for (const id of ids) {
+      const mark = this.ports.markOf(id);
+      if (mark) {
+        marks.push(mark);
+        this.#told.set(id, mark.upTo);
+      } else this.#told.delete(id);
+    }
+    return marks;
+  }
+
+  end(): void {
+    this.#timer?.cancel();
+    this.#changed.clear();
+  }
+
+  #due(): Mark[] {
+    this.#timer?.cancel();
+    this.#timer = undefined;
+    const marks: Mark[] = [];
+    for (const id of this.#changed) {
+      const mark = this.ports.markOf(id);
+      const told = this.#told.get(id);
+      if (!mark) {
+        if (this.#told.delete(id)) marks.push({ node: id, upTo: CLEAN });
+      } else if (mark.upTo !== told && (told !== UNTIL_CLEARED || mark.unsent)) {
+        marks.push(mark);
+        this.#told.set(id, mark.upTo);
+      }
+    }
+    this.#changed.clear();
+    return marks;
+  }
+
+  async #send(marks: readonly Mark[], caughtUp: boolean, strict: boolean): Promise<void> {
+    const sent: Promise<void>[] = [];
+    for (let start = 0; start < marks.length || (caughtUp && start === 0); start += MAX_IDS_PER_CALL) {
+      const end = start + MAX_IDS_PER_CALL;
+      const last = end >= marks.length;
+      sent.push(
+        this.ports.send({ number: ++this.#count, marks: marks.slice(start, end), caughtUp: caughtUp && last, strict }),
+      );
+    }
+    await Promise.all(sent);
+  }
+}

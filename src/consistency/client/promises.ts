@@ -1,0 +1,166 @@
+import { RpcError } from "../../atp/rpc-types.js";
+import type { Clock } from "../../platform/clock.js";
+import type { Grant, PromiseKind, Unsent } from "../../protocol/grants.js";
+import type { Id } from "../../protocol/ids.js";
+import { LEASE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
+
+const SOLE = Number.POSITIVE_INFINITY;
+/** Shared, but called back. */
+const BROKEN = 0;
+
+/** A call that may bring promises, from when it is sent until its reply has been applied. */
+export interface Ticket {
+  readonly sentAtMs: number;
+  readonly serial: number;
+}
+
+interface Note {
+  readonly serial: number;
+  readonly unsent: Unsent | undefined;
+  readonly absentWriter: string | undefined;
+}
+
+/** The promises that a client holds in one session. */
+export class Promises {
+  /** When each ends. */
+  readonly #held = new Map<Id, number>();
+  readonly #notes = new Map<Id, Note>();
+  /** The last callback or recall of each node, for as long as a reply from before it may still come. */
+  readonly #disturbed = new Map<Id, number>();
+  readonly #tickets = new Set<Ticket>();
+  readonly #early = new Set<number>();
+  #waiting: { serial: number; resolve: () => void; reject: (error: Error) => void }[] = [];
+  /** Every callback and recall up to this one has been handled. */
+  #serial = 0;
+  #leaseEndMs: number;
+  #ended = false;
+
+  constructor(
+    private readonly clock: Clock,
+    beganAtMs: number,
+  ) {
+    this.#leaseEndMs = beganAtMs + LEASE_MS;
+  }
+
+  get hasLease(): boolean {
+    return !this.#ended && this.clock.nowMs() < this.#leaseEndMs;
+  }
+
+  /** How much longer the promise on a node lasts, if the lease is renewed. 0 without one. */
+  remainingMs(id: Id): number {
+    const endMs = this.#held.get(id);
+    const nowMs = this.clock.nowMs();
+    return endMs === undefined || this.#ended || nowMs >= this.#leaseEndMs ? 0 : Math.max(0, endMs - nowMs);
+  }
+
+  isSole(id: Id): boolean {
+    return this.remainingMs(id) === SOLE;
+  }
+
+  /** Whether another client uses the node, as last heard. */
+  isShared(id: Id): boolean {
+    return (this.#held.get(id) ?? SOLE) !== SOLE;
+  }
+
+  wasCalledBack(id: Id): boolean {
+    return this.#held.get(id) === BROKEN;
+  }
+
+  unsent(id: Id): Unsent | undefined {
+    return this.#notes.get(id)?.unsent;
+  }
+
+  *absentWriters(): Generator<[Id, string]> {
+    for (const [id, { absentWriter }] of this.#notes)
+      if (absentWriter && this.remainingMs(id) > 0) yield [id, absentWriter];
+  }
+
+  open(): Ticket {
+    const ticket = { sentAtMs: this.clock.nowMs(), serial: this.#serial };
+    this.#tickets.add(ticket);
+    return ticket;
+  }
+
+  close(ticket: Ticket): void {
+    const [oldest] = this.#tickets;
+    this.#tickets.delete(ticket);
+    if (ticket !== oldest) return;
+    const [next] = this.#tickets;
+    const settled = next?.serial ?? this.#serial;
+    for (const [id, serial] of this.#disturbed) if (serial <= settled) this.#disturbed.delete(id);
+  }
+
+  /** Resolves when the callbacks that were sent before a reply have been handled. */
+  reached(serial: number): Promise<void> {
+    if (this.#ended) return Promise.reject(sessionEnded());
+    if (serial <= this.#serial) return Promise.resolve();
+    return new Promise((resolve, reject) => this.#waiting.push({ serial, resolve, reject }));
+  }
+
+  renewed(ticket: Ticket): void {
+    this.#leaseEndMs = Math.max(this.#leaseEndMs, ticket.sentAtMs + LEASE_MS);
+  }
+
+  /** Takes what a reply with this `serial` says of a node. */
+  accept(id: Id, grant: Omit<Grant, "node">, serial: number, ticket: Ticket): void {
+    const { promise, unsent, absentWriter } = grant;
+    const overtaken = (this.#disturbed.get(id) ?? 0) > serial;
+    if (overtaken && this.remainingMs(id) > 0) return;
+    if (serial >= (this.#notes.get(id)?.serial ?? 0)) {
+      if (unsent || absentWriter) this.#notes.set(id, { serial, unsent, absentWriter });
+      else this.#notes.delete(id);
+    }
+    this.#held.set(id, overtaken ? BROKEN : endOf(promise, ticket));
+  }
+
+  /** The node is gone. */
+  forget(id: Id): void {
+    this.#held.delete(id);
+    this.#notes.delete(id);
+  }
+
+  /** Passes one node's sharing status on to the node that replaces it. */
+  markShared(id: Id): void {
+    if (!this.#held.has(id)) this.#held.set(id, BROKEN);
+  }
+
+  callback(serial: number, nodes: readonly Id[]): void {
+    for (const id of nodes) this.#held.set(id, BROKEN);
+    this.#handled(serial, nodes);
+  }
+
+  recall(serial: number, nodes: readonly Id[]): void {
+    // The server counts the shared promise from when it sent this, which no lease can be longer ago than.
+    const endMs = this.clock.nowMs() + SHARED_PROMISE_MS - LEASE_MS;
+    for (const id of nodes) {
+      const held = this.#held.get(id) ?? BROKEN;
+      this.#held.set(id, held === SOLE ? endMs : held);
+    }
+    this.#handled(serial, nodes);
+  }
+
+  end(): void {
+    this.#ended = true;
+    this.#held.clear();
+    this.#notes.clear();
+    for (const { reject } of this.#waiting.splice(0)) reject(sessionEnded());
+  }
+
+  #handled(serial: number, nodes: readonly Id[]): void {
+    for (const id of nodes) this.#disturbed.set(id, Math.max(serial, this.#disturbed.get(id) ?? 0));
+    this.#early.add(serial);
+    while (this.#early.delete(this.#serial + 1)) this.#serial++;
+    const ready = this.#waiting.filter((waiter) => waiter.serial <= this.#serial);
+    this.#waiting = this.#waiting.filter((waiter) => waiter.serial > this.#serial);
+    for (const { resolve } of ready) resolve();
+  }
+}
+
+function endOf(promise: PromiseKind | undefined, ticket: Ticket): number {
+  if (promise === "sole") return SOLE;
+  return promise === "shared" ? ticket.sentAtMs + SHARED_PROMISE_MS : BROKEN;
+}
+
+export function sessionEnded(): RpcError {
+  return new RpcError("ECONNRESET", "the session has ended");
+}
