@@ -7,7 +7,6 @@ import { type ClientService, clientService, type ServerService, serverService } 
 import type { Services } from "./calls/caller.js";
 import { createHandlers, type Line } from "./calls/handlers.js";
 
-export const MAX_OPEN_CALLS = 1024;
 /** When, after a start, devices that had a session are told that it is gone. Any one datagram may be lost. */
 const RESET_TIMES_MS = [0, 250, 1000, 2000, 10_000];
 
@@ -74,7 +73,6 @@ export class Sessions {
       serverService,
       handlers,
       {
-        maxOpenCalls: MAX_OPEN_CALLS,
         onError: (error, method) => {
           const level = (codeOf(error) ?? "EIO") === "EIO" ? "error" : "debug";
           platform.logger[level]({ device: session.deviceName, method, cause: messageOf(error) }, "a call failed");

@@ -55,8 +55,8 @@ export class Compactor {
   private async compact(pack: number): Promise<void> {
     await this.pause();
     this.vault.condemned.add(pack);
+    const entries = await this.store.seal(pack);
     if ((await this.liveBytes(pack)) > 0) {
-      const entries = await this.store.seal(pack);
       for (let start = 0; start < entries.length; start += STEP_CHUNKS) {
         await this.move(entries.slice(start, start + STEP_CHUNKS));
         await this.pause();

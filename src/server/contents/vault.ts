@@ -172,9 +172,15 @@ function isIntact(chunk: PackedChunk): boolean {
 /** Those whose data does not match their hash. Only a few megabytes are inflated at a time. */
 export async function findDamaged(workers: WorkerPool, chunks: readonly PackedChunk[]): Promise<Set<ChunkRef>> {
   const damaged = new Set<ChunkRef>();
-  for (let start = 0, end = 0; start < chunks.length; start = end) {
-    for (let bytes = 0; end < chunks.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += chunks[end]?.size ?? 0;
-    const slice = chunks.slice(start, end);
+  const deflated: PackedChunk[] = [];
+  for (const chunk of chunks) {
+    // Hashing alone costs about as much as the copy that a worker would need.
+    if (chunk.data.length < chunk.size) deflated.push(chunk);
+    else if (!isIntact(chunk)) damaged.add(chunk);
+  }
+  for (let start = 0, end = 0; start < deflated.length; start = end) {
+    for (let bytes = 0; end < deflated.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += deflated[end]?.size ?? 0;
+    const slice = deflated.slice(start, end);
     try {
       await unpackChunks(workers, slice);
     } catch (error) {

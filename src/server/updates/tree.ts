@@ -115,7 +115,6 @@ export class Tree {
   async move(id: Id, from: Place, to: Place): Promise<void> {
     const moved = await this.edit(id, (node) => {
       if (node.otherLinks) node.otherLinks = linksWithout(node, from);
-      else node.origin = to[0];
       [node.attributes.parent, node.attributes.name] = to;
       this.stamp(node);
     });

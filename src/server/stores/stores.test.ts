@@ -1,0 +1,64 @@
+import { mkdtempSync, rmSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { describe, expect, it } from "vitest";
+import { chunkStoreContract, metaStoreContract } from "../../../test/server/store-contracts.js";
+import { realPlatform } from "../../platform/real/platform.js";
+import { Simulation } from "../../platform/simulated/simulation.js";
+import { openDataFolder } from "../data-folder.js";
+import { DatabaseMetaStore } from "./database-meta-store.js";
+import { DiskChunkStore } from "./disk-chunk-store.js";
+
+/** Each runs `body` with a folder and a function that gives a platform, after a power cut where that can be had. */
+const machines = {
+  simulated: (body) => {
+    const simulation = new Simulation(1);
+    const host = simulation.host("10.0.0.1");
+    const boot = () => {
+      host.powerOff();
+      const platform = host.boot();
+      platform.disk.makeDirectory("/data");
+      return platform;
+    };
+    return simulation.clock.run(body("/data", boot));
+  },
+  real: async (body) => {
+    const directory = mkdtempSync(`${tmpdir()}/mfs-store-`);
+    const platform = realPlatform();
+    try {
+      await body(directory, () => platform);
+    } finally {
+      await platform.close();
+      rmSync(directory, { recursive: true });
+    }
+  },
+};
+
+describe.each(Object.entries(machines))("on a %s disk", (_name, machine) => {
+  metaStoreContract((test) =>
+    machine((directory, boot) => test(() => DatabaseMetaStore.open(boot().openDatabase(`${directory}/meta.db`)))),
+  );
+  chunkStoreContract((test) =>
+    machine((directory, boot) =>
+      test(async () => {
+        const { disk, random } = boot();
+        return new DiskChunkStore(disk, random, `${directory}/packs`, 10_000);
+      }),
+    ),
+  );
+});
+
+it("shows nothing more once a flush has failed", async () => {
+  let flushes = 0;
+  const sync = async () => {
+    if (++flushes === 2) throw new Error("bad sector");
+  };
+  const store = await DatabaseMetaStore.open({ write: () => {}, get: () => Buffer.from("unflushed"), sync });
+  await expect(store.commit([["a", Buffer.from("unflushed")]])).rejects.toThrow(/bad sector/);
+  await expect(store.get("a")).rejects.toMatchObject({ code: "EIO" });
+});
+
+it("keeps the key from other users", () =>
+  machines.real(async (directory, boot) => {
+    await (await openDataFolder(boot(), directory, true)).close();
+    expect(statSync(`${directory}/key`).mode & 0o777).toBe(0o600);
+  }));
