@@ -1,17 +1,9 @@
 import * as fs from "node:fs";
+import type { RescuedFile } from "../cachemgr/index.js";
 import { hasCode } from "../platform/system-error.js";
 import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { MAX_NAME_BYTES } from "../protocol/limits.js";
 import { checkName, type Name, nameFromText, nameToText } from "../protocol/names.js";
-
-export interface RescuedFile {
-  readonly path: readonly Name[];
-  readonly mode: number;
-  readonly mtimeNs: bigint;
-  readonly size: number;
-  readonly target?: Name;
-  read(into: Buffer, position: number): number;
-}
 
 const STEP_BYTES = 1024 * 1024;
 const ZEROS = Buffer.alloc(STEP_BYTES);
