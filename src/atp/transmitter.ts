@@ -69,7 +69,7 @@ export class Transmitter {
     if (this.sent.lossDueMs <= nowMs) this.detectLosses(nowMs);
     if (this.probeDueMs(isExpecting) <= nowMs) this.onSilence(nowMs);
     for (let burst = 0; this.sendOne(nowMs); burst++) if (burst >= MAX_BURST_PACKETS) return nowMs;
-    const dataDueMs = this.outbox.scheduler.next() ? this.rate.nextSendMs(this.sent.flightBytes) : Infinity;
+    const dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs() : Number.POSITIVE_INFINITY;
     return Math.min(dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
   }
 
@@ -126,6 +126,11 @@ export class Transmitter {
     this.rate.onInterruption(nowMs);
   }
 
+  /** No bulk data goes into a silence: it would be lost as well, or lengthen the queue that is holding up the answer. */
+  private nextDataMs(): number {
+    return this.liveness.timeouts < 2 ? this.rate.nextSendMs(this.sent.flightBytes) : Number.POSITIVE_INFINITY;
+  }
+
   private probeDueMs(isExpecting: boolean): number {
     if (this.isOwedAck) return this.liveness.retryDueMs(this.sent.lastSentMs, isExpecting);
     return isExpecting ? this.liveness.enquiryDueMs() : Number.POSITIVE_INFINITY;
@@ -170,8 +175,7 @@ export class Transmitter {
   private sendOne(nowMs: number): boolean {
     const { scheduler, controls } = this.outbox;
     const { flightBytes } = this.sent;
-    // Into a silence go only probes: data would be lost as well, or lengthen the queue that is holding up the answer.
-    const isOpen = this.liveness.timeouts < 2 && this.rate.nextSendMs(flightBytes) <= nowMs;
+    const isOpen = this.nextDataMs() <= nowMs;
     let message = isOpen ? scheduler.next() : this.express();
     const isSounding =
       isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes > 2 * FULL_PACKET_BYTES, nowMs);
