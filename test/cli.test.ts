@@ -10,7 +10,12 @@ describeMounted("the command line", () => {
     const root = `${cluster.root}/share/mfs/try`;
     const first = cluster.start([...MFS, "try"]);
     await first.printed(/Ctrl-C/);
-    expect(await cluster.shell("echo hello > laptop/note.txt && cat office/note.txt", root)).toBe("hello\n");
+    await writeFile(`${root}/laptop/note.txt`, "hello");
+    // Both mounts use the root, so the news takes a trip over the laptop's link.
+    await waitFor(
+      "the note",
+      async () => (await readFile(`${root}/office/note.txt`, "utf8").catch(() => "")) === "hello",
+    );
     const unsent = randomBytes(2_000_000);
     await writeFile(`${root}/laptop/big`, unsent);
     await cluster.start(["sh", "-c", `cd ${root}/laptop && echo inside && exec sleep 600`]).printed(/inside/);
@@ -39,7 +44,7 @@ describeMounted("the command line", () => {
     await writeFile(`${laptop.path}/d/unsent`, "two");
     const timedOut = await cluster.mfs("sync", `${laptop.path}/d/unsent`, "--timeout", "1");
     expect(timedOut).toMatchObject({ code: 1, stderr: expect.stringMatching(/^mfs: timed out[^\n]*\n$/) });
-    expect(await cluster.succeed("status")).toMatch(
+    expect(await cluster.succeed("status", laptop.path)).toMatch(
       new RegExp(`${laptop.path}\\n.*\\n.*\\n +unsent +\\d+ updates? \\(3 B\\)`),
     );
     const waiting = cluster.mfs("sync", laptop.path);

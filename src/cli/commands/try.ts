@@ -32,11 +32,11 @@ function hints(root: string, link: string): string[] {
     "",
     `  cd ${shellQuote(root)}`,
     ...(basename(script) === "mfs" ? [] : [`  mfs() { node ${shellQuote(script)} "$@"; }`]),
-    "  echo hello > laptop/note.txt && cat office/note.txt   # read before it has been uploaded",
-    "  head -c 5M /dev/urandom > laptop/big                  # returns at once, and uploads behind you",
-    "  mfs status laptop                                     # the link, and what waits at each priority",
-    "  echo hi > office/reply.txt && cat laptop/reply.txt    # a small read passes the upload",
-    "  mfs sync laptop                                       # waits until the server has everything",
+    "  head -c 5M /dev/urandom > laptop/big   # returns at once, and uploads behind you",
+    "  echo hello > laptop/note.txt           # the office hears of it one trip later",
+    "  sleep 1; cat office/note.txt           # what is being read passes the upload",
+    "  mfs status laptop                      # the link, and what waits at each priority",
+    "  mfs sync laptop                        # waits until the server has everything",
     "",
     "Press Ctrl-C to stop.",
   ];
@@ -74,6 +74,6 @@ export async function run(directory: string | undefined, options: { link: string
   const again = `mfs try${directory === undefined ? "" : ` ${shellQuote(root)}`}`;
   print("", `Nothing is mounted. Your files are kept in ${root}: run "${again}" to see them, or delete that folder.`);
   for (const [index, { unsent }] of left.entries()) {
-    if (unsent.updates > 0) print(`The ${DEVICES[index]} will then send its last ${describeUnsent(unsent)}.`);
+    if (unsent.updates > 0) print(`The ${DEVICES[index]} still has ${describeUnsent(unsent)} to send at that run.`);
   }
 }
