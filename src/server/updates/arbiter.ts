@@ -30,8 +30,11 @@ function isAmong(content: Content | undefined, seen: readonly Id[]): boolean {
 }
 
 /** Whether an update that has seen these versions knows what the file holds. */
-export function hasSeen(node: NodeRecord, seen: readonly Id[]): boolean {
-  return isAmong(node.content, seen) || (node.standIn !== undefined && isAmong(node.standIn, seen));
+export function hasSeen({ content, standIn }: NodeRecord, seen: readonly Id[]): boolean {
+  if (isAmong(content, seen)) return true;
+  // Behind a stand-in may lie another device's edit, which the awaited store is yet to be judged against.
+  const hidesNothing = !content || deviceOf(content.version) === deviceOf(standIn?.awaits ?? NONE);
+  return standIn !== undefined && hidesNothing && isAmong(standIn, seen);
 }
 
 /** `content`, with the versions of `other` counted as equal to it. */

@@ -11,6 +11,8 @@ function workOffline(device, random, base, steps) {
     id === ancestor || links.some((link) => link.id === id && isInside(link.directory, ancestor));
   const isEmpty = (id) => !links.some((link) => link.directory === id);
   const drop = (link) => links.splice(links.indexOf(link), 1);
+  // To remove one of several links is to destroy nothing knowingly.
+  const destroyed = ({ id }) => (links.filter((link) => link.id === id).length > 1 ? [] : (files.get(id)?.seen ?? []));
   const write = (link) => {
     const file = files.get(link.id);
     const text = random.below(4) === 0 ? "common" : `${device.name}${log.length}`;
@@ -35,11 +37,11 @@ function workOffline(device, random, base, steps) {
       log.push(device.update("link", { node: chosen.id, directory, name }));
       links.push({ id: chosen.id, directory, name });
     } else if (action === "remove" && chosen && isEmpty(chosen.id)) {
-      log.push(device.remove(chosen, file?.seen ?? []));
+      log.push(device.remove(chosen, destroyed(chosen)));
       drop(chosen);
     } else if (action === "rename" && chosen && occupant?.id !== chosen.id && !isInside(directory, chosen.id)) {
       if (occupant && (files.has(occupant.id) !== Boolean(file) || !isEmpty(occupant.id))) continue;
-      const replaces = occupant && { node: occupant.id, seen: files.get(occupant.id)?.seen ?? [] };
+      const replaces = occupant && { node: occupant.id, seen: destroyed(occupant) };
       log.push(device.rename(chosen, directory, name, { replaces, awaits: replaces && file?.store }));
       if (occupant) drop(occupant);
       Object.assign(chosen, { directory, name });
