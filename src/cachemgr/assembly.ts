@@ -87,7 +87,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const opener = new Opener(core);
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
-  const namespace = new Namespace({ ...core, isContested: (id) => !isPrivate(id) });
+  const namespace = new Namespace({ ...core, opener, isContested: (id) => !isPrivate(id) });
   const sharing: Sharing = new Sharing({ ...core, locks });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();

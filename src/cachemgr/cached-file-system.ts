@@ -1,4 +1,4 @@
-import { isDirectory } from "../protocol/attributes.js";
+import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
@@ -16,11 +16,14 @@ import type {
   Stat,
 } from "./file-system.js";
 import { Handle, type HandleParts } from "./files/handle.js";
+import type { OpenFile } from "./files/open-file.js";
 import type { Place } from "./log/entry.js";
 import type { Namespace } from "./names/namespace.js";
 import type { Resolver } from "./names/resolver.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
+
+const MAX_REPLACEMENTS = 20;
 
 export interface FileSystemParts extends HandleParts {
   readonly view: View;
@@ -109,14 +112,14 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async open(id: Id, { write, truncate }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
-    const { opener, completion, view, files } = this.parts;
+    const { completion, view, files } = this.parts;
     const writes = write || truncate === true;
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
     const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);
     const file = unlinked
       ? files.retain(unlinked, writes)
-      : await opener.open(view.resolve(id), writes, !truncate, caller);
+      : await this.#openLatest(view.resolve(id), writes, !truncate, caller);
     const handle = new Handle(this.parts, file, writes);
     try {
       if (truncate) await handle.setattr({ size: 0 }, caller);
@@ -181,6 +184,28 @@ export class CachedFileSystem implements FileSystem {
 
   capacity(): Capacity {
     return this.parts.capacity();
+  }
+
+  /** A colleague's save by rename may replace the file while it is being opened. The open then follows the name. */
+  async #openLatest(
+    first: Id,
+    write: boolean,
+    needsContents: boolean,
+    caller: Interruptible | undefined,
+  ): Promise<OpenFile> {
+    const { opener, namespace, view } = this.parts;
+    for (let id = first, tries = 1; ; tries++) {
+      const known = view.node(id);
+      try {
+        return await opener.open(id, write, needsContents, caller);
+      } catch (error) {
+        if (codeOf(error) !== "ESTALE" || !known || tries >= MAX_REPLACEMENTS) throw error;
+        const successor = await namespace.find(this.#place(known.parent, known.name), caller);
+        if (!successor) throw new FsError("ENOENT", "the file has been deleted");
+        if (!isRegular(successor.mode)) throw error;
+        id = successor.id;
+      }
+    }
   }
 
   #place(directory: Id, name: Name): Place {

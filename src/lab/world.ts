@@ -60,7 +60,10 @@ export class World {
   readonly laptops: Laptop[] = [];
   #server: Server | undefined;
 
-  constructor(seed: number) {
+  constructor(
+    seed: number,
+    private readonly laptopDiskBytes?: number,
+  ) {
     this.simulation = new Simulation(seed);
     this.serverHost = this.simulation.host(SERVER_ADDRESS.host);
   }
@@ -92,6 +95,7 @@ export class World {
     if (!this.#server) throw new Error("the server is not running");
     const invitation = await this.#server.invite(name);
     const host = this.simulation.host(`10.1.${this.laptops.length >> 8}.${this.laptops.length & 255}`, link);
+    host.disk.capacityBytes = this.laptopDiskBytes ?? host.disk.capacityBytes;
     const laptop = new Laptop(name, host, invitation, { ...DEFAULT_SETTINGS, ...settings });
     this.laptops.push(laptop);
     return laptop.start();

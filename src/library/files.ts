@@ -236,8 +236,12 @@ export class Files {
 
   /** Runs `action` on the place of `path`, and adds the call and the path to the message of a failure. */
   private async at<T>(call: string, path: Path, follow: boolean, action: (place: Place) => Promise<T>): Promise<T> {
+    const attempt = async (): Promise<T> => action(await resolvePath(this.fs, this.user, path, follow));
     try {
-      return await action(await resolvePath(this.fs, this.user, path, follow));
+      // As the kernel does, look again if another client took a node away in the middle of the call.
+      return await attempt().catch((error: unknown) =>
+        codeOf(error) === "ESTALE" ? attempt() : Promise.reject(error),
+      );
     } catch (error) {
       if (!(error instanceof FsError)) throw error;
       const cause = error.message === error.code ? error.code : `${error.code}: ${error.message}`;

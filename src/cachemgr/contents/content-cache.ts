@@ -5,10 +5,11 @@
  * its changes at the blob's end, under new extents. So a closed version stays frozen at no cost, while it uploads and
  * through a crash, and the price is a copy now and then to shed what no extent uses.
  */
-import { LRUCache } from "lru-cache";
+
 import type { Clock } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
+import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
@@ -81,7 +82,7 @@ export class ContentCache {
   readonly #blobOfVersion: Table<number>;
   readonly #byAge: Table<number>;
   readonly #totals: Table<number>;
-  readonly #recent = new LRUCache<Id, CachedVersion>({ max: 10_000 });
+  readonly #recent = recent<Id, CachedVersion>(10_000);
   readonly #pinned = new Map<number, Blob>();
   #recordedBytes: number;
   #unrecordedBytes = 0;

@@ -1,9 +1,9 @@
-import { LRUCache } from "lru-cache";
 import { sleep } from "../../platform/clock.js";
 import { type Attributes, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
+import { recent } from "../recent.js";
 import { Condition } from "../waiting.js";
 import { type BodyParts, FileBody, type Source } from "./file-body.js";
 import { OpenFile, type OpenFileParts } from "./open-file.js";
@@ -20,7 +20,7 @@ export interface OpenFilesParts extends BodyParts, Omit<OpenFileParts, "publishe
 export class OpenFiles {
   readonly #open = new Map<Id, OpenFile[]>();
   /** For files that this client has written: the version that it last published, and the generation that this continues. */
-  readonly #lineages = new LRUCache<Id, { version: Id; generation: number }>({ max: 200_000 });
+  readonly #lineages = recent<Id, { version: Id; generation: number }>(200_000);
   readonly #published = new Condition();
   readonly #fileParts: OpenFileParts;
 

@@ -57,6 +57,10 @@ export class Opener {
     }
   }
 
+  async awaitUnsent(id: Id, caller: Interruptible | undefined): Promise<void> {
+    if (this.parts.session.promises.unsent(id)) await this.#refresh(id, false, caller);
+  }
+
   /** Whether the view names a version that is both the latest and on the server, or this client's own. */
   #isFresh(id: Id): boolean {
     const { resolver, session, view, files } = this.parts;

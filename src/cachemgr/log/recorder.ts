@@ -126,7 +126,7 @@ export class Recorder {
     const entries = [...this.log.ofNode(node.id)];
     const stores = entries.filter(isStore);
     const committed = this.view.committedVersion(node.id);
-    const seen = stores.length > 0 ? versionsReplaced(stores) : [...new Set([node.version, committed])];
+    const seen = stores.length > 0 ? versionsReplaced(stores) : [node.version];
     if (links > 0) return { node: node.id, seen, links, destroys: false };
 
     const replacing = entries.filter(

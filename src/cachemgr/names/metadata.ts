@@ -1,8 +1,8 @@
-import { LRUCache } from "lru-cache";
 import { numberKey } from "../../platform/database.js";
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import { recent } from "../recent.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 
@@ -30,7 +30,7 @@ const UNKNOWN = Symbol("unknown");
  */
 export class Metadata {
   readonly #nodes: Table<NodeRecord>;
-  readonly #recent = new LRUCache<Id, NodeRecord | typeof UNKNOWN>({ max: 50_000 });
+  readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(50_000);
 
   constructor(private readonly store: Store) {
     this.#nodes = new Table(store, "nodes");

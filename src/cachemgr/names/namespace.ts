@@ -6,6 +6,7 @@ import { checkName, isBytes, type Name } from "../../protocol/names.js";
 import type { DirectoryEntry, Interruptible, NewNode } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
+import type { Opener } from "../files/opener.js";
 import type { Place } from "../log/entry.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
@@ -22,6 +23,7 @@ export interface NamespaceParts {
   readonly resolver: Resolver;
   readonly recorder: Recorder;
   readonly files: OpenFiles;
+  readonly opener: Opener;
   readonly stats: Stats;
   readonly completion: Completion;
   /** Whether another client may be making names in a directory. */
@@ -99,7 +101,7 @@ export class Namespace {
   async remove(place: Place, wantsDirectory: boolean, caller: Caller): Promise<void> {
     const { recorder, completion } = this.parts;
     const found = await this.find(place, caller);
-    if (wantsDirectory) await this.#knowContents(found, caller);
+    if (found && isDirectory(found.mode) === wantsDirectory) await this.#knowContents(found, caller);
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory);
     await completion.logged(recorder.remove(this.#letGo(node), place));
@@ -155,6 +157,8 @@ export class Namespace {
 
   async #knowContents(node: Attributes | undefined, caller: Caller): Promise<void> {
     if (node && isDirectory(node.mode)) await this.parts.resolver.entries(node.id, caller);
+    // A colleague's save that is on its way must land first, or it would bring the file back.
+    else if (node) await this.parts.opener.awaitUnsent(node.id, caller);
   }
 
   #checkReplaceable(node: Attributes, byDirectory: boolean): void {
@@ -164,8 +168,10 @@ export class Namespace {
   }
 
   #letGo(node: Attributes): Attributes {
-    if (node.links <= 1) this.parts.files.unlink(node.id);
-    return node;
+    const { files } = this.parts;
+    const version = files.show(node.id, true)?.version ?? NONE;
+    if (node.links <= 1) files.unlink(node.id);
+    return { ...node, version };
   }
 
   #fieldsOf({ mode, uid, gid, rdev, target }: NewNode, parent: Attributes): NewNodeFields {

@@ -24,7 +24,7 @@ export class Ballast {
   restore(): void {
     if (this.#held) return;
     const { totalBytes, freeBytes } = this.disk.space(this.path.slice(0, this.path.lastIndexOf("/")));
-    const bytes = Math.min(MAX_BYTES, Math.floor(totalBytes / 32));
+    const bytes = Math.min(MAX_BYTES, Math.floor(totalBytes / 256));
     if (freeBytes < 2 * bytes) return;
     this.#held = true;
     try {

@@ -114,6 +114,7 @@ export function look(trial: Trial, path: string): Operation {
 /** One step of a program, as one or two calls. `who` keeps temporary names apart. */
 export function pickOperations(trial: Trial, who: string): Operation[] {
   const [path, other] = [trial.path(), trial.path()];
+  const [folder, otherFolder] = [trial.path("directory"), trial.path("directory")];
   const temporary = `${path.slice(0, -1)}${who}.tmp`;
   const mode = trial.random.pick([0o700, 0o750, 0o777]);
   const note = String(trial.random.below(1000));
@@ -121,7 +122,8 @@ export function pickOperations(trial: Trial, who: string): Operation[] {
     [4, () => [write(path, trial.contents())]],
     [3, () => [write(temporary, trial.contents()), rename(temporary, path)]],
     [3, () => [edit(trial, path)]],
-    [3, () => [rename(path, other)]],
+    [2, () => [rename(path, other)]],
+    [2, () => [rename(folder, otherFolder)]],
     [
       2,
       () => [
@@ -136,9 +138,9 @@ export function pickOperations(trial: Trial, who: string): Operation[] {
       3,
       () => [
         operation(
-          `mkdir ${path}`,
-          (files) => files.mkdir(path),
-          (model) => model.mkdir(path),
+          `mkdir ${folder}`,
+          (files) => files.mkdir(folder),
+          (model) => model.mkdir(folder),
         ),
       ],
     ],
@@ -146,9 +148,9 @@ export function pickOperations(trial: Trial, who: string): Operation[] {
       2,
       () => [
         operation(
-          `rmdir ${path}`,
-          (files) => files.rmdir(path),
-          (model) => model.rmdir(path),
+          `rmdir ${folder}`,
+          (files) => files.rmdir(folder),
+          (model) => model.rmdir(folder),
         ),
       ],
     ],

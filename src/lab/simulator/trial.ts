@@ -7,6 +7,7 @@ import { describe, differences, fingerprint, type Snapshot } from "./model.js";
 
 export const NOTE = "user.note";
 const LINKS = ["64KB/s,80ms", "256KB/s,50ms", "1024KB/s,20ms", "8MB/s,2ms", "1024KB/s,120ms,up=64KB/s"];
+const DISK_BYTES = 64 * 1024 * 1024;
 /** No call may take longer, whatever the faults. */
 const HANG_MS = 180_000;
 
@@ -23,7 +24,7 @@ export class Trial {
   readonly #noise: Buffer;
 
   constructor(readonly seed: number) {
-    this.world = new World(seed);
+    this.world = new World(seed, DISK_BYTES);
     this.random = this.world.simulation.random.fork();
     this.#noise = this.random.bytes(256 * 1024);
   }
@@ -47,9 +48,11 @@ export class Trial {
     return ms > 0 ? this.world.wait(ms) : Promise.resolve();
   }
 
-  path(): string {
-    const depth = this.random.pick([1, 1, 1, 1, 2, 2, 2, 3]);
-    return Array.from({ length: depth }, () => this.random.pick(["a", "b", "c"])).join("/");
+  /** One of very few names. Most that are asked for as a file are "x" or "y", and most directories "a" or "b". */
+  path(wanted: "file" | "directory" = "file"): string {
+    const parents = Array.from({ length: this.random.pick([0, 0, 0, 1, 1, 2]) }, () => this.random.pick(["a", "b"]));
+    const isFile = (wanted === "file") === this.chance(0.92);
+    return [...parents, this.random.pick(isFile ? ["x", "y"] : ["a", "b"])].join("/");
   }
 
   /** New contents: small, or large enough to be sent ahead, and then sharing chunks with others. */
