@@ -1,50 +1,55 @@
-import { FULL_PACKET_BYTES } from "./limits.js";
-
-const MIN_SAMPLE_PACKETS = 48;
-const MIN_LOST_PACKETS = 6;
-const SAMPLES_KEPT = 8;
-const TOLERATED_LOSS = 0.06;
+const MIN_SAMPLE_PACKETS = 64;
+const MIN_LOST_PACKETS = 8;
+const TOLERATED_LOSS = 0.03;
+const MAX_AMBIENT_LOSS = 0.35;
+const CUT_TO = 0.95;
+const FIRST_STEP = 0.005;
 
 /**
- * A ceiling on the window, for bottlenecks that drop before they delay: shallow buffers, policers, a full socket.
- * Loss that stays the same however little is sent is the link's own, and lowers nothing.
+ * A ceiling on the sending rate, for bottlenecks that drop before they delay: shallow buffers, policers, a full socket.
+ * It is cut to what got through, and then rises ever faster. Loss that outlasts a cut is the link's own, and is excused.
  */
 export class LossGuard {
-  ceilingBytes = Number.POSITIVE_INFINITY;
-  private stepBytes = 0;
+  ceilingBytesPerMs = Number.POSITIVE_INFINITY;
+  private step = 0;
   private acked = 0;
   private lost = 0;
-  private readonly recentRates: number[] = [0];
+  private peakBytesPerMs = 0;
+  private ambientLoss = 0;
+  private isAfterCut = false;
 
   count(acked: number, lost: number): void {
     this.acked += acked;
     this.lost = Math.max(0, this.lost + lost);
   }
 
-  /** Returns whether the ceiling was lowered. */
-  endRound(windowBytes: number): boolean {
-    const total = this.acked + this.lost;
-    if (total >= MIN_SAMPLE_PACKETS || this.lost >= MIN_LOST_PACKETS) {
-      const rate = this.lost / total;
-      const isExcess = this.lost >= MIN_LOST_PACKETS && rate > TOLERATED_LOSS + 2 * this.ambientRate();
-      this.recentRates.push(rate);
-      if (this.recentRates.length > SAMPLES_KEPT) this.recentRates.shift();
-      this.acked = 0;
-      this.lost = 0;
-      if (isExcess) {
-        this.ceilingBytes = windowBytes * Math.max(0.5, 0.9 - rate);
-        this.stepBytes = FULL_PACKET_BYTES / 2;
-        return true;
-      }
-    }
-    if (this.ceilingBytes < windowBytes + FULL_PACKET_BYTES) {
-      this.ceilingBytes += this.stepBytes;
-      this.stepBytes = Math.min(1.5 * this.stepBytes, windowBytes);
+  /** Takes the rate that got through and the rate that the window would allow. Returns whether the ceiling was cut. */
+  endRound(deliveredBytesPerMs: number, allowedBytesPerMs: number): boolean {
+    this.peakBytesPerMs = Math.max(this.peakBytesPerMs, deliveredBytesPerMs);
+    if ((this.acked + this.lost >= MIN_SAMPLE_PACKETS || this.lost >= MIN_LOST_PACKETS) && this.endSample())
+      return true;
+    if (this.ceilingBytesPerMs < allowedBytesPerMs) {
+      this.ceilingBytesPerMs *= 1 + this.step;
+      this.step = Math.min(1.5 * this.step, 1);
     }
     return false;
   }
 
-  private ambientRate(): number {
-    return Math.min(...this.recentRates);
+  private endSample(): boolean {
+    const { lost, peakBytesPerMs, isAfterCut } = this;
+    const total = this.acked + lost;
+    const loss = lost / total;
+    this.acked = 0;
+    this.lost = 0;
+    this.peakBytesPerMs = 0;
+    this.isAfterCut = false;
+    if (isAfterCut) this.ambientLoss = Math.min(MAX_AMBIENT_LOSS, (this.ambientLoss + loss) / 2);
+    else if (lost === 0) this.ambientLoss *= 0.8;
+    const expected = total * (TOLERATED_LOSS + this.ambientLoss);
+    if (lost < MIN_LOST_PACKETS || lost < expected + 3 * Math.sqrt(expected)) return false;
+    this.ceilingBytesPerMs = CUT_TO * Math.min(this.ceilingBytesPerMs, peakBytesPerMs);
+    this.isAfterCut = true;
+    this.step = FIRST_STEP;
+    return true;
   }
 }

@@ -3,6 +3,10 @@ const CLOCK_DRIFT = 1e-4;
 const FLOORS_KEPT = 3;
 const STEADY_MS = 2;
 const MIN_SPAN_MS = 10;
+const SPAN_ROUNDS = 0.25;
+/** One high floor may be chance, so it counts for no more than this many times the one before. */
+const MAX_FOREIGN_RISE = 8;
+const NO_SPAN = { startMs: Number.NEGATIVE_INFINITY, minMs: Number.POSITIVE_INFINITY, maxMs: Number.NEGATIVE_INFINITY };
 
 /**
  * Splits one-way delay into the path itself, other flows' queue and this flow's queue.
@@ -17,9 +21,8 @@ export class QueueGauge {
   private latestMs = 0;
   private latestAtMs = 0;
   private floors: number[] = [];
-  private spanStartMs = 0;
-  private spanMinMs = Number.POSITIVE_INFINITY;
-  private previousSpanMinMs = Number.POSITIVE_INFINITY;
+  private span = NO_SPAN;
+  private previousSpan = NO_SPAN;
 
   /** Our queue as the latest packet met it. */
   get ownMs(): number {
@@ -28,18 +31,19 @@ export class QueueGauge {
 
   /** The part of our queue that has lasted, and so is no burst or jitter. */
   get standingMs(): number {
-    return Math.max(0, Math.min(this.spanMinMs, this.previousSpanMinMs) - this.floorMs);
+    return Math.max(0, Math.min(this.span.minMs, this.previousSpan.minMs) - this.floorMs);
   }
 
-  /** Everyone's queue, as the latest packet met it. */
-  get totalMs(): number {
-    return Math.max(0, this.latestMs - this.pathMs);
+  /** Everyone's queue, at its longest lately. */
+  get peakMs(): number {
+    return Math.max(0, Math.max(this.span.maxMs, this.previousSpan.maxMs) - this.pathMs);
   }
 
-  /** The queue that others have kept through our last two soundings. */
+  /** The queue that others have kept since the last sounding. */
   get foreignMs(): number {
     const previousMs = this.floors.at(-2);
-    return previousMs === undefined ? 0 : Math.max(0, Math.min(previousMs, this.floorMs) - this.pathMs);
+    if (previousMs === undefined) return 0;
+    return Math.max(0, Math.min(MAX_FOREIGN_RISE * (previousMs - this.pathMs), this.floorMs - this.pathMs));
   }
 
   add(delayMs: number, isFloor: boolean, roundTripMs: number, nowMs: number): void {
@@ -48,12 +52,12 @@ export class QueueGauge {
     this.latestAtMs = nowMs;
     if (isFloor) this.addFloor(delayMs);
     this.floorMs = Math.min(this.floorMs, delayMs);
-    if (nowMs - this.spanStartMs > Math.max(MIN_SPAN_MS, roundTripMs / 4)) {
-      this.previousSpanMinMs = this.spanMinMs;
-      this.spanMinMs = delayMs;
-      this.spanStartMs = nowMs;
+    if (nowMs - this.span.startMs > Math.max(MIN_SPAN_MS, SPAN_ROUNDS * roundTripMs)) {
+      this.previousSpan = this.span;
+      this.span = { startMs: nowMs, minMs: delayMs, maxMs: delayMs };
     }
-    this.spanMinMs = Math.min(this.spanMinMs, delayMs);
+    this.span.minMs = Math.min(this.span.minMs, delayMs);
+    this.span.maxMs = Math.max(this.span.maxMs, delayMs);
   }
 
   /** The path has changed: what was learned of the old one would pass for a queue. */
@@ -61,6 +65,7 @@ export class QueueGauge {
     this.pathMs = Number.POSITIVE_INFINITY;
     this.floorMs = Number.POSITIVE_INFINITY;
     this.floors = [];
+    this.span = NO_SPAN;
   }
 
   private addFloor(delayMs: number): void {

@@ -1,8 +1,8 @@
 /**
  * Decides how much may be in flight, and when.
  *
- * The window aims at a small standing queue of our own: two packets, plus a tenth of a send period. That keeps the link
- * full, costs an urgent message little, and makes flows converge on even shares. Steering by delay has two known failures:
+ * The window aims at a small standing queue of our own: two packets, plus a tenth of a send period or of the round
+ * trip. That keeps the link full, costs an urgent message little, and makes flows converge on even shares. Steering by delay has two known failures:
  * mistaking a longer path for a queue, and starving beside TCP. Both are met by *sounding*: about once a second, bulk data
  * pauses for as long as the queue takes to drain, which leaves the link hardly idle, and a ping measures what remains.
  */
@@ -19,12 +19,18 @@ const MAX_WINDOW_BYTES = 32 * 1024 * 1024;
 const INITIAL_BYTES_PER_MS = 128;
 const QUEUED_BYTES = 2 * FULL_PACKET_BYTES;
 const QUEUED_PERIODS = 0.1;
+const QUEUED_ROUND_TRIPS = 0.1;
+const PACING_GAIN = 1.25;
 /** Below this part of the queue that we aim at, the link may have room to spare. */
 const SPARE_BELOW = 0.6;
 const FIRST_GROWTH = 1 / 8;
 
 const SOUNDING_INTERVAL_MS = 1000;
 const SOUNDING_INTERVAL_ROUNDS = 5;
+const SOUNDING_INTERVAL_PACKETS = 24;
+/** A queue that outlasts this many rounds of shrinking may not be ours, and is sounded early. */
+const CROWDED_ROUNDS = 2;
+const PAUSE_MARGIN = 1.1;
 const MAX_PAUSE_MS = 1000;
 /** A packet this small adds next to no delay of its own. */
 const SMALL_PACKET_BYTES = 256;
@@ -44,12 +50,13 @@ export class RateControl {
   /** The part by which the window grows in a round trip. It doubles for as long as the link has room. */
   private growth = 1;
   private rivalry = MAX_RIVALRY;
-  private round = { startMs: 0, hadRoom: true, wasFull: false, hadLoss: false };
+  private round = { startMs: 0, hadRoom: true, flightBytes: 0, hadLoss: false };
   private crowdedRounds = 0;
-  /** What was sent before this says nothing of the link as it is now. */
+  /** The loss of what was sent before this says nothing of the link as it is now. */
   private trustedFromMs = Number.NEGATIVE_INFINITY;
   private pause: { readonly untilMs: number } | undefined;
-  private floorPacket: number | undefined;
+  private floorPacket = -1;
+  private floorArrivedMs = Number.NEGATIVE_INFINITY;
   private soundedMs = Number.NEGATIVE_INFINITY;
 
   constructor(
@@ -79,33 +86,33 @@ export class RateControl {
       this.crowdedRounds = 0;
       this.pause = undefined;
     }
-    const pacedBytesPerMs = ((1.25 + this.growth) * this.windowBytes) / Math.max(this.roundTrip.smoothedMs, 0.01);
-    this.pacer.spend(packet.bytes, pacedBytesPerMs, packet.sentMs);
-    if (!this.pause && packet.bytes > SMALL_PACKET_BYTES && this.isSoundingDue(packet.sentMs)) {
-      this.pause = { untilMs: packet.sentMs + Math.min(MAX_PAUSE_MS, 1.1 * this.gauge.totalMs + 1) };
+    const ceiling = Math.max(this.guard.ceilingBytesPerMs, MIN_WINDOW_BYTES / this.tripMs);
+    this.pacer.spend(packet.bytes, Math.min(this.windowBytesPerMs, ceiling), packet.sentMs);
+    if (!this.pause && packet.bytes > SMALL_PACKET_BYTES && this.isSoundingDue(packet)) {
+      this.pause = { untilMs: packet.sentMs + Math.min(MAX_PAUSE_MS, PAUSE_MARGIN * this.gauge.peakMs + 1) };
     }
   }
 
   /** `packet` is the newest of those acknowledged, and `arrivedMs` is by the peer's clock. */
   onAcked(packet: SentPacket, arrivedMs: number, ackedBytes: number, deliveredBytes: number, nowMs: number): void {
-    if (packet.sentMs < this.trustedFromMs) return;
-    const isFloor = this.floorPacket !== undefined && packet.number >= this.floorPacket;
+    // A ping is acknowledged at once, so whatever shares its acknowledgement arrived with it.
+    const isFloor = this.floorArrivedMs === nowMs;
     const { latestMs, smoothedMs } = this.roundTrip;
-    if (isFloor) this.floorPacket = undefined;
+    this.floorArrivedMs = Number.NEGATIVE_INFINITY;
     this.minRoundTripMs = isFloor ? latestMs : Math.min(this.minRoundTripMs, latestMs);
-    this.gauge.add(arrivedMs - packet.sentMs, isFloor, smoothedMs, nowMs);
+    this.gauge.add(arrivedMs - packet.sentMs, isFloor, Math.min(smoothedMs, latestMs), nowMs);
+    if (packet.bytes <= SMALL_PACKET_BYTES && ackedBytes <= SMALL_PACKET_BYTES) return;
 
-    const { standingMs, ownMs, foreignMs } = this.gauge;
+    const { standingMs, ownMs } = this.gauge;
     const emptyTripMs = Math.max(latestMs - ownMs, 0.01);
     const flightBytesPerMs = packet.flightBytes / (emptyTripMs + standingMs);
-    const slackMs = QUEUED_PERIODS * this.sendPeriodMs + this.rivalry * Math.max(0, foreignMs - FOREIGN_TOLERANCE_MS);
-    const aimMs = slackMs + QUEUED_BYTES / flightBytesPerMs;
+    const aimMs = this.slackMs + QUEUED_BYTES / flightBytesPerMs;
     const hasRoom = standingMs < SPARE_BELOW * aimMs;
     if (!hasRoom) {
       this.growth = 0;
       this.round.hadRoom = false;
     }
-    if (packet.flightBytes > this.windowBytes / 2) this.round.wasFull = true;
+    this.round.flightBytes = Math.max(this.round.flightBytes, packet.flightBytes);
 
     const wantedBytes = flightBytesPerMs * (emptyTripMs + aimMs) + this.growth * packet.flightBytes;
     if (wantedBytes > this.windowBytes) this.resize(Math.min(wantedBytes, this.windowBytes + ackedBytes));
@@ -115,11 +122,12 @@ export class RateControl {
     if (deliveredPerMs > this.bytesPerMs || !hasRoom) {
       this.bytesPerMs += (deliveredPerMs - this.bytesPerMs) * Math.min(1, ackedBytes / packet.flightBytes);
     }
-    if (packet.sentMs >= this.round.startMs) this.endRound(standingMs > 1.5 * aimMs, nowMs);
+    if (packet.sentMs >= this.round.startMs) this.endRound(standingMs > 1.5 * aimMs, deliveredPerMs, nowMs);
   }
 
-  onDelivered(packets: number): void {
-    this.guard.count(packets, 0);
+  onDelivered(packet: SentPacket, nowMs: number): void {
+    if (packet.number === this.floorPacket) this.floorArrivedMs = nowMs;
+    if (packet.sentMs >= this.trustedFromMs) this.guard.count(1, 0);
   }
 
   onLost(packet: SentPacket): void {
@@ -143,27 +151,45 @@ export class RateControl {
     this.soundedMs = Number.NEGATIVE_INFINITY;
   }
 
-  private isSoundingDue(nowMs: number): boolean {
-    if (this.crowdedRounds >= 2) return true;
-    const intervalMs = Math.max(SOUNDING_INTERVAL_MS, SOUNDING_INTERVAL_ROUNDS * this.roundTrip.smoothedMs);
-    return nowMs - this.soundedMs > intervalMs;
+  /** A stall inflates the smoothed round trip long after it is over. */
+  private get tripMs(): number {
+    return Math.max(Math.min(this.roundTrip.smoothedMs, this.roundTrip.latestMs), 0.01);
   }
 
-  private endRound(isCrowded: boolean, nowMs: number): void {
-    const { hadRoom, wasFull, hadLoss } = this.round;
-    this.round = { startMs: nowMs, hadRoom: true, wasFull: false, hadLoss: false };
+  /** A little above a window for each round trip, so that pacing is not what limits. */
+  private get windowBytesPerMs(): number {
+    return ((PACING_GAIN + this.growth) * this.windowBytes) / this.tripMs;
+  }
+
+  /** The queue that we aim at, apart from its fixed two packets. */
+  private get slackMs(): number {
+    const toleranceMs = Math.max(FOREIGN_TOLERANCE_MS, FULL_PACKET_BYTES / this.bytesPerMs);
+    const rivalsMs = this.rivalry * Math.max(0, this.gauge.foreignMs - toleranceMs);
+    return Math.max(QUEUED_PERIODS * this.sendPeriodMs, QUEUED_ROUND_TRIPS * this.minRoundTripMs) + rivalsMs;
+  }
+
+  private isSoundingDue({ number, sentMs: nowMs }: SentPacket): boolean {
+    if (this.crowdedRounds >= CROWDED_ROUNDS) return true;
+    const intervalMs = Math.max(SOUNDING_INTERVAL_MS, SOUNDING_INTERVAL_ROUNDS * this.roundTrip.smoothedMs);
+    return nowMs - this.soundedMs > intervalMs && number - this.floorPacket > SOUNDING_INTERVAL_PACKETS;
+  }
+
+  private endRound(isCrowded: boolean, deliveredPerMs: number, nowMs: number): void {
+    const { hadRoom, flightBytes, hadLoss } = this.round;
+    this.round = { startMs: nowMs, hadRoom: true, flightBytes: 0, hadLoss: false };
     this.crowdedRounds = isCrowded ? this.crowdedRounds + 1 : 0;
-    if (hadRoom && wasFull) this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
+    if (hadRoom && flightBytes > this.windowBytes / 2)
+      this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
     // Beside TCP, back off on loss as TCP does, so that a crowded link is not taken from it.
     this.rivalry = hadLoss ? 0.7 * this.rivalry : Math.min(MAX_RIVALRY, this.rivalry + 0.05);
-    if (this.guard.endRound(this.windowBytes)) {
+    if (this.guard.endRound(deliveredPerMs, this.windowBytesPerMs)) {
       this.growth = 0;
-      this.resize(this.windowBytes);
+      this.bytesPerMs = Math.min(this.bytesPerMs, this.guard.ceilingBytesPerMs);
       this.trustedFromMs = nowMs;
     }
   }
 
   private resize(bytes: number): void {
-    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(bytes, this.guard.ceilingBytes, MAX_WINDOW_BYTES));
+    this.windowBytes = Math.max(MIN_WINDOW_BYTES, Math.min(bytes, MAX_WINDOW_BYTES));
   }
 }

@@ -97,7 +97,7 @@ export class Transmitter {
     const acked = this.sent.takeAcked(ack);
     const newest = acked.at(-1);
     if (newest) this.liveness.timeouts = 0;
-    this.rate.onDelivered(acked.length);
+    for (const packet of acked) this.rate.onDelivered(packet, nowMs);
     this.rate.onLate(late.length);
     this.lostPackets -= late.length;
     if (newest?.number === ack.timed && newest.sentMs >= this.awakeSinceMs) {
