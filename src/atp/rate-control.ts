@@ -36,7 +36,7 @@ const MAX_PAUSE_MS = 1000;
 const SMALL_PACKET_BYTES = 256;
 
 /** Others' queue beyond this is the mark of a flow that fills buffers. We then queue up to `MAX_RIVALRY` times as much. */
-const FOREIGN_TOLERANCE_MS = 30;
+const FOREIGN_TOLERANCE_MS = 50;
 const MAX_RIVALRY = 0.8;
 
 export class RateControl {
@@ -51,6 +51,7 @@ export class RateControl {
   private growth = 1;
   private rivalry = MAX_RIVALRY;
   private round = { startMs: 0, hadRoom: true, flightBytes: 0, hadLoss: false };
+  private sampledFlightBytes = 0;
   private crowdedRounds = 0;
   /** The loss of what was sent before this says nothing of the link as it is now. */
   private trustedFromMs = Number.NEGATIVE_INFINITY;
@@ -89,7 +90,9 @@ export class RateControl {
     const ceiling = Math.max(this.guard.ceilingBytesPerMs, MIN_WINDOW_BYTES / this.tripMs);
     this.pacer.spend(packet.bytes, Math.min(this.windowBytesPerMs, ceiling), packet.sentMs);
     if (!this.pause && packet.bytes > SMALL_PACKET_BYTES && this.isSoundingDue(packet)) {
-      this.pause = { untilMs: packet.sentMs + Math.min(MAX_PAUSE_MS, PAUSE_MARGIN * this.gauge.peakMs + 1) };
+      const addedMs = Math.max(0, packet.flightBytes - this.sampledFlightBytes) / this.bytesPerMs;
+      const drainMs = PAUSE_MARGIN * this.gauge.peakMs + Math.min(addedMs, this.tripMs) + 1;
+      this.pause = { untilMs: packet.sentMs + Math.min(MAX_PAUSE_MS, drainMs) };
     }
   }
 
@@ -105,18 +108,25 @@ export class RateControl {
 
     const { standingMs, ownMs } = this.gauge;
     const emptyTripMs = Math.max(latestMs - ownMs, 0.01);
-    const flightBytesPerMs = packet.flightBytes / (emptyTripMs + standingMs);
-    const aimMs = this.slackMs + QUEUED_BYTES / flightBytesPerMs;
+    // By Little's law, from this packet's own delay and from the standing one. Grow by the first, shrink by the second.
+    const leastBytesPerMs = packet.flightBytes / (emptyTripMs + ownMs);
+    const mostBytesPerMs = packet.flightBytes / (emptyTripMs + standingMs);
+    const aimedTripMs = emptyTripMs + this.slackMs;
+    const aimMs = this.slackMs + QUEUED_BYTES / leastBytesPerMs;
     const hasRoom = standingMs < SPARE_BELOW * aimMs;
     if (!hasRoom) {
       this.growth = 0;
       this.round.hadRoom = false;
     }
     this.round.flightBytes = Math.max(this.round.flightBytes, packet.flightBytes);
+    this.sampledFlightBytes = packet.flightBytes;
 
-    const wantedBytes = flightBytesPerMs * (emptyTripMs + aimMs) + this.growth * packet.flightBytes;
-    if (wantedBytes > this.windowBytes) this.resize(Math.min(wantedBytes, this.windowBytes + ackedBytes));
-    else if (standingMs > aimMs) this.resize(Math.max(wantedBytes, this.windowBytes - ackedBytes));
+    const leastBytes = (1 + this.growth) * leastBytesPerMs * aimedTripMs + QUEUED_BYTES;
+    const mostBytes = mostBytesPerMs * aimedTripMs + QUEUED_BYTES;
+    if (leastBytes > this.windowBytes) this.resize(Math.min(leastBytes, this.windowBytes + ackedBytes));
+    else if (standingMs > aimMs && mostBytes < this.windowBytes) {
+      this.resize(Math.max(mostBytes, this.windowBytes - ackedBytes));
+    }
 
     const deliveredPerMs = (deliveredBytes - packet.deliveredBytes) / Math.max(nowMs - packet.sentMs, 0.1);
     if (deliveredPerMs > this.bytesPerMs || !hasRoom) {
