@@ -1,5 +1,10 @@
 import type { Platform } from "../platform/platform.js";
 import type { Id } from "../protocol/ids.js";
+import { BackgroundFetcher } from "./ahead/background-fetcher.js";
+import { CacheCatalog } from "./ahead/catalog.js";
+import { GroupEditor } from "./ahead/groups.js";
+import { Guessing } from "./ahead/guessing.js";
+import { Pins } from "./ahead/pins.js";
 import { CachedFileSystem } from "./cached-file-system.js";
 import type { ClientOptions } from "./client.js";
 import { Conflicts } from "./conflicts.js";
@@ -34,6 +39,9 @@ export interface Assembly {
   readonly files: OpenFiles;
   readonly sharing: Sharing;
   readonly conflicts: Conflicts;
+  readonly guessing: Guessing;
+  readonly pins: Pins;
+  readonly groups: GroupEditor;
 }
 
 export interface Surroundings {
@@ -75,8 +83,9 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const outcomes = new Outcomes(metadata, log, view, cache, refresher);
   const writeback = new Writeback({ ...base, outcomes, surprised: (what) => void observers.invalidate(what) });
   const completion = new Completion({ ...base, writeback });
-  const space = new Space(platform, options.cacheDirectory, store, cache, {
+  const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
+    keeps: (cached) => pins.keeps(cached),
     drain: (caller) => completion.drainSome(caller),
   });
   const downloads = new Downloads({ ...base, space, completed: ({ node, version }) => metadata.hold(node, version) });
@@ -84,13 +93,32 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const stats = new Stats(session, resolver, files, options);
   const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats };
 
+  const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher: new BackgroundFetcher({ ...core, space }) };
+  const guessing = new Guessing(ahead);
+  const pins: Pins = new Pins(ahead);
+  const groups = new GroupEditor(core);
+
   const opener = new Opener(core);
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
   const namespace = new Namespace({ ...core, opener, isContested: (id) => !isPrivate(id) });
-  const sharing: Sharing = new Sharing({ ...core, locks });
+  const sharing: Sharing = new Sharing({ ...core, locks, pins });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
-  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, capacity, observed });
-  return { fs, observers, refresher, resolver, writeback, downloads, space, files, sharing, conflicts };
+  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, capacity, observed });
+  return {
+    fs,
+    observers,
+    refresher,
+    resolver,
+    writeback,
+    downloads,
+    space,
+    files,
+    sharing,
+    conflicts,
+    guessing,
+    pins,
+    groups,
+  };
 }

@@ -5,7 +5,15 @@ import { FsError, messageOf } from "../protocol/errors.js";
 import type { Welcome } from "../protocol/handshake.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import { type Assembly, assemble } from "./assembly.js";
-import type { Client, ClientOptions, ClientStatus, ConflictReport, SyncResult } from "./client.js";
+import type {
+  Availability,
+  Client,
+  ClientOptions,
+  ClientStatus,
+  ConflictReport,
+  Groups,
+  SyncResult,
+} from "./client.js";
 import type { Capacity, FileSystem } from "./file-system.js";
 import { LocalCache } from "./local-cache.js";
 import { type Dialer, RefusedError } from "./session/dialer.js";
@@ -65,6 +73,10 @@ export class CacheManager implements Client {
     return this.#parts.fs;
   }
 
+  get groups(): Groups {
+    return this.#parts.groups;
+  }
+
   /** Waits for the server only if the cache has never had the root. */
   async start(): Promise<void> {
     await this.#local.resume();
@@ -90,6 +102,7 @@ export class CacheManager implements Client {
       openForWriting: written.slice(0, MAX_REPORTED).map((file) => pathText(view, file.id)),
       refused: refusedUpdates(log, view),
       cache: { usedBytes: cache.usedBytes, limitBytes: space.limitBytes, directory: this.options.cacheDirectory },
+      pins: this.#parts.pins.status(),
       conflicts: conflicts.known(),
       outstanding: outstanding.map(([id, writer]) => ({ path: pathText(view, id), writer })),
     };
@@ -120,17 +133,23 @@ export class CacheManager implements Client {
   async share(id: Id, status: "shared" | "unshared" | "auto", recursive: boolean): Promise<number> {
     const { log, view } = this.#local;
     const { writeback, refresher } = this.#parts;
-    let changed = 0;
-    await this.#session.require(async () => {
-      // The server can give a status only to what it has heard of.
-      const creates = [...log.entries()].filter((entry) => entry.record.update.kind === "create");
-      writeback.hurry(creates);
-      await writeback.drained(() => creates.filter((entry) => log.get(entry.id)));
-      const request = { node: view.resolve(id), status, recursive };
-      ({ changed } = await this.#session.withLink((link) => link.call("share", request, "attributes").reply));
-      await refresher.validate([request.node], "attributes");
-    });
+    const creates = [...log.entries()].filter((entry) => entry.record.update.kind === "create");
+    await this.#session.require(() => writeback.created(recursive ? creates.map((entry) => entry.id) : [id]));
+    const { changed } = await this.#session.ask("share", { node: view.resolve(id), status, recursive }, "attributes");
+    await this.#session.require(() => refresher.validate([view.resolve(id)], "attributes"));
     return changed;
+  }
+
+  pin(id: Id): Promise<void> {
+    return this.#parts.pins.pin(this.#local.view.resolve(id));
+  }
+
+  unpin(id: Id): Promise<void> {
+    return this.#parts.pins.unpin(this.#local.view.resolve(id));
+  }
+
+  availability(id: Id): Promise<Availability> {
+    return this.#parts.pins.availability(this.#local.view.resolve(id));
   }
 
   configure(settings: Settings): void {
@@ -146,6 +165,8 @@ export class CacheManager implements Client {
 
   async #close(): Promise<void> {
     const { store, log } = this.#local;
+    this.#parts.guessing.close();
+    this.#parts.pins.close();
     try {
       for (const file of this.#parts.files.all()) file.publish();
       await store.checkpoint();
@@ -184,6 +205,7 @@ export class CacheManager implements Client {
     this.#inBackground("hand over locks", sharing.began(link));
     this.#inBackground("revalidate the cache", refresher.revalidateAll(link));
     conflicts.changed();
+    this.#parts.pins.review();
     void observers.invalidate("everything");
   }
 

@@ -2,6 +2,8 @@ import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
+import type { Guessing } from "./ahead/guessing.js";
+import type { Pins } from "./ahead/pins.js";
 import type {
   AttributeChanges,
   Capacity,
@@ -30,6 +32,8 @@ export interface FileSystemParts extends HandleParts {
   readonly resolver: Resolver;
   readonly namespace: Namespace;
   readonly observers: Observers;
+  readonly guessing: Guessing;
+  readonly pins: Pins;
   capacity(): Capacity;
 }
 
@@ -75,7 +79,8 @@ export class CachedFileSystem implements FileSystem {
   }
 
   list(directory: Id, caller?: Interruptible): Promise<DirectoryEntry[]> {
-    return this.parts.namespace.list(this.parts.view.resolve(directory), caller);
+    const id = this.parts.view.resolve(directory);
+    return this.parts.guessing.during(id, () => this.parts.namespace.list(id, caller));
   }
 
   parentOf(directory: Id): Id {
@@ -112,14 +117,15 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async open(id: Id, { write, truncate }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
-    const { completion, view, files } = this.parts;
+    const { completion, view, files, guessing } = this.parts;
     const writes = write || truncate === true;
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
     const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);
+    const latest = (): Promise<OpenFile> => this.#openLatest(view.resolve(id), writes, !truncate, caller);
     const file = unlinked
       ? files.retain(unlinked, writes)
-      : await this.#openLatest(view.resolve(id), writes, !truncate, caller);
+      : await (truncate ? latest() : guessing.during(view.resolve(id), latest));
     const handle = new Handle(this.parts, file, writes);
     try {
       if (truncate) await handle.setattr({ size: 0 }, caller);
@@ -144,7 +150,7 @@ export class CachedFileSystem implements FileSystem {
     return this.parts.namespace.remove(this.#place(directory, name), true, caller);
   }
 
-  rename(
+  async rename(
     directory: Id,
     name: Name,
     toDirectory: Id,
@@ -153,7 +159,8 @@ export class CachedFileSystem implements FileSystem {
     caller?: Interruptible,
   ): Promise<void> {
     const [from, to] = [this.#place(directory, name), this.#place(toDirectory, toName)];
-    return this.parts.namespace.rename(from, to, flags.noReplace ?? false, caller);
+    await this.parts.namespace.rename(from, to, flags.noReplace ?? false, caller);
+    if (from[0] !== to[0]) this.parts.pins.changed([to[0]]);
   }
 
   async getXattr(id: Id, name: Name, caller?: Interruptible): Promise<Buffer | undefined> {

@@ -43,6 +43,45 @@ export interface QueueStatus {
   readonly receivedBytes: number;
 }
 
+export interface PinStatus {
+  readonly path: string;
+  /** Its latest versions are all in the cache. */
+  readonly isCurrent: boolean;
+  readonly missingFiles: number;
+  readonly missingBytes: number;
+  readonly problem?: string;
+}
+
+/** How much of a file or a tree can be used without the server. The counts leave out what is in unlisted directories. */
+export interface Availability {
+  /** Safe to take offline: every directory is listed, and every file is cached in the latest version that is known. */
+  readonly isComplete: boolean;
+  /** It will not be evicted, and is kept current. */
+  readonly isPinned: boolean;
+  readonly files: number;
+  readonly bytes: number;
+  readonly cachedFiles: number;
+  readonly cachedBytes: number;
+  readonly unlistedDirectories: number;
+  /** Nodes without a promise, of which the server may have newer versions. */
+  readonly unconfirmed: number;
+}
+
+export interface GroupReport {
+  readonly id: Id;
+  readonly name: string;
+  readonly members: number;
+}
+
+/** Ordered lists of files that are used together. Each call needs the server. */
+export interface Groups {
+  /** Replaces any group of that name. */
+  make(name: string, members: readonly Id[]): Promise<Id>;
+  remove(name: string): Promise<void>;
+  list(): Promise<GroupReport[]>;
+  paths(id: Id): Promise<string[]>;
+}
+
 /** Plain data, fit for JSON. */
 export interface ClientStatus {
   readonly server: string;
@@ -63,6 +102,7 @@ export interface ClientStatus {
   readonly openForWriting: readonly string[];
   readonly refused: readonly RefusedUpdate[];
   readonly cache: { readonly usedBytes: number; readonly limitBytes: number; readonly directory: string };
+  readonly pins: readonly PinStatus[];
   readonly conflicts: readonly ConflictReport[];
   /** Files served in their last committed version, because their writer did not answer. */
   readonly outstanding: readonly { readonly path: string; readonly writer: string }[];
@@ -76,6 +116,7 @@ export interface SyncResult {
 /** A running cache manager. */
 export interface Client {
   readonly fs: FileSystem;
+  readonly groups: Groups;
   status(): ClientStatus;
   /**
    * Resolves when all that was closed before the call is committed or refused; refused updates are tried once more. Waits
@@ -88,6 +129,12 @@ export interface Client {
   settle(id: Id, keep: "copy" | "original" | "both"): Promise<void>;
   /** Returns how many nodes changed their status. Needs the server. */
   share(id: Id, status: "shared" | "unshared" | "auto", recursive: boolean): Promise<number>;
+  /** Lists a tree, and keeps it in the cache from then on. `ENOSPC`, with the numbers, if it cannot fit. */
+  pin(id: Id): Promise<void>;
+  /** `EINVAL` unless this very node is pinned. */
+  unpin(id: Id): Promise<void>;
+  /** From the cache alone. */
+  availability(id: Id): Promise<Availability>;
   /** Takes effect at once. */
   configure(settings: Settings): void;
   /** Publishes open files, makes the cache durable and gives up its promises. Does not wait for the log to drain. */

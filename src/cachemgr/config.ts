@@ -137,6 +137,8 @@ const SETTING_KEYS: Keys<Settings> = {
   wholeFileFetch: ["whole-file-fetch", flag],
   deltas: ["deltas", flag],
   compression: ["compression", flag],
+  prefetch: ["prefetch", oneOf("learned", "groups", "off")],
+  prefetchBudgetBytes: ["prefetch-budget", size(0, "64MB")],
   priorities: ["priorities", table(PRIORITY_KEYS)],
 };
 

@@ -1,6 +1,7 @@
+import type { PrefetchSettings } from "../prefetch/prefetcher.js";
 import { DEFAULT_PRIORITIES, type PriorityTable } from "../protocol/priorities.js";
 
-export interface Settings {
+export interface Settings extends PrefetchSettings {
   readonly cacheBytes: number;
   /**
    * `asynchronous` sends updates as soon as the link has room. The paper's baselines: `synchronous` makes each call wait
@@ -29,6 +30,8 @@ export const DEFAULT_SETTINGS: Settings = {
   wholeFileFetch: false,
   deltas: true,
   compression: true,
+  prefetch: "learned",
+  prefetchBudgetBytes: 64 * 1024 ** 2,
   priorities: DEFAULT_PRIORITIES,
 };
 
@@ -38,6 +41,7 @@ export const PAPER_SETTINGS: Settings = {
   wholeFileFetch: true,
   deltas: false,
   compression: false,
+  prefetch: "groups",
   priorities: {
     ...DEFAULT_PRIORITIES,
     minimumShares: { validate: 0, fetch: 0, "store-attr": 0, "store-fast": 0, "store-data": 0, prefetch: 0 },

@@ -3,6 +3,7 @@ import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
 import type { Id } from "../protocol/ids.js";
 import type { ClientService } from "../protocol/services.js";
+import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
 import type { OpenFiles } from "./files/open-files.js";
 import { type Entry, isStore } from "./log/entry.js";
@@ -22,6 +23,7 @@ export interface SharingParts {
   readonly locks: Locks;
   readonly writeback: Writeback;
   readonly observers: Observers;
+  readonly pins: Pins;
   settings(): Settings;
 }
 
@@ -70,6 +72,7 @@ export class Sharing {
       callback: async ({ serial, nodes }) => {
         link.promises.callback(serial, nodes);
         for (const id of nodes) if (this.parts.log.mentions(id)) link.invalidator.changed(id);
+        this.parts.pins.changed(nodes);
         const directories = nodes.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
         await observers.invalidate({ nodes, directories });
         return {};

@@ -37,7 +37,7 @@ export interface PriorityTable {
 export const DEFAULT_PRIORITIES: PriorityTable = {
   order: LEVELS,
   calls: DEFAULT_CALLS,
-  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.02, "store-fast": 0.02, "store-data": 0.04, prefetch: 0 },
+  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.02, "store-fast": 0.02, "store-data": 0.04, prefetch: 0.005 },
   sendPeriodMs: 50,
   uniform: false,
   shortFirst: true,

@@ -12,13 +12,21 @@ import type { Service } from "../atp/rpc-types.js";
 import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
 import { grantSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
 import { idSchema } from "./ids.js";
-import { MAX_BATCH_UPDATES, MAX_IDS_PER_CALL, MAX_PAGE_ENTRIES, MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "./limits.js";
-import { nameSchema } from "./names.js";
+import {
+  MAX_BATCH_UPDATES,
+  MAX_IDS_PER_CALL,
+  MAX_NAME_BYTES,
+  MAX_PAGE_ENTRIES,
+  MAX_SPAN_BYTES,
+  MAX_TRANSFER_BYTES,
+} from "./limits.js";
+import { bytesSchema, nameSchema } from "./names.js";
 import { outcomeSchema, pieceSchema, updateSchema } from "./updates.js";
 
 const nothing = z.object({});
 const ids = z.array(idSchema).max(MAX_IDS_PER_CALL);
 const marks = z.array(markSchema).max(MAX_IDS_PER_CALL);
+const groupNameSchema = bytesSchema(MAX_NAME_BYTES);
 const serial = countSchema;
 const invalidations = countSchema;
 const priority = z.int().min(0).max(15);
@@ -226,6 +234,30 @@ export const serverService = {
   share: {
     request: z.object({ node: idSchema, status: z.enum(["shared", "unshared", "auto"]), recursive: z.boolean() }),
     reply: z.object({ changed: countSchema, promise: promiseKindSchema }),
+  },
+
+  /**
+   * Makes a file group, in place of any of that name, and gives each member its identifier as an attribute. A file is in
+   * one group at most, and one that replaces a member by rename takes its place.
+   */
+  makeGroup: { request: z.object({ name: groupNameSchema, members: ids.min(1) }), reply: z.object({ id: idSchema }) },
+
+  /** `ENOENT` if there is none of that name. */
+  removeGroup: { request: z.object({ name: groupNameSchema }), reply: nothing },
+
+  /** The members that a group still has, in order, and none if it is gone. With `paths`, their paths from the root too. */
+  group: {
+    request: z.object({ id: idSchema, paths: z.boolean().optional() }),
+    reply: z.object({ members: ids, paths: z.array(z.string()).optional() }),
+  },
+
+  /** The groups whose names follow `after`, a page at a time. */
+  groups: {
+    request: z.object({ after: z.string().max(MAX_NAME_BYTES) }),
+    reply: z.object({
+      groups: z.array(z.object({ id: idSchema, name: groupNameSchema, members: countSchema })),
+      more: z.boolean(),
+    }),
   },
 
   /** Nodes that carry a conflict mark, a page at a time, with their paths from the root. */

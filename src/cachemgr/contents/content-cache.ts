@@ -7,7 +7,7 @@
  */
 
 import type { Clock } from "../../platform/clock.js";
-import { numberKey } from "../../platform/database.js";
+import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
@@ -22,6 +22,11 @@ import { type Extent, Extents } from "./extents.js";
 const BLOB_OVERHEAD_BYTES = 2048;
 /** A use that follows the last by less than this is not recorded. */
 const TOUCH_MS = 1000;
+
+/** A file that has not been used for this long is worth less than a guess. */
+const FORGOTTEN_MS = 24 * 3_600_000;
+/** A guess that has not been used is recorded as if it would be forgotten after this long. */
+const GUESS_MS = 10 * 60_000;
 
 /** Where a version lies, as records hold it. */
 export interface Placement {
@@ -195,7 +200,11 @@ export class ContentCache {
   }
 
   /** Records that pinned contents are a committed version, or what has been fetched of one. */
-  keep(contents: Contents, about: Pick<CachedVersion, "version" | "node" | "mtimeNs" | "partial">): void {
+  keep(
+    contents: Contents,
+    about: Pick<CachedVersion, "version" | "node" | "mtimeNs" | "partial">,
+    isGuess = false,
+  ): void {
     const { blob } = contents;
     const elsewhere = this.find(about.version);
     if (elsewhere && elsewhere.blob !== blob.id) this.drop(about.version);
@@ -206,7 +215,14 @@ export class ContentCache {
     if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
     blob.recordedBytes = blob.bytes;
-    this.#save({ ...placementOf(contents), ...about, usedAtMs: old?.partial ? old.usedAtMs : this.#useTime() }, old);
+    this.#save(
+      {
+        ...placementOf(contents),
+        ...about,
+        usedAtMs: isGuess ? (old?.usedAtMs ?? this.#wallMs() - FORGOTTEN_MS + GUESS_MS) : this.#useTime(),
+      },
+      old,
+    );
   }
 
   touch(cached: CachedVersion): void {
@@ -236,12 +252,18 @@ export class ContentCache {
     } else this.#doom(cached.blob, cached.blobBytes);
   }
 
-  /** Drops what was used longest ago, until `usedBytes` is at most `targetBytes` or all that is left is pinned. */
-  evict(targetBytes: number): void {
-    for (const [, blob] of this.#byAge.rows()) {
-      if (this.usedBytes <= targetBytes) return;
+  /**
+   * Drops what was used longest ago, until `usedBytes` is at most `targetBytes` or all that is left is in use or to be
+   * kept. For a guess, it drops only what nobody seems to want.
+   */
+  evict(targetBytes: number, keeps: (cached: CachedVersion) => boolean, forGuess: boolean): void {
+    const limitMs = forGuess ? this.#wallMs() - FORGOTTEN_MS : Number.POSITIVE_INFINITY;
+    for (const [key, blob] of this.#byAge.rows()) {
+      if (this.usedBytes <= targetBytes || parseNumberKey(key.slice(0, key.length / 2)) > limitMs) return;
       const cached = this.#pinned.has(blob) ? undefined : this.#byBlob.get(blob);
-      if (cached) this.drop(cached.version);
+      // What is kept goes to the back, so that the next eviction need not look at it again.
+      if (cached && keeps(cached)) this.touch(cached);
+      else if (cached) this.drop(cached.version);
     }
   }
 

@@ -1,12 +1,13 @@
-import type { Call } from "../../atp/index.js";
 import { type ChunkRef, decodeChunkList, hashChunk, unpackChunks } from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
 import type { Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
+import { Urgency } from "../session/urgency.js";
 import type { Settings } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { DamagedBlobError } from "./blob-files.js";
@@ -46,8 +47,7 @@ interface PlacedChunk extends ChunkRef {
 interface Transfer {
   readonly start: number;
   readonly end: number;
-  traffic: Traffic;
-  call?: Call<WireContents>;
+  readonly urgency: Urgency;
   done: Promise<void>;
 }
 
@@ -55,10 +55,16 @@ interface Transfer {
 export class Download {
   contents: Contents;
   users = 0;
-  readonly #lists = new Map<number, Promise<PlacedChunk[]>>();
+  readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
   #unsavedBytes = 0;
   #closed = false;
+  /** Whole contents may have holes, which a partial copy's map cannot tell from what it lacks. */
+  #whole = false;
+  /** Nobody has wanted it yet. */
+  #isGuess = true;
+  /** Versions that chunks are being copied from stay pinned until the end of the turn, so that each is opened once. */
+  readonly #sources = new Map<Id, Contents>();
 
   constructor(
     private readonly parts: DownloadParts,
@@ -67,14 +73,17 @@ export class Download {
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
     if (cached && !cached.partial) this.#whole = true;
-    if (cached) parts.cache.touch(cached);
   }
-
-  /** Whole contents may have holes, which a partial copy's map cannot tell from what it lacks. */
-  #whole = false;
 
   get isComplete(): boolean {
     return this.#whole || this.target.size === 0;
+  }
+
+  /** Someone wants it, so it is as worth keeping as anything. */
+  use(): void {
+    this.#isGuess = false;
+    const cached = this.parts.cache.find(this.target.version);
+    if (cached) this.parts.cache.touch(cached);
   }
 
   has(start: number, end: number): boolean {
@@ -86,7 +95,8 @@ export class Download {
     const { size } = this.target;
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
-    if (size <= SMALL_FILE_BYTES) {
+    const { deltas, wholeFileFetch } = this.parts.settings();
+    if (size <= SMALL_FILE_BYTES || (wholeFileFetch && !deltas && size <= MAX_TRANSFER_BYTES)) {
       if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
       return this.#await(0, size, traffic);
     }
@@ -122,7 +132,7 @@ export class Download {
   /** Stops what is on its way, and keeps what has come. */
   close(): void {
     this.#closed = true;
-    for (const transfer of this.#transfers) transfer.call?.cancel();
+    for (const transfer of this.#transfers) transfer.urgency.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
   }
@@ -155,17 +165,21 @@ export class Download {
   }
 
   #list(window: number, traffic: Traffic): Promise<PlacedChunk[]> {
-    let list = this.#lists.get(window);
-    if (!list) {
-      const { node, version, size } = this.target;
-      const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
-      list = this.parts.session.withLink(async (link) => place(await link.call("read", request, traffic).reply));
-      list.catch(() => this.#lists.delete(window));
-      this.#lists.set(window, list);
-      // Those far behind a reader are not needed again.
-      for (const old of this.#lists.keys()) if (this.#lists.size > 64) this.#lists.delete(old);
-    }
-    return list;
+    const { session } = this.parts;
+    const known = this.#lists.get(window);
+    known?.urgency.raise(session.link, traffic);
+    if (known) return known.chunks;
+    const { node, version, size } = this.target;
+    const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
+    const urgency = new Urgency(traffic);
+    const chunks = session.withLink(async (link) =>
+      place(await urgency.follow(link.call("read", request, urgency.traffic))),
+    );
+    chunks.catch(() => this.#lists.delete(window));
+    this.#lists.set(window, { chunks, urgency });
+    // Those far behind a reader are not needed again.
+    for (const old of this.#lists.keys()) if (this.#lists.size > 64) this.#lists.delete(old);
+    return chunks;
   }
 
   #isComing(offset: number): boolean {
@@ -190,9 +204,6 @@ export class Download {
     return hashChunk(data).equals(chunk.hash) ? data : undefined;
   }
 
-  /** Versions that chunks are being copied from stay pinned until the end of the turn, so that each is opened once. */
-  readonly #sources = new Map<Id, Contents>();
-
   #source(version: Id, pin: () => Contents): Contents {
     let contents = this.#sources.get(version);
     if (!contents) {
@@ -209,15 +220,11 @@ export class Download {
 
   #transfer(start: number, end: number, traffic: Traffic): void {
     const { node, version } = this.target;
-    const transfer: Transfer = { start, end, traffic, done: Promise.resolve() };
+    const urgency = new Urgency(traffic);
+    const transfer: Transfer = { start, end, urgency, done: Promise.resolve() };
+    const request = { node, version, offset: start, length: end - start, data: true };
     const read = async (link: Link): Promise<void> => {
-      if (this.#closed) return;
-      transfer.call = link.call(
-        "read",
-        { node, version, offset: start, length: end - start, data: true },
-        transfer.traffic,
-      );
-      await this.absorb(await transfer.call.reply);
+      if (!this.#closed) await this.absorb(await urgency.follow(link.call("read", request, urgency.traffic)));
     };
     this.#transfers.add(transfer);
     transfer.done = this.parts.session.withLink(read).finally(() => this.#transfers.delete(transfer));
@@ -228,18 +235,14 @@ export class Download {
   async #await(start: number, end: number, traffic: Traffic): Promise<void> {
     const link = this.parts.session.link;
     const needed = [...this.#transfers].filter((transfer) => transfer.start < end && transfer.end > start);
-    for (const transfer of needed) {
-      if (!link || link.priorityOf(traffic) >= link.priorityOf(transfer.traffic)) continue;
-      transfer.traffic = traffic;
-      transfer.call?.raise(link.priorityOf(traffic));
-    }
+    for (const { urgency } of needed) urgency.raise(link, traffic);
     await Promise.all(needed.map((transfer) => transfer.done));
   }
 
   async #put(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {
     const { cache, index, space } = this.parts;
     // A reader is never refused: a file that does not fit passes through the cache, a part at a time.
-    const fits = space.fits(data.length) || (await space.makeRoom(data.length));
+    const fits = this.#isGuess || space.fits(data.length) || (await space.makeRoom(data.length));
     if (this.#closed || this.isComplete) return;
     if (!fits && this.contents.blob.bytes > 4 * SAVE_EVERY_BYTES) this.restart();
     const { blob, extents, size } = this.contents;
@@ -259,7 +262,7 @@ export class Download {
     const { node, version, mtimeNs } = this.target;
     this.#unsavedBytes = 0;
     this.parts.cache.seal(this.contents.blob);
-    this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole });
+    this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole }, this.#isGuess);
   }
 }
 

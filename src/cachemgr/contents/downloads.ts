@@ -1,6 +1,7 @@
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
+import { Extents } from "./extents.js";
 
 /** The versions that are in use, each fetched once however many want it. */
 export class Downloads {
@@ -8,13 +9,14 @@ export class Downloads {
 
   constructor(private readonly parts: DownloadParts) {}
 
-  acquire(target: Target): Download {
+  acquire(target: Target, isGuess = false): Download {
     let download = this.#active.get(target.version);
     if (!download) {
       download = new Download(this.parts, target);
       this.#active.set(target.version, download);
     }
     download.users++;
+    if (!isGuess) download.use();
     return download;
   }
 
@@ -26,6 +28,11 @@ export class Downloads {
 
   isComplete(version: Id): boolean {
     return this.parts.cache.find(version)?.partial === false;
+  }
+
+  cachedBytes(version: Id): number {
+    const active = this.#active.get(version)?.contents.extents;
+    return (active ?? new Extents(this.parts.cache.find(version)?.extents)).bytes;
   }
 
   /** The files and versions that the server must keep, because they are in use and have not all arrived. */

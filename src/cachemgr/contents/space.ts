@@ -3,7 +3,7 @@ import { formatBytes } from "../../platform/units.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Interruptible } from "../file-system.js";
 import type { Store } from "../store/store.js";
-import type { ContentCache } from "./content-cache.js";
+import type { CachedVersion, ContentCache } from "./content-cache.js";
 
 /** The cache leaves this much of its disk free, or a sixteenth of a small one. */
 const DISK_RESERVE_BYTES = 256 * 1024 * 1024;
@@ -12,6 +12,8 @@ const MAX_DOOMED_BYTES = 256 * 1024 * 1024;
 
 export interface SpacePorts {
   limitBytes(): number;
+  /** Whether a version is pinned. */
+  keeps(cached: CachedVersion): boolean;
   /** Waits for the log to shrink. False if it will not: nothing is on its way, or the server is silent. */
   drain(caller: Interruptible | undefined): Promise<boolean>;
 }
@@ -44,10 +46,10 @@ export class Space {
   }
 
   /** Whether `bytes` more fit, after evicting what can be. */
-  fits(bytes: number): boolean {
+  fits(bytes: number, forGuess = false): boolean {
     const limit = this.limitBytes;
-    if (this.cache.usedBytes + bytes > limit)
-      this.cache.evict(limit - bytes - Math.min(limit / 32, MAX_DOOMED_BYTES / 8));
+    const slackBytes = Math.min(limit / 32, MAX_DOOMED_BYTES / 8);
+    if (this.cache.usedBytes + bytes > limit) this.cache.evict(limit - bytes - slackBytes, this.ports.keeps, forGuess);
     if (this.cache.doomedBytes > Math.min(limit / 8, MAX_DOOMED_BYTES)) this.store.checkpointSoon();
     const used = this.cache.usedBytes + bytes;
     return used <= limit && used + this.cache.doomedBytes <= this.#diskLimitBytes;

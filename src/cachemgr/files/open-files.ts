@@ -75,6 +75,10 @@ export class OpenFiles {
     return size === 0 || this.parts.log.get(version) !== undefined || this.parts.downloads.isComplete(version);
   }
 
+  cachedBytes(node: Attributes): number {
+    return this.isCached(node) ? node.size : this.parts.downloads.cachedBytes(node.version);
+  }
+
   /** An older version that is wholly cached, if the current one is not. */
   fallback(node: Attributes): Attributes | undefined {
     const held = this.isCached(node) ? undefined : this.parts.metadata.heldVersion(node);

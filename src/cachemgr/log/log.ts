@@ -50,8 +50,7 @@ export class Log {
     private readonly cache: ContentCache,
   ) {
     this.#table = new Table(store, "log");
-    const records = [...this.#table.numberedRows()].sort(([a], [b]) => a - b);
-    for (const [, record] of records)
+    for (const [, record] of this.#table.rows())
       this.#add(record, record.placement && cache.pin(record.placement)).maybeSent = true;
   }
 

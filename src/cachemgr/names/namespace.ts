@@ -150,7 +150,7 @@ export class Namespace {
   #visible(directory: Id): DirectoryEntry[] {
     const { view, files } = this.parts;
     const entries: DirectoryEntry[] = [];
-    for (const [name, id] of view.entries(directory))
+    for (const [name, id] of view.sortedEntries(directory))
       if (files.show(view.resolve(id))) entries.push({ name, id: view.resolve(id) });
     return entries;
   }

@@ -9,6 +9,7 @@ import type { Contents, Listing } from "../../protocol/services.js";
 import type { Log } from "../log/log.js";
 import type { Accept, Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
+import { Urgency } from "../session/urgency.js";
 import { ignore } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
 
@@ -23,6 +24,8 @@ export interface RefresherPorts {
 
 /** The calls that bring the cached metadata up to date, and get promises on it. */
 export class Refresher {
+  readonly #listings = new Map<Id, Urgency>();
+
   constructor(
     private readonly clock: Clock,
     private readonly session: Session,
@@ -95,8 +98,10 @@ export class Refresher {
   }
 
   /** All of a directory, or what has changed since it was last listed. */
-  list(directory: Id, traffic: Traffic): Promise<void> {
-    return this.#about(directory, async (link) => {
+  async list(directory: Id, traffic: Traffic): Promise<void> {
+    const urgency = new Urgency(traffic);
+    this.#listings.set(directory, urgency);
+    await this.#about(directory, async (link) => {
       const since = this.metadata.get(directory)?.listedAt;
       let first: Listing | undefined;
       let cursor: string | undefined;
@@ -107,9 +112,16 @@ export class Refresher {
         if (listing.cursor === undefined) this.metadata.finishListing(directory, first.asOf, !first.partial);
         return listing.cursor;
       };
-      do cursor = await link.ask("list", { directory, since, cursor, limit: MAX_PAGE_ENTRIES }, traffic, apply).reply;
+      do
+        cursor = await urgency.follow(
+          link.ask("list", { directory, since, cursor, limit: MAX_PAGE_ENTRIES }, urgency.traffic, apply),
+        );
       while (cursor !== undefined);
-    });
+    }).finally(() => this.#listings.delete(directory));
+  }
+
+  raiseListing(directory: Id, traffic: Traffic): void {
+    this.#listings.get(directory)?.raise(this.session.link, traffic);
   }
 
   /** A file's latest attributes, after any pull. `arrived` gets its first bytes, unless the version is `have`. */

@@ -1,5 +1,6 @@
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
 import type { Session } from "../session/session.js";
@@ -57,7 +58,7 @@ export class Resolver {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
       const ask = (): Promise<void> =>
         listed
-          ? this.#listings.run(directory, satisfied, () => this.refresher.list(directory, "fetch-directory"))
+          ? this.list(directory, "fetch-directory", satisfied)
           : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
       await this.session.consult(this.view.entry(directory, name) !== undefined, ask, caller);
     }
@@ -66,17 +67,26 @@ export class Resolver {
 
   /** A directory's entries, with their nodes as fresh as the names. */
   async entries(directory: Id, caller?: Interruptible): Promise<Map<Name, Id>> {
-    const satisfied = (): boolean => this.validMs(directory) > 0 && this.metadata.isListed(directory);
-    if (!this.view.isLocal(directory) && !satisfied()) {
-      const list = (): Promise<void> => this.refresher.list(directory, "fetch-directory");
+    if (!this.isListed(directory)) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
-      await this.session.consult(listed, () => this.#listings.run(directory, satisfied, list), caller);
+      await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller);
     }
     const entries = this.view.entries(directory);
     const stale = [...entries.values()].filter((id) => this.validMs(id) === 0 && !this.view.isLocal(id));
     if (stale.length === 0) return entries;
     await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller);
     return this.view.entries(directory);
+  }
+
+  isListed(directory: Id): boolean {
+    return this.view.isLocal(directory) || (this.validMs(directory) > 0 && this.metadata.isListed(directory));
+  }
+
+  /** Brings a listing up to date, however long that takes. One that is on its way is raised, not asked for again. */
+  async list(directory: Id, traffic: Traffic, satisfied = (): boolean => this.isListed(directory)): Promise<void> {
+    if (satisfied()) return;
+    this.refresher.raiseListing(directory, traffic);
+    await this.#listings.run(directory, satisfied, () => this.refresher.list(directory, traffic));
   }
 
   #validate(id: Id): Promise<void> {

@@ -86,6 +86,10 @@ export class View {
     return entries;
   }
 
+  sortedEntries(directory: Id): [Name, Id][] {
+    return [...this.entries(directory)].sort(([a], [b]) => (a < b ? -1 : 1));
+  }
+
   /** The node, then the directories above it as far as they are known, without the root. */
   ancestry(id: Id): Attributes[] {
     // Another client's move and one in the log can make a cycle, until the server has judged them.

@@ -8,7 +8,7 @@ import type { Id } from "../../protocol/ids.js";
 import { type PriorityTable, priorityOf, sendPolicyOf, type Traffic } from "../../protocol/priorities.js";
 import { type ClientService, clientService, type ServerService, serverService } from "../../protocol/services.js";
 
-type CallName = keyof ServerService;
+export type CallName = keyof ServerService;
 export type Request<Name extends CallName> = RequestOf<ServerService[Name]>;
 export type Reply<Name extends CallName> = ReplyOf<ServerService[Name]>;
 /** The calls whose replies bring promises. */

@@ -4,10 +4,11 @@ import type { Platform } from "../../platform/platform.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
 import type { Welcome } from "../../protocol/handshake.js";
 import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
+import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import { Condition, ignore, interruptible } from "../waiting.js";
 import { type Dialer, type Dialled, RefusedError } from "./dialer.js";
-import { isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
+import { type CallName, isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
 
 /** How long a call that cannot do without the server rides out its silence. */
 export const OUTAGE_MS = 20_000;
@@ -37,6 +38,8 @@ export class Session {
   readonly #linkChanged = new Condition();
   readonly #closing = new AbortController();
   #silentSinceMs: number;
+  #waiters = 0;
+  #lastWaitEndMs = Number.NEGATIVE_INFINITY;
   #watch: Timer | undefined;
   #running: Promise<void> | undefined;
 
@@ -61,6 +64,11 @@ export class Session {
 
   silentForMs(): number {
     return this.link ? this.link.connection.silentForMs() : this.platform.clock.nowMs() - this.#silentSinceMs;
+  }
+
+  /** How long it is since anyone was waiting for the server. */
+  idleForMs(): number {
+    return this.#waiters > 0 ? 0 : this.platform.clock.nowMs() - this.#lastWaitEndMs;
   }
 
   start(): void {
@@ -97,9 +105,12 @@ export class Session {
       watch();
       start().then(() => resolve(true), reject);
     });
+    this.#waiters++;
     try {
       return await interruptible(outcome, caller);
     } finally {
+      this.#waiters--;
+      this.#lastWaitEndMs = this.platform.clock.nowMs();
       timer?.cancel();
     }
   }
@@ -108,6 +119,16 @@ export class Session {
   async require(start: () => Promise<unknown>, caller?: Interruptible): Promise<void> {
     if (await this.attempt(OUTAGE_MS, start, caller)) return;
     throw new FsError("EHOSTDOWN", `that is not in the cache, and ${this.problem ?? "the server does not answer"}`);
+  }
+
+  /** One call that a user has asked for. */
+  async ask<Name extends CallName>(name: Name, request: Request<Name>, traffic: Traffic): Promise<Reply<Name>> {
+    let reply: Promise<Reply<Name>> | undefined;
+    await this.require(() => {
+      reply = this.withLink((link) => link.call(name, request, traffic).reply);
+      return reply;
+    });
+    return reply as Promise<Reply<Name>>;
   }
 
   /** Waits briefly if there is something else to serve, and through an outage if not. */

@@ -9,7 +9,7 @@
  */
 import { decode, encode } from "../../atp/index.js";
 import type { Timer } from "../../platform/clock.js";
-import { type Database, prefixRange, type Write } from "../../platform/database.js";
+import { type Database, prefixRange, type Row, type Write } from "../../platform/database.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import { Ballast } from "./ballast.js";
@@ -90,21 +90,25 @@ export class Store {
     return this.#database.get(`${table}/${key}`);
   }
 
-  /** A table's rows: those in the database in key order, then recent ones. It may miss changes made meanwhile. */
+  /** A table's rows: in key order. It may miss changes made meanwhile. */
   *rows(table: string): Generator<readonly [string, Buffer]> {
     const recent = new Map<string, Buffer | null>();
     for (const epoch of this.#epochs) for (const [key, value] of epoch.tables.get(table) ?? []) recent.set(key, value);
+    const newer = [...recent]
+      .filter((row): row is [string, Buffer] => row[1] !== null)
+      .sort(([a], [b]) => (a < b ? 1 : -1));
     const whole = prefixRange(`${table}/`);
     for (let from = whole.from, limit = 64; ; limit = PAGE_ROWS) {
       const page = this.#database.scan({ from, to: whole.to, limit });
       for (const [path, value] of page) {
         const key = path.slice(table.length + 1);
+        for (let next = newer.at(-1); next && next[0] <= key; next = newer.at(-1)) yield newer.pop() as Row;
         if (!recent.has(key)) yield [key, value];
         from = `${path}\u0001`;
       }
       if (page.length < limit) break;
     }
-    for (const [key, value] of recent) if (value) yield [key, value];
+    yield* newer.reverse();
   }
 
   /** Joins the current transaction, which ends at `commit`, or soon after the caller yields. */

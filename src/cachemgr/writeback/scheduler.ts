@@ -18,9 +18,9 @@ import { type Entry, isStore, nodeOf, victimOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
 import type { Settings } from "../settings.js";
+import { Window } from "../window.js";
 import { Batch, type Lane } from "./batch.js";
 import { Upload, type UploadParts } from "./upload.js";
-import { Window } from "./window.js";
 
 /** A lane with this many batches on their way sends only full ones, so that a busy client batches by itself. */
 const EAGER_BATCHES = 2;

@@ -11,7 +11,7 @@ import type { ContentCache, Contents } from "../contents/content-cache.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
-import type { Window } from "./window.js";
+import type { Window } from "../window.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 

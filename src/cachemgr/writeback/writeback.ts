@@ -129,6 +129,14 @@ export class Writeback implements LogListener {
     while (isWaiting()) await this.parts.log.progress.changed();
   }
 
+  /** Resolves when the server has heard of these nodes. */
+  async created(ids: Iterable<Id>): Promise<void> {
+    const { log } = this.parts;
+    const creates = [...ids].flatMap((id) => log.get(id) ?? []);
+    this.hurry(creates);
+    await this.drained(() => creates.filter((entry) => log.get(entry.id)));
+  }
+
   /** Holds nothing back that is in the log now, and tries again what was refused. */
   flush(): void {
     this.#flushedUpTo = this.parts.ids.peek();

@@ -1,0 +1,91 @@
+import type { Clock } from "../../platform/clock.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Downloads } from "../contents/downloads.js";
+import type { Space } from "../contents/space.js";
+import type { View } from "../names/view.js";
+import type { Session } from "../session/session.js";
+import { Window } from "../window.js";
+
+/** A fetch that has had nothing for this long gives way to others. What has arrived is kept. */
+const STALL_MS = 15_000;
+/** What a request is reckoned to cost apart from its data, which also bounds how many are on their way. */
+export const REQUEST_BYTES = 2048;
+
+export interface BackgroundParts {
+  readonly clock: Clock;
+  readonly session: Session;
+  readonly view: View;
+  readonly downloads: Downloads;
+  readonly space: Space;
+}
+
+/** Fetches files that no program waits for: at the lowest priority, and with enough on their way to fill the link. */
+export class BackgroundFetcher {
+  readonly window: Window;
+
+  constructor(private readonly parts: BackgroundParts) {
+    this.window = new Window(() => parts.session.link?.pace("down").windowBytes ?? 0);
+  }
+
+  /** The first `bytes` of a file. False if they do not fit, or the fetch stalls. A guess evicts nothing that is of use. */
+  async fetch(id: Id, bytes: number, isGuess: boolean): Promise<boolean> {
+    const { view, downloads, space, session } = this.parts;
+    const node = view.node(id, true);
+    if (!node) return true;
+    const { version, size, mtimeNs } = node;
+    const download = downloads.acquire({ node: id, version, size, mtimeNs }, isGuess);
+    const steps = new Set<Promise<void>>();
+    let failure: { readonly error: unknown } | undefined;
+    let isComplete = true;
+    try {
+      for (let start = 0, end = Math.min(bytes, size); start < end && isComplete && !failure; ) {
+        const length = Math.min(end - start, 4 * (session.link?.pace("down").partBytes ?? end));
+        if (!download.has(start, start + length)) {
+          const coming = this.window.bytes + length;
+          isComplete = space.fits(coming, isGuess);
+          if (!isComplete) break;
+          const release = this.window.take(length + REQUEST_BYTES);
+          const step: Promise<void> = this.orStall(download.fetch(start, start + length, "prefetch"))
+            .then(
+              (arrived) => {
+                isComplete &&= arrived;
+              },
+              (error: unknown) => {
+                failure = { error };
+              },
+            )
+            .finally(() => {
+              steps.delete(step);
+              release();
+            });
+          steps.add(step);
+        }
+        start += length;
+        while (start < end && this.window.isFull && steps.size > 0) await Promise.race(steps);
+      }
+      await Promise.all(steps);
+    } finally {
+      downloads.release(download);
+    }
+    if (failure) throw failure.error;
+    return isComplete;
+  }
+
+  /** False if a whole spell passes in which nothing at all arrives at this priority. */
+  orStall(work: Promise<unknown>): Promise<boolean> {
+    const { clock, session } = this.parts;
+    const received = (): number | undefined =>
+      session.link?.connection.stats().receivedBytes[session.link.priorityOf("prefetch")];
+    return new Promise((resolve, reject) => {
+      let before = received();
+      const watch = (): void => {
+        const now = received();
+        if (now === before) resolve(false);
+        else timer = clock.after(STALL_MS, watch);
+        before = now;
+      };
+      let timer = clock.after(STALL_MS, watch);
+      work.then(() => resolve(true), reject).finally(() => timer.cancel());
+    });
+  }
+}

@@ -1,0 +1,67 @@
+import type { Clock } from "../../platform/clock.js";
+import type { Catalog, Known } from "../../prefetch/source.js";
+import { isDirectory, isRegular } from "../../protocol/attributes.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { OpenFiles } from "../files/open-files.js";
+import type { Resolver } from "../names/resolver.js";
+import type { View } from "../names/view.js";
+import { recent } from "../recent.js";
+import type { Session } from "../session/session.js";
+
+/** A group's list of members is only a hint, so it is trusted for a while without any promise. */
+const MEMBERS_MS = 60_000;
+
+export interface CatalogParts {
+  readonly clock: Clock;
+  readonly session: Session;
+  readonly view: View;
+  readonly resolver: Resolver;
+  readonly files: OpenFiles;
+}
+
+/** The cache, as the prefetcher sees it. */
+export class CacheCatalog implements Catalog {
+  readonly #members = recent<Id, { readonly ids: readonly Id[]; readonly untilMs: number }>(256);
+
+  constructor(private readonly parts: CatalogParts) {}
+
+  describe(id: Id): Known | undefined {
+    const { view, resolver, files, session } = this.parts;
+    const node = view.node(id, true);
+    if (!node || node.links === 0) return undefined;
+    const { parent, name, size, group, mode, version } = node;
+    // Contents that are about to be replaced are not worth fetching, nor a guess worth hurrying their writer.
+    const isFetchable = isRegular(mode) && version !== NONE && !session.promises.unsent(id);
+    const isValid = resolver.validMs(id) > 0;
+    return {
+      id,
+      parent,
+      name,
+      size,
+      group,
+      isDirectory: isDirectory(mode),
+      isValid,
+      isMissing: isFetchable && !files.isCached(node),
+    };
+  }
+
+  find(parent: Id, name: Name): Id | undefined {
+    return this.parts.view.entry(parent, name) || undefined;
+  }
+
+  children(directory: Id): Known[] | undefined {
+    const { view, resolver } = this.parts;
+    if (!resolver.isListed(directory)) return undefined;
+    return view.sortedEntries(directory).flatMap(([, id]) => this.describe(id) ?? []);
+  }
+
+  members(group: Id): readonly Id[] | undefined {
+    const found = this.#members.get(group);
+    return found && found.untilMs > this.parts.clock.nowMs() ? found.ids : undefined;
+  }
+
+  learnMembers(group: Id, ids: readonly Id[]): void {
+    this.#members.set(group, { ids, untilMs: this.parts.clock.nowMs() + MEMBERS_MS });
+  }
+}

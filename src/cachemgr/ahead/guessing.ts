@@ -1,0 +1,130 @@
+import type { Timer } from "../../platform/clock.js";
+import type { Platform } from "../../platform/platform.js";
+import { type FileKey, Habits } from "../../prefetch/habits.js";
+import { Prefetcher } from "../../prefetch/prefetcher.js";
+import { LISTING_BYTES } from "../../prefetch/scan.js";
+import type { Request } from "../../prefetch/source.js";
+import { messageOf } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Refresher } from "../names/refresher.js";
+import type { Resolver } from "../names/resolver.js";
+import type { Session } from "../session/session.js";
+import type { Settings } from "../settings.js";
+import type { Store } from "../store/store.js";
+import { Table } from "../store/table.js";
+import { type BackgroundFetcher, REQUEST_BYTES } from "./background-fetcher.js";
+import type { CacheCatalog } from "./catalog.js";
+
+const SAVE_HABITS_MS = 5 * 60_000;
+const REQUESTS_PER_TURN = 32;
+/** A pause this long in a program's waiting leaves the link free for guesses that have nothing to show yet. */
+const QUIET_MS = 20;
+
+export interface GuessingParts {
+  readonly platform: Platform;
+  readonly store: Store;
+  readonly session: Session;
+  readonly resolver: Resolver;
+  readonly refresher: Refresher;
+  readonly catalog: CacheCatalog;
+  readonly fetcher: BackgroundFetcher;
+  settings(): Settings;
+}
+
+/** Tells the prefetcher what programs do, and carries out what it asks for. */
+export class Guessing {
+  readonly #prefetcher: Prefetcher;
+  readonly #habits: Habits;
+  readonly #table: Table<[FileKey, FileKey][]>;
+  #pumpTimer: Timer | undefined;
+  #quietTimer: Timer | undefined;
+  #savedAtMs: number;
+  #closed = false;
+
+  constructor(private readonly parts: GuessingParts) {
+    const { clock } = parts.platform;
+    this.#table = new Table(parts.store, "habits");
+    this.#habits = new Habits(this.#table.get("all"));
+    this.#savedAtMs = clock.nowMs();
+    this.#prefetcher = new Prefetcher(clock, parts.catalog, this.#habits, parts.settings);
+  }
+
+  /** Runs a program's call that lists a directory, or opens a file to read it. */
+  async during<T>(id: Id, call: () => Promise<T>): Promise<T> {
+    const { catalog, resolver, platform } = this.parts;
+    const node = catalog.describe(id);
+    if (!node) return call();
+    const isMiss = node.isDirectory ? !resolver.isListed(id) : node.isMissing || !node.isValid;
+    this.#prefetcher.began({ node, isMiss });
+    this.#wake();
+    try {
+      return await call();
+    } finally {
+      this.#prefetcher.ended();
+      if (platform.clock.nowMs() - this.#savedAtMs > SAVE_HABITS_MS) this.#save();
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#pumpTimer?.cancel();
+    this.#quietTimer?.cancel();
+    this.#save();
+  }
+
+  #save(): void {
+    this.#savedAtMs = this.parts.platform.clock.nowMs();
+    if (this.#habits.isChanged) this.#table.set("all", this.#habits.save());
+  }
+
+  #wake(): void {
+    if (this.#closed || this.#prefetcher.isIdle) return;
+    this.#pumpTimer ??= this.parts.platform.clock.after(0, () => {
+      this.#pumpTimer = undefined;
+      this.#pump();
+    });
+  }
+
+  #pump(): void {
+    const { session, fetcher, platform } = this.parts;
+    const isBusy = session.idleForMs() < QUIET_MS;
+    for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
+      if (count === REQUESTS_PER_TURN) {
+        this.#wake();
+        return;
+      }
+      const request = this.#prefetcher.next(isBusy);
+      if (!request) break;
+      void this.#run(request);
+    }
+    if (!isBusy || session.isSilent) return;
+    this.#quietTimer ??= platform.clock.after(QUIET_MS, () => {
+      this.#quietTimer = undefined;
+      this.#wake();
+    });
+  }
+
+  async #run(request: Request): Promise<void> {
+    const { fetcher, platform } = this.parts;
+    const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
+    try {
+      if (request.kind === "contents") await fetcher.fetch(request.id, request.bytes, true);
+      else await fetcher.orStall(this.#ask(request));
+    } catch (error) {
+      platform.logger.debug({ error: messageOf(error) }, "a prefetch failed");
+    }
+    release();
+    this.#prefetcher.finished(request);
+    this.#wake();
+  }
+
+  async #ask(request: Exclude<Request, { kind: "contents" }>): Promise<void> {
+    const { resolver, refresher, session, catalog } = this.parts;
+    if (request.kind === "listing") await resolver.list(request.id, "prefetch");
+    else if (request.kind === "validate") await refresher.validate(request.ids, "prefetch");
+    else {
+      const { members } = await session.withLink((link) => link.call("group", { id: request.id }, "prefetch").reply);
+      catalog.learnMembers(request.id, members);
+    }
+  }
+}

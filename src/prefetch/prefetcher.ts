@@ -1,0 +1,218 @@
+/**
+ * What to fetch next. The cache manager tells it of accesses and asks it for requests; it touches no network and no disk.
+ *
+ * As in the paper, an access moves its file's group to the head of the prefetch list. Scans and habits put lists there too.
+ * Each list has an allowance of bytes that grows when its files are used, so a wrong guess costs little and stops by itself.
+ */
+import type { Clock } from "../platform/clock.js";
+import type { Id } from "../protocol/ids.js";
+import { Account } from "./account.js";
+import { FileList } from "./file-list.js";
+import { type Habits, keyOf, placeOf } from "./habits.js";
+import { LISTING_BYTES, MAX_SCANNED_FILE_BYTES, Scan } from "./scan.js";
+import type { Catalog, Known, Request, Source } from "./source.js";
+
+const MB = 1024 * 1024;
+const MAX_SOURCES = 64;
+const MAX_GUESSES = 100_000;
+const HABIT_FILES = 64;
+/** Calls that follow each other this closely come from a program, not from a person. */
+const PROGRAM_GAP_MS = 100;
+/** A list that nothing has touched for this long is dropped. */
+const IDLE_SOURCE_MS = 60_000;
+
+export interface PrefetchSettings {
+  /** `groups` follows only the groups that users have made, as in the paper. `off` suits a metered link. */
+  readonly prefetch: "learned" | "groups" | "off";
+  /** The most that may have been fetched on a guess and not used. */
+  readonly prefetchBudgetBytes: number;
+}
+
+/** A call by a program, from when it began until it was answered. */
+export interface Access {
+  readonly node: Known;
+  /** It cannot be answered from the cache. */
+  readonly isMiss: boolean;
+}
+
+/** Calls in quick succession. */
+interface Spell {
+  readonly listed: Set<Id>;
+  lastOpened: Known | undefined;
+  endMs: number;
+  busy: number;
+  hasMissed: boolean;
+  scan: Scan | undefined;
+}
+
+export class Prefetcher {
+  /** The prefetch list, with its head last, and when each was last touched. */
+  readonly #sources = new Map<Source, number>();
+  readonly #groups = new Map<Id, FileList>();
+  readonly #guesses = new Map<Id, { readonly source: Source; readonly bytes: number }>();
+  readonly #askedBy = new WeakMap<Request, Source>();
+  readonly #accounts: Record<"groups" | "scans" | "habits", Account>;
+  #lastMember: Id | undefined;
+  #habit: FileList | undefined;
+  #spell: Spell = newSpell();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly catalog: Catalog,
+    private readonly habits: Habits,
+    private readonly settings: () => PrefetchSettings,
+  ) {
+    const all = new Account(clock, Number.POSITIVE_INFINITY, undefined, () => settings().prefetchBudgetBytes);
+    this.#accounts = {
+      groups: new Account(clock, 8 * MB, all),
+      scans: new Account(clock, 4 * MB, all),
+      habits: new Account(clock, 4 * MB, all),
+    };
+  }
+
+  get isIdle(): boolean {
+    return this.#sources.size === 0;
+  }
+
+  /** A program has begun to open a file, or to list a directory. `ended` must follow. */
+  began({ node, isMiss }: Access): void {
+    const { prefetch } = this.settings();
+    const nowMs = this.clock.nowMs();
+    if (this.#spell.busy === 0 && nowMs - this.#spell.endMs > PROGRAM_GAP_MS) this.#spell = newSpell();
+    this.#spell.busy++;
+    if (prefetch === "off") return;
+    const wasGuessed = this.#credit(node.id);
+    if (prefetch === "learned") {
+      this.#spell.hasMissed ||= isMiss || wasGuessed;
+      if (node.isDirectory) this.#listed(node);
+      else {
+        if (this.habits.opened(keyOf(node.parent, node.name), nowMs) || isMiss || wasGuessed) this.#followHabit(node);
+        this.#opened(node);
+      }
+    }
+    if (node.group !== undefined) this.#followGroup(node.group, node.id);
+  }
+
+  ended(): void {
+    this.#spell.busy--;
+    this.#spell.endMs = this.clock.nowMs();
+  }
+
+  /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
+  next(provenOnly: boolean): Request | undefined {
+    if (this.settings().prefetch === "off") return undefined;
+    const nowMs = this.clock.nowMs();
+    for (const [source, touchedAtMs] of [...this.#sources].reverse()) {
+      if (nowMs - touchedAtMs > IDLE_SOURCE_MS) this.#sources.delete(source);
+      else if (!provenOnly || source.account.isProven || source instanceof Scan) {
+        const request = source.next(source.account.allowanceBytes());
+        if (request) return this.#charge(source, request);
+      }
+    }
+    return undefined;
+  }
+
+  /** Whether it succeeded or not. */
+  finished(request: Request): void {
+    const source = this.#askedBy.get(request);
+    source?.finished(request);
+    if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
+  }
+
+  #charge(source: Source, request: Request): Request {
+    this.#askedBy.set(request, source);
+    if (request.kind !== "contents" && request.kind !== "listing") return request;
+    const bytes = request.kind === "contents" ? request.bytes : LISTING_BYTES;
+    source.account.guessed(bytes);
+    this.#guesses.set(request.id, { source, bytes });
+    if (this.#guesses.size > MAX_GUESSES)
+      for (const id of [...this.#guesses.keys()].slice(0, MAX_GUESSES / 10)) this.#guesses.delete(id);
+    return request;
+  }
+
+  #credit(id: Id): boolean {
+    const guess = this.#guesses.get(id);
+    this.#guesses.delete(id);
+    guess?.source.account.used(guess.bytes);
+    if (guess) this.#promote(guess.source);
+    return guess !== undefined;
+  }
+
+  #promote(source: Source): void {
+    this.#sources.delete(source);
+    this.#sources.set(source, this.clock.nowMs());
+    for (const oldest of this.#sources.keys()) if (this.#sources.size > MAX_SOURCES) this.#sources.delete(oldest);
+  }
+
+  #followGroup(group: Id, member: Id): void {
+    const known = this.#groups.get(group);
+    const list = known ?? new FileList(this.catalog, new Account(this.clock, 4 * MB, this.#accounts.groups), group);
+    // A second member in a row is as good a sign as a guess that was used.
+    if (known && !known.account.isProven && [...this.#sources.keys()].at(-1) === known && this.#lastMember !== member)
+      known.account.used(1024);
+    this.#lastMember = member;
+    this.#groups.delete(group);
+    this.#groups.set(group, list);
+    for (const oldest of this.#groups.keys()) if (this.#groups.size > 16 * MAX_SOURCES) this.#groups.delete(oldest);
+    list.accessed(member);
+    this.#promote(list);
+  }
+
+  #followHabit({ parent, name }: Known): void {
+    const files = this.habits
+      .after(keyOf(parent, name), HABIT_FILES)
+      .flatMap((key) => this.catalog.find(...placeOf(key)) ?? []);
+    if (files.length === 0) return;
+    if (this.#habit) this.#sources.delete(this.#habit);
+    this.#habit = new FileList(this.catalog, this.#accounts.habits, files);
+    this.#promote(this.#habit);
+  }
+
+  /** A directory listed right after its parent is a walk of the tree, from the highest directory listed in this spell. */
+  #listed({ id, parent }: Known): void {
+    const { listed, hasMissed, scan } = this.#spell;
+    if (listed.size < MAX_GUESSES) listed.add(id);
+    scan?.visited(id);
+    if (!hasMissed || !listed.has(parent)) return;
+    let root = parent;
+    for (
+      let steps = 0, above = this.catalog.describe(root)?.parent;
+      above && listed.has(above) && steps < listed.size;
+      steps++
+    ) {
+      root = above;
+      above = this.catalog.describe(root)?.parent;
+    }
+    this.#scan().addTree(root);
+  }
+
+  /** Two small files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. */
+  #opened(file: Known): void {
+    const spell = this.#spell;
+    if (file.size > MAX_SCANNED_FILE_BYTES) return;
+    const isSecond = spell.lastOpened?.parent === file.parent && spell.lastOpened.id !== file.id;
+    spell.lastOpened = file;
+    if (!spell.hasMissed || !(isSecond || spell.scan?.covers(file.parent))) return;
+    const scan = this.#scan();
+    scan.readsFiles = true;
+    scan.addDirectory(file.parent);
+    scan.visited(file.parent);
+  }
+
+  #scan(): Scan {
+    this.#spell.scan ??= new Scan(this.catalog, new Account(this.clock, MB, this.#accounts.scans));
+    this.#promote(this.#spell.scan);
+    return this.#spell.scan;
+  }
+}
+
+function newSpell(): Spell {
+  return {
+    listed: new Set(),
+    lastOpened: undefined,
+    endMs: Number.NEGATIVE_INFINITY,
+    busy: 0,
+    hasMissed: false,
+    scan: undefined,
+  };
+}

@@ -1,0 +1,92 @@
+import type { Id } from "../protocol/ids.js";
+import type { Account } from "./account.js";
+import type { Catalog, Known, Request, Source } from "./source.js";
+
+/** Larger files are left to their readers, who may want only a part. */
+export const MAX_SCANNED_FILE_BYTES = 512 * 1024;
+/** What a listing is reckoned to cost. */
+export const LISTING_BYTES = 8 * 1024;
+/** Directories that were cached cost no traffic, but looking through them takes time. */
+const EXPANSIONS_PER_CALL = 32;
+
+/** Runs ahead of a program that is going through a directory, or through a tree. */
+export class Scan implements Source {
+  /** The program opens the files too, rather than only looking at their attributes. */
+  readsFiles = false;
+  #isRecursive = false;
+  /** Every directory that it has come upon. */
+  readonly #reached = new Set<Id>();
+  readonly #asked = new Set<Id>();
+  readonly #toExpand = new Set<Id>();
+  /** For each directory, the files that are still to be fetched, last first. */
+  readonly #files = new Map<Id, Id[]>();
+  #here: Id | undefined;
+
+  constructor(
+    private readonly catalog: Catalog,
+    readonly account: Account,
+  ) {}
+
+  covers(directory: Id): boolean {
+    return this.#reached.has(directory);
+  }
+
+  addDirectory(directory: Id): void {
+    if (this.#reached.has(directory)) return;
+    this.#reached.add(directory);
+    this.#toExpand.add(directory);
+  }
+
+  addTree(root: Id): void {
+    if (!this.#isRecursive) for (const directory of this.#reached) this.#toExpand.add(directory);
+    this.#isRecursive = true;
+    this.addDirectory(root);
+  }
+
+  /** The program is in this directory, so its files come first. */
+  visited(directory: Id): void {
+    this.#here = directory;
+  }
+
+  next(allowanceBytes: number): Request | undefined {
+    if (allowanceBytes <= 0) return undefined;
+    let expansions = 0;
+    for (const directory of this.#toExpand) {
+      if (++expansions > EXPANSIONS_PER_CALL) break;
+      this.#toExpand.delete(directory);
+      const children = this.catalog.children(directory);
+      if (children) this.#expand(directory, children);
+      else if (!this.#asked.has(directory)) {
+        this.#asked.add(directory);
+        return { kind: "listing", id: directory };
+      }
+    }
+    return this.readsFiles ? this.#nextFile(allowanceBytes) : undefined;
+  }
+
+  finished(request: Request): void {
+    if (request.kind === "listing") this.#toExpand.add(request.id);
+  }
+
+  #expand(directory: Id, children: readonly Known[]): void {
+    const wanted = children.filter((child) => child.isMissing && child.size <= MAX_SCANNED_FILE_BYTES);
+    if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
+    if (this.#isRecursive) for (const child of children) if (child.isDirectory) this.addDirectory(child.id);
+  }
+
+  #nextFile(allowanceBytes: number): Request | undefined {
+    for (;;) {
+      const [first] = this.#files.keys();
+      const directory = this.#here !== undefined && this.#files.has(this.#here) ? this.#here : first;
+      if (directory === undefined) return undefined;
+      const files = this.#files.get(directory) ?? [];
+      for (let id = files.at(-1); id !== undefined; id = files.at(-1)) {
+        const file = this.catalog.describe(id);
+        if (file?.isMissing && file.size > allowanceBytes) return undefined;
+        files.pop();
+        if (file?.isMissing) return { kind: "contents", id, bytes: file.size };
+      }
+      this.#files.delete(directory);
+    }
+  }
+}

@@ -1,0 +1,41 @@
+import type { Id } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
+import type { Account } from "./account.js";
+
+/** A file or a directory, as the cache knows it. */
+export interface Known {
+  readonly id: Id;
+  readonly parent: Id;
+  readonly name: Name;
+  readonly isDirectory: boolean;
+  readonly size: number;
+  readonly group: Id | undefined;
+  /** Its attributes are covered by a promise. */
+  readonly isValid: boolean;
+  /** A regular file whose contents are on the server and not wholly in the cache. */
+  readonly isMissing: boolean;
+}
+
+/** What the prefetcher may ask of the cache. No call waits. */
+export interface Catalog {
+  describe(id: Id): Known | undefined;
+  find(parent: Id, name: Name): Id | undefined;
+  /** In the order in which programs list them. Undefined unless the cached listing is current. */
+  children(directory: Id): Known[] | undefined;
+  /** Undefined unless they have been fetched lately. */
+  members(group: Id): readonly Id[] | undefined;
+}
+
+export type Request =
+  | { readonly kind: "contents"; readonly id: Id; readonly bytes: number }
+  | { readonly kind: "listing"; readonly id: Id }
+  | { readonly kind: "group"; readonly id: Id }
+  | { readonly kind: "validate"; readonly ids: readonly Id[] };
+
+/** One reason to think that some files will be wanted. */
+export interface Source {
+  readonly account: Account;
+  /** Undefined if it has nothing to ask for now, or nothing within `allowanceBytes`. */
+  next(allowanceBytes: number): Request | undefined;
+  finished(request: Request): void;
+}
