@@ -1,0 +1,55 @@
+import type { Clock } from "../platform/clock.js";
+
+/** Each byte of a guess that is used earns this many more. */
+const REWARD = 4;
+/** Old successes and failures are forgotten by halves. */
+const HALF_LIFE_MS = 5 * 60_000;
+
+/** How well some guesses have done. Those that go unused run out of allowance, and so are backed off. */
+export class Account {
+  #unusedBytes = 0;
+  #usedBytes = 0;
+  #atMs: number;
+
+  /** Whatever is charged here is also charged to `parent`, and limited by it. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly startBytes: number,
+    private readonly parent?: Account,
+    private readonly maxUnusedBytes: () => number = () => Number.POSITIVE_INFINITY,
+  ) {
+    this.#atMs = clock.nowMs();
+  }
+
+  /** Whether any of its guesses has been used. */
+  get isProven(): boolean {
+    return this.#usedBytes >= 1;
+  }
+
+  allowanceBytes(): number {
+    this.#age();
+    const own = Math.min(this.maxUnusedBytes(), this.startBytes + REWARD * this.#usedBytes) - this.#unusedBytes;
+    return Math.min(own, this.parent?.allowanceBytes() ?? own);
+  }
+
+  guessed(bytes: number): void {
+    this.#age();
+    this.#unusedBytes += bytes;
+    this.parent?.guessed(bytes);
+  }
+
+  used(bytes: number): void {
+    this.#age();
+    this.#unusedBytes = Math.max(0, this.#unusedBytes - bytes);
+    this.#usedBytes += bytes;
+    this.parent?.used(bytes);
+  }
+
+  #age(): void {
+    const nowMs = this.clock.nowMs();
+    const kept = 0.5 ** ((nowMs - this.#atMs) / HALF_LIFE_MS);
+    this.#unusedBytes *= kept;
+    this.#usedBytes *= kept;
+    this.#atMs = nowMs;
+  }
+}
