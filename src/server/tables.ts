@@ -38,6 +38,8 @@ export interface NodeRecord {
   /** Files that were displaced from this one's name, and may yet turn out to equal it. */
   rivals?: readonly Id[];
   directory?: DirectoryState;
+  /** Its place in the order of the group in `attributes`. */
+  groupPosition?: number;
 }
 
 export interface DirectoryState {
@@ -126,6 +128,15 @@ export const ALIASES: Table<{ readonly into: Id; readonly device: number }> = { 
 export const CONFLICTS: Table<true> = { tag: "f" };
 /** By update. */
 export const OUTCOMES: Table<Outcome> = { tag: "o" };
+
+/** The last group identifier that was given out, and how many groups there are. */
+export const GROUP_TOTALS: Table<{ readonly last: Id; readonly count: number }> = { tag: "C" };
+/** By group. */
+export const GROUPS: Table<{ readonly volume: number; readonly name: Name }> = { tag: "G" };
+/** By volume and name: the group. */
+export const GROUP_NAMES: Table<Id> = { tag: "N", grouped: true };
+/** By group and position: the node. */
+export const MEMBERS: Table<Id> = { tag: "m", grouped: true };
 
 /** By version. */
 export const VERSIONS: Table<VersionRecord> = { tag: "v", cached: true };

@@ -1,6 +1,7 @@
 import type { CallContext, Handlers, SendPolicy } from "../../atp/rpc-types.js";
 import type { ServerService } from "../../protocol/services.js";
 import type { Caller } from "./caller.js";
+import { group, groups, makeGroup, removeGroup } from "./groups.js";
 import { conflicts, list, lookup, validate } from "./listings.js";
 import { fetch, lock, read } from "./reading.js";
 import { share } from "./sharing.js";
@@ -58,6 +59,10 @@ export function createHandlers(caller: Caller, line: Line): Handlers<ServerServi
     commit: serve(commit),
     lock: serve(lock),
     share: serve(share),
+    makeGroup: serve(makeGroup),
+    removeGroup: serve(removeGroup),
+    group: serve(group),
+    groups: serve(groups),
     conflicts: serve(conflicts),
   };
 }
