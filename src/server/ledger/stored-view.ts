@@ -4,9 +4,9 @@ import type { Write } from "../../platform/database.js";
 import type { MetaStore } from "../stores/meta-store.js";
 import type { KeyRange, Table, View } from "./view.js";
 
-const CACHE_BYTES = 24 * 1024 * 1024;
+const CACHE_BYTES = 8 * 1024 * 1024;
 /** Roughly what a decoded record costs beyond its encoded size. */
-const RECORD_OVERHEAD_BYTES = 600;
+const RECORD_OVERHEAD_BYTES = 1000;
 
 export interface Change {
   readonly table: Table<unknown>;
