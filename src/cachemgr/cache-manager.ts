@@ -156,6 +156,7 @@ export class CacheManager implements Client {
     this.#settings = settings;
     this.#session.link?.configure();
     this.#parts.writeback.wake();
+    this.#parts.space.fits(0);
   }
 
   close(): Promise<void> {

@@ -12,7 +12,9 @@ interface Run {
   /** Unknown after a write in the middle, until `seal` reads the run back. */
   crc: number | undefined;
   sealed: boolean;
-  /** Written or checked by this process. */
+  /** The sealed part of a run that has grown since. */
+  head?: Sum;
+  /** Written or checked lately. */
   trusted: boolean;
 }
 
@@ -44,7 +46,7 @@ export class Checksums {
       const index = this.#firstEndingAfter(position);
       const next = this.#runs[index];
       if (next && next.start <= position) {
-        Object.assign(next, { crc: undefined, sealed: false });
+        this.#spoil(index, next);
         position = next.end;
         continue;
       }
@@ -58,7 +60,15 @@ export class Checksums {
     const runs: Run[] = [];
     for (const run of this.#runs) {
       const last = runs.at(-1);
-      if (last && !last.sealed && !run.sealed && last.end === run.start && run.end - last.start <= MAX_RUN_BYTES)
+      if (
+        last &&
+        !last.sealed &&
+        !last.head &&
+        !run.sealed &&
+        !run.head &&
+        last.end === run.start &&
+        run.end - last.start <= MAX_RUN_BYTES
+      )
         Object.assign(last, { end: run.end, crc: undefined });
       else runs.push(run);
     }
@@ -68,7 +78,7 @@ export class Checksums {
       return [run.start, run.end - run.start, run.crc];
     });
     const changed = sums.filter((_, index) => !runs[index]?.sealed);
-    for (const run of runs) run.sealed = true;
+    for (const run of runs) Object.assign(run, { sealed: true, head: undefined });
     this.#sealed = sums;
     return changed;
   }
@@ -83,6 +93,26 @@ export class Checksums {
     }
   }
 
+  /** The next read of each run checks it again. */
+  distrust(): void {
+    for (const run of this.#runs) run.trusted = false;
+  }
+
+  /** A run will have to be read back. What was sealed of it keeps its sum, or damage there would be taken for data. */
+  #spoil(index: number, run: Run): void {
+    if (run.head) {
+      const [start, length, crc] = run.head;
+      const head = { start, end: start + length, crc, sealed: true, trusted: run.trusted };
+      this.#runs.splice(index, 1, head, {
+        start: head.end,
+        end: run.end,
+        crc: undefined,
+        sealed: false,
+        trusted: true,
+      });
+    } else Object.assign(run, { crc: undefined, sealed: false });
+  }
+
   /** Adds a start of `data` to the run before `index`, or to a new one. Returns where that ends. */
   #fill(index: number, data: Buffer, at: number): number {
     let run = this.#runs[index - 1];
@@ -90,6 +120,7 @@ export class Checksums {
       run = { start: at, end: at, crc: 0, sealed: false, trusted: true };
       this.#runs.splice(index, 0, run);
     }
+    if (run.sealed && run.crc !== undefined) run.head = [run.start, run.end - run.start, run.crc];
     const part = data.subarray(0, run.start + MAX_RUN_BYTES - at);
     if (run.crc !== undefined) run.crc = crc32(part, run.crc);
     run.sealed = false;

@@ -6,7 +6,7 @@
  * through a crash, and the price is a copy now and then to shed what no extent uses.
  */
 
-import type { Clock } from "../../platform/clock.js";
+import { type Clock, sleep } from "../../platform/clock.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { recent } from "../recent.js";
@@ -27,6 +27,9 @@ const TOUCH_MS = 1000;
 const FORGOTTEN_MS = 24 * 3_600_000;
 /** A guess that has not been used is recorded as if it would be forgotten after this long. */
 const GUESS_MS = 10 * 60_000;
+
+const CHECK_STEP_BYTES = 1024 * 1024;
+const SOUND_MS = 60 * 60_000;
 
 /** Where a version lies, as records hold it. */
 export interface Placement {
@@ -88,6 +91,7 @@ export class ContentCache {
   readonly #byAge: Table<number>;
   readonly #totals: Table<number>;
   readonly #recent = recent<Id, CachedVersion>(10_000);
+  readonly #soundUntilMs = recent<number, number>(1000);
   readonly #pinned = new Map<number, Blob>();
   #recordedBytes: number;
   #unrecordedBytes = 0;
@@ -167,6 +171,29 @@ export class ContentCache {
       else throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is damaged`);
     }
     return Math.max(0, end - position);
+  }
+
+  /** Reads all of some pinned contents, unless that has been done lately. False if they are damaged. */
+  async isSound(contents: Contents): Promise<boolean> {
+    const { blob, size, extents } = contents;
+    if (this.clock.nowMs() < (this.#soundUntilMs.get(blob.id) ?? 0)) return true;
+    const buffer = Buffer.allocUnsafe(Math.min(size, CHECK_STEP_BYTES));
+    let sinceRest = 0;
+    try {
+      for (const [start, end] of extents.toArray()) {
+        for (let position = start; position < end; position += buffer.length) {
+          sinceRest += this.read(contents, buffer.subarray(0, end - position), position);
+          if (sinceRest < CHECK_STEP_BYTES) continue;
+          sinceRest = 0;
+          await sleep(this.clock, 0);
+        }
+      }
+    } catch (error) {
+      if (error instanceof DamagedBlobError) return false;
+      throw error;
+    }
+    if (size > CHECK_STEP_BYTES) this.#soundUntilMs.set(blob.id, this.clock.nowMs() + SOUND_MS);
+    return true;
   }
 
   /** `grows` is false for bytes that replace others. */

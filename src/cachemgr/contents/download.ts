@@ -20,7 +20,9 @@ import type { Space } from "./space.js";
 export const SMALL_FILE_BYTES = 64 * 1024;
 /** The span of one request for a chunk list, which is about 4.5 KB. */
 const LIST_BYTES = 2 * 1024 * 1024;
-const SAVE_EVERY_BYTES = 8 * 1024 * 1024;
+/** What has arrived is recorded this often, so a restart fetches little again. */
+const SAVE_EVERY_MS = 1000;
+const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts {
   readonly platform: Platform;
@@ -58,6 +60,7 @@ export class Download {
   readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
   #unsavedBytes = 0;
+  #saveAtMs: number;
   #closed = false;
   /** Whole contents may have holes, which a partial copy's map cannot tell from what it lacks. */
   #whole = false;
@@ -70,6 +73,7 @@ export class Download {
     private readonly parts: DownloadParts,
     readonly target: Target,
   ) {
+    this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
     if (cached && !cached.partial) this.#whole = true;
@@ -244,7 +248,7 @@ export class Download {
     // A reader is never refused: a file that does not fit passes through the cache, a part at a time.
     const fits = this.#isGuess || space.fits(data.length) || (await space.makeRoom(data.length));
     if (this.#closed || this.isComplete) return;
-    if (!fits && this.contents.blob.bytes > 4 * SAVE_EVERY_BYTES) this.restart();
+    if (!fits && this.contents.blob.bytes > MAX_OVERSHOOT_BYTES) this.restart();
     const { blob, extents, size } = this.contents;
     for (const [from, to, at] of extents.segments(offset, offset + data.length)) {
       if (at !== undefined) continue;
@@ -254,13 +258,14 @@ export class Download {
     }
     if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs);
     this.#whole = extents.count === 1 && extents.covers(0, size);
-    if (this.#whole || this.#unsavedBytes >= SAVE_EVERY_BYTES) this.#save();
+    if (this.#whole || this.parts.platform.clock.nowMs() >= this.#saveAtMs) this.#save();
     if (this.#whole) this.parts.completed(this.target);
   }
 
   #save(): void {
     const { node, version, mtimeNs } = this.target;
     this.#unsavedBytes = 0;
+    this.#saveAtMs = this.parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     this.parts.cache.seal(this.contents.blob);
     this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole }, this.#isGuess);
   }

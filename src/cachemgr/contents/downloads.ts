@@ -24,6 +24,7 @@ export class Downloads {
     if (--download.users > 0) return;
     this.#active.delete(download.target.version);
     download.close();
+    this.parts.space.fits(0);
   }
 
   isComplete(version: Id): boolean {

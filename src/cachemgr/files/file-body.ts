@@ -159,8 +159,14 @@ export class FileBody {
   /** Only the first `keepBytes` need to be in it. */
   async #makeWorkingCopy(keepBytes: number, caller: Interruptible | undefined): Promise<void> {
     if (this.#working && !this.#isWorn) return;
-    await this.fetchUpTo(keepBytes, caller);
     const { cache, space } = this.parts;
+    await this.fetchUpTo(keepBytes, caller);
+    // Damage can be mended from the server now, but not once it is part of an unsent version.
+    const download = this.#download;
+    if (download && !(await cache.isSound(download.contents))) {
+      download.restart();
+      await this.fetchUpTo(keepBytes, caller);
+    }
     const base = this.#contents;
     if (!base || base.size === 0) return this.#adopt(new WorkingCopy(cache));
     const bytes = Math.min(keepBytes, base.extents.bytes);

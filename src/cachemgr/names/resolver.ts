@@ -3,6 +3,7 @@ import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
+import { recent } from "../recent.js";
 import type { Session } from "../session/session.js";
 import { ignore, SharedRequests } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
@@ -11,6 +12,7 @@ import type { View } from "./view.js";
 
 /** When a promise has run out, those of this many siblings are renewed with it. */
 const SIBLINGS = 1000;
+const LOOKUPS_BEFORE_LISTING = 8;
 
 /**
  * Decides when the cache can answer and when the server must be asked. After one of these calls the view is as fresh as
@@ -19,6 +21,7 @@ const SIBLINGS = 1000;
 export class Resolver {
   readonly #nodes = new SharedRequests<Id>();
   readonly #names = new SharedRequests<string>();
+  readonly #lookups = recent<Id, number>(1000);
   readonly #listings = new SharedRequests<Id>();
 
   constructor(
@@ -56,6 +59,7 @@ export class Resolver {
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
     if (!satisfied()) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
+      if (!listed) this.#countLookup(directory);
       const ask = (): Promise<void> =>
         listed
           ? this.list(directory, "fetch-directory", satisfied)
@@ -87,6 +91,14 @@ export class Resolver {
     if (satisfied()) return;
     this.refresher.raiseListing(directory, traffic);
     await this.#listings.run(directory, satisfied, () => this.refresher.list(directory, traffic));
+  }
+
+  /** A large directory in which names are asked for one after another is listed in the background. */
+  #countLookup(directory: Id): void {
+    const count = (this.#lookups.get(directory) ?? 0) + 1;
+    this.#lookups.set(directory, count);
+    if (count % LOOKUPS_BEFORE_LISTING === 0 && !this.session.isSilent)
+      this.list(directory, "revalidate").catch(ignore);
   }
 
   #validate(id: Id): Promise<void> {

@@ -189,13 +189,17 @@ export class Session {
       renewAtMs = Number.POSITIVE_INFINITY;
       const call = link.ask("renew", this.ports.renewal(), "renew", (reply, _, ticket) => {
         link.promises.renewed(ticket);
-        renewAtMs = ticket.sentAtMs + RENEW_MS;
+        renewAtMs = link.promises.hasLease ? ticket.sentAtMs + RENEW_MS : Number.NEGATIVE_INFINITY;
         this.ports.renewed(reply);
       });
       await link.vital(call.reply);
     };
     const watch = (): void => {
       this.#watch = clock.after(WATCH_MS, watch);
+      if (link.promises.tick()) {
+        renewAtMs = Number.NEGATIVE_INFINITY;
+        connection.probe();
+      }
       if (hadLease && !link.promises.hasLease) this.ports.lapsed();
       hadLease = link.promises.hasLease;
       const silentMs = connection.silentForMs();

@@ -61,6 +61,8 @@ export class Upload {
     private traffic: Traffic,
   ) {
     this.isInline = !Upload.isSentAhead(job.contents.size);
+    // Contents may have lain on the disk for days.
+    job.contents.blob.checksums.distrust();
     void this.#run();
   }
 

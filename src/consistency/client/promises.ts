@@ -7,6 +7,7 @@ import { LEASE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
 const SOLE = Number.POSITIVE_INFINITY;
 /** Shared, but called back. */
 const BROKEN = 0;
+const SLEEP_MS = 2500;
 
 /** A call that may bring promises, from when it is sent until its reply has been applied. */
 export interface Ticket {
@@ -33,6 +34,8 @@ export class Promises {
   /** Every callback and recall up to this one has been handled. */
   #serial = 0;
   #leaseEndMs: number;
+  #awakeUntilMs = Number.POSITIVE_INFINITY;
+  #wokeAtMs = Number.NEGATIVE_INFINITY;
   #ended = false;
 
   constructor(
@@ -43,14 +46,25 @@ export class Promises {
   }
 
   get hasLease(): boolean {
-    return !this.#ended && this.clock.nowMs() < this.#leaseEndMs;
+    return !this.#ended && this.clock.nowMs() < Math.min(this.#leaseEndMs, this.#awakeUntilMs);
+  }
+
+  /**
+   * To be called about once a second. A longer gap means that the machine slept and may have missed callbacks, so the lease
+   * counts as over until it is renewed. Returns whether that has happened.
+   */
+  tick(): boolean {
+    const nowMs = this.clock.nowMs();
+    const hasSlept = nowMs >= this.#awakeUntilMs;
+    if (hasSlept) [this.#leaseEndMs, this.#wokeAtMs] = [0, nowMs];
+    this.#awakeUntilMs = nowMs + SLEEP_MS;
+    return hasSlept;
   }
 
   /** How much longer the promise on a node lasts, if the lease is renewed. 0 without one. */
   remainingMs(id: Id): number {
     const endMs = this.#held.get(id);
-    const nowMs = this.clock.nowMs();
-    return endMs === undefined || this.#ended || nowMs >= this.#leaseEndMs ? 0 : Math.max(0, endMs - nowMs);
+    return endMs === undefined || !this.hasLease ? 0 : Math.max(0, endMs - this.clock.nowMs());
   }
 
   isSole(id: Id): boolean {
@@ -98,7 +112,7 @@ export class Promises {
   }
 
   renewed(ticket: Ticket): void {
-    this.#leaseEndMs = Math.max(this.#leaseEndMs, ticket.sentAtMs + LEASE_MS);
+    if (ticket.sentAtMs >= this.#wokeAtMs) this.#leaseEndMs = Math.max(this.#leaseEndMs, ticket.sentAtMs + LEASE_MS);
   }
 
   /** Takes what a reply with this `serial` says of a node. */
