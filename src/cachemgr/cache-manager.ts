@@ -190,6 +190,10 @@ export class CacheManager implements Client {
       throw new RefusedError(
         `the server at ${this.dialer.server} holds other data than this cache came from; ${rescue}`,
       );
+    if (highestId < log.lastCommitted)
+      throw new RefusedError(
+        `the server at ${this.dialer.server} has gone back to an older copy of its data; ${rescue}`,
+      );
     // Sending would reuse identifiers, and the server would take new updates for old ones.
     if (highestId >= (this.#hasConnected ? ids.peek() : ids.first)) {
       if (log.size > 0 || this.#parts.files.all().length > 0)

@@ -127,7 +127,8 @@ export class Recorder {
     const stores = entries.filter(isStore);
     const committed = this.view.committedVersion(node.id);
     const seen = stores.length > 0 ? versionsReplaced(stores) : [node.version];
-    if (links > 0) return { node: node.id, seen, links, destroys: false };
+    // If others have removed the other links, this was not meant to destroy anything.
+    if (links > 0) return { node: node.id, seen: [], links, destroys: false };
 
     const replacing = entries.filter(
       ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,

@@ -144,6 +144,8 @@ export class Refresher {
     try {
       await this.session.withLink(work);
     } catch (error) {
+      // The changes that a listing was following have been forgotten in the middle of it.
+      if (codeOf(error) === "EAGAIN") return this.#about(id, work);
       if (codeOf(error) !== "ESTALE") throw error;
       this.gone(id);
     }

@@ -37,6 +37,7 @@ export class Outcomes {
       this.#keepContents(entry, holders.get(entry.id));
       this.log.remove(entry, true);
     }
+    this.log.noteCommitted(entries.findLast((entry) => !this.log.get(entry.id))?.id ?? NONE);
     this.view.alias(merged);
     for (const id of reply.gone) {
       const { held, heldAs } = this.metadata.get(id) ?? {};
