@@ -14,6 +14,7 @@ export const MAX_IO_BYTES = 512 * 1024;
 /** The kernel wants room for a whole write and its headers in every read of the device. */
 export const REQUEST_BUFFER_BYTES = MAX_IO_BYTES + 4096;
 export const READ_AHEAD_BYTES = 128 * 1024;
+export const SMALLEST_PAGE_BYTES = 4096;
 
 export const Opcode = {
   lookup: 1,
@@ -88,7 +89,7 @@ export const SetattrFlag = {
 export const OpenReplyFlag = { directIo: 1 << 0, keepCache: 1 << 1, noFlush: 1 << 5 } as const;
 export const WriteFlag = { fromCache: 1 << 0, killSetId: 1 << 2 } as const;
 export const XattrFlag = { create: 1, replace: 2 } as const;
-export const NotifyCode = { invalidateInode: 2, invalidateEntry: 3 } as const;
+export const NotifyCode = { invalidateInode: 2, invalidateEntry: 3, store: 4 } as const;
 
 export const OPEN_KILL_SET_ID = 1 << 0;
 export const GETATTR_HAS_HANDLE = 1 << 0;

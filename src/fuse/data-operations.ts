@@ -1,15 +1,26 @@
 import { constants } from "node:fs";
 import type { FileHandle } from "../cachemgr/file-system.js";
 import { FsError } from "../protocol/errors.js";
-import { MAX_IO_BYTES, Opcode, OUT_HEADER_BYTES, READ_AHEAD_BYTES, READ_HAS_LOCK_OWNER, WriteFlag } from "./abi.js";
+import {
+  MAX_IO_BYTES,
+  Opcode,
+  OUT_HEADER_BYTES,
+  READ_AHEAD_BYTES,
+  READ_HAS_LOCK_OWNER,
+  SMALLEST_PAGE_BYTES,
+  WriteFlag,
+} from "./abi.js";
 import { BufferPool } from "./buffer-pool.js";
 import type { Context, Handlers } from "./context.js";
 import type { OpenFile } from "./nodes.js";
 import { Reply } from "./reply.js";
 import type { Request } from "./request.js";
 import { clearSetId } from "./set-id.js";
+import { within } from "./within.js";
 
 const WRITE_DATA_OFFSET = 40;
+/** A drop of pages stops at one that a write has locked, and goes on only after that write's reply. */
+const LOCKED_PAGE_MS = 10;
 
 /** A private mapping of a direct file fills the node's pages after all, and they must stay of one generation. */
 function pageSourceOf(file: OpenFile): FileHandle {
@@ -29,6 +40,7 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     const size = request.u32(16);
     if (size > MAX_IO_BYTES) throw new FsError("EINVAL", "a read is larger than was agreed");
     const handle = file.isDirect && !(request.u32(20) & READ_HAS_LOCK_OWNER) ? pageSourceOf(file) : file.handle;
+    file.node.mayHavePages = true;
     const pool = size <= READ_AHEAD_BYTES ? smallReplies : largeReplies;
     const reply = pool.take();
     const count = await handle.read(reply.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size), request.u64(8), request);
@@ -48,12 +60,15 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     await handle.write(data, position, request);
     const told = cache.changedThrough(node, handle.generation);
     if (told !== undefined) await told;
-    new Reply().u32(data.length).u32(0).send(request);
-    if (position !== offset || isDirect) {
-      // The pages of this write are locked until its reply, so they can only be dropped afterwards.
+    if (data.length >= SMALLEST_PAGE_BYTES) node.mayHavePages = true;
+    if (isDirect) {
+      node.sizeIsSuspect = true;
+    } else if (position !== offset && node.mayHavePages) {
+      // The kernel has cached this data in the wrong place.
       node.markStale();
-      void cache.freshen(node);
+      await within(LOCKED_PAGE_MS, Promise.resolve(cache.freshen(node)));
     }
+    new Reply().u32(data.length).u32(0).send(request);
   }
 
   async function fsync(request: Request): Promise<void> {

@@ -7,6 +7,7 @@ import {
   MINOR_VERSION,
   OLDEST_MINOR_VERSION,
   READ_AHEAD_BYTES,
+  SMALLEST_PAGE_BYTES,
 } from "./abi.js";
 import type { Features } from "./context.js";
 import { Reply } from "./reply.js";
@@ -16,7 +17,6 @@ import type { Request } from "./request.js";
 const MAX_BACKGROUND_REQUESTS = 4096;
 /** Beyond this many the kernel stops reading ahead. */
 const CONGESTION_THRESHOLD = 256;
-const SMALLEST_PAGE_BYTES = 4096;
 const TIME_GRANULARITY_NS = 1;
 
 /**

@@ -125,17 +125,22 @@ export class Invalidator implements Observer {
     const attributes = this.notifier.dropAttributes(changed.map((node) => node.nodeId));
     for (const [directory, list] of names) drops.push(this.dropNames(directory, list));
     // The inode of a name that was just given out is sure to exist only once the directory's lock has been had.
-    const recentNodeIds = changed.filter((node) => node.namedAtMs > recentMs).map((node) => node.nodeId);
-    this.repeat(recentNodeIds, recentNames);
+    const recent = changed.filter((node) => node.namedAtMs > recentMs);
+    this.repeat(recent, recentNames);
     await attributes;
-    await this.whileProgressing(Promise.all(drops).then(() => this.notifier.dropAttributes(recentNodeIds)));
+    await this.whileProgressing(Promise.all(drops).then(() => this.dropAttributesAgain(recent)));
   }
 
-  private repeat(nodeIds: readonly number[], names: NamesByDirectory): void {
-    if (nodeIds.length === 0 && names.size === 0) return;
+  /** An open node's inode exists, so once was enough. Another drop could void the size that a reader is told. */
+  private dropAttributesAgain(nodes: readonly KernelNode[]): Promise<void> {
+    return this.notifier.dropAttributes(nodes.filter((node) => node.files === undefined).map((node) => node.nodeId));
+  }
+
+  private repeat(nodes: readonly KernelNode[], names: NamesByDirectory): void {
+    if (nodes.length === 0 && names.size === 0) return;
     for (const delayMs of REPEAT_DELAYS_MS) {
       setTimeout(() => {
-        void this.notifier.dropAttributes(nodeIds);
+        void this.dropAttributesAgain(nodes);
         for (const [directory, list] of names) void this.dropNames(directory, list);
       }, delayMs).unref();
     }

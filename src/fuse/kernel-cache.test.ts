@@ -78,11 +78,25 @@ describe("generations in the kernel's cache", () => {
     expect(await kernel.size(nodeId)).toBe(200);
   });
 
-  it("appends at the true end after a lock", async () => {
+  it("appends at the true end after a lock, and drops pages only if that has spoiled some", async () => {
     const { kernel, nodeId, fh } = await replacedFile({ isOpen: true });
     await kernel.lock(nodeId, fh);
     await kernel.write(nodeId, fh, 100, files.O_APPEND);
     expect(kernel.handles[0]!.write.mock.calls[0]![1]).toBe(200);
+    expect(kernel.notices.splice(0)).toEqual([`pages ${nodeId}`]);
+    await kernel.ask(Opcode.read, nodeId, [fh, 0n, 1, 0]);
+    await kernel.write(nodeId, fh, 104, files.O_APPEND);
+    expect(kernel.notices).toEqual([`pages ${nodeId}`]);
+  });
+
+  it("shows the kernel the new end of a file that is open for appending, once", async () => {
+    const kernel = new FakeKernel();
+    const { nodeId } = await kernel.lookup("file");
+    const { fh } = await kernel.open(nodeId, files.O_WRONLY | files.O_APPEND);
+    kernel.generation = 2;
+    await kernel.lock(nodeId, fh);
+    await kernel.lock(nodeId, fh);
+    expect(kernel.notices).toEqual([`pages ${nodeId}`, `extend ${nodeId} to 200`]);
   });
 
   it("keeps two nodes of one generation in step", async () => {

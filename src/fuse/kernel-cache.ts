@@ -70,12 +70,25 @@ export class KernelCache {
   freshen(node: KernelNode): Promise<void> | undefined {
     if (node.pagesAreStale) {
       node.pagesAreStale = false;
+      node.mayHavePages = false;
       const dropped: Promise<void> = this.notifier.dropPages(node.nodeId).then(() => {
         if (node.pagesDropped === dropped) node.pagesDropped = undefined;
       });
       node.pagesDropped = dropped;
     }
     return node.pagesDropped;
+  }
+
+  /** The kernel does not ask for the size before it appends, so a file that is open for appending has to be told. */
+  async showEnd(node: KernelNode, request: Request): Promise<void> {
+    const handle = node.mayHaveGrown ? node.files?.find((file) => file.appends && !file.isDirect)?.handle : undefined;
+    if (handle === undefined) return;
+    node.mayHaveGrown = false;
+    const { size } = handle.stat();
+    const last = Buffer.alloc(1);
+    // Without this an append still lands in the right place, and only the kernel's copy of it has to be repaired.
+    const count = size === 0 ? 0 : await handle.read(last, size - 1, request).catch(() => 0);
+    if (count === 1) await this.notifier.extend(node.nodeId, size, last.readUInt8(0));
   }
 
   /** After a lock: every node of the file whose open files have moved to another generation goes with them. */

@@ -36,7 +36,10 @@ export function lockOperations({ nodes, cache }: Context): Handlers {
     } finally {
       await cache.followHandles(node.id);
     }
-    if (lock.type !== "unlock") await cache.freshen(node);
+    if (lock.type !== "unlock") {
+      await cache.freshen(node);
+      await cache.showEnd(node, request);
+    }
     request.succeed();
   }
 

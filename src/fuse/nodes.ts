@@ -11,6 +11,7 @@ export interface OpenFile {
   readonly handle: FileHandle;
   /** It is of another generation than its node, and bypasses the node's pages. */
   isDirect: boolean;
+  readonly appends: boolean;
 }
 
 /** A name under which the kernel may have a node cached. */
@@ -37,11 +38,15 @@ export class KernelNode {
   /** When the kernel was last given a name for it, in whole milliseconds. */
   namedAtMs = 0;
   attributesAreCached = false;
+  /** It has been read, or written a whole page at a time, since its pages were last dropped. */
+  mayHavePages = false;
   /** Its pages must be dropped before the next open or lock returns. */
   pagesAreStale = false;
   pagesDropped: Promise<void> | undefined;
   /** Its contents have changed at some time without the kernel's knowledge, so its idea of the end may be wrong. */
   sizeIsSuspect = false;
+  /** They have done so since the kernel was last shown the end. */
+  mayHaveGrown = false;
   hasSeenRecordLock = false;
 
   constructor(
@@ -59,6 +64,7 @@ export class KernelNode {
   markStale(): void {
     this.pagesAreStale = true;
     this.sizeIsSuspect = true;
+    this.mayHaveGrown = true;
   }
 
   rebind(generation: number): void {
@@ -201,8 +207,9 @@ export class NodeTable {
     return [...this.files.values()];
   }
 
-  attach(node: KernelNode, handle: FileHandle, isDirect: boolean): OpenFile {
-    const file = { number: this.nextFileNumber++, node, handle, isDirect };
+  attach(node: KernelNode, handle: FileHandle, appends: boolean): OpenFile {
+    const isDirect = handle.generation !== node.generation;
+    const file = { number: this.nextFileNumber++, node, handle, isDirect, appends };
     this.files.set(file.number, file);
     if (node.files === undefined) node.files = [file];
     else node.files.push(file);

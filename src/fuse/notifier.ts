@@ -16,6 +16,8 @@ export interface Notifier {
   dropAttributes(nodeIds: readonly number[]): Promise<void>;
   /** Attributes too. Waits for the node's reads and writes that are under way. */
   dropPages(nodeId: number): Promise<void>;
+  /** Makes the file at least `size` long, by storing its last byte. Then drops its pages and attributes. */
+  extend(nodeId: number, size: number, lastByte: number): Promise<void>;
   /** Waits for any request that holds the directory's lock. */
   dropNames(directoryNodeId: number, names: readonly StaleName[]): Promise<void>;
   /** Resolves when nothing more will be written. */
@@ -41,6 +43,7 @@ const KINDS: readonly Kind[] = ["attributes", "pages", "names"];
 /** When no job has ended for this long, the threads are taken to be blocked, and another is started. */
 const BLOCKED_MS = 50;
 const INODE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
+const STORE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
 const ENTRY_MESSAGE_BYTES = OUT_HEADER_BYTES + 16;
 
 /** `ENOENT` says that the kernel had nothing to drop, and `ENODEV` that it is gone. */
@@ -72,6 +75,17 @@ function inodeMessages(nodeIds: readonly number[], withPages: boolean): Buffer {
     messages.writeBigInt64LE(withPages ? 0n : -1n, start + 24);
   });
   return messages;
+}
+
+function storeMessage(nodeId: number, position: number, byte: number): Buffer {
+  const message = Buffer.alloc(STORE_MESSAGE_BYTES + 1);
+  message.writeUInt32LE(message.length, 0);
+  message.writeUInt32LE(NotifyCode.store, 4);
+  message.writeBigUInt64LE(BigInt(nodeId), 16);
+  message.writeBigUInt64LE(BigInt(position), 24);
+  message.writeUInt32LE(1, 32);
+  message.writeUInt8(byte, STORE_MESSAGE_BYTES);
+  return message;
 }
 
 function entryMessages(directoryNodeId: number, names: readonly StaleName[]): Buffer {
@@ -115,6 +129,13 @@ export class ThreadNotifier implements Notifier {
 
   dropPages(nodeId: number): Promise<void> {
     return this.enqueue("pages", inodeMessages([nodeId], true));
+  }
+
+  extend(nodeId: number, size: number, lastByte: number): Promise<void> {
+    return this.enqueue(
+      "pages",
+      Buffer.concat([storeMessage(nodeId, size - 1, lastByte), inodeMessages([nodeId], true)]),
+    );
   }
 
   dropNames(directoryNodeId: number, names: readonly StaleName[]): Promise<void> {

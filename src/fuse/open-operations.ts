@@ -48,6 +48,7 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
   async function open(request: Request): Promise<void> {
     const node = nodes.get(request.nodeId);
     const flags = openFlagsOf(request.u32(0));
+    const appends = (request.u32(0) & constants.O_APPEND) !== 0;
     const clears = flags.truncate && clearsSetId(request, 4);
     const mayRetry = !retries.take(request.thread);
     // Releasing a truncated file would publish it empty, so its generation is checked first, and never refused after.
@@ -63,7 +64,7 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
       }
       if (node.pagedFile === undefined) node.rebind(handle.generation);
     }
-    const file = nodes.attach(node, handle, handle.generation !== node.generation);
+    const file = nodes.attach(node, handle, appends);
     if (flags.truncate) await cache.changedThrough(node, handle.generation);
     const freshened = cache.freshen(node);
     if (freshened !== undefined) await freshened;
@@ -73,12 +74,13 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
   async function create(request: Request): Promise<void> {
     const directory = nodes.get(request.nodeId);
     const flags = openFlagsOf(request.u32(0));
+    const appends = (request.u32(0) & constants.O_APPEND) !== 0;
     const newNode = { mode: constants.S_IFREG | (request.u32(4) & 0o7777), uid: request.uid, gid: request.gid };
     const name = request.fileName(16);
     retries.take(request.thread);
     const handle = await fs.create(directory.id, name, newNode, flags, request);
     const node = nodes.nodeFor(handle.stat());
-    const file = nodes.attach(node, handle, false);
+    const file = nodes.attach(node, handle, appends);
     // The name may have led to a file that the kernel already knows, and may forget while this waits.
     node.lookups++;
     if (flags.truncate) await cache.changedThrough(node, handle.generation);

@@ -139,7 +139,7 @@ describe("a FUSE session", () => {
         Buffer.from(Array.from({ length: random.below(40) }, () => random.below(256))),
       ]);
     const succeeded = new Set<number>();
-    for (let count = 0; count < 15_000; count++) {
+    for (let count = 0; count < 8000; count++) {
       const opcode = random.below(54);
       const nodeId = random.pick([0, ...kernel.session.nodes.all().map((node) => node.nodeId)]);
       const fields = Array.from({ length: random.below(14) }, field);

@@ -90,6 +90,7 @@ export class FakeKernel {
   readonly notifier = {
     dropAttributes: async (nodeIds) => void this.notices.push(...nodeIds.map((nodeId) => `attributes ${nodeId}`)),
     dropPages: vi.fn<Notifier["dropPages"]>(async (nodeId) => void this.notices.push(`pages ${nodeId}`)),
+    extend: async (nodeId, size) => void this.notices.push(`extend ${nodeId} to ${size}`),
     dropNames: async (directory, names) => {
       for (const { name, expireOnly } of names) {
         this.notices.push(`${expireOnly ? "expire" : "detach"} ${directory}/${name}`);
