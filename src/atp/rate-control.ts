@@ -1,10 +1,10 @@
 /**
  * Decides how much may be in flight, and when.
  *
- * The window aims at a small standing queue of our own: two packets, plus a tenth of a send period or of the round
- * trip. That keeps the link full, costs an urgent message little, and makes flows converge on even shares. Steering by delay has two known failures:
- * mistaking a longer path for a queue, and starving beside TCP. Both are met by *sounding*: about once a second, bulk data
- * pauses for as long as the queue takes to drain, which leaves the link hardly idle, and a ping measures what remains.
+ * The window aims at a small standing queue of our own: two packets, plus a tenth of a send period or of the round trip.
+ * That keeps the link full, costs an urgent message little, and makes flows converge on even shares. Steering by delay has
+ * two known failures: mistaking a longer path for a queue, and starving beside TCP. Both are met by *sounding*: about once a
+ * second, bulk data pauses while the queue drains, which leaves the link hardly idle, and a ping measures what remains.
  */
 import { FULL_PACKET_BYTES } from "./limits.js";
 import { LossGuard } from "./loss-guard.js";
@@ -38,6 +38,8 @@ const SMALL_PACKET_BYTES = 256;
 /** Others' queue beyond this is the mark of a flow that fills buffers. We then queue up to `MAX_RIVALRY` times as much. */
 const FOREIGN_TOLERANCE_MS = 50;
 const MAX_RIVALRY = 0.8;
+const RIVALRY_BACK_OFF = 0.8;
+const RIVALRY_STEP = 0.1;
 
 export class RateControl {
   windowBytes = INITIAL_WINDOW_BYTES;
@@ -80,7 +82,7 @@ export class RateControl {
     return flightBytes === 0 && hasBacklog && nowMs - this.soundedMs > this.roundTrip.smoothedMs;
   }
 
-  onSent(packet: SentPacket, isSounding: boolean): void {
+  onSent(packet: SentPacket, isSounding: boolean, lateMs: number): void {
     if (isSounding || (packet.flightBytes === packet.bytes && packet.bytes <= SMALL_PACKET_BYTES)) {
       this.floorPacket = packet.number;
       this.soundedMs = packet.sentMs;
@@ -88,7 +90,10 @@ export class RateControl {
       this.pause = undefined;
     }
     const ceiling = Math.max(this.guard.ceilingBytesPerMs, MIN_WINDOW_BYTES / this.tripMs);
-    this.pacer.spend(packet.bytes, Math.min(this.windowBytesPerMs, ceiling), packet.sentMs);
+    const { windowBytesPerMs } = this;
+    // A busy host wakes late. It may refill the queue at once, unless the bottleneck has shown that it has no room for one.
+    const excusedMs = ceiling < windowBytesPerMs ? 0 : Math.min(lateMs, this.ownSlackMs);
+    this.pacer.spend(packet.bytes, Math.min(windowBytesPerMs, ceiling), excusedMs, packet.sentMs);
     if (!this.pause && packet.bytes > SMALL_PACKET_BYTES && this.isSoundingDue(packet)) {
       const addedMs = Math.max(0, packet.flightBytes - this.sampledFlightBytes) / this.bytesPerMs;
       const drainMs = PAUSE_MARGIN * this.gauge.peakMs + Math.min(addedMs, this.tripMs) + 1;
@@ -111,8 +116,9 @@ export class RateControl {
     // By Little's law, from this packet's own delay and from the standing one. Grow by the first, shrink by the second.
     const leastBytesPerMs = packet.flightBytes / (emptyTripMs + ownMs);
     const mostBytesPerMs = packet.flightBytes / (emptyTripMs + standingMs);
-    const aimedTripMs = emptyTripMs + this.slackMs;
-    const aimMs = this.slackMs + QUEUED_BYTES / leastBytesPerMs;
+    const slackMs = this.ownSlackMs + this.rivalry * this.rivalsMs;
+    const aimedTripMs = emptyTripMs + slackMs;
+    const aimMs = slackMs + QUEUED_BYTES / leastBytesPerMs;
     const hasRoom = standingMs < SPARE_BELOW * aimMs;
     if (!hasRoom) {
       this.growth = 0;
@@ -142,7 +148,8 @@ export class RateControl {
 
   onLost(packet: SentPacket): void {
     if (packet.sentMs < this.trustedFromMs) return;
-    this.guard.count(0, 1);
+    // In a buffer that others fill, loss says nothing of our own rate.
+    if (this.rivalsMs === 0) this.guard.count(0, 1);
     this.round.hadLoss = true;
   }
 
@@ -171,11 +178,14 @@ export class RateControl {
     return ((PACING_GAIN + this.growth) * this.windowBytes) / this.tripMs;
   }
 
-  /** The queue that we aim at, apart from its fixed two packets. */
-  private get slackMs(): number {
-    const toleranceMs = Math.max(FOREIGN_TOLERANCE_MS, FULL_PACKET_BYTES / this.bytesPerMs);
-    const rivalsMs = this.rivalry * Math.max(0, this.gauge.foreignMs - toleranceMs);
-    return Math.max(QUEUED_PERIODS * this.sendPeriodMs, QUEUED_ROUND_TRIPS * this.minRoundTripMs) + rivalsMs;
+  /** How much of a queue others keep beyond reason. A floor can be out by a packet, which is long on a slow link. */
+  private get rivalsMs(): number {
+    return Math.max(0, this.gauge.foreignMs - Math.max(FOREIGN_TOLERANCE_MS, FULL_PACKET_BYTES / this.bytesPerMs));
+  }
+
+  /** The queue that we aim at, apart from its fixed two packets and any rivals. */
+  private get ownSlackMs(): number {
+    return Math.max(QUEUED_PERIODS * this.sendPeriodMs, QUEUED_ROUND_TRIPS * this.minRoundTripMs);
   }
 
   private isSoundingDue({ number, sentMs: nowMs }: SentPacket): boolean {
@@ -191,7 +201,7 @@ export class RateControl {
     if (hadRoom && flightBytes > this.windowBytes / 2)
       this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
     // Beside TCP, back off on loss as TCP does, so that a crowded link is not taken from it.
-    this.rivalry = hadLoss ? 0.7 * this.rivalry : Math.min(MAX_RIVALRY, this.rivalry + 0.05);
+    this.rivalry = hadLoss ? RIVALRY_BACK_OFF * this.rivalry : Math.min(MAX_RIVALRY, this.rivalry + RIVALRY_STEP);
     if (this.guard.endRound(deliveredPerMs, this.windowBytesPerMs)) {
       this.growth = 0;
       this.bytesPerMs = Math.min(this.bytesPerMs, this.guard.ceilingBytesPerMs);

@@ -38,6 +38,7 @@ export class Transmitter {
   private readonly writer: Writer;
   private nextNumber = 0;
   private sinceAckNowBytes = 0;
+  private dataDueMs = Number.POSITIVE_INFINITY;
   private mayOverdraw = false;
   private awakeSinceMs = Number.NEGATIVE_INFINITY;
 
@@ -69,8 +70,8 @@ export class Transmitter {
     if (this.sent.lossDueMs <= nowMs) this.detectLosses(nowMs);
     if (this.probeDueMs(isExpecting) <= nowMs) this.onSilence(nowMs);
     for (let burst = 0; this.sendOne(nowMs); burst++) if (burst >= MAX_BURST_PACKETS) return nowMs;
-    const dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs() : Number.POSITIVE_INFINITY;
-    return Math.min(dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
+    this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs() : Number.POSITIVE_INFINITY;
+    return Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
   }
 
   probe(): void {
@@ -204,7 +205,7 @@ export class Transmitter {
         controls: carried,
       };
       this.sent.add(packet);
-      this.rate.onSent(packet, isSounding);
+      this.rate.onSent(packet, isSounding, Math.max(0, nowMs - this.dataDueMs));
       this.liveness.onAsked(nowMs);
       this.sinceAckNowBytes += bytes;
     }
