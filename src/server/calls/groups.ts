@@ -38,7 +38,7 @@ export function makeGroup(
     for (const [position, member] of [...new Set(members)].entries()) {
       if (!isRegular((await existingNode(transaction, member)).attributes.mode))
         throw new FsError("EINVAL", `node ${member} is not a regular file, and so cannot be in a group`);
-      await setGroup(tree, member, id, position);
+      await tree.setGroup(member, id, position);
     }
     return { id };
   });
@@ -110,21 +110,11 @@ async function dissolve(tree: Tree, name: Name): Promise<boolean> {
   const id = await transaction.get(GROUP_NAMES, groupNameKey(ROOT_VOLUME, name));
   const totals = await transaction.get(GROUP_TOTALS, ONLY);
   if (id === undefined || !totals) return false;
-  for (const member of await membersOf(transaction, id)) await setGroup(tree, member);
+  for (const member of await membersOf(transaction, id)) await tree.setGroup(member);
   transaction.delete(GROUP_NAMES, groupNameKey(ROOT_VOLUME, name));
   transaction.delete(GROUPS, numberKey(id));
   transaction.put(GROUP_TOTALS, ONLY, { ...totals, count: totals.count - 1 });
   return true;
-}
-
-async function setGroup(tree: Tree, member: Id, id?: Id, position?: number): Promise<void> {
-  const keyOf = (of: Id, at = 0): string => numberKey(of) + numberKey(at);
-  if (!(await tree.find(member))) return;
-  await tree.edit(member, (node) => {
-    if (node.attributes.group) tree.transaction.delete(MEMBERS, keyOf(node.attributes.group, node.groupPosition));
-    if (id) tree.transaction.put(MEMBERS, keyOf(id, position), member);
-    [node.attributes.group, node.groupPosition] = [id, position];
-  });
 }
 
 async function membersOf(view: View, id: Id): Promise<Id[]> {

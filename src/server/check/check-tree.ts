@@ -3,9 +3,9 @@ import { attributesSchema, isDirectory } from "../../protocol/attributes.js";
 import { type Id, NONE, ROOT_ID } from "../../protocol/ids.js";
 import { getVersion, isCommitted } from "../contents/versions.js";
 import { EVERYTHING, groupRange, scanAll, type View } from "../ledger/view.js";
-import { CONFLICTS, ENTRIES, HISTORY, NODES, type NodeRecord, type Place, TOMBSTONES } from "../tables.js";
+import { CONFLICTS, ENTRIES, HISTORY, MEMBERS, NODES, type NodeRecord, type Place, TOMBSTONES } from "../tables.js";
 import { volumeChange } from "../updates/batch.js";
-import { getNode, isSamePlace, NUMBER_CHARACTERS, nodeAt, placeOf } from "../updates/tree.js";
+import { getNode, isSamePlace, memberKey, NUMBER_CHARACTERS, nodeAt, placeOf } from "../updates/tree.js";
 import type { Findings } from "./findings.js";
 
 /** Checks nodes and entries against each other. Returns how many files hold each version. */
@@ -81,6 +81,8 @@ async function checkNode(view: View, node: NodeRecord, findings: Findings): Prom
   if (version !== ((node.standIn ?? node.content)?.version ?? NONE)) complain("shows a version that it does not hold");
   if (change > (await volumeChange(view, volume))) complain("is newer than its volume");
   if (conflict && !(await view.get(CONFLICTS, numberKey(id)))) complain("is missing from the list of conflicts");
+  const member = memberKey(node);
+  if (member && (await view.get(MEMBERS, member)) !== id) complain("is missing from its group");
 }
 
 async function checkDirectory(view: View, node: NodeRecord, findings: Findings): Promise<void> {

@@ -2,6 +2,7 @@ import type { Platform } from "../../platform/platform.js";
 import { messageOf } from "../../protocol/errors.js";
 import { openDataFolder } from "../data-folder.js";
 import { checkChunks, checkReferences, checkVersions } from "./check-contents.js";
+import { checkGroups } from "./check-groups.js";
 import { checkTree } from "./check-tree.js";
 import { type CheckReport, Findings } from "./findings.js";
 
@@ -15,6 +16,7 @@ export async function checkServerData(platform: Platform, dataDirectory: string)
       const { damaged, count } = await checkChunks(view, folder.chunks, platform.workers, findings);
       await checkReferences(view, count, findings);
       await checkVersions(view, await checkTree(view, findings), damaged, findings);
+      await checkGroups(view, findings);
     });
   } catch (error) {
     findings.problem(`the check could not go on: ${messageOf(error)}`);

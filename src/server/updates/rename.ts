@@ -70,7 +70,7 @@ async function makeRoom(
   return { claim: { place, conflict: isSamePlace(place, to) ? undefined : victim.attributes.conflict }, replaced: id };
 }
 
-/** Passes on the replaced file's sharing status, and its contents for as long as the source's own have not arrived. */
+/** Passes on the replaced file's sharing status and group, and its contents until the source's own have arrived. */
 async function succeed(tree: Tree, source: NodeRecord, victim: NodeRecord, awaits: Id | undefined): Promise<void> {
   const { transaction } = tree;
   const { id, mode } = source.attributes;
@@ -84,6 +84,9 @@ async function succeed(tree: Tree, source: NodeRecord, victim: NodeRecord, await
     if (standIn) node.standIn = standIn;
     if (victim.sharing) node.sharing = victim.sharing;
   });
+  if (victim.attributes.group === undefined || !isRegular(mode)) return;
+  await tree.setGroup(victim.attributes.id);
+  await tree.setGroup(id, victim.attributes.group, victim.groupPosition);
 }
 
 async function hasArrived({ transaction }: Tree, { content }: NodeRecord, awaits: Id): Promise<boolean> {

@@ -11,6 +11,7 @@ import {
   type DirectoryState,
   ENTRIES,
   HISTORY,
+  MEMBERS,
   NODES,
   type NodeRecord,
   type Place,
@@ -34,6 +35,12 @@ export function isSamePlace(a: Place, b: Place): boolean {
 
 export function placeOf({ attributes }: NodeRecord): Place {
   return [attributes.parent, attributes.name];
+}
+
+/** Its row in `MEMBERS`, if it is in a group. */
+export function memberKey(node: NodeRecord | undefined): string | undefined {
+  const group = node?.attributes.group;
+  return group === undefined ? undefined : numberKey(group) + numberKey(node?.groupPosition ?? 0);
 }
 
 export function getNode(view: View, id: Id): Promise<NodeRecord | undefined> {
@@ -140,6 +147,14 @@ export class Tree {
     });
   }
 
+  /** Takes a file out of its group, and puts it into another if one is given, at a free position. Its times stay. */
+  async setGroup(id: Id, group?: Id, position?: number): Promise<void> {
+    await this.edit(id, (node) => {
+      node.attributes.group = group;
+      node.groupPosition = position;
+    });
+  }
+
   private stamp(node: NodeRecord): void {
     stamp(node.attributes, this.cause.id, this.cause.timeNs);
   }
@@ -169,6 +184,9 @@ export class Tree {
     } else this.transaction.delete(NODES, key);
     if (node?.attributes.conflict) this.transaction.put(CONFLICTS, key, true);
     else if (before?.attributes.conflict) this.transaction.delete(CONFLICTS, key);
+    const [left, joined] = [memberKey(before), memberKey(node)];
+    if (left && left !== joined) this.transaction.delete(MEMBERS, left);
+    if (joined && left !== joined) this.transaction.put(MEMBERS, joined, id);
   }
 
   /** Returns the directory. */
