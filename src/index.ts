@@ -1,5 +1,13 @@
 /** The library: a server, and a client in the manner of `fs.promises` that needs no mount. */
-export type { Client, ClientStatus, ConflictReport, RefusedUpdate } from "./cachemgr/client.js";
+export type {
+  Availability,
+  Client,
+  ClientStatus,
+  ConflictReport,
+  GroupReport,
+  PinStatus,
+  RefusedUpdate,
+} from "./cachemgr/client.js";
 export { parseConfig } from "./cachemgr/config.js";
 export { DEFAULT_SETTINGS, PAPER_SETTINGS, type Settings } from "./cachemgr/settings.js";
 export { type ConnectOptions, connect } from "./library/connecting.js";

@@ -122,7 +122,7 @@ describe("the control socket", () => {
     listening(
       async () => "accepted",
       async () => {
-        for (const request of ["nonsense\n", '{"command":"settle","id":-1}\n', "x".repeat(70_000)]) {
+        for (const request of ["nonsense\n", '{"command":"settle","id":-1}\n', "x".repeat(4 * 1024 * 1024 + 1)]) {
           const socket = connect(`${root}/control.sock`).setEncoding("utf8");
           socket.write(request);
           expect((await socket.toArray()).join("")).toMatch(/\{"error":".*request/);

@@ -58,16 +58,23 @@ export function canonicalPath(path: string, mounts: readonly MountLocation[] = a
   return current;
 }
 
-/** The mount that holds `path`, and the path from its root. */
-export function locate(
-  path: string,
-  mounts: readonly MountLocation[] = allMounts(),
-): MountLocation & { inner: string } {
+export interface PathLocation extends MountLocation {
+  /** From the mount's root. */
+  readonly inner: string;
+}
+
+/** The mount that holds `path`, if any. */
+export function mountOf(path: string, mounts: readonly MountLocation[] = allMounts()): PathLocation | undefined {
   const canonical = canonicalPath(path, mounts);
   // The table is in the order of mounting, and a later mount covers an earlier one.
   const mount = mounts.findLast(({ mountPoint }) => isWithin(canonical, mountPoint));
+  return mount && { ...mount, inner: relative(mount.mountPoint, canonical) };
+}
+
+export function locate(path: string, mounts: readonly MountLocation[] = allMounts()): PathLocation {
+  const mount = mountOf(path, mounts);
   if (!mount) throw new SetupError(`${path} is not in an MFS mount; "mfs status" lists the mounts`);
-  return { ...mount, inner: relative(mount.mountPoint, canonical) };
+  return mount;
 }
 
 /** A process that touched its own mount would wait for itself for ever. */

@@ -78,8 +78,9 @@ function addMountCommands(program: Command): void {
     .action(async (dir, options) => (await import("./commands/unmount.js")).run(dir, options));
   program
     .command("status")
-    .description("show the link, the queues, what is unsent, the cache and conflicts")
-    .argument("[dir]", "any path in a mount (default: every mount)", parsePath)
+    .description("show the link, the queues, what is unsent, the cache, pins and conflicts")
+    .argument("[path]", "a path in a mount, to learn if it is safe to take offline (default: every mount)", parsePath)
+    .option("--count", "wait for that answer, however large the tree")
     .option("--watch", "repeat every second")
     .option("--json", "report in JSON")
     .action(async (dir, options) => (await import("./commands/status.js")).run(dir, options));
@@ -121,6 +122,45 @@ function addFileCommands(program: Command): void {
     .action(async (options) => (await import("./commands/fsck.js")).run(options));
 }
 
+function addAheadCommands(program: Command): void {
+  program
+    .command("pin")
+    .description("fetch a file or a tree, and keep it current for use offline")
+    .argument("<path>", "a file or a folder in a mount", parsePath)
+    .option("--no-wait", "return once it is known to fit, and fetch in the background")
+    .option("--json", "report in JSON")
+    .action(async (path, options) => (await import("./commands/pin.js")).pin(path, options));
+  program
+    .command("unpin")
+    .description("let a pinned file or tree be evicted again")
+    .argument("<path>", "what was pinned", parsePath)
+    .option("--json", "report in JSON")
+    .action(async (path, options) => (await import("./commands/pin.js")).unpin(path, options));
+  const group = program.command("group").description("make, list and remove groups of files that are used together");
+  const mount = "any path in a mount (default: the working directory's mount, or the only one)";
+  group
+    .command("create")
+    .description("make a group, in place of any of that name")
+    .argument("<name>")
+    .argument("<path...>", "files, in the order of their use; a folder stands for the files under it")
+    .option("--json", "report in JSON")
+    .action(async (name, paths, options) => (await import("./commands/group.js")).create(name, paths, options));
+  group
+    .command("list")
+    .description("list the groups, or the files of one")
+    .argument("[dir]", mount, parsePath)
+    .argument("[name]", "a group")
+    .option("--json", "report in JSON")
+    .action(async (dir, name, options) => (await import("./commands/group.js")).list(dir, name, options));
+  group
+    .command("remove")
+    .description("remove a group, and leave its files")
+    .argument("<name>")
+    .argument("[dir]", mount, parsePath)
+    .option("--json", "report in JSON")
+    .action(async (name, dir, options) => (await import("./commands/group.js")).remove(name, dir, options));
+}
+
 function version(): string {
   const manifest: { version: string } = JSON.parse(
     readFileSync(new URL("../../package.json", import.meta.url), "utf8"),
@@ -137,6 +177,7 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
   addServerCommands(program);
   addMountCommands(program);
   addFileCommands(program);
+  addAheadCommands(program);
   try {
     await program.parseAsync(argv);
   } catch (error) {

@@ -1,5 +1,5 @@
 /** What a mount reports, in words. */
-import type { ClientStatus, ConflictReport, RefusedUpdate } from "../cachemgr/client.js";
+import type { Availability, ClientStatus, ConflictReport, PinStatus, RefusedUpdate } from "../cachemgr/client.js";
 import { formatBytes } from "../platform/units.js";
 import type { Progress, Results } from "./control/messages.js";
 import type { MountLocation } from "./locate.js";
@@ -14,7 +14,7 @@ function describeAge(ms: number): string {
   return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
 }
 
-function describeLink(link: ClientStatus["link"]): string {
+export function describeLink(link: ClientStatus["link"]): string {
   if (link.state === "silent") return "the server has stopped answering";
   if (link.state === "disconnected") return `not connected${link.problem ? ` (${link.problem})` : ""}`;
   const rates = `up ${formatBytes(link.upBytesPerSecond)}/s, down ${formatBytes(link.downBytesPerSecond)}/s`;
@@ -46,6 +46,33 @@ export function describeFarewell({ mountPoint, cacheDirectory }: MountLocation, 
   ];
 }
 
+export function describeMissing({ missingFiles, missingBytes, problem }: PinStatus): string {
+  const state =
+    missingFiles > 0 ? `${plural(missingFiles, "file")} (${formatBytes(missingBytes)}) to fetch` : "to be checked";
+  return problem === undefined ? state : `${state}, but ${problem}`;
+}
+
+/** Whether a path is safe to take offline, and what to do if not. */
+export function describeAvailability(inner: string, found: Availability): string[] {
+  const { files, bytes, cachedFiles, cachedBytes, unlistedDirectories, isPinned } = found;
+  if (found.isComplete)
+    return [
+      `/${inner} is safe to take offline: ${plural(files, "file")} (${formatBytes(bytes)}) in the cache`,
+      ...(found.unconfirmed > 0 ? ["the server may have newer versions, which it has not been asked about"] : []),
+      isPinned ? "it is pinned, and kept current" : 'it may be evicted or go out of date, unless you "mfs pin" it',
+    ];
+  const lacks = [
+    ...(cachedFiles < files
+      ? [`${files - cachedFiles} of ${plural(files, "file")} (${formatBytes(bytes - cachedBytes)})`]
+      : []),
+    ...(unlistedDirectories > 0 ? [`the listings of ${plural(unlistedDirectories, "folder")}`] : []),
+  ];
+  return [
+    `/${inner} is not safe to take offline: the cache lacks ${lacks.join(" and ") || "it"}`,
+    isPinned ? "it is pinned, so the rest is fetched when it can be" : '"mfs pin" fetches it and keeps it',
+  ];
+}
+
 function field(label: string, values: readonly string[]): string[] {
   const shown = values.slice(0, MAX_LISTED);
   if (values.length > shown.length) shown.push(`and ${values.length - shown.length} more`);
@@ -63,7 +90,7 @@ function queueTable(queues: ClientStatus["queues"]): string[] {
   );
 }
 
-export function describeStatus(mountPoint: string, status: ClientStatus): string[] {
+export function describeStatus(mountPoint: string, status: ClientStatus, offline: readonly string[] = []): string[] {
   const { unsent, cache, conflicts } = status;
   const backlog = `${describeUnsent(unsent)}, the oldest for ${describeAge(unsent.oldestAgeMs)}`;
   return [
@@ -81,6 +108,11 @@ export function describeStatus(mountPoint: string, status: ClientStatus): string
       status.outstanding.map(({ path, writer }) => `${path}: ${writer} has a newer version`),
     ),
     ...field("cache", [`${formatBytes(cache.usedBytes)} of ${formatBytes(cache.limitBytes)} in ${cache.directory}`]),
+    ...field(
+      "pins",
+      status.pins.map((pin) => `/${pin.path}: ${pin.isCurrent ? "all in the cache" : describeMissing(pin)}`),
+    ),
+    ...field("offline", offline),
     ...field("conflicts", [
       conflicts.length === 0 ? "none" : `${plural(conflicts.length, "conflict")}: see "mfs conflicts"`,
     ]),

@@ -8,6 +8,7 @@ import type { LinkSpec } from "../platform/link/spec.js";
 import type { Platform } from "../platform/platform.js";
 import { hasCode } from "../platform/system-error.js";
 import { SetupError } from "../protocol/errors.js";
+import { answerAhead } from "./ahead-requests.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress, Request, Results } from "./control/messages.js";
 import { drain } from "./drain.js";
@@ -113,6 +114,8 @@ export class RunningMount implements Controlled {
           if (!node) throw new SetupError(`${request.path} does not exist in ${this.plan.mountPoint}; check the path`);
           return { changed: await client.share(node.id, request.status, true) };
         });
+      default:
+        return this.untilStopped(hangUp, () => answerAhead(client, request));
     }
   }
 

@@ -1,10 +1,11 @@
-import type { Client, ClientStatus } from "../cachemgr/client.js";
+import type { Availability, Client, ClientStatus, GroupReport } from "../cachemgr/client.js";
 import type { AttributeChanges, FileSystem, NewNode, Stat } from "../cachemgr/file-system.js";
 import { isDirectory, isRegular, isSymlink, S_IFDIR, S_IFLNK, S_IFREG } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
 import type { Id } from "../protocol/ids.js";
 import { MAX_SYMLINK_BYTES } from "../protocol/limits.js";
 import { type Name, nameFromText, nameToText } from "../protocol/names.js";
+import { addMembers } from "./group-members.js";
 import { checkOffset, type Data, OpenFile, toBuffer } from "./open-file.js";
 import { bytesOf, checkAccess, type Path, type Place, READ, resolvePath, SEARCH, type User, WRITE } from "./paths.js";
 import { Stats } from "./stats.js";
@@ -212,6 +213,42 @@ export class Files {
 
   removeXattr(path: Path, name: string): Promise<void> {
     return this.using("removeXattr", path, WRITE, (id) => this.fs.removeXattr(id, nameFromText(name)));
+  }
+
+  /** Replaces any group of that name. A directory stands for the files under it. */
+  async makeGroup(name: string, paths: readonly Path[]): Promise<GroupReport> {
+    const members = new Set<Id>();
+    for (const path of paths)
+      await this.at("makeGroup", path, true, (place) => addMembers(this.fs, this.user, nodeAt(place), members));
+    return { id: await this.client.groups.make(name, [...members]), name, members: members.size };
+  }
+
+  listGroups(): Promise<GroupReport[]> {
+    return this.client.groups.list();
+  }
+
+  /** The paths of a group's members, in order. */
+  async readGroup(name: string): Promise<string[]> {
+    const group = (await this.listGroups()).find((other) => other.name === name);
+    if (!group) throw new FsError("ENOENT", "there is no group of that name");
+    return this.client.groups.paths(group.id);
+  }
+
+  removeGroup(name: string): Promise<void> {
+    return this.client.groups.remove(name);
+  }
+
+  /** Resolves once the tree is listed and known to fit. `status().pins` follows its contents as they come. */
+  pin(path: Path): Promise<void> {
+    return this.using("pin", path, READ, (id) => this.client.pin(id));
+  }
+
+  unpin(path: Path): Promise<void> {
+    return this.using("unpin", path, 0, (id) => this.client.unpin(id));
+  }
+
+  availability(path: Path): Promise<Availability> {
+    return this.using("availability", path, 0, (id) => this.client.availability(id));
   }
 
   /** Resolves when the server has all that was closed before the call. Rejects, naming files, if it refused any. */

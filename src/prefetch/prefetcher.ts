@@ -9,6 +9,7 @@ import type { Id } from "../protocol/ids.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
+import { NameList } from "./name-list.js";
 import { LISTING_BYTES, MAX_SCANNED_FILE_BYTES, Scan } from "./scan.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 
@@ -50,10 +51,12 @@ export class Prefetcher {
   readonly #sources = new Map<Source, number>();
   readonly #groups = new Map<Id, FileList>();
   readonly #guesses = new Map<Id, { readonly source: Source; readonly bytes: number }>();
+  /** Files whose contents are on their way. */
+  readonly #coming = new Set<Id>();
   readonly #askedBy = new WeakMap<Request, Source>();
   readonly #accounts: Record<"groups" | "scans" | "habits", Account>;
   #lastMember: Id | undefined;
-  #habit: FileList | undefined;
+  #habit: NameList | undefined;
   #spell: Spell = newSpell();
 
   constructor(
@@ -105,7 +108,9 @@ export class Prefetcher {
     for (const [source, touchedAtMs] of [...this.#sources].reverse()) {
       if (nowMs - touchedAtMs > IDLE_SOURCE_MS) this.#sources.delete(source);
       else if (!provenOnly || source.account.isProven || source instanceof Scan) {
-        const request = source.next(source.account.allowanceBytes());
+        let request: Request | undefined;
+        do request = source.next(source.account.allowanceBytes());
+        while (request?.kind === "contents" && this.#coming.has(request.id));
         if (request) return this.#charge(source, request);
       }
     }
@@ -115,6 +120,7 @@ export class Prefetcher {
   /** Whether it succeeded or not. */
   finished(request: Request): void {
     const source = this.#askedBy.get(request);
+    if (request.kind === "contents") this.#coming.delete(request.id);
     source?.finished(request);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
   }
@@ -123,6 +129,7 @@ export class Prefetcher {
     this.#askedBy.set(request, source);
     if (request.kind !== "contents" && request.kind !== "listing") return request;
     const bytes = request.kind === "contents" ? request.bytes : LISTING_BYTES;
+    if (request.kind === "contents") this.#coming.add(request.id);
     source.account.guessed(bytes);
     this.#guesses.set(request.id, { source, bytes });
     if (this.#guesses.size > MAX_GUESSES)
@@ -154,17 +161,15 @@ export class Prefetcher {
     this.#groups.delete(group);
     this.#groups.set(group, list);
     for (const oldest of this.#groups.keys()) if (this.#groups.size > 16 * MAX_SOURCES) this.#groups.delete(oldest);
-    list.accessed(member);
+    list.accessed(member, this.clock.nowMs());
     this.#promote(list);
   }
 
   #followHabit({ parent, name }: Known): void {
-    const files = this.habits
-      .after(keyOf(parent, name), HABIT_FILES)
-      .flatMap((key) => this.catalog.find(...placeOf(key)) ?? []);
-    if (files.length === 0) return;
+    const places = this.habits.after(keyOf(parent, name), HABIT_FILES).map(placeOf);
+    if (places.length === 0) return;
     if (this.#habit) this.#sources.delete(this.#habit);
-    this.#habit = new FileList(this.catalog, this.#accounts.habits, files);
+    this.#habit = new NameList(this.catalog, this.#accounts.habits, places);
     this.#promote(this.#habit);
   }
 

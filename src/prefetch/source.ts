@@ -22,6 +22,8 @@ export interface Catalog {
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */
   children(directory: Id): Known[] | undefined;
+  /** It was listed once, so that only its changes need to be asked for. */
+  hasStaleListing(directory: Id): boolean;
   /** Undefined unless they have been fetched lately. */
   members(group: Id): readonly Id[] | undefined;
 }

@@ -11,6 +11,8 @@ const STALL_MS = 15_000;
 /** What a request is reckoned to cost apart from its data, which also bounds how many are on their way. */
 export const REQUEST_BYTES = 2048;
 
+type Outcome = "done" | "stalled" | "full";
+
 export interface BackgroundParts {
   readonly clock: Clock;
   readonly session: Session;
@@ -27,28 +29,29 @@ export class BackgroundFetcher {
     this.window = new Window(() => parts.session.link?.pace("down").windowBytes ?? 0);
   }
 
-  /** The first `bytes` of a file. False if they do not fit, or the fetch stalls. A guess evicts nothing that is of use. */
-  async fetch(id: Id, bytes: number, isGuess: boolean): Promise<boolean> {
+  /** The first `bytes` of a file, for as long as they are wanted. A guess evicts nothing that is of use. */
+  async fetch(id: Id, bytes: number, isGuess: boolean, isWanted = (): boolean => true): Promise<Outcome> {
     const { view, downloads, space, session } = this.parts;
     const node = view.node(id, true);
-    if (!node) return true;
+    if (!node) return "done";
     const { version, size, mtimeNs } = node;
     const download = downloads.acquire({ node: id, version, size, mtimeNs }, isGuess);
     const steps = new Set<Promise<void>>();
     let failure: { readonly error: unknown } | undefined;
-    let isComplete = true;
+    let outcome: Outcome = "done";
     try {
-      for (let start = 0, end = Math.min(bytes, size); start < end && isComplete && !failure; ) {
+      for (let start = 0, end = Math.min(bytes, size); start < end && outcome === "done" && !failure && isWanted(); ) {
         const length = Math.min(end - start, 4 * (session.link?.pace("down").partBytes ?? end));
         if (!download.has(start, start + length)) {
-          const coming = this.window.bytes + length;
-          isComplete = space.fits(coming, isGuess);
-          if (!isComplete) break;
+          if (!space.fits(this.window.bytes + length, isGuess)) {
+            outcome = "full";
+            break;
+          }
           const release = this.window.take(length + REQUEST_BYTES);
           const step: Promise<void> = this.orStall(download.fetch(start, start + length, "prefetch"))
             .then(
               (arrived) => {
-                isComplete &&= arrived;
+                if (!arrived) outcome = "stalled";
               },
               (error: unknown) => {
                 failure = { error };
@@ -68,7 +71,7 @@ export class BackgroundFetcher {
       downloads.release(download);
     }
     if (failure) throw failure.error;
-    return isComplete;
+    return outcome;
   }
 
   /** False if a whole spell passes in which nothing at all arrives at this priority. */

@@ -4,6 +4,7 @@ import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { OpenFiles } from "../files/open-files.js";
+import type { Metadata } from "../names/metadata.js";
 import type { Resolver } from "../names/resolver.js";
 import type { View } from "../names/view.js";
 import { recent } from "../recent.js";
@@ -15,6 +16,7 @@ const MEMBERS_MS = 60_000;
 export interface CatalogParts {
   readonly clock: Clock;
   readonly session: Session;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly resolver: Resolver;
   readonly files: OpenFiles;
@@ -54,6 +56,11 @@ export class CacheCatalog implements Catalog {
     const { view, resolver } = this.parts;
     if (!resolver.isListed(directory)) return undefined;
     return view.sortedEntries(directory).flatMap(([, id]) => this.describe(id) ?? []);
+  }
+
+  hasStaleListing(directory: Id): boolean {
+    const { metadata, resolver } = this.parts;
+    return metadata.get(directory)?.listedAt !== undefined && !resolver.isListed(directory);
   }
 
   members(group: Id): readonly Id[] | undefined {

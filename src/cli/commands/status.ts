@@ -1,16 +1,24 @@
 import { setTimeout } from "node:timers/promises";
+import type { Availability } from "../../cachemgr/client.js";
 import { ask } from "../control/ask.js";
 import type { MountStatus } from "../control/messages.js";
 import { describeError } from "../lifetime.js";
-import { allMounts, locate, type MountLocation } from "../locate.js";
-import { print, printJson } from "../output.js";
-import { describeStatus } from "../reports.js";
+import { allMounts, locate, type MountLocation, type PathLocation } from "../locate.js";
+import { ProgressLine, print, printJson } from "../output.js";
+import { describeAvailability, describeStatus } from "../reports.js";
 
 const SILENCE_MS = 5000;
+const COUNT_MS = 1000;
 const WATCH_INTERVAL_MS = 1000;
 const CLEAR_SCREEN = "\x1b[H\x1b[J";
 
-type Report = { readonly mountPoint: string } & (MountStatus | { readonly error: string });
+interface Offline {
+  readonly path?: string;
+  readonly availability?: Availability;
+  readonly availabilityError?: string;
+}
+
+type Report = { readonly mountPoint: string } & Offline & (MountStatus | { readonly error: string });
 
 async function reportOn(mount: MountLocation): Promise<Report> {
   return { mountPoint: mount.mountPoint, ...(await ask(mount, { command: "status" }, { silenceMs: SILENCE_MS })) };
@@ -25,26 +33,53 @@ function reportOnAll(): Promise<Report[]> {
   );
 }
 
+function describeOffline({ path, availability, availabilityError }: Offline): string[] {
+  if (path === undefined) return [];
+  if (availability) return describeAvailability(path, availability);
+  return [`cannot tell whether /${path} is safe to take offline: ${availabilityError}`];
+}
+
 function describe(reports: readonly Report[]): string[] {
   if (reports.length === 0) return ['Nothing is mounted. Start with "mfs mount" or "mfs try".'];
   return reports.flatMap((report, index) => [
     ...(index > 0 ? [""] : []),
-    ...("error" in report ? [report.mountPoint, `  ${report.error}`] : describeStatus(report.mountPoint, report)),
+    ...("error" in report
+      ? [report.mountPoint, `  ${report.error}`]
+      : describeStatus(report.mountPoint, report, describeOffline(report))),
   ]);
+}
+
+/** Counting a large tree, or finding a path without the server, takes long. Only `--count` waits for that. */
+async function availabilityOf(mount: PathLocation, isPatient: boolean): Promise<Offline> {
+  const line = new ProgressLine();
+  const signal = isPatient ? undefined : AbortSignal.timeout(COUNT_MS);
+  const onProgress = isPatient ? (): void => line.show(`counting what is cached of /${mount.inner}`) : undefined;
+  const path = mount.inner;
+  try {
+    return { path, availability: await ask(mount, { command: "availability", path }, { signal, onProgress }) };
+  } catch (error) {
+    const availabilityError = signal?.aborted ? "that takes a while; add --count to wait for it" : describeError(error);
+    return { path, availabilityError };
+  } finally {
+    line.clear();
+  }
 }
 
 export async function run(
   path: string | undefined,
-  { watch, json }: { watch?: boolean; json?: boolean },
+  { watch, json, count }: { watch?: boolean; json?: boolean; count?: boolean },
 ): Promise<void> {
   const mount = path === undefined ? undefined : locate(path);
   let hasReader = true;
+  let offline: Offline | undefined;
   process.stdout.on("error", () => {
     hasReader = false;
   });
   process.chdir("/");
   while (hasReader) {
-    const reports = mount ? [await reportOn(mount)] : await reportOnAll();
+    // A watch does not start a slow count again and again.
+    if (mount && (!offline || offline.availability || count)) offline = await availabilityOf(mount, count ?? false);
+    const reports = mount ? [{ ...(await reportOn(mount)), ...offline }] : await reportOnAll();
     if (watch && !json) process.stdout.write(process.stdout.isTTY ? CLEAR_SCREEN : "\n");
     if (json) printJson(mount ? reports[0] : reports);
     else print(...describe(reports));

@@ -7,7 +7,8 @@ import { type Progress, type Reply, type Request, requestSchema } from "./messag
 import { openSocketPath, type SocketPath } from "./socket-path.js";
 
 const MAX_CONNECTIONS = 64;
-const MAX_REQUEST_BYTES = 64 * 1024;
+/** Enough for the paths of a full group. */
+const MAX_REQUEST_BYTES = 4 * 1024 * 1024;
 /** For a peer to send its request, and to take its reply. */
 const PEER_PATIENCE_MS = 5000;
 const PROGRESS_INTERVAL_MS = 250;

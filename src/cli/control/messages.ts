@@ -3,9 +3,21 @@
  * line of JSON, and gets lines of progress and then a result or an error. Hanging up cancels the request.
  */
 import { z } from "zod";
-import type { ClientStatus, ConflictReport, RefusedUpdate } from "../../cachemgr/client.js";
+import type { Availability, ClientStatus, ConflictReport, GroupReport, RefusedUpdate } from "../../cachemgr/client.js";
+
+const aheadSchema = z.discriminatedUnion("command", [
+  z.strictObject({ command: z.literal("pin"), path: z.string() }),
+  z.strictObject({ command: z.literal("unpin"), path: z.string() }),
+  z.strictObject({ command: z.literal("availability"), path: z.string() }),
+  z.strictObject({ command: z.literal("makeGroup"), name: z.string(), paths: z.array(z.string()) }),
+  z.strictObject({ command: z.literal("groups") }),
+  z.strictObject({ command: z.literal("group"), name: z.string() }),
+  z.strictObject({ command: z.literal("removeGroup"), name: z.string() }),
+]);
+export type AheadRequest = z.infer<typeof aheadSchema>;
 
 export const requestSchema = z.discriminatedUnion("command", [
+  ...aheadSchema.options,
   z.strictObject({ command: z.literal("status") }),
   z.strictObject({ command: z.literal("sync") }),
   z.strictObject({ command: z.literal("unmount"), force: z.boolean(), timeoutMs: z.number().min(0) }),
@@ -25,6 +37,13 @@ export interface Results {
   conflicts: ConflictReport[];
   settle: null;
   share: { readonly changed: number };
+  pin: null;
+  unpin: null;
+  availability: Availability;
+  makeGroup: GroupReport;
+  groups: GroupReport[];
+  group: string[];
+  removeGroup: null;
 }
 
 export type Reply<Result> = { readonly progress: Progress } | { readonly result: Result } | { readonly error: string };

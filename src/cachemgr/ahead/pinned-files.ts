@@ -1,0 +1,181 @@
+import { type Clock, sleep, type Timer } from "../../platform/clock.js";
+import { type Attributes, isRegular } from "../../protocol/attributes.js";
+import { messageOf } from "../../protocol/errors.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Space } from "../contents/space.js";
+import type { OpenFiles } from "../files/open-files.js";
+import type { View } from "../names/view.js";
+import type { Session } from "../session/session.js";
+import type { BackgroundFetcher } from "./background-fetcher.js";
+
+/** Pins leave the rest of the cache for the files that programs have open, and for unsent writes. */
+export const PINNABLE_SHARE = 0.9;
+/** What any node is reckoned to take in the cache, beyond its contents. */
+export const NODE_OVERHEAD_BYTES = 2048;
+export const RETRY_MS = 10_000;
+const FILES_PER_TURN = 64;
+const OUTGROWN = "the pinned files have outgrown the cache";
+
+export interface PinnedFileParts {
+  readonly clock: Clock;
+  readonly session: Session;
+  readonly view: View;
+  readonly files: OpenFiles;
+  readonly space: Space;
+  readonly fetcher: BackgroundFetcher;
+}
+
+interface Missing {
+  /** The pins that wait for it. */
+  readonly roots: readonly Id[];
+  bytes: number;
+  problem?: string;
+}
+
+/** All that has been found in pinned trees, and the fetching of what the cache lacks of it. */
+export class PinnedFiles {
+  /** The room that each takes. */
+  readonly #members = new Map<Id, number>();
+  readonly #missing = new Map<Id, Missing>();
+  /** Missing files that are to be tried now. Those that fail wait for the next retry. */
+  readonly #queue = new Set<Id>();
+  readonly #fetching = new Map<Id, Missing>();
+  #memberBytes = 0;
+  #missingBytes = 0;
+  #isPumping = false;
+  #retry: Timer | undefined;
+  #closed = false;
+
+  constructor(private readonly parts: PinnedFileParts) {}
+
+  has(id: Id): boolean {
+    return this.#members.has(id);
+  }
+
+  adopt(id: Id, roots: readonly Id[]): void {
+    const bytes = (this.parts.view.node(id, true)?.size ?? 0) + NODE_OVERHEAD_BYTES;
+    this.#memberBytes += bytes - (this.#members.get(id) ?? 0);
+    this.#members.set(id, bytes);
+    this.#note(id, roots);
+    if (this.#missing.has(id)) this.#queue.add(id);
+  }
+
+  /** Forgets the members for which `test` holds. */
+  release(test: (id: Id) => boolean, ids: Iterable<Id> = this.#members.keys()): void {
+    for (const id of ids) {
+      if (!test(id)) continue;
+      this.#memberBytes -= this.#members.get(id) ?? 0;
+      this.#members.delete(id);
+      this.#forget(id);
+    }
+  }
+
+  /** What each pin still lacks. */
+  progress(): Map<Id, { missingFiles: number; missingBytes: number; problem?: string }> {
+    const totals: ReturnType<PinnedFiles["progress"]> = new Map();
+    for (const id of this.#fetching.keys()) {
+      const missing = this.#missing.get(id);
+      if (missing) this.#measure(missing, this.#lacking(id));
+    }
+    for (const { roots, bytes, problem } of this.#missing.values()) {
+      for (const root of roots) {
+        const total = totals.get(root) ?? { missingFiles: 0, missingBytes: 0 };
+        total.missingFiles++;
+        total.missingBytes += bytes;
+        total.problem ??= problem;
+        totals.set(root, total);
+      }
+    }
+    return totals;
+  }
+
+  fetchMissing(): void {
+    if (!this.#isPumping) void this.#pump();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#retry?.cancel();
+  }
+
+  /** The committed version, unless it is cached. It is wanted even if a colleague has announced another. */
+  #lacking(id: Id): Attributes | undefined {
+    const node = this.parts.view.node(id, true);
+    const isFile = node && node.links > 0 && isRegular(node.mode) && node.version !== NONE;
+    return isFile && !this.parts.files.isCached(node) ? node : undefined;
+  }
+
+  #note(id: Id, roots: readonly Id[], problem?: string): void {
+    const node = this.#lacking(id);
+    this.#forget(id);
+    if (!node) return;
+    const missing = { roots, bytes: 0, problem };
+    this.#missing.set(id, missing);
+    this.#measure(missing, node);
+  }
+
+  #measure(missing: Missing, node: Attributes | undefined): void {
+    const bytes = node ? node.size - this.parts.files.cachedBytes(node) : 0;
+    this.#missingBytes += bytes - missing.bytes;
+    missing.bytes = bytes;
+  }
+
+  #forget(id: Id): void {
+    this.#missingBytes -= this.#missing.get(id)?.bytes ?? 0;
+    this.#missing.delete(id);
+  }
+
+  async #pump(): Promise<void> {
+    const { clock, session, fetcher } = this.parts;
+    const canFetch = (): boolean => !this.#closed && session.link !== undefined && !session.isSilent;
+    let started = 0;
+    this.#isPumping = true;
+    for (const id of this.#queue) {
+      if (++started % FILES_PER_TURN === 0) await sleep(clock, 0);
+      while (canFetch() && fetcher.window.isFull) await fetcher.window.freed();
+      if (!canFetch()) break;
+      this.#queue.delete(id);
+      const missing = this.#missing.get(id);
+      if (missing && !this.#fetching.has(id)) void this.#fetch(id, missing);
+    }
+    this.#isPumping = false;
+    if (this.#queue.size > 0) this.#retryLater();
+  }
+
+  async #fetch(id: Id, missing: Missing): Promise<void> {
+    const { fetcher, space } = this.parts;
+    const node = this.#lacking(id);
+    let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
+    for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
+    let problem = takenBytes > space.limitBytes * PINNABLE_SHARE ? OUTGROWN : undefined;
+    if (node && !problem) {
+      const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
+      this.#fetching.set(id, missing);
+      try {
+        const outcome = await fetcher.fetch(id, node.size, false, isWanted);
+        if (outcome === "full") problem = "the cache is full of open files and unsent data";
+      } catch (error) {
+        problem = messageOf(error);
+      }
+      this.#fetching.delete(id);
+    }
+    const roots = this.#missing.get(id)?.roots;
+    if (this.#closed || !roots) return;
+    const latest = this.#lacking(id);
+    const isReplaced = latest !== undefined && latest.version !== node?.version;
+    this.#note(id, roots, isReplaced ? undefined : problem);
+    if (isReplaced) {
+      this.#queue.add(id);
+      this.fetchMissing();
+    } else if (latest) this.#retryLater();
+  }
+
+  #retryLater(): void {
+    if (this.#closed) return;
+    this.#retry ??= this.parts.clock.after(RETRY_MS, () => {
+      this.#retry = undefined;
+      for (const id of this.#missing.keys()) this.#queue.add(id);
+      this.fetchMissing();
+    });
+  }
+}

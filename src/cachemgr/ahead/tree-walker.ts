@@ -1,0 +1,91 @@
+import { type Clock, sleep } from "../../platform/clock.js";
+import { isDirectory, isRegular } from "../../protocol/attributes.js";
+import type { Id } from "../../protocol/ids.js";
+import { SHARED_PROMISE_MS } from "../../protocol/limits.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Availability } from "../client.js";
+import type { OpenFiles } from "../files/open-files.js";
+import type { Metadata } from "../names/metadata.js";
+import type { Refresher } from "../names/refresher.js";
+import type { Resolver } from "../names/resolver.js";
+import type { View } from "../names/view.js";
+
+/** A tree that is walked this often never sees its promises run out. */
+export const REVIEW_MS = (SHARED_PROMISE_MS * 2) / 3;
+const RENEW_BELOW_MS = REVIEW_MS + 60_000;
+const NODES_PER_TURN = 1000;
+const DIRECTORIES_AT_ONCE = 32;
+
+export interface WalkerParts {
+  readonly clock: Clock;
+  readonly metadata: Metadata;
+  readonly view: View;
+  readonly resolver: Resolver;
+  readonly refresher: Refresher;
+  readonly files: OpenFiles;
+}
+
+export interface Walk {
+  /** Lists and validates at this priority. Without it, the walk sees only what is cached. */
+  readonly traffic?: Traffic;
+  /** Whether to leave out a directory's entry, and all that is under it. */
+  skips?(id: Id): boolean;
+  visit(id: Id): void;
+}
+
+/** Goes through trees of any size, a little in each turn. */
+export class TreeWalker {
+  #closed = false;
+
+  constructor(private readonly parts: WalkerParts) {}
+
+  async walk(from: readonly Id[], { traffic, skips, visit }: Walk): Promise<void> {
+    const { view, resolver, refresher, clock } = this.parts;
+    const reached = new Set(from);
+    for (const queue = [...reached]; queue.length > 0 && !this.#closed; ) {
+      const ids = queue.splice(-NODES_PER_TURN);
+      const doubtful = traffic ? ids.filter((id) => resolver.validMs(id) < RENEW_BELOW_MS && !view.isLocal(id)) : [];
+      if (traffic && doubtful.length > 0) await refresher.validate(doubtful, traffic);
+      if (this.#closed) return;
+      const directories = ids.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
+      for (const id of ids) visit(id);
+      for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
+        const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
+        if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
+        for (const id of some.flatMap((directory) => [...view.entries(directory).values()])) {
+          if (reached.has(id) || skips?.(id)) continue;
+          reached.add(id);
+          queue.push(id);
+        }
+        await sleep(clock, 0);
+      }
+      if (directories.length === 0) await sleep(clock, 0);
+    }
+  }
+
+  /** How much of a tree could be used without the server, as far as the cache knows. Asks nothing. */
+  async count(root: Id): Promise<Omit<Availability, "isPinned">> {
+    const { view, metadata, files, resolver } = this.parts;
+    const counts = { files: 0, bytes: 0, cachedFiles: 0, cachedBytes: 0, unlistedDirectories: 0, unconfirmed: 0 };
+    let isKnown = true;
+    const visit = (id: Id): void => {
+      const node = view.node(id);
+      if (id === root) isKnown = node !== undefined;
+      if (!node) return;
+      if (resolver.validMs(id) === 0) counts.unconfirmed++;
+      if (isDirectory(node.mode) && !view.isLocal(id) && !metadata.isListed(id)) counts.unlistedDirectories++;
+      if (!isRegular(node.mode)) return;
+      counts.files++;
+      counts.bytes += node.size;
+      counts.cachedFiles += Number(files.isCached(node));
+      counts.cachedBytes += files.cachedBytes(node);
+    };
+    await this.walk([root], { visit });
+    const isWhole = counts.cachedFiles === counts.files && counts.unlistedDirectories === 0;
+    return { ...counts, isComplete: isKnown && isWhole && !this.#closed };
+  }
+
+  close(): void {
+    this.#closed = true;
+  }
+}

@@ -1,0 +1,149 @@
+import { describe, expect } from "vitest";
+import type { Laptop, World } from "../src/lab/world.js";
+import { noisyFiles, prose } from "./support/reading.js";
+import { cost, KB, MB, noise, numbered, put, scenario, TRIP_MS } from "./support/scenario.js";
+
+const LINK = "1024KB/s,50ms";
+
+async function cold(world: World, files: Record<string, Buffer>, link = LINK, settings = {}): Promise<Laptop> {
+  await put(await world.laptop("office"), files);
+  const laptop = await world.laptop("laptop", link, settings);
+  await laptop.files.readdir("/");
+  return laptop;
+}
+
+async function readAt(laptop: Laptop, path: string, position: number, length: number): Promise<Buffer> {
+  const file = await laptop.files.open(path);
+  const data = Buffer.alloc(length);
+  return data.subarray(0, await file.read(data, position).finally(() => file.close()));
+}
+
+/** As the kernel reads for `cat`. */
+async function stream(laptop: Laptop, path: string, limit = Number.POSITIVE_INFINITY): Promise<Buffer> {
+  const file = await laptop.files.open(path);
+  const parts: Buffer[] = [];
+  for (let position = 0, count = 1; count > 0 && position < limit; position += count) {
+    const part = Buffer.alloc(128 * KB);
+    count = await file.read(part, position);
+    parts.push(part.subarray(0, count));
+  }
+  await file.close();
+  return Buffer.concat(parts);
+}
+
+describe("only what the other side lacks crosses the link", () => {
+  scenario("after an insert, a save by rename and a copy, both ways", async (world) => {
+    let data = noise(8 * MB);
+    const [ann, bob] = [await world.laptop("ann", "10MB/s,50ms"), await world.laptop("bob", "10MB/s,50ms")];
+    await put(ann, { plan: data });
+    await bob.files.readFile("plan");
+    const insert = (at: number) => {
+      data = Buffer.concat([data.subarray(0, at), noise(100, at), data.subarray(at)]);
+      return data;
+    };
+    const steps: [string, () => Promise<void>][] = [
+      ["plan", () => ann.files.writeFile("plan", insert(3 * MB))],
+      ["plan", () => ann.files.writeFile("tmp", insert(5 * MB)).then(() => ann.files.rename("tmp", "plan"))],
+      ["copy", () => ann.files.writeFile("copy", data)],
+    ];
+    for (const [path, save] of steps) {
+      const down = await cost(world, bob, async () => {
+        expect((await cost(world, ann, () => save().then(() => ann.files.sync()))).sent).toBeLessThan(96 * KB);
+        await world.wait(200);
+        expect((await stream(bob, path)).equals(data)).toBe(true);
+      });
+      expect(down.received).toBeLessThan(96 * KB);
+    }
+  });
+
+  scenario("text is compressed both ways, and noise does not grow", async (world) => {
+    const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
+    for (const [path, data, limit] of [
+      ["text", prose(MB), 0.4 * MB],
+      ["noise", noise(MB), 1.08 * MB],
+    ] as const) {
+      expect((await cost(world, ann, () => put(ann, { [path]: data }))).sent).toBeLessThan(limit);
+      expect((await cost(world, bob, () => bob.files.readFile(path))).received).toBeLessThan(limit);
+    }
+  });
+});
+
+describe("a read", () => {
+  scenario("of the start of twenty large files downloads none of them", async (world) => {
+    const files = noisyFiles(numbered(20, "film"), MB);
+    const laptop = await cold(world, files);
+    const { received } = await cost(world, laptop, async () => {
+      for (const [path, data] of Object.entries(files)) {
+        const peek = async () => expect(await readAt(laptop, path, 0, 4 * KB)).toEqual(data.subarray(0, 4 * KB));
+        expect((await cost(world, laptop, peek)).ms).toBeLessThan(5 * TRIP_MS);
+      }
+      await world.wait(30_000);
+    });
+    expect(received).toBeLessThan(20 * 40 * KB);
+  });
+
+  scenario("in sequence fills the link, and closing stops the fetch", async (world) => {
+    const laptop = await cold(world, noisyFiles(["one", "two"], 6 * MB));
+    expect((await cost(world, laptop, () => stream(laptop, "one"))).ms).toBeLessThan(6000 / 0.85);
+    await stream(laptop, "two", 2 * MB);
+    expect((await cost(world, laptop, () => world.wait(10_000))).received).toBeLessThan(150 * KB);
+  });
+
+  scenario("of a file larger than the cache works", async (world) => {
+    const data = noise(12 * MB);
+    const laptop = await cold(world, { film: data }, "10MB/s,10ms", { cacheBytes: 2 * MB });
+    const file = await laptop.files.open("film");
+    const part = Buffer.alloc(128 * KB);
+    let mostBytes = 0;
+    const { received } = await cost(world, laptop, async () => {
+      for (let position = 0; position < data.length; position += part.length) {
+        await file.read(part, position);
+        expect(part.equals(data.subarray(position, position + part.length))).toBe(true);
+        mostBytes = Math.max(mostBytes, laptop.files.status().cache.usedBytes);
+      }
+    });
+    await file.close();
+    expect(mostBytes).toBeLessThan(7 * MB);
+    expect(received).toBeLessThan(1.4 * data.length);
+  });
+
+  scenario("of a small file is not stuck behind a large one", async (world) => {
+    const small = numbered(10, "note");
+    const laptop = await cold(world, { film: noise(4 * MB), ...noisyFiles(small, 8 * KB) }, "256KB/s,50ms,queue=1s");
+    const large = stream(laptop, "film");
+    await world.wait(4000);
+    for (const path of small) {
+      expect((await cost(world, laptop, () => laptop.files.readFile(path))).ms).toBeLessThan(4 * TRIP_MS);
+      await world.wait(200);
+    }
+    await large;
+  });
+
+  scenario("of a sparse file works, and the holes take no room", async (world) => {
+    const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
+    const far = 16 * MB;
+    const { sent } = await cost(world, ann, async () => {
+      const file = await ann.files.open("disk", "w");
+      await file.write("head", 0);
+      await file.write("tail", far);
+      await file.close();
+      await ann.files.sync();
+    });
+    expect(sent).toBeLessThan(200 * KB);
+    expect((await bob.files.stat("disk")).size).toBe(far + 4);
+    expect((await readAt(bob, "disk", far - 2, 10)).toString()).toBe("\0\0tail");
+    expect((await readAt(bob, "disk", 0, 6)).toString()).toBe("head\0\0");
+    for (const laptop of [ann, bob]) expect(laptop.files.status().cache.usedBytes).toBeLessThan(MB);
+  });
+
+  scenario("past 4 GB works", async (world) => {
+    const laptop = await world.laptop("laptop", LINK);
+    const far = 5 * 1024 * MB;
+    const file = await laptop.files.open("disk", "w+");
+    await file.write("tail", far);
+    const data = Buffer.alloc(10);
+    expect(data.toString("latin1", 0, await file.read(data, far - 2))).toBe("\0\0tail");
+    expect(data.toString("latin1", 0, await file.read(data, far % 2 ** 32))).toBe("\0".repeat(10));
+    expect(laptop.files.status().cache.usedBytes).toBeLessThan(MB);
+  });
+});
