@@ -136,7 +136,14 @@ export class CacheManager implements Client {
     const creates = [...log.entries()].filter((entry) => entry.record.update.kind === "create");
     await this.#session.require(() => writeback.created(recursive ? creates.map((entry) => entry.id) : [id]));
     const { changed } = await this.#session.ask("share", { node: view.resolve(id), status, recursive }, "attributes");
-    await this.#session.require(() => refresher.validate([view.resolve(id)], "attributes"));
+    const cached = new Set([view.resolve(id)]);
+    if (recursive) for (const node of cached) for (const child of view.entries(node).values()) cached.add(child);
+    await this.#session.require(() =>
+      refresher.validate(
+        [...cached].filter((node) => !view.isLocal(node)),
+        "attributes",
+      ),
+    );
     return changed;
   }
 

@@ -1,4 +1,5 @@
 import type { Handlers } from "../atp/index.js";
+import type { Clock } from "../platform/clock.js";
 import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
 import type { Id } from "../protocol/ids.js";
@@ -6,7 +7,7 @@ import type { ClientService } from "../protocol/services.js";
 import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
 import type { OpenFiles } from "./files/open-files.js";
-import { type Entry, isStore } from "./log/entry.js";
+import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
@@ -15,7 +16,12 @@ import type { Session } from "./session/session.js";
 import type { Settings } from "./settings.js";
 import type { Writeback } from "./writeback/writeback.js";
 
+const PULL_RUN_MS = 5000;
+const SMALL_STORE_BYTES = 128 * 1024;
+const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
+
 export interface SharingParts {
+  readonly clock: Clock;
   readonly session: Session;
   readonly log: Log;
   readonly view: View;
@@ -31,6 +37,8 @@ export interface SharingParts {
 export class Sharing {
   /** Creates that an earlier session may have delivered, so that others may know the node. */
   #exposed = new Set<Id>();
+  #lastPullMs = Number.NEGATIVE_INFINITY;
+  #aheadBytes = 0;
 
   constructor(private readonly parts: SharingParts) {}
 
@@ -90,12 +98,31 @@ export class Sharing {
           nodes.flatMap((id) => this.#entriesOf(id)).filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
           writeback.hurry(wanted());
+          if (contents) this.#runAhead();
           await writeback.drained(wanted);
         }
         const invalidations = link.invalidator.flush();
         return { invalidations, marks: link.invalidator.report(nodes) };
       },
     };
+  }
+
+  /** A colleague who pulls one file after another will want the other small ones that they have looked at. */
+  #runAhead(): void {
+    const { clock, log, session, writeback } = this.parts;
+    const isInRun = clock.nowMs() - this.#lastPullMs < PULL_RUN_MS;
+    this.#lastPullMs = clock.nowMs();
+    this.#aheadBytes = isInRun ? Math.min(MAX_AHEAD_BYTES, Math.max(SMALL_STORE_BYTES, 4 * this.#aheadBytes)) : 0;
+    const ahead: Entry[] = [];
+    let bytesLeft = this.#aheadBytes;
+    for (const entry of log.entries()) {
+      if (bytesLeft <= 0) break;
+      const size = entry.contents?.size ?? Number.POSITIVE_INFINITY;
+      if (entry.urgent || size > SMALL_STORE_BYTES || !session.promises.isShared(nodeOf(entry.record.update))) continue;
+      ahead.push(entry);
+      bytesLeft -= size;
+    }
+    writeback.hurry(ahead);
   }
 
   #entriesOf(id: Id): readonly Entry[] {

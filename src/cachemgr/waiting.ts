@@ -39,12 +39,26 @@ export class Condition {
 
 /** Runs one piece of work at a time, in the order of asking. */
 export class Mutex {
-  #last: Promise<unknown> = Promise.resolve();
+  #last: Promise<void> | undefined;
 
-  run<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(work);
-    this.#last = result.catch(ignore);
-    return result;
+  /** An interrupt while it waits for its turn gives `EINTR`, and the work is not done. */
+  async run<T>(work: () => Promise<T>, caller?: Interruptible): Promise<T> {
+    const earlier = this.#last;
+    let finish: () => void = ignore;
+    const mine = new Promise<void>((resolve) => {
+      finish = resolve;
+    });
+    const last = earlier ? earlier.then(() => mine) : mine;
+    this.#last = last;
+    void last.then(() => {
+      if (this.#last === last) this.#last = undefined;
+    });
+    try {
+      if (earlier) await interruptible(earlier, caller);
+      return await work();
+    } finally {
+      finish();
+    }
   }
 }
 

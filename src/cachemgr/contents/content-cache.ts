@@ -94,6 +94,8 @@ export class ContentCache {
   readonly #soundUntilMs = recent<number, number>(1000);
   readonly #pinned = new Map<number, Blob>();
   #recordedBytes: number;
+  /** No later blob has a record, which spares a long log a look-up for each of its files at the start. */
+  #highestRecorded: number;
   #unrecordedBytes = 0;
   #doomedBytes = 0;
   #lastUseMs = 0;
@@ -109,6 +111,7 @@ export class ContentCache {
     this.#blobOfVersion = new Table(store, "versions");
     this.#byAge = new Table(store, "ages");
     this.#totals = new Table(store, "totals");
+    this.#highestRecorded = parseNumberKey(store.keyBound("blobs") ?? "0");
     this.#recordedBytes = this.#totals.get("bytes") ?? 0;
   }
 
@@ -133,7 +136,7 @@ export class ContentCache {
   pin(placement: Placement): Contents {
     let blob = this.#pinned.get(placement.blob);
     if (!blob) {
-      const cached = "version" in placement ? placement : this.#byBlob.get(placement.blob);
+      const cached = "version" in placement ? placement : this.#recordOf(placement.blob);
       blob = new Blob(placement.blob, cached?.blobEnd ?? 0, cached?.blobBytes ?? 0);
       blob.recordedBytes = blob.bytes;
       blob.checksums = new Checksums(cached?.sums);
@@ -301,10 +304,15 @@ export class ContentCache {
   /** Removes, of these files from an earlier run, the ones that no record names. */
   sweep(blobs: readonly number[]): void {
     for (const blob of blobs)
-      if (blob < this.ids.first && !this.#pinned.has(blob) && !this.#byBlob.get(blob)) this.#doom(blob, 1);
+      if (blob < this.ids.first && !this.#pinned.has(blob) && !this.#recordOf(blob)) this.#doom(blob, 1);
+  }
+
+  #recordOf(blob: number): CachedVersion | undefined {
+    return blob > this.#highestRecorded ? undefined : this.#byBlob.get(blob);
   }
 
   #save(cached: CachedVersion, old: CachedVersion | undefined): void {
+    this.#highestRecorded = Math.max(this.#highestRecorded, cached.blob);
     this.#byBlob.set(cached.blob, cached);
     this.#recent.set(cached.version, cached);
     if (old?.usedAtMs !== cached.usedAtMs) {

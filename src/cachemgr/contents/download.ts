@@ -22,6 +22,8 @@ export const SMALL_FILE_BYTES = 64 * 1024;
 const LIST_BYTES = 2 * 1024 * 1024;
 /** What has arrived is recorded this often, so a restart fetches little again. */
 const SAVE_EVERY_MS = 1000;
+/** Room for several of the largest reads, however small the cache. */
+const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts {
@@ -248,7 +250,8 @@ export class Download {
     // A reader is never refused: a file that does not fit passes through the cache, a part at a time.
     const fits = this.#isGuess || space.fits(data.length) || (await space.makeRoom(data.length));
     if (this.#closed || this.isComplete) return;
-    if (!fits && this.contents.blob.bytes > MAX_OVERSHOOT_BYTES) this.restart();
+    if (!fits && this.contents.blob.bytes > Math.min(MAX_OVERSHOOT_BYTES, MIN_OVERSHOOT_BYTES + space.limitBytes))
+      this.restart();
     const { blob, extents, size } = this.contents;
     for (const [from, to, at] of extents.segments(offset, offset + data.length)) {
       if (at !== undefined) continue;

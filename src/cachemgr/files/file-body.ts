@@ -96,7 +96,7 @@ export class FileBody {
     const { space } = this.parts;
     while (!this.isWritable(bytes)) {
       if (!this.#working || this.#isWorn)
-        await this.#preparing.run(() => this.#makeWorkingCopy(Number.POSITIVE_INFINITY, caller));
+        await this.#preparing.run(() => this.#makeWorkingCopy(Number.POSITIVE_INFINITY, caller), caller);
       else await space.reserve(bytes, caller);
     }
   }
@@ -117,7 +117,7 @@ export class FileBody {
       else await this.#makeWorkingCopy(size, caller);
       this.#working?.truncate(size);
       changed();
-    });
+    }, caller);
   }
 
   /** The contents as they are now, with a pin of their own. */

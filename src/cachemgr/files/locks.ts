@@ -1,14 +1,18 @@
 import { findCollision, forServer, type HeldLock, withLock, withoutRange } from "../../consistency/client/lock-set.js";
+import { sleep } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import type { DeviceLock } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
-import { MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
+import { LEASE_MS, MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
+import { recent } from "../recent.js";
 import type { Link, Request } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
+
+const SILENT_RETRY_MS = 250;
 
 interface FileLocks {
   held: HeldLock[];
@@ -41,6 +45,8 @@ export class Locks {
   /** For each owner that waits, the owner that it waits for. */
   readonly #waitsFor = new Map<bigint, bigint>();
 
+  readonly #refusedAtMs = recent<Id, number>(10_000);
+
   constructor(private readonly parts: LockParts) {}
 
   async acquire(id: Id, wanted: HeldLock, wait: boolean, caller: Interruptible | undefined): Promise<void> {
@@ -51,7 +57,8 @@ export class Locks {
         if (local && wait) await this.#waitFor(file, wanted, local, caller);
         else if (!local && (await this.#take(id, file, wanted, how, caller))) return;
         else if (!wait) throw new FsError("EAGAIN", "the file is locked");
-        else how = "wait";
+        else if (!this.parts.session.isSilent) how = "wait";
+        else await interruptible(sleep(this.parts.platform.clock, SILENT_RETRY_MS), caller);
       }
     } finally {
       this.#done(id, file);
@@ -172,7 +179,7 @@ export class Locks {
       how === "wait" ? file.calls.run(() => ask(link)) : this.#promptly(file, () => ask(link));
     try {
       await session.attempt(PATIENCE_MS, () => session.withLink(inTurn), caller);
-      return granted ?? grant();
+      return granted ?? (!this.#isContested(id) && grant());
     } finally {
       abandoned = true;
       if (granted === undefined) void this.#tell(id);
@@ -199,6 +206,11 @@ export class Locks {
     file.hurried++;
     file.endWait?.();
     await file.calls.run(call).finally(() => file.hurried--);
+  }
+
+  /** Another device was last heard to hold a lock on the file, and its lease may not have ended. */
+  #isContested(id: Id): boolean {
+    return this.parts.platform.clock.nowMs() - (this.#refusedAtMs.get(id) ?? Number.NEGATIVE_INFINITY) < LEASE_MS;
   }
 
   #reduce(id: Id, change: (held: HeldLock[]) => HeldLock[]): void {
@@ -237,6 +249,8 @@ export class Locks {
     try {
       const call = link.ask("lock", request, "lock", ({ collision, grant }, accept) => {
         if (grant) this.parts.refresher.learn(grant, accept);
+        if (collision) this.#refusedAtMs.set(node, this.parts.platform.clock.nowMs());
+        else if (grant) this.#refusedAtMs.delete(node);
         return collision;
       });
       return await call.reply;

@@ -1,7 +1,7 @@
 import { crc32 } from "node:zlib";
-import { decode, encode } from "../../atp/index.js";
 import { numberKey } from "../../platform/database.js";
 import { type Disk, type DiskFile, readWholeFile } from "../../platform/disk.js";
+import { decodeRecord, encodeRecord } from "../../protocol/records.js";
 
 /** A table, a key, and the new value or null to delete it. */
 export type Change = readonly [table: string, key: string, value: Buffer | null];
@@ -38,7 +38,7 @@ export class Journal {
         const length = data.readUInt32LE(at);
         const body = data.subarray(at + HEADER_BYTES, at + HEADER_BYTES + length);
         if (length === 0 || body.length < length || crc32(body) !== data.readUInt32LE(at + 4)) break;
-        yield decode(body) as Transaction;
+        yield decodeRecord(body) as Transaction;
         at += HEADER_BYTES + length;
       }
     }
@@ -46,7 +46,7 @@ export class Journal {
 
   /** If this throws, the next transaction overwrites whatever part was written. */
   append(transaction: Transaction): void {
-    const body = encode(transaction);
+    const body = encodeRecord(transaction);
     const record = Buffer.allocUnsafe(HEADER_BYTES + body.length);
     record.writeUInt32LE(body.length, 0);
     record.writeUInt32LE(crc32(body), 4);

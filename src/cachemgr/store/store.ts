@@ -7,11 +7,12 @@
  * replays the journal up to the first transaction that fails a check: everything after a kill, and after a power loss some
  * earlier state that was once whole.
  */
-import { decode, encode } from "../../atp/index.js";
+
 import type { Timer } from "../../platform/clock.js";
 import { type Database, prefixRange, type Row, type Write } from "../../platform/database.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
+import { decodeRecord, encodeRecord } from "../../protocol/records.js";
 import { Ballast } from "./ballast.js";
 import { type Change, Journal, type Witness } from "./journal.js";
 
@@ -70,7 +71,7 @@ export class Store {
     this.#ballast = new Ballast(platform.disk, `${directory}/ballast`);
     this.#epochs.push(this.#epoch);
     const last = this.#database.get(LAST_TRANSACTION);
-    this.#transaction = last ? (decode(last) as number) : 0;
+    this.#transaction = last ? (decodeRecord(last) as number) : 0;
     for (const [number, changes, witnesses] of this.#journal.read()) {
       if (number <= this.#transaction) continue;
       if (number !== this.#transaction + 1 || !witnesses.every((witness) => files.holds(witness))) break;
@@ -109,6 +110,16 @@ export class Store {
       if (page.length < limit) break;
     }
     yield* newer.reverse();
+  }
+
+  /** No key in the table is greater. Undefined only if it is empty. */
+  keyBound(table: string): string | undefined {
+    let bound = this.#database
+      .scan({ ...prefixRange(`${table}/`), limit: 1, reverse: true })[0]?.[0]
+      .slice(table.length + 1);
+    for (const epoch of this.#epochs)
+      for (const key of epoch.tables.get(table)?.keys() ?? []) if (key > (bound ?? "")) bound = key;
+    return bound;
   }
 
   /** Joins the current transaction, which ends at `commit`, or soon after the caller yields. */
@@ -240,5 +251,5 @@ function* writesOf(epochs: readonly Epoch[], transaction: number): Generator<Wri
   for (const epoch of epochs)
     for (const [table, rows] of epoch.tables)
       for (const [key, value] of rows) yield [`${table}/${key}`, value ?? undefined];
-  yield [LAST_TRANSACTION, encode(transaction)];
+  yield [LAST_TRANSACTION, encodeRecord(transaction)];
 }

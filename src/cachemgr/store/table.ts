@@ -1,5 +1,5 @@
-import { decode, encode } from "../../atp/index.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { decodeRecord, encodeRecord } from "../../protocol/records.js";
 import type { Store } from "./store.js";
 
 /** Records of one type in the store. A table's name has no slash. */
@@ -11,11 +11,11 @@ export class Table<Value> {
 
   get(key: string | number): Value | undefined {
     const value = this.store.get(this.name, keyOf(key));
-    return value && (decode(value) as Value);
+    return value && (decodeRecord(value) as Value);
   }
 
   set(key: string | number, value: Value): void {
-    this.store.set(this.name, keyOf(key), encode(value));
+    this.store.set(this.name, keyOf(key), encodeRecord(value));
   }
 
   delete(key: string | number): void {
@@ -23,7 +23,7 @@ export class Table<Value> {
   }
 
   *rows(): Generator<[string, Value]> {
-    for (const [key, value] of this.store.rows(this.name)) yield [key, decode(value) as Value];
+    for (const [key, value] of this.store.rows(this.name)) yield [key, decodeRecord(value) as Value];
   }
 
   *numberedRows(): Generator<[number, Value]> {

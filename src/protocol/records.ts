@@ -1,0 +1,14 @@
+/** MessagePack for what a client or a server stores. It is their own, so it skips the checks that a peer's messages get. */
+import { Packr } from "msgpackr";
+
+const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true, int64AsType: "bigint" });
+
+export function encodeRecord(value: unknown): Buffer {
+  return Buffer.from(codec.pack(value));
+}
+
+/** Buffers in the result are views of `data`. */
+export function decodeRecord(data: Buffer): unknown {
+  // msgpackr leaves a property on the buffer that it reads, so it gets a view of its own.
+  return codec.unpack(data.subarray());
+}
