@@ -30,7 +30,9 @@ export function prefixRange(prefix: string): Range {
 
 /** A safe, non-negative integer as 11 characters that sort as the number does. */
 export function numberKey(value: number): string {
-  return value.toString(32).padStart(11, "0");
+  // In two halves, since `toString` is many times slower on what is not a small integer.
+  const high = Math.floor(value / 2 ** 30);
+  return (high | 0).toString(32).padStart(5, "0") + ((value - high * 2 ** 30) | 0).toString(32).padStart(6, "0");
 }
 
 export function parseNumberKey(key: string): number {

@@ -27,6 +27,7 @@ const EAGER_BATCHES = 2;
 const MAX_BATCHES = 16;
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
+const STREAM_GAP_MS = 3;
 
 export interface SchedulerParts {
   readonly platform: Platform;
@@ -41,7 +42,7 @@ export interface SchedulerParts {
   /** Applies a reply, and takes the committed entries out of the log. */
   committed(entries: readonly Entry[], firstSent: ReadonlySet<Entry>, reply: Reply<"commit">, accept: Accept): void;
   refuse(entry: Entry, code: string, message: string): void;
-  wake(): void;
+  wake(canWait: boolean): void;
 }
 
 type Readiness = "ready" | "waits" | "refused";
@@ -59,6 +60,7 @@ export class Scheduler {
   readonly #inFlight = new Set<Batch>();
   readonly #uploadParts: UploadParts;
   #batches = 0;
+  #addedAtMs = 0;
 
   constructor(
     private readonly link: Link,
@@ -66,7 +68,8 @@ export class Scheduler {
   ) {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
-    const { platform, cache, index, settings, wake } = parts;
+    const { platform, cache, index, settings } = parts;
+    const wake = (): void => this.#wake();
     const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
     this.#uploadParts = { link, workers: platform.workers, cache, index, settings, windowOf, changed: wake };
     this.requeue();
@@ -79,6 +82,7 @@ export class Scheduler {
   }
 
   add(entry: Entry): void {
+    this.#addedAtMs = this.parts.platform.clock.nowMs();
     this.#unsent.add(entry);
     if (!isStore(entry)) this.#names.add(entry);
     else if (entry.urgent) this.#urgent.add(entry);
@@ -264,7 +268,13 @@ export class Scheduler {
     }
     this.parts.committed(batch.entries, firstSent, reply, accept);
     if (again) this.requeue();
-    this.parts.wake();
+    this.#wake();
+  }
+
+  /** Nothing is gained by gathering if nothing more is coming, nor allowed if something is urgent. */
+  #wake(): void {
+    const isStreaming = this.parts.platform.clock.nowMs() - this.#addedAtMs < STREAM_GAP_MS;
+    this.parts.wake(isStreaming && this.#urgent.size === 0);
   }
 
   /** The server could not take the batch at all. Its updates wait to be tried again, so that the others can go on. */

@@ -17,6 +17,7 @@ import type { Upload } from "./upload.js";
 
 const RETRY_REFUSED_MS = 30_000;
 const RECHECK_MS = 20;
+const GATHER_MS = 8;
 
 export interface WritebackParts {
   readonly platform: Platform;
@@ -36,6 +37,8 @@ export class Writeback implements LogListener {
   #link: Link | undefined;
   #scheduler: Scheduler | undefined;
   #pumpTimer: Timer | undefined;
+  #isGathering = false;
+  #pumpedAtMs = Number.NEGATIVE_INFINITY;
   #dueTimer: Timer | undefined;
   #retryTimer: Timer | undefined;
   /** Under update logging, updates up to this one are not held back. */
@@ -57,7 +60,7 @@ export class Writeback implements LogListener {
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
       refuse: (entry, code, message) => this.#refuse(entry, code, message),
-      wake: () => this.wake(),
+      wake: (canWait) => this.wake(canWait && parts.settings().writeback !== "synchronous"),
     });
     this.wake();
   }
@@ -83,7 +86,7 @@ export class Writeback implements LogListener {
     }
     if (update.kind === "store") this.shared([update.node]);
     for (const id of touchedBy(update)) link.invalidator.changed(id);
-    this.wake();
+    this.wake(this.parts.settings().writeback !== "synchronous");
   }
 
   removed(entry: Entry, committed: boolean): void {
@@ -98,7 +101,7 @@ export class Writeback implements LogListener {
     const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
     if (successor && successor.id > entry.id) this.hurry([successor]);
     if (entry.refusal) this.#retryIn(0);
-    this.wake();
+    this.wake(true);
   }
 
   /** The contents of these nodes, if shared, go ahead of the backlog. */
@@ -116,7 +119,7 @@ export class Writeback implements LogListener {
       entry.urgent = true;
       this.#scheduler?.hurry(entry);
     }
-    this.wake();
+    if (found.size > 0) this.wake();
   }
 
   /** Resolves when each of `entries()` that was made by now, or has taken over from one that was, is committed or refused. */
@@ -151,9 +154,16 @@ export class Writeback implements LogListener {
     this.wake();
   }
 
-  wake(): void {
-    this.#pumpTimer ??= this.parts.platform.clock.after(0, () => {
+  /** The first update after a pause goes at once. In a stream of them, those that can wait gather for a few milliseconds. */
+  wake(canWait = false): void {
+    const { clock } = this.parts.platform;
+    const delayMs = canWait ? Math.max(0, this.#pumpedAtMs + GATHER_MS - clock.nowMs()) : 0;
+    if (this.#pumpTimer && (canWait || !this.#isGathering)) return;
+    this.#pumpTimer?.cancel();
+    this.#isGathering = delayMs > 0;
+    this.#pumpTimer = clock.after(delayMs, () => {
       this.#pumpTimer = undefined;
+      this.#pumpedAtMs = clock.nowMs();
       this.#scheduler?.pump();
     });
   }

@@ -1,6 +1,6 @@
 import { LRUCache } from "lru-cache";
-import { decode, encode } from "../../atp/index.js";
 import type { Write } from "../../platform/database.js";
+import { decodeRecord, encodeRecord } from "../../protocol/records.js";
 import type { MetaStore } from "../stores/meta-store.js";
 import type { KeyRange, Table, View } from "./view.js";
 
@@ -26,14 +26,14 @@ export class StoredView implements View {
     if (hit) return hit.value as Value;
     const bytes = await this.store.get(fullKey);
     if (!bytes) return undefined;
-    const value = decode(bytes) as Value;
+    const value = decodeRecord(bytes) as Value;
     if (table.cached) this.cache.set(fullKey, { value }, { size: bytes.length + RECORD_OVERHEAD_BYTES });
     return value;
   }
 
   async scan<Value>(table: Table<Value>, { from, to }: KeyRange, limit: number): Promise<[string, Value][]> {
     const rows = await this.store.scan(table.tag + from, table.tag + to, limit);
-    return rows.map(([key, bytes]) => [key.slice(1), decode(bytes) as Value]);
+    return rows.map(([key, bytes]) => [key.slice(1), decodeRecord(bytes) as Value]);
   }
 
   /** `changes` is keyed by tag and key. */
@@ -41,7 +41,7 @@ export class StoredView implements View {
     if (changes.size === 0) return;
     const writes: Write[] = [];
     for (const [key, { table, value }] of changes) {
-      writes.push([key, value === undefined ? undefined : encode(value)]);
+      writes.push([key, value === undefined ? undefined : encodeRecord(value)]);
       // The new value is not cached, since its buffers may be slices that would keep a whole message alive.
       if (table.cached) this.cache.delete(key);
     }
