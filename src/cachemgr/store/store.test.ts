@@ -1,0 +1,80 @@
+import { crc32 } from "node:zlib";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { sleep } from "../../platform/clock.js";
+import { type SimulatedHost, Simulation } from "../../platform/simulated/simulation.js";
+import { BlobFiles } from "../contents/blob-files.js";
+import { Store } from "./store.js";
+
+const step = fc.record({
+  key: fc.constantFrom("a", "b", "c", "d"),
+  deletes: fc.boolean(),
+  checkpoint: fc.constantFrom("none", "none", "none", "begun", "finished"),
+  pauseMs: fc.nat(1),
+});
+const life = fc.record({ steps: fc.array(step, { maxLength: 12 }), end: fc.constantFrom("kill", "power") });
+
+async function open(host: SimulatedHost) {
+  const platform = host.boot();
+  const files = new BlobFiles(platform.disk, "/cache/files");
+  const store = new Store(platform, "/cache", files);
+  await store.checkpoint();
+  return { store, files };
+}
+
+function rowsOf(store: Store): Record<string, string> {
+  return Object.fromEntries([...store.rows("t")].map(([key, value]) => [key, value.toString()]));
+}
+
+test("a kill loses no commit, and a power loss leaves a whole state no older than the last checkpoint", async () => {
+  const property = fc.asyncProperty(fc.nat(), fc.array(life, { minLength: 1, maxLength: 4 }), (seed, lives) => {
+    const simulation = new Simulation(seed);
+    const host = simulation.host("10.0.0.1");
+    const run = async () => {
+      let { store, files } = await open(host);
+      let blob = 0;
+      for (const { steps, end } of lives) {
+        let state = rowsOf(store);
+        let allowed = [state];
+        for (const { key, deletes, checkpoint, pauseMs } of steps) {
+          // Each value names a blob that holds the same bytes. Every transaction changes two rows.
+          const value = Buffer.from(String(++blob));
+          files.write(blob, value, 0);
+          store.witness([blob, 0, value.length, crc32(value)]);
+          store.set("t", key, deletes ? null : value);
+          store.set("t", "last", value);
+          expect(store.commit()).toBe(true);
+          state = { ...state, [key]: String(blob), last: String(blob) };
+          if (deletes) delete state[key];
+          allowed.push(state);
+          if (checkpoint === "begun") store.checkpointSoon();
+          if (checkpoint === "finished") allowed = await store.checkpoint().then(() => [state]);
+          if (pauseMs > 0) await sleep(simulation.clock, pauseMs);
+          expect(rowsOf(store)).toEqual(state);
+        }
+        if (end === "kill") host.kill();
+        else host.powerOff();
+        ({ store, files } = await open(host));
+        expect(end === "kill" ? [state] : allowed).toContainEqual(rowsOf(store));
+        for (const value of Object.values(rowsOf(store)))
+          expect(files.holds([Number(value), 0, value.length, crc32(value)])).toBe(true);
+      }
+    };
+    return simulation.clock.run(run());
+  });
+  await fc.assert(property, { seed: 1, numRuns: 100 });
+});
+
+test("a commit that a full disk refuses is made by the next one", async () => {
+  const simulation = new Simulation(1);
+  const host = simulation.host("10.0.0.1");
+  const { store } = await simulation.clock.run(open(host));
+  const { capacityBytes } = host.disk;
+  host.disk.capacityBytes = 0;
+  store.set("t", "a", Buffer.from("kept"));
+  expect(store.commit()).toBe(false);
+  host.disk.capacityBytes = capacityBytes;
+  expect(store.commit()).toBe(true);
+  host.kill();
+  expect(rowsOf((await simulation.clock.run(open(host))).store)).toEqual({ a: "kept" });
+});

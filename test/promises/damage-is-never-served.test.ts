@@ -1,0 +1,142 @@
+import { expect } from "vitest";
+import { checkCache, rescueCache, startClient } from "../../src/cachemgr/index.js";
+import { CACHE_DIRECTORY, DATA_DIRECTORY, type Laptop, type World } from "../../src/lab/world.js";
+import { readWholeFile, replaceFile } from "../../src/platform/disk.js";
+import { checkServerData, startServer } from "../../src/server/index.js";
+import { blobsOf, FAST, goOffline, KB, MINUTE, newcomer, noise, outcome, put, scenario } from "../support/scenario.js";
+
+const DATA = noise(200 * KB);
+
+function flip(laptop: Laptop): void {
+  expect(blobsOf(laptop)).toHaveLength(1);
+  laptop.host.disk.flipByte(blobsOf(laptop)[0] as string, 1000);
+}
+
+async function withUnsentFile(world: World): Promise<Laptop> {
+  const ann = await world.laptop("ann", FAST);
+  await ann.files.mkdir("d");
+  await goOffline(world, ann);
+  await ann.files.writeFile("d/file", DATA);
+  // Until the session has ended, an upload may hold the bytes in memory.
+  await world.wait(2 * MINUTE);
+  return ann;
+}
+
+async function rescued(laptop: Laptop) {
+  const files: Record<string, string | undefined> = {};
+  const { problems } = await rescueCache(laptop.host.boot(), CACHE_DIRECTORY, ({ path, size, target, read }) => {
+    const data = Buffer.alloc(size);
+    read(data, 0);
+    files[path.join("/")] = target ?? data.toString("latin1");
+  });
+  return { files, problems };
+}
+
+scenario("a damaged cached file is found by the check, and fetched again", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { file: DATA });
+  await ann.stop("close");
+  expect(await checkCache(ann.host.boot(), CACHE_DIRECTORY)).toMatchObject({
+    checked: { cachedFiles: 1 },
+    problems: [],
+  });
+  flip(ann);
+  expect((await checkCache(ann.host.boot(), CACHE_DIRECTORY)).problems).toEqual([
+    expect.stringContaining("copy of file"),
+  ]);
+  await ann.start();
+  expect((await ann.files.readFile("file")).equals(DATA)).toBe(true);
+});
+
+for (const [edits, count] of [
+  ["an append", 1],
+  ["an append that is then rewritten", 2],
+] as const)
+  scenario(`${edits} to a damaged cached file commits the right bytes`, async (world) => {
+    const ann = await world.laptop("ann", FAST);
+    await put(ann, { file: DATA });
+    await ann.restart("close");
+    flip(ann);
+    const file = await ann.files.open("file", "r+");
+    for (let write = 0; write < count; write++) await file.write("tail", DATA.length);
+    await file.close();
+    await ann.files.sync();
+    const read = await (await newcomer(world)).files.readFile("file");
+    expect(read.equals(Buffer.concat([DATA, Buffer.from("tail")]))).toBe(true);
+  });
+
+for (const restarts of [true, false])
+  scenario(
+    `a damaged unsent file is named and never sent, ${restarts ? "after" : "without"} a restart`,
+    async (world) => {
+      const ann = await withUnsentFile(world);
+      if (restarts) await ann.restart("close");
+      flip(ann);
+      await ann.files.writeFile("d/other", "fine");
+      ann.cut(false);
+      await expect(ann.files.sync()).rejects.toThrow("d/file (EIO)");
+      expect(await outcome(ann.files.readFile("d/file"))).toBe("EIO");
+      expect(await (await newcomer(world)).files.readdir("d")).toEqual(["other"]);
+    },
+  );
+
+scenario("a damaged chunk on the server gives EIO, and the check finds it", async (world) => {
+  await put(await world.laptop("ann"), { file: DATA });
+  await world.stopServer("close");
+  const { disk } = world.serverHost;
+  disk.flipByte(disk.paths(DATA_DIRECTORY).find((path) => path.endsWith(".pack")) as string, 50 * KB);
+  expect((await checkServerData(world.serverHost.boot(), DATA_DIRECTORY)).problems).not.toEqual([]);
+  await world.startServer();
+  expect(await outcome((await newcomer(world)).files.readFile("file"))).toBe("EIO");
+});
+
+scenario("rescue copies out the last unsent version of each file, under its last name", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { "d/sent": "sent", "d/edited": "old" });
+  await goOffline(world, ann);
+  await ann.files.appendFile("d/edited", " and new");
+  for (const text of ["first", "second"]) await ann.files.writeFile("d/draft", text);
+  await ann.files.rename("d/draft", "final");
+  await ann.files.writeFile("deleted", "deleted");
+  await ann.files.unlink("deleted");
+  await ann.files.symlink("final", "link");
+  await ann.stop("kill");
+  const expected = { files: { "d/edited": "old and new", final: "second", link: "final" }, problems: [] };
+  expect([await rescued(ann), await rescued(ann)]).toEqual([expected, expected]);
+});
+
+scenario("rescue and the check both name a damaged unsent file", async (world) => {
+  const ann = await withUnsentFile(world);
+  await ann.stop("close");
+  flip(ann);
+  const problems = [expect.stringContaining("d/file")];
+  expect(await rescued(ann)).toEqual({ files: {}, problems });
+  expect((await checkCache(ann.host.boot(), CACHE_DIRECTORY)).problems).toEqual(problems);
+});
+
+scenario("a cache is refused if it is in use, or belongs to another server", async (world) => {
+  const ann = await withUnsentFile(world);
+  const listen = { host: "10.0.0.2", port: 7600 };
+  const other = await startServer(world.simulation.host(listen.host).boot(), { dataDirectory: "/data", listen });
+  const options = { settings: ann.settings, cacheDirectory: CACHE_DIRECTORY, deviceName: "ann", uid: 0, gid: 0 };
+  await expect(startClient(ann.host.boot(), { ...options, invitation: ann.invitation })).rejects.toThrow("in use");
+  await ann.stop("close");
+  ann.cut(false);
+  const invitation = await other.invite("ann");
+  await expect(startClient(ann.host.boot(), { ...options, invitation })).rejects.toThrow("another server");
+  expect(Object.keys((await rescued(ann)).files)).toEqual(["d/file"]);
+});
+
+scenario("a cache of a newer format is refused, untouched", async (world) => {
+  const ann = await withUnsentFile(world);
+  await ann.stop("kill");
+  const { disk } = ann.host.boot();
+  const path = `${CACHE_DIRECTORY}/identity.json`;
+  const identity = JSON.parse(readWholeFile(disk, path).toString());
+  await replaceFile(disk, path, Buffer.from(JSON.stringify({ ...identity, format: identity.format + 1 })));
+  const snapshot = () => ann.host.disk.paths().map((file) => [file, readWholeFile(disk, file).toString("latin1")]);
+  const before = snapshot();
+  await expect(ann.start()).rejects.toThrow("upgrade MFS");
+  await expect(checkCache(ann.host.boot(), CACHE_DIRECTORY)).rejects.toThrow("upgrade MFS");
+  expect(snapshot()).toEqual(before);
+});

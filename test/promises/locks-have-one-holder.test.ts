@@ -1,0 +1,204 @@
+import { expect } from "vitest";
+import type { Laptop, World } from "../../src/lab/world.js";
+import {
+  colleagues,
+  cost,
+  FAST,
+  goOffline,
+  MB,
+  MINUTE,
+  newcomer,
+  noise,
+  outcome,
+  put,
+  SLOW,
+  scenario,
+  TRIP_MS,
+  textOf,
+  tree,
+  wholeFile,
+} from "../support/scenario.js";
+
+const [READ, WRITE, UNLOCK] = [wholeFile("read"), wholeFile("write"), wholeFile("unlock")];
+
+async function bothOpen(world: World, link = FAST) {
+  const [ann, bob] = await colleagues(world, { db: "0" }, link);
+  return { ann, bob, hers: await ann.files.open("db", "r+"), his: await bob.files.open("db", "r+") };
+}
+
+for (const space of ["fcntl", "flock"] as const)
+  scenario(`${space} locks hold between clients, and end with their descriptor`, async (world) => {
+    const { hers, his } = await bothOpen(world);
+    await hers.handle.lock({ ...READ, space }, false);
+    await his.handle.lock({ ...READ, space }, false);
+    expect(await outcome(his.handle.lock({ ...WRITE, space }, false))).toBe("EAGAIN");
+    expect(await his.handle.testLock({ ...WRITE, space })).toMatchObject({ type: "read", pid: 0 });
+    await hers.close();
+    await world.wait(2 * TRIP_MS);
+    expect(await outcome(his.handle.lock({ ...WRITE, space }, false))).toBe("ok");
+  });
+
+scenario("ranges that do not overlap do not collide", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  await hers.handle.lock({ ...WRITE, end: 9 }, false);
+  expect(await outcome(his.handle.lock({ ...WRITE, start: 9 }, false))).toBe("EAGAIN");
+  expect(await outcome(his.handle.lock({ ...WRITE, start: 10 }, false))).toBe("ok");
+});
+
+scenario("a lock brings its holder's writes to the next holder, past a backlog", async (world) => {
+  const { ann, hers, his } = await bothOpen(world, SLOW);
+  await ann.files.writeFile("backlog", noise(2 * MB));
+  await Promise.all(
+    [hers, his].map(async (file) => {
+      for (let round = 0; round < 15; round++) {
+        await file.handle.lock(WRITE, true);
+        await file.write(String(Number(await textOf(file)) + 1), 0);
+        await file.handle.lock(UNLOCK, false);
+      }
+    }),
+  );
+  await ann.files.sync();
+  expect([await (await newcomer(world)).files.readFile("db", "utf8"), await ann.client.conflicts()]).toEqual([
+    "30",
+    [],
+  ]);
+});
+
+scenario("a lock is kept while its holder lives, and waited for until a dead holder's lease ends", async (world) => {
+  const { ann, bob, hers, his } = await bothOpen(world);
+  await hers.handle.lock(WRITE, false);
+  world.simulation.clock.after(5 * MINUTE, () => ann.host.kill());
+  const { ms } = await cost(world, bob, () => his.handle.lock(WRITE, true));
+  expect(ms).toBeGreaterThan(5 * MINUTE + 35_000);
+  expect(ms).toBeLessThan(5 * MINUTE + 70_000);
+});
+
+scenario("a lock outlives a server restart, although another client waits for it", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  await hers.handle.lock(WRITE, false);
+  const waiting = outcome(his.handle.lock(WRITE, true));
+  await world.wait(1000);
+  await world.stopServer("kill");
+  await world.startServer();
+  expect(await Promise.race([waiting, world.wait(30_000)])).toBeUndefined();
+  await hers.handle.lock(UNLOCK, false);
+  expect(await waiting).toBe("ok");
+});
+
+scenario("a short gap in the link does not give a waiter the lock that it knows another to hold", async (world) => {
+  const { bob, hers, his } = await bothOpen(world);
+  await hers.handle.lock(WRITE, false);
+  const waiting = outcome(his.handle.lock(WRITE, true));
+  await world.wait(1000);
+  bob.cut();
+  world.simulation.clock.after(12_000, () => bob.cut(false));
+  expect(await Promise.race([waiting, world.wait(30_000)])).toBeUndefined();
+});
+
+scenario("an interrupted wait for a lock gives EINTR, and leaves no lock behind", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  await hers.handle.lock(WRITE, false);
+  const caller = new AbortController();
+  world.simulation.clock.after(1000, () => caller.abort());
+  expect(await outcome(his.handle.lock(WRITE, true, caller))).toBe("EINTR");
+  await hers.handle.lock(UNLOCK, false);
+  await world.wait(1000);
+  expect(await outcome(hers.handle.lock(WRITE, false))).toBe("ok");
+});
+
+scenario(
+  "a lock on an unshared file costs no round trip, and is handed over when the file becomes shared",
+  async (world) => {
+    const ann = await world.laptop("ann", FAST);
+    await put(ann, { db: "0" });
+    const { handle } = await ann.files.open("db", "r+");
+    const locking = await cost(world, ann, async () => {
+      for (const request of [READ, UNLOCK, WRITE]) await handle.lock(request, false);
+    });
+    expect(locking).toEqual({ ms: 0, sent: 0, received: 0 });
+    const his = await (await newcomer(world)).files.open("db", "r+");
+    expect(await outcome(his.handle.lock(READ, false))).toBe("EAGAIN");
+    await handle.lock(UNLOCK, false);
+    await world.wait(2 * TRIP_MS);
+    expect(await outcome(his.handle.lock(READ, false))).toBe("ok");
+  },
+);
+
+scenario("offline, a lock is local, and reaches the server when the link returns", async (world) => {
+  const { ann, hers, his } = await bothOpen(world);
+  await goOffline(world, ann);
+  await world.wait(5 * MINUTE);
+  expect((await cost(world, ann, () => hers.handle.lock(WRITE, false))).ms).toBe(0);
+  expect(await outcome(hers.handle.lock({ ...WRITE, owner: 2n }, false))).toBe("EAGAIN");
+  ann.cut(false);
+  await world.wait(10_000);
+  expect(await outcome(his.handle.lock(WRITE, false))).toBe("EAGAIN");
+});
+
+const CLAIMS: Record<string, (laptop: Laptop, path: string) => Promise<void>> = {
+  O_EXCL: ({ files, name }, path) => files.writeFile(path, name, { flag: "wx" }),
+  mkdir: ({ files }, path) => files.mkdir(path),
+};
+
+for (const [call, claim] of Object.entries(CLAIMS)) {
+  scenario(`${call} in a shared directory has one winner`, async (world) => {
+    const laptops = await colleagues(world, { "d/plan": "text" });
+    for (const leadMs of [0, 10, 30, 60]) {
+      const path = `d/lock${leadMs}`;
+      const claims = laptops.map((laptop, at) => outcome(world.wait(at * leadMs).then(() => claim(laptop, path))));
+      expect((await Promise.all(claims)).sort()).toEqual(["EEXIST", "ok"]);
+    }
+    for (const { files } of laptops) await files.sync();
+    await world.wait(200);
+    expect(await tree(laptops[0])).toEqual(await tree(laptops[1]));
+    expect([(await laptops[0].files.readdir("d")).length, await laptops[0].client.conflicts()]).toEqual([5, []]);
+  });
+
+  scenario(`${call} in an unshared directory does not wait, and still has one winner`, async (world) => {
+    const [ann, bob] = await colleagues(world, {}, SLOW);
+    await put(ann, { "d/plan": "text" });
+    await ann.files.writeFile("backlog", noise(MB));
+    expect((await cost(world, ann, () => claim(ann, "d/lock"))).ms).toBe(0);
+    expect(await outcome(claim(bob, "d/lock"))).toBe("EEXIST");
+  });
+}
+
+scenario("a lock file that is still open and empty keeps a colleague out", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/plan": "text" });
+  const file = await ann.files.open("d/plan.lock", "wx");
+  await world.wait(1000);
+  expect(await outcome(bob.files.open("d/plan.lock", "wx"))).toBe("EEXIST");
+  await file.close();
+  await ann.files.unlink("d/plan.lock");
+  await world.wait(2 * TRIP_MS);
+  expect(await outcome(bob.files.open("d/plan.lock", "wx"))).toBe("ok");
+});
+
+const GUARDS: Record<string, (world: World, laptop: Laptop) => Promise<() => Promise<void>>> = {
+  "a lock on another file": async (_, { files }) => {
+    const file = await files.open("d/guard");
+    await file.handle.lock({ ...WRITE, space: "flock" }, true);
+    return () => file.close();
+  },
+  "a lock file": async (world, { files, name }) => {
+    while ((await outcome(files.writeFile("d/lock", name, { flag: "wx" }))) === "EEXIST") await world.wait(30);
+    return () => files.unlink("d/lock");
+  },
+};
+
+for (const [guard, take] of Object.entries(GUARDS))
+  scenario(`a counter that is guarded by ${guard} loses no step`, async (world) => {
+    const laptops = await colleagues(world, { "d/guard": "", "d/count": "0" }, SLOW);
+    await Promise.all(
+      laptops.map(async (laptop) => {
+        for (let round = 0; round < 10; round++) {
+          const release = await take(world, laptop);
+          await laptop.files.writeFile("d/count", String(Number(await laptop.files.readFile("d/count", "utf8")) + 1));
+          await release();
+          await world.wait(round * 20);
+        }
+        await laptop.files.sync();
+      }),
+    );
+    expect(await tree(await newcomer(world))).toEqual({ "d/guard": "", "d/count": "20" });
+  });

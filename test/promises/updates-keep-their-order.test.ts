@@ -1,0 +1,65 @@
+import { expect } from "vitest";
+import { colleagues, KB, MB, newcomer, noise, put, SLOW, scenario, tree } from "../support/scenario.js";
+
+for (const cutAtMs of [300, 1200, 2200])
+  scenario(
+    `unshared contents commit in the order of their closes: a cut at ${cutAtMs} ms leaves a prefix`,
+    async (world) => {
+      const ann = await world.laptop("ann", SLOW);
+      const sizes = { a: 100, b: 100 * KB, c: 10, d: 100 * KB, e: 30 * KB, f: 10, g: 100 * KB, h: 10 };
+      for (const [name, size] of Object.entries(sizes))
+        await ann.files.writeFile(name, noise(size, name.charCodeAt(0)));
+      await world.wait(cutAtMs);
+      await ann.stop("kill");
+      const names = Object.keys(await tree(await newcomer(world))).join("");
+      expect(names).toBe("abcdefgh".slice(0, names.length));
+      expect(names.length).toBeLessThan(8);
+      if (cutAtMs > 1000) expect(names.length).toBeGreaterThan(0);
+    },
+  );
+
+scenario("name changes do not queue behind file data", async (world) => {
+  const ann = await world.laptop("ann", SLOW);
+  await put(ann, { old: "text" });
+  await ann.files.writeFile("backlog", noise(2 * MB));
+  await world.wait(2000);
+  await ann.files.mkdir("d");
+  await ann.files.rename("old", "d/moved");
+  await world.wait(300);
+  await ann.stop("kill");
+  expect(await tree(await newcomer(world))).toEqual({ "d/moved": "text" });
+});
+
+scenario(
+  "a change that destroys committed, unshared data waits for the writes before it, with what depends on it",
+  async (world) => {
+    const ann = await world.laptop("ann", SLOW);
+    await put(ann, { "objects/loose": "only copy", ref: "old" });
+    await ann.files.writeFile("pack", noise(MB));
+    await ann.files.rm("objects", { recursive: true });
+    await ann.files.writeFile("ref.lock", "new");
+    await ann.files.rename("ref.lock", "ref");
+    await ann.files.mkdir("unrelated");
+    await world.wait(3000);
+    await ann.stop("kill");
+    const bob = await newcomer(world);
+    expect(await tree(bob)).toEqual({ "objects/loose": "only copy", ref: "old", "unrelated/": "" });
+    await ann.start();
+    await ann.files.sync();
+    await world.wait(200);
+    expect(await bob.files.readdir("/")).toEqual(["pack", "ref", "unrelated"]);
+  },
+);
+
+scenario("a reader who has seen a later update never sees the state before an earlier one", async (world) => {
+  const [ann, bob] = await colleagues(world, { index: "0" }, SLOW);
+  await put(ann, { "private/data": "0" });
+  await ann.files.writeFile("backlog", noise(2 * MB));
+  for (const round of ["1", "2", "3"]) {
+    await ann.files.writeFile("private/data", round);
+    await ann.files.writeFile("index", round);
+    while ((await bob.files.readFile("index", "utf8")) !== round) await world.wait(1);
+    expect(await bob.files.readFile("private/data", "utf8")).toBe(round);
+  }
+  expect(ann.files.status().unsent.bytes).toBe(2 * MB);
+});
