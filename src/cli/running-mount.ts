@@ -12,7 +12,8 @@ import { answerAhead } from "./ahead-requests.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress, Request, Results } from "./control/messages.js";
 import { drain } from "./drain.js";
-import { checkPlaces, type MountLocation, sourceOf } from "./locate.js";
+import { freeKilledMount } from "./killed-mount.js";
+import { allMounts, checkPlaces, type MountLocation, sourceOf } from "./locate.js";
 
 /** All that a mount needs, as plain data. Its paths are canonical. */
 export interface MountPlan extends MountLocation {
@@ -26,6 +27,8 @@ export interface MountPlan extends MountLocation {
 
 /** Makes the mount point if it is missing, and clears a dead mount from it. */
 export async function claimMountPoint(mountPoint: string): Promise<void> {
+  const earlier = allMounts().findLast((mount) => mount.mountPoint === mountPoint);
+  if (earlier) await freeKilledMount(earlier);
   try {
     mkdirSync(mountPoint, { recursive: true });
   } catch (error) {

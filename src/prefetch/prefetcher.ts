@@ -107,7 +107,7 @@ export class Prefetcher {
     const nowMs = this.clock.nowMs();
     for (const [source, touchedAtMs] of [...this.#sources].reverse()) {
       if (nowMs - touchedAtMs > IDLE_SOURCE_MS) this.#sources.delete(source);
-      else if (!provenOnly || source.account.isProven || source instanceof Scan) {
+      else if (!provenOnly || isTrusted(source)) {
         let request: Request | undefined;
         do request = source.next(source.account.allowanceBytes());
         while (request?.kind === "contents" && this.#coming.has(request.id));
@@ -115,6 +115,12 @@ export class Prefetcher {
       }
     }
     return undefined;
+  }
+
+  /** Whether a request comes from a list that has nothing to show yet, and so should never delay a program. */
+  isUnproven(request: Request): boolean {
+    const source = this.#askedBy.get(request);
+    return source !== undefined && !isTrusted(source);
   }
 
   /** Whether it succeeded or not. */
@@ -209,6 +215,11 @@ export class Prefetcher {
     this.#promote(this.#spell.scan);
     return this.#spell.scan;
   }
+}
+
+/** A scan is evidence in itself. */
+function isTrusted(source: Source): boolean {
+  return source.account.isProven || source instanceof Scan;
 }
 
 function newSpell(): Spell {

@@ -13,6 +13,15 @@ export const REQUEST_BYTES = 2048;
 
 type Outcome = "done" | "stalled" | "full";
 
+export interface FetchOptions {
+  /** A guess evicts nothing that is of use. */
+  readonly isGuess: boolean;
+  /** Asked before each part. */
+  readonly isWanted?: () => boolean;
+  /** Gives up the parts that are on their way too, as a stall does. */
+  readonly signal?: AbortSignal;
+}
+
 export interface BackgroundParts {
   readonly clock: Clock;
   readonly session: Session;
@@ -29,8 +38,8 @@ export class BackgroundFetcher {
     this.window = new Window(() => parts.session.link?.pace("down").windowBytes ?? 0);
   }
 
-  /** The first `bytes` of a file, for as long as they are wanted. A guess evicts nothing that is of use. */
-  async fetch(id: Id, bytes: number, isGuess: boolean, isWanted = (): boolean => true): Promise<Outcome> {
+  /** The first `bytes` of a file. */
+  async fetch(id: Id, bytes: number, { isGuess, isWanted = () => true, signal }: FetchOptions): Promise<Outcome> {
     const { view, downloads, space, session } = this.parts;
     const node = view.node(id, true);
     if (!node) return "done";
@@ -40,7 +49,10 @@ export class BackgroundFetcher {
     let failure: { readonly error: unknown } | undefined;
     let outcome: Outcome = "done";
     try {
-      for (let start = 0, end = Math.min(bytes, size); start < end && outcome === "done" && !failure && isWanted(); ) {
+      for (
+        let start = 0, end = Math.min(bytes, size);
+        start < end && outcome === "done" && !failure && !signal?.aborted && isWanted();
+      ) {
         const length = Math.min(end - start, 4 * (session.link?.pace("down").partBytes ?? end));
         if (!download.has(start, start + length)) {
           if (!space.fits(this.window.bytes + length, isGuess)) {
@@ -48,7 +60,7 @@ export class BackgroundFetcher {
             break;
           }
           const release = this.window.take(length + REQUEST_BYTES);
-          const step: Promise<void> = this.orStall(download.fetch(start, start + length, "prefetch"))
+          const step: Promise<void> = this.orStall(download.fetch(start, start + length, "prefetch"), signal)
             .then(
               (arrived) => {
                 if (!arrived) outcome = "stalled";
@@ -74,8 +86,8 @@ export class BackgroundFetcher {
     return outcome;
   }
 
-  /** False if a whole spell passes in which nothing at all arrives at this priority. */
-  orStall(work: Promise<unknown>): Promise<boolean> {
+  /** False if a whole spell passes in which nothing at all arrives at this priority, or if `signal` comes first. */
+  orStall(work: Promise<unknown>, signal?: AbortSignal): Promise<boolean> {
     const { clock, session } = this.parts;
     const received = (): number | undefined =>
       session.link?.connection.stats().receivedBytes[session.link.priorityOf("prefetch")];
@@ -88,7 +100,14 @@ export class BackgroundFetcher {
         before = now;
       };
       let timer = clock.after(STALL_MS, watch);
-      work.then(() => resolve(true), reject).finally(() => timer.cancel());
+      const giveUp = (): void => resolve(false);
+      signal?.addEventListener("abort", giveUp);
+      work
+        .then(() => resolve(true), reject)
+        .finally(() => {
+          timer.cancel();
+          signal?.removeEventListener("abort", giveUp);
+        });
     });
   }
 }

@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import type { Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
@@ -19,6 +20,10 @@ const SAVE_HABITS_MS = 5 * 60_000;
 const REQUESTS_PER_TURN = 32;
 /** A pause this long in a program's waiting leaves the link free for guesses that have nothing to show yet. */
 const QUIET_MS = 20;
+/** Each time that such guesses turn out to be in a program's way, the next wait for a longer pause, for a minute. */
+const QUIET_GROWTH = 8;
+const MAX_QUIET_MS = 2000;
+const CAUTION_MS = 60_000;
 
 export interface GuessingParts {
   readonly platform: Platform;
@@ -38,6 +43,8 @@ export class Guessing {
   readonly #table: Table<[FileKey, FileKey][]>;
   #pumpTimer: Timer | undefined;
   #quietTimer: Timer | undefined;
+  readonly #fetching = new Map<Request, AbortController>();
+  #caution = { quietMs: QUIET_MS, untilMs: 0 };
   #savedAtMs: number;
   #closed = false;
 
@@ -56,6 +63,7 @@ export class Guessing {
     if (!node) return call();
     const isMiss = node.isDirectory ? !resolver.isListed(id) : node.isMissing || !node.isValid;
     this.#prefetcher.began({ node, isMiss });
+    if (isMiss) this.#giveWay(id);
     this.#wake();
     try {
       return await call();
@@ -77,6 +85,24 @@ export class Guessing {
     if (this.#habits.isChanged) this.#table.set("all", this.#habits.save());
   }
 
+  get #quietMs(): number {
+    return this.parts.platform.clock.nowMs() < this.#caution.untilMs ? this.#caution.quietMs : QUIET_MS;
+  }
+
+  /** Even the lowest priority keeps a queue on the link, in which a program's fetch would wait. */
+  #giveWay(wanted: Id): void {
+    const inTheWay = [...this.#fetching].filter(
+      ([request]) => request.kind === "contents" && request.id !== wanted && this.#prefetcher.isUnproven(request),
+    );
+    if (inTheWay.length === 0) return;
+    for (const [request, fetch] of inTheWay) {
+      this.#fetching.delete(request);
+      fetch.abort();
+    }
+    const quietMs = Math.min(MAX_QUIET_MS, this.#quietMs * QUIET_GROWTH);
+    this.#caution = { quietMs, untilMs: this.parts.platform.clock.nowMs() + CAUTION_MS };
+  }
+
   #wake(): void {
     if (this.#closed || this.#prefetcher.isIdle) return;
     this.#pumpTimer ??= this.parts.platform.clock.after(0, () => {
@@ -87,7 +113,7 @@ export class Guessing {
 
   #pump(): void {
     const { session, fetcher, platform } = this.parts;
-    const isBusy = session.idleForMs() < QUIET_MS;
+    const isBusy = session.idleForMs() < this.#quietMs;
     for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
       if (count === REQUESTS_PER_TURN) {
         this.#wake();
@@ -108,11 +134,17 @@ export class Guessing {
     const { fetcher, platform } = this.parts;
     const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
     try {
-      if (request.kind === "contents") await fetcher.fetch(request.id, request.bytes, true);
-      else await fetcher.orStall(this.#ask(request));
+      if (request.kind === "contents") {
+        const stop = new AbortController();
+        // Each part on its way listens, and the window bounds those.
+        setMaxListeners(0, stop.signal);
+        this.#fetching.set(request, stop);
+        await fetcher.fetch(request.id, request.bytes, { isGuess: true, signal: stop.signal });
+      } else await fetcher.orStall(this.#ask(request));
     } catch (error) {
       platform.logger.debug({ error: messageOf(error) }, "a prefetch failed");
     }
+    this.#fetching.delete(request);
     release();
     this.#prefetcher.finished(request);
     this.#wake();

@@ -152,7 +152,7 @@ export class PinnedFiles {
       const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
       this.#fetching.set(id, missing);
       try {
-        const outcome = await fetcher.fetch(id, node.size, false, isWanted);
+        const outcome = await fetcher.fetch(id, node.size, { isGuess: false, isWanted });
         if (outcome === "full") problem = "the cache is full of open files and unsent data";
       } catch (error) {
         problem = messageOf(error);

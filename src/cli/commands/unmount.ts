@@ -1,4 +1,5 @@
 import { ask, DeadMountError } from "../control/ask.js";
+import { freeKilledMount } from "../killed-mount.js";
 import { allMounts, locate, type MountLocation } from "../locate.js";
 import { ProgressLine, print, printJson } from "../output.js";
 import { describeFarewell, describeProgress } from "../reports.js";
@@ -25,6 +26,7 @@ export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = 
   const mount = { mountPoint, cacheDirectory };
   // This process must not be what keeps the mount busy.
   process.chdir("/");
+  if (await freeKilledMount(mount)) return clearDeadMount(mount, json);
   const line = new ProgressLine();
   try {
     const left = await ask(
