@@ -154,6 +154,19 @@ scenario("a half-fetched version outlives an hour's sleep of its reader", async 
   expect((await file.readFile()).equals(noise(MB).subarray(KB))).toBe(true);
 });
 
+scenario("a client's death in the middle of `cmd > file` does not commit a false empty version", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { doc: "committed" });
+  const file = await ann.files.open("doc", "w");
+  // The shell closes its own descriptor before the command writes through a duplicate.
+  await file.handle.flush();
+  await file.write("output so far");
+  await world.wait(1000);
+  await ann.restart("kill");
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ doc: "committed" });
+});
+
 scenario(
   "offline, a file that was never fetched can be replaced, but a failed append leaves it whole",
   async (world) => {

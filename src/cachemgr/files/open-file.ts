@@ -1,4 +1,4 @@
-import type { Clock } from "../../platform/clock.js";
+import type { Clock, Timer } from "../../platform/clock.js";
 import { type Attributes, stamp } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
@@ -13,6 +13,9 @@ import type { Store } from "../store/store.js";
 import type { Table } from "../store/table.js";
 import type { Draft } from "./drafts.js";
 import type { FileBody } from "./file-body.js";
+
+/** The kernel's release follows a last `close` by less than this. */
+export const RELEASE_MS = 250;
 
 export interface OpenFileParts {
   readonly clock: Clock;
@@ -37,6 +40,7 @@ export class OpenFile {
   #written = false;
   /** The last `close` saved this, and nothing has been written since. */
   #closedAtMs: number | undefined;
+  #emptyTimer: Timer | undefined;
   #draft: { readonly key: Id; contents?: Contents } | undefined;
 
   constructor(
@@ -83,8 +87,7 @@ export class OpenFile {
   /** The file has just been created, and has no contents to show anyone until it is closed. */
   markNew(): void {
     this.#changed = { mtimeNs: this.node.mtimeNs, ctimeNs: this.node.ctimeNs };
-    this.#draft = { key: this.node.id };
-    this.parts.drafts.set(this.node.id, { node: this.node.id });
+    this.#holdName();
   }
 
   async write(data: Buffer, position: number, caller: Interruptible | undefined): Promise<void> {
@@ -124,6 +127,7 @@ export class OpenFile {
       });
       if (old) cache.unpin(old.blob);
       this.#closedAtMs = this.parts.clock.nowMs();
+      if (!this.#written) this.#emptyTimer = this.parts.clock.after(RELEASE_MS, () => this.#withdrawEmptyDraft());
     }
     if (!this.parts.store.commit()) throw new FsError("ENOSPC", "the cache's disk is full");
   }
@@ -144,13 +148,29 @@ export class OpenFile {
   }
 
   discardDraft(): void {
+    this.#emptyTimer?.cancel();
+    this.#emptyTimer = undefined;
     if (!this.#draft) return;
     this.parts.drafts.delete(this.#draft.key);
     if (this.#draft.contents) this.parts.cache.unpin(this.#draft.contents.blob);
     this.#draft = undefined;
   }
 
+  /** The first close of `cmd > f` finds the file empty. If no release follows it, that was no version of the file. */
+  #withdrawEmptyDraft(): void {
+    this.discardDraft();
+    this.#closedAtMs = undefined;
+    if (this.version === NONE) this.#holdName();
+    this.parts.store.commit();
+  }
+
+  #holdName(): void {
+    this.#draft = { key: this.node.id };
+    this.parts.drafts.set(this.node.id, { node: this.id });
+  }
+
   #touch(): void {
+    if (this.#emptyTimer) this.#withdrawEmptyDraft();
     const nowNs = this.parts.clock.wallNs();
     this.#changed = { mtimeNs: nowNs, ctimeNs: nowNs };
     this.#closedAtMs = undefined;

@@ -6,10 +6,7 @@ import type { Metadata } from "../names/metadata.js";
 import { recent } from "../recent.js";
 import { Condition } from "../waiting.js";
 import { type BodyParts, FileBody, type Source } from "./file-body.js";
-import { OpenFile, type OpenFileParts } from "./open-file.js";
-
-/** The kernel's release follows a last `close` by less than this. */
-const RELEASE_MS = 250;
+import { OpenFile, type OpenFileParts, RELEASE_MS } from "./open-file.js";
 
 export interface OpenFilesParts extends BodyParts, Omit<OpenFileParts, "published"> {
   readonly metadata: Metadata;

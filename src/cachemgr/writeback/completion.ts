@@ -27,6 +27,7 @@ export class Completion {
 
   /** Before a call that adds to the log. */
   async admit(caller: Interruptible | undefined): Promise<void> {
+    if (!this.parts.store.commit()) throw new FsError("ENOSPC", "the cache's disk is full");
     while (this.parts.log.size >= MAX_LOG_ENTRIES)
       if (!(await this.drainSome(caller)))
         throw new FsError("ENOSPC", `${MAX_LOG_ENTRIES} updates are waiting for the server`);
