@@ -231,13 +231,15 @@ export class Scheduler {
       this.#dequeue(entry);
       entry.started = entry.maybeSent = true;
     }
+    const { writeback, invalidation } = parts.settings();
     batch.number = ++this.#batches;
     const request = {
       batch: batch.number,
       after: [...batch.after].map((earlier) => earlier.number),
       invalidations: link.invalidator.flush(),
       updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.get(entry))),
-      strict: parts.settings().writeback === "synchronous",
+      strict:
+        writeback === "synchronous" || (invalidation === "strict" && batch.entries.some((entry) => entry.exclusive)),
     };
     const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
     batch.call = link.ask(
