@@ -82,7 +82,9 @@ export class CacheManager implements Client {
     await this.#local.resume();
     this.#session.start();
     this.#inBackground("tidy the cache", this.#tidy());
-    if (!this.#local.metadata.get(ROOT_ID)) await this.#parts.resolver.node(ROOT_ID);
+    if (this.#local.metadata.get(ROOT_ID)) return;
+    await this.#parts.resolver.node(ROOT_ID);
+    await this.#local.store.checkpoint();
   }
 
   status(): ClientStatus {

@@ -1,5 +1,5 @@
 import type { Call } from "../../atp/index.js";
-import { ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk, splitChunks } from "../../chunks/index.js";
+import { ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk, splitChunks, zeroChunk } from "../../chunks/index.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -233,6 +233,12 @@ export class Upload {
   async #split(offset: number, length: number): Promise<RawChunk[]> {
     this.#check();
     const { contents } = this.job;
+    const [[, holeEnd = offset, at] = []] = contents.extents.segments(
+      offset,
+      Math.min(contents.size, offset + MAX_TRANSFER_BYTES),
+    );
+    const zeros = at === undefined ? Math.floor((holeEnd - offset - MAX_CHUNK_BYTES) / zeroChunk().size) : 0;
+    if (zeros > 0 && !this.isInline) return new Array<RawChunk>(zeros).fill(zeroChunk());
     const data = Buffer.allocUnsafe(Math.min(length, contents.size - offset));
     this.parts.cache.read(contents, data, offset);
     return splitChunks(this.parts.workers, data, offset + data.length === contents.size);
