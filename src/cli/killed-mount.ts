@@ -39,6 +39,7 @@ export async function freeKilledMount({ mountPoint, cacheDirectory }: MountLocat
   const pid = readdirSync("/proc").find((name) => /^\d+$/.test(name) && isZombie(name) && serves(name, cacheDirectory));
   if (pid === undefined) return false;
   await (await import("../fuse/mounting.js")).abortConnection(mountPoint);
-  for (let waitedMs = 0; waitedMs < EXIT_MS && serves(pid, cacheDirectory); waitedMs += POLL_MS) await setTimeout(POLL_MS);
+  for (let waitedMs = 0; waitedMs < EXIT_MS && serves(pid, cacheDirectory); waitedMs += POLL_MS)
+    await setTimeout(POLL_MS);
   return true;
 }

@@ -10,7 +10,7 @@ it("lists only MFS mounts, whatever their optional fields and escapes", () => {
     "",
   ].join("\n");
   expect(parseMounts(mountinfo)).toEqual([
-    { mountPoint: "/home/a/my work", source: "host:7000" },
-    { mountPoint: "/mnt/büro", source: "office" },
+    { mountPoint: "/home/a/my work", source: "host:7000", connection: 35 },
+    { mountPoint: "/mnt/büro", source: "office", connection: 37 },
   ]);
 });

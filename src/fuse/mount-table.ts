@@ -6,6 +6,8 @@ export const FILE_SYSTEM_TYPE = `fuse.${SUBTYPE}`;
 export interface MountInfo {
   readonly mountPoint: string;
   readonly source: string;
+  /** The kernel's number for its FUSE connection, which is its minor device number. */
+  readonly connection: number;
 }
 
 function unescaped(field: string): string {
@@ -17,7 +19,9 @@ export function parseMounts(mountinfo: string): MountInfo[] {
     const fields = line.split(" ");
     // A varying number of optional fields ends with a hyphen.
     const [type, source = ""] = fields.slice(fields.indexOf("-", 6) + 1);
-    return type === FILE_SYSTEM_TYPE ? [{ mountPoint: unescaped(fields[4] ?? ""), source: unescaped(source) }] : [];
+    if (type !== FILE_SYSTEM_TYPE) return [];
+    const connection = Number(fields[2]?.split(":")[1]);
+    return [{ mountPoint: unescaped(fields[4] ?? ""), source: unescaped(source), connection }];
   });
 }
 

@@ -1,5 +1,5 @@
 import { closeSync, constants, openSync } from "node:fs";
-import { access, readlink, realpath, stat, statfs } from "node:fs/promises";
+import { access, readlink, realpath, stat, statfs, writeFile } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { codeOf, messageOf, SetupError } from "../protocol/errors.js";
 import { MAX_IO_BYTES } from "./abi.js";
@@ -10,8 +10,9 @@ import { FILE_SYSTEM_TYPE, listMounts, SUBTYPE } from "./mount-table.js";
 import { within } from "./within.js";
 
 const DEVICE = "/dev/fuse";
+const CONNECTIONS = "/sys/fs/fuse/connections";
 const MountFlag = { readOnly: 1, noSetId: 2, noDevices: 4, noAccessTimes: 1024 } as const;
-const UnmountFlag = { detach: 2, noFollow: 8 } as const;
+const UnmountFlag = { force: 1, detach: 2, noFollow: 8 } as const;
 const MAX_SYMLINKS = 40;
 /** A dead mount fails at once, so one that takes this long has a daemon. */
 const PROBE_MS = 2000;
@@ -121,4 +122,21 @@ export async function unmountFromKernel(mountPoint: string, lazy: boolean): Prom
     throw new SetupError(`${mountPoint} is busy; close the programs that use it, and leave it in every shell`);
   }
   throw new SetupError(`cannot unmount ${mountPoint} (${complaint}); try "fusermount3 -uz ${mountPoint}"`);
+}
+
+/** Fails every request on a mount, now and later, whatever its daemon does. It may also unmount it. */
+export async function abortConnection(mountPoint: string): Promise<void> {
+  const mount = listMounts().findLast((each) => each.mountPoint === mountPoint);
+  if (mount === undefined) return;
+  if (isRoot()) {
+    // The connection is aborted even if the mount is too busy to go.
+    await libc().umount2(mountPoint, UnmountFlag.noFollow | UnmountFlag.force);
+    return;
+  }
+  await writeFile(`${CONNECTIONS}/${mount.connection}/abort`, "1").catch((error: unknown) => {
+    if (!isMounted(mountPoint)) return;
+    throw new SetupError(
+      `cannot free the hung mount ${mountPoint} (${codeOf(error)}); run "sudo umount -f ${mountPoint}"`,
+    );
+  });
 }
