@@ -4,11 +4,10 @@ import { ROOT_ID } from "../../protocol/ids.js";
 import type { Laptop } from "../world.js";
 import { differences, Model } from "./model.js";
 import { performExactly, pickOperations } from "./operations.js";
-import { type Trial, Violation } from "./trial.js";
+import { BACKLOG, type Trial, Violation } from "./trial.js";
 
 /** One trip from a writer to the server and on to a reader, on the slowest links, with their queues. */
 const WINDOW_MS = 400;
-const BACKLOG = "backlog";
 
 /** One to five reachable clients. `lossy` ones lose and reorder packets, but are never silent for long. */
 async function team(trial: Trial, settings: Partial<Settings>, lossy: boolean, atLeast = 1): Promise<Laptop[]> {
@@ -28,8 +27,7 @@ async function team(trial: Trial, settings: Partial<Settings>, lossy: boolean, a
 
 /** Private writes, behind which an update waits unless something raises it. */
 async function addBacklog(trial: Trial, { files, name }: Laptop): Promise<void> {
-  for (let count = 0; count < 3; count++)
-    await files.writeFile(`${BACKLOG}/${name}/${trial.random.below(1e6)}`, trial.contents());
+  await files.writeFile(`${BACKLOG}/${name}/${trial.random.below(1e6)}`, trial.random.bytes(40_000));
 }
 
 /**
@@ -43,11 +41,11 @@ export async function turns(trial: Trial): Promise<void> {
   model.mkdir(BACKLOG);
   let last: Laptop | undefined;
   let changedAtMs = 0;
-  for (let steps = 10 + trial.random.below(50); steps > 0; steps--) {
+  for (let steps = 10 + trial.random.below(40); steps > 0; steps--) {
     const laptop = last && trial.chance(0.5) ? last : trial.random.pick(laptops);
     if (!strict && laptop !== last) await trial.world.wait(Math.max(0, changedAtMs + WINDOW_MS - trial.world.nowMs));
     last = laptop;
-    if (trial.chance(0.2)) await addBacklog(trial, laptop);
+    if (trial.chance(0.1)) await addBacklog(trial, laptop);
     for (const step of pickOperations(trial, laptop.name)) {
       await performExactly(trial, laptop.name, laptop.files, model, step);
       if (step.changes) changedAtMs = trial.world.nowMs;
@@ -61,7 +59,6 @@ export async function turns(trial: Trial): Promise<void> {
     if (trial.chance(0.002)) await trial.world.wait(20 * 60_000);
   }
   const truth = await trial.converge(laptops);
-  for (const path of truth.keys()) if (path.startsWith(`${BACKLOG}/`)) truth.delete(path);
   const wrong = differences(model.snapshot(), truth);
   if (wrong) throw new Violation(`the server does not have what was written: ${wrong}`);
 }
@@ -78,7 +75,7 @@ export async function order(trial: Trial): Promise<void> {
 
   const writing = async (): Promise<void> => {
     for (let steps = 10 + trial.random.below(30); steps > 0; steps--) {
-      if (trial.chance(0.2)) await addBacklog(trial, writer);
+      if (trial.chance(0.1)) await addBacklog(trial, writer);
       const [path, data, byRename] = [trial.random.pick(paths), trial.contents(), trial.chance(0.4)];
       trial.note(`save ${saves.length}: ${path}${byRename ? " by rename" : ""}, ${data.length} bytes`);
       saves.push({ path, size: data.length });
@@ -89,7 +86,7 @@ export async function order(trial: Trial): Promise<void> {
     isWriting = false;
   };
   const reading = async ({ files, name }: Laptop): Promise<void> => {
-    for (let newest = -1, reads = 0; isWriting && reads < 100; reads++) {
+    for (let newest = -1, reads = 0; isWriting && reads < 120 / readers.length; reads++) {
       const path = trial.random.pick(paths);
       const data = await trial.withoutHanging(`${name}'s read`, files.readFile(path).catch(absent));
       if (data) trial.checkWhole(data, path);

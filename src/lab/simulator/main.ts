@@ -33,6 +33,7 @@ const options = new Command("npm run simulate --")
 const threads = Math.max(1, options.threads);
 const pool = new Piscina({
   filename: new URL("./worker.js", import.meta.url).href,
+  resourceLimits: { maxYoungGenerationSizeMb: 192 },
   minThreads: 1,
   maxThreads: threads,
 });

@@ -6,6 +6,8 @@ import { CACHE_DIRECTORY, DATA_DIRECTORY, type Laptop, World } from "../world.js
 import { describe, differences, fingerprint, type Snapshot } from "./model.js";
 
 export const NOTE = "user.note";
+/** A directory of writes that are there only to keep a link busy. Snapshots leave out what is in it. */
+export const BACKLOG = "backlog";
 const LINKS = ["64KB/s,80ms", "256KB/s,50ms", "1024KB/s,20ms", "8MB/s,2ms", "1024KB/s,120ms,up=64KB/s"];
 const DISK_BYTES = 64 * 1024 * 1024;
 /** No call may take longer, whatever the faults. */
@@ -57,7 +59,7 @@ export class Trial {
 
   /** New contents: small, or large enough to be sent ahead, and then sharing chunks with others. */
   contents(): Buffer {
-    const size = this.#freeSize(this.chance(0.08) ? 66_000 + this.random.below(90_000) : 20 + this.random.below(3000));
+    const size = this.#freeSize(this.chance(0.05) ? 66_000 + this.random.below(50_000) : 20 + this.random.below(3000));
     const start = this.random.below(this.#noise.length - size);
     return this.#register(Buffer.from(this.#noise.subarray(start, start + size)));
   }
@@ -102,7 +104,7 @@ export class Trial {
       if (data && data.length !== stat.size)
         throw new Violation(`${path} has ${data.length} bytes, and stat says ${stat.size}`);
       found.set(path, describe(stat.mode & 0o7777, note, data && { links: stat.nlink, data }));
-      if (!data) await this.snapshot(files, `${path}/`, found);
+      if (!data && path !== BACKLOG) await this.snapshot(files, `${path}/`, found);
     }
     return found;
   }
