@@ -83,7 +83,8 @@ export class CacheManager implements Client {
     this.#session.start();
     this.#inBackground("tidy the cache", this.#tidy());
     if (this.#local.metadata.get(ROOT_ID)) return;
-    await this.#parts.resolver.node(ROOT_ID);
+    // Any lookup brings a small root whole, so that a new mount can be written to offline.
+    await this.#parts.resolver.name(ROOT_ID, "mfs");
     await this.#local.store.checkpoint();
   }
 

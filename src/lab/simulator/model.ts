@@ -25,6 +25,11 @@ export function describe(mode: number, note: string | undefined, file?: { links:
   return `${file ? `file ${fingerprint(file.data)} links=${file.links}` : "directory"} mode=${mode.toString(8)} note=${note ?? ""}`;
 }
 
+/** The fingerprints of a snapshot's files. */
+export function contentsOf(state: Snapshot): string[] {
+  return [...state.values()].flatMap((line) => /^file (\S+)/.exec(line)?.[1] ?? []);
+}
+
 /** The first few paths at which two snapshots differ. Empty if they are equal. */
 export function differences(expected: Snapshot, actual: Snapshot): string {
   const paths = [...new Set([...expected.keys(), ...actual.keys()])].filter(

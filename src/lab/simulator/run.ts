@@ -2,14 +2,15 @@ import { contests, order, turns } from "./colleagues.js";
 import { rivals } from "./rivals.js";
 import { solo } from "./solo.js";
 import { Trial, Violation } from "./trial.js";
+import { vanishing } from "./vanishing.js";
 
-export const SCENARIOS = { solo, rivals, turns, order, contests } as const;
+export const SCENARIOS = { solo, rivals, vanishing, turns, order, contests } as const;
 export type ScenarioName = keyof typeof SCENARIOS;
 
 /** The scenarios of each group take seeds in turn. */
 export const GROUPS = {
-  all: ["solo", "rivals", "turns", "solo", "rivals", "turns", "order", "contests"],
-  faults: ["solo", "rivals"],
+  all: ["solo", "rivals", "turns", "vanishing", "rivals", "turns", "order", "contests"],
+  faults: ["solo", "rivals", "vanishing"],
   freshness: ["turns", "turns", "order", "turns", "contests"],
 } as const satisfies Record<string, readonly ScenarioName[]>;
 export type GroupName = keyof typeof GROUPS;

@@ -1,5 +1,5 @@
 import type { Laptop } from "../world.js";
-import { differences, Model, type Snapshot } from "./model.js";
+import { contentsOf, differences, Model, type Snapshot } from "./model.js";
 import { look, perform, performExactly, pickOperations } from "./operations.js";
 import { type Trial, Violation } from "./trial.js";
 import { Weather } from "./weather.js";
@@ -81,8 +81,6 @@ async function losePower(trial: Trial, writer: Laptop, history: readonly Snapsho
 
 /** Contents that every state since the last `fsync` had, and that are nowhere now. */
 function lostThroughout(history: readonly Snapshot[], truth: Snapshot): string {
-  const contentsOf = (state: Snapshot): string[] =>
-    [...state.values()].flatMap((line) => /^file (\S+)/.exec(line)?.[1] ?? []);
   const [first = [], ...later] = history.map(contentsOf);
   const kept = contentsOf(truth);
   return first
