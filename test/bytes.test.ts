@@ -1,5 +1,7 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
+import { DATA_DIRECTORY } from "../src/lab/world.js";
+import { checkServerData } from "../src/server/index.js";
 import { noisyFiles, prose } from "./support/reading.js";
 import { cost, KB, MB, noise, numbered, put, scenario, TRIP_MS } from "./support/scenario.js";
 
@@ -134,6 +136,52 @@ describe("a read", () => {
     expect((await readAt(bob, "disk", far - 2, 10)).toString()).toBe("\0\0tail");
     expect((await readAt(bob, "disk", 0, 6)).toString()).toBe("head\0\0");
     for (const laptop of [ann, bob]) expect(laptop.files.status().cache.usedBytes).toBeLessThan(MB);
+  });
+
+  scenario("a terabyte of holes costs a few kilobytes, and survives a restart of the upload", async (world) => {
+    const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
+    const places = [0, 300 * KB, 5 * 1024 * MB, 2 ** 40];
+    const file = await ann.files.open("disk", "w");
+    for (const place of places) await file.write(`at ${place}`, place);
+    await file.truncate(2 ** 40 + MB);
+    await file.close();
+    await world.wait(300);
+    await ann.restart("kill");
+    const { sent } = await cost(world, ann, () => ann.files.sync());
+    expect(sent).toBeLessThan(300 * KB);
+    for (const place of places) {
+      const text = `at ${place}\0\0`;
+      expect((await readAt(bob, "disk", place, text.length)).toString()).toBe(text);
+    }
+    expect((await readAt(bob, "disk", 2 ** 39, 4 * MB)).equals(Buffer.alloc(4 * MB))).toBe(true);
+    expect(await readAt(bob, "disk", 2 ** 40 + MB - 3, 10)).toEqual(Buffer.alloc(3));
+    expect(bob.files.status().cache.usedBytes).toBeLessThan(MB);
+    await world.stopServer("close");
+    expect((await checkServerData(world.serverHost.boot(), DATA_DIRECTORY)).problems).toEqual([]);
+  });
+
+  scenario("with holes that has been read whole can be edited, and read offline", async (world) => {
+    const [ann, bob] = [
+      await world.laptop("ann", LINK),
+      await world.laptop("bob", LINK, { wholeFileFetch: true, deltas: false }),
+    ];
+    const expected = Buffer.alloc(3 * MB);
+    expected.write("middle", MB);
+    const file = await ann.files.open("disk", "w");
+    await file.write("middle", MB);
+    await file.truncate(3 * MB);
+    await file.close();
+    await ann.files.sync();
+    expect((await bob.files.readFile("disk")).equals(expected)).toBe(true);
+    bob.cut();
+    await bob.files.appendFile("disk", "end");
+    await bob.restart("kill");
+    const edited = Buffer.concat([expected, Buffer.from("end")]);
+    expect((await bob.files.readFile("disk")).equals(edited)).toBe(true);
+    bob.cut(false);
+    await bob.files.sync();
+    await world.wait(1000);
+    expect((await ann.files.readFile("disk")).equals(edited)).toBe(true);
   });
 
   scenario("past 4 GB works", async (world) => {

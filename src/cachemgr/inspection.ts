@@ -162,10 +162,11 @@ function checkVersion(local: LocalCache, version: Id, placement: Placement): voi
   for (const [start, chunks] of local.index.runs(version)) {
     let offset = start;
     for (const { hash, size } of chunks) {
-      const data = Buffer.allocUnsafe(size);
-      local.cache.read(contents, data, offset);
-      if (contents.extents.covers(offset, offset + size) && !hashChunk(data).equals(hash))
-        throw new Error(`the chunk at byte ${offset} does not match its hash`);
+      if (contents.extents.covers(offset, offset + size)) {
+        const data = Buffer.allocUnsafe(size);
+        local.cache.read(contents, data, offset);
+        if (!hashChunk(data).equals(hash)) throw new Error(`the chunk at byte ${offset} does not match its hash`);
+      }
       offset += size;
     }
   }

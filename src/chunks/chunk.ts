@@ -14,3 +14,11 @@ export interface ChunkRef {
 export interface PackedChunk extends ChunkRef {
   readonly data: Buffer;
 }
+
+/** A hole in a file takes a chunk's place in a list, under a hash that no data has. It has no data, and is not stored. */
+export const HOLE_HASH: Buffer = Buffer.alloc(HASH_BYTES);
+export const MAX_HOLE_BYTES = 2 ** 30;
+
+export function isHole({ hash }: Pick<ChunkRef, "hash">): boolean {
+  return hash[0] === 0 && hash.equals(HOLE_HASH);
+}

@@ -3,4 +3,3 @@ export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
 export { CHUNK_REF_BYTES, decodeChunkList, encodeChunkList, ListDigest } from "./list.js";
 export { DamagedChunkError, hashChunk, packChunk, unpackChunk } from "./packing.js";
-export { zeroChunk } from "./zeros.js";

@@ -40,7 +40,7 @@ const contentsSchema = z.object({
   offset: sizeSchema,
   /** Their hashes and sizes, as `encodeChunkList` writes them. */
   list: bufferSchema,
-  /** Each chunk's packed data, or nothing if only the list was asked for. */
+  /** Each chunk's packed data, which for a hole is empty, or nothing if only the list was asked for. */
   data: z.array(bufferSchema),
 });
 export type Contents = z.infer<typeof contentsSchema>;

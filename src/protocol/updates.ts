@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { MAX_CHUNK_BYTES } from "../chunks/chunk.js";
+import { MAX_CHUNK_BYTES, MAX_HOLE_BYTES } from "../chunks/chunk.js";
 import {
   type Attributes,
   bufferSchema,
@@ -41,6 +41,7 @@ export const packedChunkSchema = z.object({
 /** A run of a version's contents, which starts and ends between chunks. */
 export const pieceSchema = z.union([
   packedChunkSchema,
+  z.object({ hole: z.literal(true), size: z.int().min(1).max(MAX_HOLE_BYTES) }),
   /** Chunks that the server already has, in a version that this device may read or is uploading. */
   z.object({ file: idSchema, version: idSchema, offset: sizeSchema, size: z.int().min(1).max(MAX_SPAN_BYTES) }),
 ]);

@@ -1,4 +1,4 @@
-import { type ChunkRef, decodeChunkList, encodeChunkList, MIN_CHUNK_BYTES } from "../../chunks/index.js";
+import { type ChunkRef, decodeChunkList, encodeChunkList, isHole, MIN_CHUNK_BYTES } from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
@@ -41,7 +41,7 @@ export class ChunkIndex {
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
     let position = offset;
     for (const { hash, size } of chunks) {
-      this.#places.set(keyOf(hash), [node, version, position]);
+      if (!isHole({ hash })) this.#places.set(keyOf(hash), [node, version, position]);
       position += size;
     }
   }

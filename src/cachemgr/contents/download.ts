@@ -1,4 +1,11 @@
-import { type ChunkRef, decodeChunkList, hashChunk, unpackChunks } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  decodeChunkList,
+  hashChunk,
+  isHole,
+  type PackedChunk,
+  unpackChunks,
+} from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -66,6 +73,8 @@ export class Download {
   #closed = false;
   /** Whole contents may have holes, which a partial copy's map cannot tell from what it lacks. */
   #whole = false;
+  /** What has arrived, and the holes that are known. */
+  #present: Extents;
   /** Nobody has wanted it yet. */
   #isGuess = true;
   /** Versions that chunks are being copied from stay pinned until the end of the turn, so that each is opened once. */
@@ -78,6 +87,7 @@ export class Download {
     this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
+    this.#present = new Extents(cached?.extents);
     if (cached && !cached.partial) this.#whole = true;
   }
 
@@ -93,7 +103,7 @@ export class Download {
   }
 
   has(start: number, end: number): boolean {
-    return this.isComplete || this.contents.extents.covers(start, Math.min(end, this.target.size));
+    return this.isComplete || this.#present.covers(start, Math.min(end, this.target.size));
   }
 
   /** Resolves when a range has arrived. In a full cache it may be gone again, so callers look. */
@@ -120,9 +130,22 @@ export class Download {
     const bytes = refs.reduce((sum, ref) => sum + ref.size, 0);
     if (data.length !== refs.length || offset + bytes > this.target.size || bytes === 0)
       throw new FsError("EIO", "the server sent chunks that do not fit the file");
-    const packed = refs.map((ref, index) => ({ ...ref, data: data[index] as Buffer }));
-    const raw = await unpackChunks(this.parts.platform.workers, packed);
-    await this.#put(offset, refs, raw.length === 1 ? (raw[0] as Buffer) : Buffer.concat(raw, bytes));
+    let run: PackedChunk[] = [];
+    let position = offset;
+    const putRun = async (): Promise<void> => {
+      const raw = await unpackChunks(this.parts.platform.workers, run);
+      const whole = raw.length === 1 ? (raw[0] as Buffer) : Buffer.concat(raw);
+      if (whole.length > 0) await this.#put(position - whole.length, run, whole);
+      run = [];
+    };
+    for (const [index, ref] of refs.entries()) {
+      if (isHole(ref)) {
+        await putRun();
+        this.#arrived(position, position + ref.size);
+      } else run.push({ ...ref, data: data[index] as Buffer });
+      position += ref.size;
+    }
+    await putRun();
   }
 
   /** Throws away the local copy, because it is damaged or its room is needed. */
@@ -130,6 +153,7 @@ export class Download {
     const old = this.contents;
     this.parts.cache.drop(this.target.version);
     this.contents = this.#empty();
+    this.#present = new Extents();
     this.#whole = false;
     this.#unsavedBytes = 0;
     this.parts.cache.unpin(old.blob);
@@ -158,6 +182,7 @@ export class Download {
     };
     for (const chunk of chunks) {
       const [from, to] = [chunk.offset, chunk.offset + chunk.size];
+      if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
       const needed = !this.has(from, to) && !this.#isComing(from);
       const local = needed ? this.#findLocally(chunk) : undefined;
@@ -260,7 +285,13 @@ export class Download {
       this.#unsavedBytes += to - from;
     }
     if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs);
-    this.#whole = extents.count === 1 && extents.covers(0, size);
+    this.#arrived(offset, offset + data.length);
+  }
+
+  #arrived(start: number, end: number): void {
+    if (this.#closed || this.isComplete) return;
+    this.#present.map(start, end, start);
+    this.#whole = this.#present.count === 1 && this.#present.covers(0, this.target.size);
     if (this.#whole || this.parts.platform.clock.nowMs() >= this.#saveAtMs) this.#save();
     if (this.#whole) this.parts.completed(this.target);
   }

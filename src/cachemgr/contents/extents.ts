@@ -30,6 +30,11 @@ export class Extents {
     return this.segments(start, end).every(([, , at]) => at !== undefined);
   }
 
+  /** The first offset from this one on that is mapped. */
+  nextMapped(offset: number): number {
+    return Math.max(offset, this.#list[this.#firstEndingAfter(offset)]?.[0] ?? Number.POSITIVE_INFINITY);
+  }
+
   /** The whole range, cut wherever its mapping changes. */
   segments(start: number, end: number): Segment[] {
     const segments: Segment[] = [];

@@ -84,6 +84,7 @@ export class FileBody {
     if (end > space.limitBytes) throw tooLarge();
     await space.reserve(Math.max(0, end - download.contents.blob.bytes), caller);
     for (let start = 0; start < end && download === this.#download; start += FETCH_STEP_BYTES) {
+      if (download.has(start, start + FETCH_STEP_BYTES)) continue;
       const step = this.#fetch(download, start, Math.min(end, start + FETCH_STEP_BYTES), caller);
       download.fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#windowBytes()), "fetch-data").catch(ignore);
       await step;

@@ -34,6 +34,8 @@ export interface Entry {
   started: boolean;
   /** It goes ahead of the backlog. */
   urgent: boolean;
+  /** It was made with no server in reach, so it keeps its place in the backlog, even if shared, until it is pulled. */
+  offline: boolean;
   /** A program waits to hear whether its name was free. */
   exclusive: boolean;
   refusal: { readonly code: string; readonly message: string } | undefined;

@@ -174,6 +174,7 @@ export class Log {
       attempted: false,
       started: false,
       urgent: false,
+      offline: true,
       exclusive: false,
       refusal: undefined,
     };

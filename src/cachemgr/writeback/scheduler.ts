@@ -156,9 +156,9 @@ export class Scheduler {
     return false;
   }
 
-  #isBarrier({ record, urgent }: Entry): boolean {
+  #isBarrier({ record, urgent, offline }: Entry): boolean {
     if (!record.destroys || urgent) return false;
-    return !this.link.promises.isShared(victimOf(record.update) as Id);
+    return offline || !this.link.promises.isShared(victimOf(record.update) as Id);
   }
 
   /** Whether it depends on a create whose program has not yet heard if the name was free. */

@@ -1,5 +1,5 @@
 import type { Call } from "../../atp/index.js";
-import { ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk, splitChunks, zeroChunk } from "../../chunks/index.js";
+import { isHole, ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk } from "../../chunks/index.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -12,6 +12,7 @@ import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
 import type { Window } from "../window.js";
+import { nextChunks } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 
@@ -179,7 +180,7 @@ export class Upload {
     const window = this.parts.windowOf(this.traffic);
     const send = async (deltas: boolean): Promise<void> => {
       // Until the size on the wire is known, the raw size holds its place.
-      const placeholder = window.take(chunks.reduce((sum, chunk) => sum + chunk.size, 0));
+      const placeholder = window.take(chunks.reduce((sum, chunk) => sum + chunk.data.length, 0));
       let release = placeholder;
       try {
         const pieces = await this.#pieces(chunks, deltas);
@@ -211,13 +212,15 @@ export class Upload {
 
   async #pieces(chunks: readonly RawChunk[], deltas: boolean): Promise<Piece[]> {
     const places = chunks.map((chunk) => (deltas ? this.parts.index.find(chunk.hash) : undefined));
-    const fresh = chunks.filter((_, index) => !places[index]);
+    const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
     const packed = (await packChunks(this.parts.workers, fresh, this.parts.settings().compression)).values();
     const pieces: Piece[] = [];
-    for (const [index, { size }] of chunks.entries()) {
+    for (const [index, chunk] of chunks.entries()) {
+      const { size } = chunk;
       const place = places[index];
       const last = pieces.at(-1);
-      if (!place) pieces.push(packed.next().value as Piece);
+      if (isHole(chunk)) pieces.push({ hole: true, size });
+      else if (!place) pieces.push(packed.next().value as Piece);
       else if (last && "file" in last && last.version === place[1] && last.offset + last.size === place[2])
         last.size += size;
       else pieces.push({ file: place[0], version: place[1], offset: place[2], size });
@@ -232,16 +235,7 @@ export class Upload {
 
   async #split(offset: number, length: number): Promise<RawChunk[]> {
     this.#check();
-    const { contents } = this.job;
-    const [[, holeEnd = offset, at] = []] = contents.extents.segments(
-      offset,
-      Math.min(contents.size, offset + MAX_TRANSFER_BYTES),
-    );
-    const zeros = at === undefined ? Math.floor((holeEnd - offset - MAX_CHUNK_BYTES) / zeroChunk().size) : 0;
-    if (zeros > 0 && !this.isInline) return new Array<RawChunk>(zeros).fill(zeroChunk());
-    const data = Buffer.allocUnsafe(Math.min(length, contents.size - offset));
-    this.parts.cache.read(contents, data, offset);
-    return splitChunks(this.parts.workers, data, offset + data.length === contents.size);
+    return nextChunks(this.parts.workers, this.parts.cache, this.job.contents, offset, length);
   }
 
   async #await<Reply>(call: Call<Reply>): Promise<Reply> {

@@ -1,6 +1,7 @@
 import type { Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Update } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
@@ -78,6 +79,7 @@ export class Writeback implements LogListener {
     const { update } = entry.record;
     const link = this.#link;
     if (!link) return;
+    entry.offline = link.connection.silentForMs() >= PATIENCE_MS;
     this.#scheduler?.add(entry);
     // A file that replaces another takes over its sharing status.
     if (update.kind === "rename" && update.replaces && link.promises.isShared(update.replaces.node)) {
@@ -107,7 +109,7 @@ export class Writeback implements LogListener {
   /** The contents of these nodes, if shared, go ahead of the backlog. */
   shared(ids: readonly Id[]): void {
     if (!this.parts.settings().sharedFirst) return;
-    for (const id of ids) if (this.#link?.promises.isShared(id)) this.hurry(this.parts.log.ofNode(id).filter(isStore));
+    for (const id of ids) if (this.#link?.promises.isShared(id)) this.hurry(this.parts.log.ofNode(id).filter((entry) => isStore(entry) && !entry.offline));
   }
 
   /** Moves entries, and what they depend on, ahead of the backlog. */

@@ -25,12 +25,14 @@ export async function vanishing(trial: Trial): Promise<void> {
   const history = await work(5 + random.below(40));
   if (trial.chance(0.3)) await writer.restart("kill");
 
-  // It is cut off by how much it has sent, so that every point of the drain is as likely on any link.
+  // It is cut off by how much has arrived, so that every point of the drain is as likely on any link.
   const { interface: wire } = writer.host;
-  const limitBytes = wire.sentBytes + (writer.client.status().unsent.bytes + 4000) * random.fraction();
+  const limitBytes =
+    world.serverHost.interface.receivedBytes + (writer.client.status().unsent.bytes + 4000) * random.fraction();
   if (trial.chance(0.5)) wire.disturb({ loss: 0.1, reorderMs: 50 });
   writer.cut(false);
-  while (wire.sentBytes < limitBytes && writer.client.status().unsent.updates > 0) await world.wait(2);
+  while (world.serverHost.interface.receivedBytes < limitBytes && writer.client.status().unsent.updates > 0)
+    await world.wait(2);
   trial.note("* the writer vanishes");
   writer.cut();
 

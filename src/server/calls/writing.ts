@@ -12,6 +12,10 @@ import { Batch } from "../updates/batch.js";
 import { wallMs } from "../wall-time.js";
 import type { Caller } from "./caller.js";
 
+/** Space that parts leave free, so that a file that will never fit does not keep everyone's small ones out. */
+const HEADROOM_BYTES = 64 * 1024 * 1024;
+const HEADROOM_FRACTION = 0.05;
+
 type CommitRequest = RequestOf<ServerService["commit"]>;
 type CommitReply = ReplyOf<ServerService["commit"]>;
 
@@ -24,6 +28,10 @@ export async function put(
   if (totalSize(chunks) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
+  const { freeBytes, totalBytes } = await vault.space();
+  const roomBytes = freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION);
+  if (chunks.length > 0 && chunks.reduce((sum, { data }) => sum + data.length, 0) > roomBytes)
+    throw new FsError("ENOSPC", "the server's disk is full");
   const delivery = await vault.receive(chunks);
   await ledger.write(async (transaction) => {
     if (version < devices.get(session.device).floor) {

@@ -1,4 +1,4 @@
-import { type ChunkRef, decodeChunkList, ListDigest } from "../../chunks/index.js";
+import { type ChunkRef, decodeChunkList, isHole, ListDigest } from "../../chunks/index.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
@@ -136,7 +136,8 @@ async function checkList(
 export async function checkReferences(view: View, chunkCount: number, findings: Findings): Promise<void> {
   const passes = Math.max(1, Math.ceil(chunkCount / PASS_CHUNKS));
   for (let pass = 0; pass < passes; pass++) {
-    const isDue = ({ hash }: Pick<ChunkRef, "hash">): boolean => hash.readUInt32LE(0) % passes === pass;
+    const isDue = ({ hash }: Pick<ChunkRef, "hash">): boolean =>
+      !isHole({ hash }) && hash.readUInt32LE(0) % passes === pass;
     const counts = new Map<string, number>();
     for await (const [, [, list]] of scanAll(view, LISTS, EVERYTHING)) {
       for (const key of decodeChunkList(list).filter(isDue).map(chunkKey)) counts.set(key, (counts.get(key) ?? 0) + 1);

@@ -1,4 +1,4 @@
-import { type ChunkRef, encodeChunkList, ListDigest, type PackedChunk } from "../../chunks/index.js";
+import { type ChunkRef, encodeChunkList, HOLE_HASH, ListDigest, type PackedChunk } from "../../chunks/index.js";
 import { numberKey } from "../../platform/database.js";
 import { FsError } from "../../protocol/errors.js";
 import { deviceOf, type Id, ROOT_VOLUME } from "../../protocol/ids.js";
@@ -79,10 +79,14 @@ export class Uploads {
   }
 
   private async resolve(pieces: readonly Piece[]): Promise<ChunkRef[]> {
-    if (totalSize(pieces) > MAX_SPAN_BYTES) throw new FsError("E2BIG", `pieces span at most ${MAX_SPAN_BYTES} bytes`);
+    if (totalSize(pieces.filter((piece) => !("hole" in piece))) > MAX_SPAN_BYTES)
+      throw new FsError("E2BIG", `pieces span at most ${MAX_SPAN_BYTES} bytes`);
     const chunks: ChunkRef[] = [];
     for (const piece of pieces) {
-      const found = "data" in piece ? [piece] : await this.referredTo(piece);
+      const found =
+        "file" in piece
+          ? await this.referredTo(piece)
+          : ["hole" in piece ? { hash: HOLE_HASH, size: piece.size } : piece];
       this.chunksLeft -= found.length;
       if (this.chunksLeft < 0) throw new FsError("E2BIG", `one call refers to at most ${MAX_CALL_CHUNKS} chunks`);
       for (const chunk of found) chunks.push(chunk);
@@ -90,7 +94,12 @@ export class Uploads {
     return chunks;
   }
 
-  private async referredTo({ file, version, offset, size }: Exclude<Piece, PackedChunk>): Promise<readonly ChunkRef[]> {
+  private async referredTo({
+    file,
+    version,
+    offset,
+    size,
+  }: Extract<Piece, { file: Id }>): Promise<readonly ChunkRef[]> {
     const record = await getVersion(this.transaction, version);
     if (record && (deviceOf(version) === this.device || (isCommitted(record) && record.files.includes(file)))) {
       const span = await readSpan(this.transaction, record.list, offset, offset + size);

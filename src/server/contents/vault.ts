@@ -2,7 +2,14 @@
  * Chunk data on its way in and out. Data is verified, written and flushed outside the ledger's turns, so what was found
  * there may be out of date by the time that a transaction refers to it. `reference` allows for that.
  */
-import { type ChunkRef, DamagedChunkError, type PackedChunk, unpackChunk, unpackChunks } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  DamagedChunkError,
+  isHole,
+  type PackedChunk,
+  unpackChunk,
+  unpackChunks,
+} from "../../chunks/index.js";
 import type { DiskSpace } from "../../platform/disk.js";
 import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
@@ -88,6 +95,7 @@ export class Vault {
   /** Counts one more use of a chunk that is stored, or that came in `delivery`. */
   async reference(transaction: Transaction, chunk: ChunkRef, delivery: Delivery): Promise<void> {
     if (delivery.damaged.has(chunk)) throw new FsError("EIO", "a chunk that was sent does not match its hash");
+    if (isHole(chunk)) return;
     const key = chunkKey(chunk);
     const record = await transaction.get(CHUNKS, key);
     const references = (record?.references ?? 0) + 1;
@@ -107,8 +115,13 @@ export class Vault {
     return located;
   }
 
-  /** The verified, packed data of each chunk. */
+  /** The verified, packed data of each chunk. A hole has none. */
   async load(chunks: readonly Located[]): Promise<Buffer[]> {
+    const loaded = (await this.loadStored(chunks.filter((chunk) => !isHole(chunk)))).values();
+    return chunks.map((chunk) => (isHole(chunk) ? Buffer.alloc(0) : (loaded.next().value as Buffer)));
+  }
+
+  private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
     const records = chunks.flatMap(({ record }) => (record ? [record] : []));
     if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
     const stored = await this.store.read(records);
@@ -122,7 +135,7 @@ export class Vault {
       const now = again[index]?.record;
       return !now || !isSameLocation(now, record);
     };
-    if (records.some(hasMoved)) return this.load(again);
+    if (records.some(hasMoved)) return this.loadStored(again);
     const bad = new Set([...damaged].map(chunkKey));
     await this.noteDamage(again.filter((chunk) => bad.has(chunkKey(chunk))));
     throw new FsError(
