@@ -64,7 +64,10 @@ export class Sharing {
     if (settings().invalidation === "none") return undefined;
     if (files.isClosing(id)) return { node: id, upTo: UNTIL_CLEARED };
     // A refused update is not coming soon, and must not keep readers asking for it.
-    const entries = this.#entriesOf(id).filter((entry) => !entry.refusal);
+    const entries = this.parts.log.ofNode(id).filter((entry) => !entry.refusal);
+    // Of a directory's names, two say as much as all.
+    for (const entry of this.parts.log.ofDirectory(id)?.entries ?? [])
+      if (!entry.refusal && entries.push(entry) > 1) break;
     const last = entries.at(-1);
     const node = view.node(id);
     if (last && node && entries.every(isStore) && node.version === last.id) {

@@ -13,12 +13,14 @@ import { type Database, prefixRange, type Row, type Write } from "../../platform
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import { decodeRecord, encodeRecord } from "../../protocol/records.js";
+import { recent } from "../recent.js";
 import { Ballast } from "./ballast.js";
 import { type Change, Journal, type Witness } from "./journal.js";
 
 const CHECKPOINT_MS = 5000;
 const CHECKPOINT_CHANGES = 20_000;
 const PAGE_ROWS = 1000;
+const SMALL_ROW_BYTES = 64;
 const LAST_TRANSACTION = "transaction";
 
 /** The files that witnesses name. */
@@ -48,6 +50,8 @@ export class Store {
   readonly #database: Database;
   readonly #journal: Journal;
   readonly #ballast: Ballast;
+  /** Small rows that were lately read from the database, and false for those that it lacks. */
+  readonly #read = recent<string, Buffer | false>(2000);
   /** Oldest first. All but the last are being checkpointed, or failed to be. */
   #epochs: Epoch[] = [];
   #epoch = new Epoch();
@@ -88,14 +92,19 @@ export class Store {
       const value = this.#epochs[index]?.tables.get(table)?.get(key);
       if (value !== undefined) return value ?? undefined;
     }
-    return this.#database.get(`${table}/${key}`);
+    const path = `${table}/${key}`;
+    const known = this.#read.get(path);
+    if (known !== undefined) return known || undefined;
+    const value = this.#database.get(path);
+    if ((value?.length ?? 0) <= SMALL_ROW_BYTES) this.#read.set(path, value ?? false);
+    return value;
   }
 
   /** A table's rows: in key order. It may miss changes made meanwhile. */
   *rows(table: string): Generator<readonly [string, Buffer]> {
-    const recent = new Map<string, Buffer | null>();
-    for (const epoch of this.#epochs) for (const [key, value] of epoch.tables.get(table) ?? []) recent.set(key, value);
-    const newer = [...recent]
+    const unsaved = new Map<string, Buffer | null>();
+    for (const epoch of this.#epochs) for (const [key, value] of epoch.tables.get(table) ?? []) unsaved.set(key, value);
+    const newer = [...unsaved]
       .filter((row): row is [string, Buffer] => row[1] !== null)
       .sort(([a], [b]) => (a < b ? 1 : -1));
     const whole = prefixRange(`${table}/`);
@@ -104,7 +113,7 @@ export class Store {
       for (const [path, value] of page) {
         const key = path.slice(table.length + 1);
         for (let next = newer.at(-1); next && next[0] <= key; next = newer.at(-1)) yield newer.pop() as Row;
-        if (!recent.has(key)) yield [key, value];
+        if (!unsaved.has(key)) yield [key, value];
         from = `${path}\u0001`;
       }
       if (page.length < limit) break;
@@ -228,6 +237,7 @@ export class Store {
     const blobs = epochs.flatMap((epoch) => [...epoch.unsynced]);
     if (blobs.length > 0) await this.platform.disk.sync(blobs.map((blob) => this.files.pathOf(blob)));
     if (this.#closed) return;
+    this.#read.clear();
     this.#withRoom(() => this.#database.write(writesOf(epochs, transaction)));
     await this.#database.sync();
     this.#epochs = this.#epochs.slice(epochs.length);
