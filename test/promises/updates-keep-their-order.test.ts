@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { colleagues, KB, MB, newcomer, noise, put, SLOW, scenario, tree } from "../support/scenario.js";
+import { colleagues, goOffline, KB, MB, newcomer, noise, put, SLOW, scenario, tree } from "../support/scenario.js";
 
 for (const cutAtMs of [300, 1200, 2200])
   scenario(
@@ -63,3 +63,21 @@ scenario("a reader who has seen a later update never sees the state before an ea
   }
   expect(ann.files.status().unsent.bytes).toBe(2 * MB);
 });
+
+scenario(
+  "shared files that were saved offline keep their place in the backlog, until they are pulled",
+  async (world) => {
+    const [ann, bob] = await colleagues(world, { ref: "old", log: "old", wanted: "old" }, SLOW);
+    await goOffline(world, ann);
+    await ann.files.writeFile("pack", noise(8 * MB));
+    for (const name of ["ref.lock", "log", "wanted"]) await ann.files.writeFile(name, "new");
+    await ann.files.rename("ref.lock", "ref");
+    ann.cut(false);
+    await world.wait(10_000);
+    expect(await bob.files.readFile("wanted", "utf8")).toBe("new");
+    await ann.stop("kill");
+    const { files } = await newcomer(world);
+    const texts = await Promise.all(["log", "ref", "wanted"].map((name) => files.readFile(name, "utf8")));
+    expect(texts).toEqual(["old", "old", "new"]);
+  },
+);

@@ -109,7 +109,9 @@ export class Writeback implements LogListener {
   /** The contents of these nodes, if shared, go ahead of the backlog. */
   shared(ids: readonly Id[]): void {
     if (!this.parts.settings().sharedFirst) return;
-    for (const id of ids) if (this.#link?.promises.isShared(id)) this.hurry(this.parts.log.ofNode(id).filter((entry) => isStore(entry) && !entry.offline));
+    for (const id of ids)
+      if (this.#link?.promises.isShared(id))
+        this.hurry(this.parts.log.ofNode(id).filter((entry) => isStore(entry) && !entry.offline));
   }
 
   /** Moves entries, and what they depend on, ahead of the backlog. */
