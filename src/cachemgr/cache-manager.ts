@@ -54,6 +54,7 @@ export class CacheManager implements Client {
       markOf: (id) => this.#parts.sharing.markOf(id),
       isPrivate: (id) => this.#parts.sharing.isPrivate(id),
       check: (welcome) => this.#check(welcome),
+      seen: () => this.#local.metadata.seen,
       began: (link) => this.#began(link),
       ended: () => this.#ended(),
       lapsed: () => void this.#parts.observers.invalidate("everything"),
@@ -174,6 +175,15 @@ export class CacheManager implements Client {
     return this.#closing;
   }
 
+  /** Ends a start that has failed, and writes nothing more to the cache. */
+  abandon(): Promise<void> {
+    this.#closing ??= this.#session.close(true).finally(() => {
+      this.#parts.writeback.close();
+      this.#local.close();
+    });
+    return this.#closing;
+  }
+
   async #close(): Promise<void> {
     const { store, log } = this.#local;
     this.#parts.guessing.close();
@@ -193,16 +203,12 @@ export class CacheManager implements Client {
     }
   }
 
-  #check({ dataId, device, highestId }: Welcome): void {
+  #check({ run, dataId, device, highestId }: Welcome): void {
     const { ids, log } = this.#local;
     const rescue = `"mfs rescue" copies out unsent files; then mount with a new invitation and --cache-dir`;
     if (dataId.toString("hex") !== this.enrolment.dataId || device !== this.enrolment.device)
       throw new RefusedError(
         `the server at ${this.dialer.server} holds other data than this cache came from; ${rescue}`,
-      );
-    if (highestId < log.lastCommitted)
-      throw new RefusedError(
-        `the server at ${this.dialer.server} has gone back to an older copy of its data; ${rescue}`,
       );
     // Sending would reuse identifiers, and the server would take new updates for old ones.
     if (highestId >= (this.#hasConnected ? ids.peek() : ids.first)) {
@@ -211,6 +217,7 @@ export class CacheManager implements Client {
       ids.skipPast(highestId);
     }
     this.#hasConnected = true;
+    this.#local.metadata.enterRun(run);
   }
 
   #began(link: Link): void {

@@ -68,17 +68,27 @@ export class Conflicts {
   }
 
   async settle(id: Id, keep: "copy" | "original" | "both"): Promise<void> {
-    const { resolver, view, namespace, recorder, completion, observers } = this.parts;
+    const { resolver, view, recorder, completion, observers } = this.parts;
     await resolver.node(id);
     const node = view.node(id);
     if (!node?.conflict || node.links === 0) throw new FsError("ENOENT", "that conflict has been settled already");
     const { wanted } = node.conflict;
-    const place: Place = [node.parent, node.name];
     if (keep === "both") await completion.logged(recorder.setattr(id, { settled: true }));
     else if (wanted === undefined) throw new FsError("EINVAL", 'that conflict left no copy; settle it with "both"');
-    else if (keep === "copy") await namespace.rename(place, [node.parent, wanted], false, undefined);
-    else await namespace.remove(place, isDirectory(node.mode), undefined);
+    else await this.#choose(node, [node.parent, wanted], keep);
     await observers.invalidate({ nodes: [id], directories: [node.parent] });
+  }
+
+  async #choose(copy: Attributes, wanted: Place, keep: "copy" | "original"): Promise<void> {
+    const { namespace } = this.parts;
+    const place: Place = [copy.parent, copy.name];
+    const original = await namespace.find(wanted, undefined);
+    if (keep === "original" && !original)
+      throw new FsError("ENOENT", "the original is gone, so the copy is all that is left; keep the copy, or both");
+    if (isDirectory(copy.mode) ? original || keep === "original" : keep === "copy" && isDirectory(original?.mode ?? 0))
+      throw new FsError("EISDIR", "that would delete a directory; keep both, then move or remove what you do not want");
+    if (keep === "copy") await namespace.rename(place, wanted, false, undefined);
+    else await namespace.remove(place, false, undefined);
   }
 
   #refresh(): Promise<void> {

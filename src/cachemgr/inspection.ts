@@ -1,13 +1,13 @@
 import { hashChunk } from "../chunks/index.js";
 import type { Platform } from "../platform/platform.js";
-import { type Attributes, isRegular, isSymlink } from "../protocol/attributes.js";
+import { type Attributes, isDirectory, isRegular, isSymlink } from "../protocol/attributes.js";
 import { messageOf, SetupError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import { type Name, nameToText } from "../protocol/names.js";
 import type { Contents, Placement } from "./contents/content-cache.js";
-import { LocalCache } from "./local-cache.js";
+import { LOST_RECORDS, LocalCache } from "./local-cache.js";
 import type { StoreFields } from "./log/recorder.js";
-import { lockCache, readIdentity } from "./store/identity.js";
+import { DamagedIdentityError, lockCache, readIdentity } from "./store/identity.js";
 
 export interface RescuedFile {
   readonly path: Name[];
@@ -28,8 +28,8 @@ export async function checkCache(
   platform: Platform,
   directory: string,
 ): Promise<{ checked: Record<string, number>; problems: string[] }> {
-  return inspect(platform, directory, (local) => {
-    const problems = local.store.verify();
+  return inspect(platform, directory, (local, problems) => {
+    problems.push(...local.store.verify());
     const checked = { updates: local.log.size, unsentFiles: 0, cachedFiles: 0, nodes: 0 };
     const check = (what: string, work: () => void): void => {
       try {
@@ -62,8 +62,7 @@ export async function rescueCache(
   directory: string,
   save: (file: RescuedFile) => void,
 ): Promise<{ problems: string[] }> {
-  return inspect(platform, directory, (local) => {
-    const problems: string[] = [];
+  return inspect(platform, directory, (local, problems) => {
     const rescue = (file: RescuedFile): void => {
       try {
         save(file);
@@ -86,7 +85,7 @@ export async function rescueCache(
     }
     for (const { id, record } of local.log.entries()) {
       const node = record.update.kind === "create" ? local.view.node(id) : undefined;
-      if (!node?.links || !isSymlink(node.mode)) continue;
+      if (!node?.links || !(isSymlink(node.mode) || (isDirectory(node.mode) && !local.log.ofDirectory(id)))) continue;
       rescue({
         path: local.view.pathOf(id),
         mode: node.mode,
@@ -100,15 +99,31 @@ export async function rescueCache(
   });
 }
 
-function inspect<Result>(platform: Platform, directory: string, work: (local: LocalCache) => Result): Result {
-  const identity = readIdentity(platform, directory);
-  if (!identity)
-    throw new SetupError(`${directory} is not an MFS cache; "mfs status" shows where a mount keeps its own`);
+function inspect<Result>(
+  platform: Platform,
+  directory: string,
+  work: (local: LocalCache, problems: string[]) => Result,
+): Result {
+  const problems: string[] = [];
+  let device = 0;
+  const hasRecords = platform.disk.sizeOf(`${directory}/cache.db`) !== undefined;
+  try {
+    const identity = readIdentity(platform, directory);
+    if (!identity && !hasRecords)
+      throw new SetupError(`${directory} is not an MFS cache; "mfs status" shows where a mount keeps its own`);
+    if (!identity) problems.push("identity.json is missing, so the cache cannot be mounted again");
+    device = identity?.enrolment?.device ?? 0;
+  } catch (error) {
+    // Files can be had without the key.
+    if (!(error instanceof DamagedIdentityError) || !hasRecords) throw error;
+    problems.push("identity.json is damaged, so the cache cannot be mounted again");
+  }
   const lock = lockCache(platform, directory);
   let local: LocalCache | undefined;
   try {
-    local = new LocalCache(platform, directory, identity.enrolment?.device ?? 0, () => undefined);
-    return work(local);
+    local = new LocalCache(platform, directory, device, () => undefined);
+    if (local.hasLostRecords()) problems.push(LOST_RECORDS);
+    return work(local, problems);
   } catch (error) {
     if (error instanceof SetupError) throw error;
     throw new SetupError(

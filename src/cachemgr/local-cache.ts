@@ -1,4 +1,5 @@
 import type { Platform } from "../platform/platform.js";
+import { SetupError } from "../protocol/errors.js";
 import type { Unsent } from "../protocol/grants.js";
 import { type Id, NONE } from "../protocol/ids.js";
 import { BlobFiles } from "./contents/blob-files.js";
@@ -12,6 +13,9 @@ import { View } from "./names/view.js";
 import { IdSource } from "./store/id-source.js";
 import { Store } from "./store/store.js";
 import type { Table } from "./store/table.js";
+
+export const LOST_RECORDS =
+  'cache.db has lost its records, and the "files" folder may hold unsent contents without their names';
 
 /** All that a cache folder holds, without any network. The caller has its lock. */
 export class LocalCache {
@@ -39,8 +43,17 @@ export class LocalCache {
     this.drafts = draftsOf(this.store);
   }
 
+  /** The database is new although there are contents, which a start would sweep away as belonging to nothing. */
+  hasLostRecords(): boolean {
+    if (!this.store.isNew) return false;
+    for (const blobs of this.cache.files.list()) if (blobs.length > 0) return true;
+    return false;
+  }
+
   /** Makes what was recovered durable, and finishes what the last run left open. */
   async resume(): Promise<void> {
+    if (this.hasLostRecords())
+      throw new SetupError(`${LOST_RECORDS}; keep this cache, and mount with a new --cache-dir`);
     this.ids.reserve();
     await this.store.checkpoint();
     const drafts = [...this.drafts.numberedRows()];

@@ -30,7 +30,7 @@ export async function startClient(platform: Platform, options: ClientOptions): P
     await manager.start();
     return manager;
   } catch (error) {
-    await manager?.close().catch(ignore);
+    await manager?.abandon().catch(ignore);
     await dialer.close();
     lock.release();
     if (error instanceof SetupError) throw error;

@@ -71,7 +71,7 @@ function addMountCommands(program: Command): void {
     .command("unmount")
     .alias("umount")
     .description("unmount, send what can be sent, and say what remains")
-    .argument("<dir>", "any path in a mount", parsePath)
+    .argument("<dir>", "the mount point", parsePath)
     .option("--timeout <seconds>", "send for at most this long (default: 60)", parseTimeoutMs)
     .option("--force", "unmount although programs use it; what they have written is kept")
     .option("--json", "report in JSON")

@@ -9,6 +9,7 @@ import { PROTOCOL_VERSION } from "../protocol/limits.js";
 import { type Devices, highestId } from "./devices.js";
 import { tokenKey } from "./invitations.js";
 import type { Ledger } from "./ledger/ledger.js";
+import { hasReached } from "./runs.js";
 import { DEVICES, type DeviceRecord, INVITATIONS, USERS } from "./tables.js";
 import { wallMs } from "./wall-time.js";
 
@@ -30,12 +31,15 @@ export class Admissions {
     private readonly ledger: Ledger,
     private readonly devices: Devices,
     private readonly dataId: Buffer,
+    private readonly run: string,
   ) {}
 
   async admit(key: Buffer, payload: Buffer): Promise<Admission> {
     const hello = parseHello(payload);
     if (!hello) return refusal("protocol");
     try {
+      const { seen } = hello;
+      if (seen && !(await this.ledger.read((view) => hasReached(view, this.run, seen)))) return refusal("restored");
       const device = await this.identify(key, hello);
       if (typeof device === "string") return refusal(device);
       const { name, user, floor } = this.devices.get(device);
@@ -45,6 +49,7 @@ export class Admissions {
         device,
         deviceName: name,
         user,
+        run: this.run,
         dataId: this.dataId,
         highestId: Math.max(highest, floor - 1),
       };

@@ -62,6 +62,7 @@ describe("admission", () => {
         device: 3,
         user: "ann",
         deviceName: "a-2",
+        run: a.welcome.run,
         dataId: a.welcome.dataId,
       });
       expect(await refusal(second.connect())).toBe("used-token");

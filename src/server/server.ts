@@ -11,6 +11,7 @@ import { asSetupError, type DataFolder, openDataFolder } from "./data-folder.js"
 import { Devices } from "./devices.js";
 import { type InvitationOptions, invite } from "./invitations.js";
 import { Reclaimer } from "./reclaimer.js";
+import { beginRun } from "./runs.js";
 import { Sessions } from "./sessions.js";
 import { LISTENING, ONLY } from "./tables.js";
 
@@ -34,7 +35,7 @@ export async function startServer(platform: Platform, { dataDirectory, listen }:
     const devices = await Devices.load(folder.ledger, platform.clock, platform.logger);
     socket = await bind(platform, listen);
     await recordAddress(folder, socket.address);
-    return serve(platform, folder, devices, socket);
+    return serve(platform, folder, devices, socket, await beginRun(folder.ledger, platform.random));
   } catch (error) {
     await socket?.close();
     await folder.close();
@@ -63,10 +64,10 @@ function recordAddress({ ledger }: DataFolder, { host, port }: Address): Promise
   });
 }
 
-function serve(platform: Platform, folder: DataFolder, devices: Devices, socket: DatagramSocket): Server {
+function serve(platform: Platform, folder: DataFolder, devices: Devices, socket: DatagramSocket, run: string): Server {
   const { ledger, chunks } = folder;
   const vault = new Vault(ledger, chunks, platform.workers, platform.logger);
-  const admissions = new Admissions(platform, ledger, devices, folder.identity.dataId);
+  const admissions = new Admissions(platform, ledger, devices, folder.identity.dataId, run);
   const sessions = new Sessions({ platform, ledger, vault, devices });
   const reclaimer = new Reclaimer(platform, ledger, devices, chunks, vault);
   const endpoint = new Endpoint({

@@ -101,6 +101,9 @@ export const ONLY = "";
 
 export const IDENTITY: Table<IdentityRecord> = { tag: "I" };
 export const LISTENING: Table<Address> = { tag: "A" };
+export const CURRENT_RUN: Table<string> = { tag: "R" };
+/** By the name of a run: the change number at which it ended. */
+export const ENDED_RUNS: Table<number> = { tag: "E" };
 /** The last list number that was given out. */
 export const LAST_LIST: Table<number> = { tag: "L", cached: true };
 /** By volume. */

@@ -167,3 +167,28 @@ scenario("a descriptor that goes on saving after a conflict makes one copy, not 
   await file.close();
   expect(Object.values(await tree(await newcomer(world))).sort()).toEqual(["ann", "base123"]);
 });
+
+scenario("settling never deletes the only version that is left", async (world) => {
+  const { bob, conflicts } = await diverge(world, { doc: "base" }, edit("doc", "ann"), edit("doc", "bob"));
+  await bob.files.unlink("doc");
+  await expect(bob.client.settle(conflicts[0]?.id ?? 0, "original")).rejects.toThrow("the original is gone");
+  expect(Object.values(await tree(bob))).toEqual(["bob"]);
+});
+
+scenario("a file that was merged away for one client and is brought back by another is seen by both", async (world) => {
+  const [ann, bob] = await colleagues(world, { doc: "base" });
+  const eve = await world.laptop("eve");
+  await eve.files.readFile("doc");
+  for (const laptop of [bob, eve]) laptop.cut();
+  await bob.files.writeFile("doc", "same");
+  await eve.files.writeFile("doc", "eve");
+  await ann.files.writeFile("tmp", "same");
+  await ann.files.rename("tmp", "doc");
+  await ann.files.sync();
+  for (const laptop of [bob, eve]) {
+    laptop.cut(false);
+    await laptop.files.sync();
+  }
+  await world.wait(1000);
+  expect(Object.values(await tree(bob)).sort()).toEqual(["eve", "same"]);
+});

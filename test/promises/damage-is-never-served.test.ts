@@ -140,3 +140,59 @@ scenario("a cache of a newer format is refused, untouched", async (world) => {
   await expect(checkCache(ann.host.boot(), CACHE_DIRECTORY)).rejects.toThrow("upgrade MFS");
   expect(snapshot()).toEqual(before);
 });
+
+scenario("rescue needs no key, and keeps an empty directory", async (world) => {
+  const ann = await withUnsentFile(world);
+  await ann.files.mkdir("empty");
+  await ann.stop("kill");
+  await replaceFile(ann.host.boot().disk, `${CACHE_DIRECTORY}/identity.json`, Buffer.alloc(0));
+  await expect(ann.start()).rejects.toThrow("mfs rescue");
+  expect(await rescued(ann)).toEqual({
+    files: { "d/file": DATA.toString("latin1"), empty: "" },
+    problems: [expect.stringContaining("identity.json is damaged")],
+  });
+});
+
+scenario("a cache that has lost its database says so, and keeps its contents", async (world) => {
+  const ann = await withUnsentFile(world);
+  await ann.stop("close");
+  const database = ann.host.boot().openDatabase(`${CACHE_DIRECTORY}/cache.db`);
+  database.write(database.scan({ from: "\u0001", to: "\u00ff" }).map(([key]) => [key, undefined]));
+  database.close();
+  for (let attempt = 0; attempt < 2; attempt++) await expect(ann.start()).rejects.toThrow("lost its records");
+  expect((await rescued(ann)).problems).toEqual([expect.stringContaining("lost its records")]);
+  expect(blobsOf(ann)).toHaveLength(1);
+});
+
+for (const when of ["between two runs", "in the middle of a run"])
+  scenario(`a server put back from a copy made ${when} refuses the caches that saw more`, async (world) => {
+    const [ann, bob, eve] = [
+      await world.laptop("ann", FAST),
+      await world.laptop("bob", FAST),
+      await world.laptop("eve", FAST),
+    ];
+    await put(ann, { old: "old" });
+    await eve.stop("close");
+    const everything = { from: "\u0001", to: "\u00ff" };
+    const openData = () => world.serverHost.boot().openDatabase(`${DATA_DIRECTORY}/meta.db`);
+    const copy = openData().scan(everything);
+    if (when === "between two runs") {
+      await world.stopServer("close");
+      await world.startServer();
+    }
+    await put(ann, { later: "later" });
+    expect(await bob.files.readFile("later", "utf8")).toBe("later");
+
+    await world.stopServer("close");
+    const database = openData();
+    database.write([...database.scan(everything).map(([key]) => [key, undefined] as const), ...copy]);
+    await world.startServer();
+    await put(await world.laptop("dan", FAST), { a: "a", b: "b", c: "c" });
+    await world.wait(MINUTE);
+    for (const { files } of [ann, bob]) {
+      expect(files.status().link.problem).toContain("older copy");
+      expect(await files.readFile("later", "utf8")).toBe("later");
+    }
+    await eve.start();
+    expect(await eve.files.readdir("/")).toEqual(["a", "b", "c", "old"]);
+  });

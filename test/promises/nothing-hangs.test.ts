@@ -133,3 +133,22 @@ scenario("closing a client waits at most 3 s for a silent server", async (world)
   await bob.files.writeFile("unsent", "text");
   expect((await cost(world, bob, () => bob.stop("close"))).ms).toBeLessThan(3100);
 });
+
+scenario("a server that keeps starting again holds nobody up for long", async (world) => {
+  const [ann, bob] = await colleagues(world, { doc: "cached" });
+  // Each new run waits for the missing client before it grants anything.
+  ann.cut();
+  let isFlapping = true;
+  const flapping = (async () => {
+    while (isFlapping) {
+      await world.stopServer("kill");
+      await world.startServer();
+      await world.wait(1000);
+    }
+  })();
+  await world.wait(1500);
+  const { ms } = await cost(world, bob, async () => expect(await bob.files.readFile("doc", "utf8")).toBe("cached"));
+  isFlapping = false;
+  await flapping;
+  expect(ms).toBeLessThan(15_000);
+});

@@ -43,7 +43,6 @@ export class Log {
   readonly #byNode = new Map<Id, Entry[]>();
   readonly #byDirectory = new Map<Id, DirectoryChanges>();
   readonly #directoryMoves: Entry[] = [];
-  readonly #marks: Table<Id>;
   #bytes = 0;
 
   constructor(
@@ -51,7 +50,6 @@ export class Log {
     private readonly cache: ContentCache,
   ) {
     this.#table = new Table(store, "log");
-    this.#marks = new Table(store, "ids");
     for (const [, record] of this.#table.rows())
       this.#add(record, record.placement && cache.pin(record.placement)).maybeSent = true;
   }
@@ -63,15 +61,6 @@ export class Log {
   /** The size of the contents that it holds. */
   get bytes(): number {
     return this.#bytes;
-  }
-
-  /** An update that the server has acknowledged, and so must never be without. */
-  get lastCommitted(): Id {
-    return this.#marks.get("committed") ?? NONE;
-  }
-
-  noteCommitted(id: Id): void {
-    if (id !== NONE) this.#marks.set("committed", id);
   }
 
   entries(): IterableIterator<Entry> {

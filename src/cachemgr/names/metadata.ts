@@ -1,5 +1,6 @@
 import { numberKey } from "../../platform/database.js";
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
+import type { Seen } from "../../protocol/handshake.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { recent } from "../recent.js";
@@ -30,10 +31,28 @@ const UNKNOWN = Symbol("unknown");
  */
 export class Metadata {
   readonly #nodes: Table<NodeRecord>;
+  readonly #server: Table<Seen>;
+  #seen: Seen | undefined;
   readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(50_000);
 
   constructor(private readonly store: Store) {
     this.#nodes = new Table(store, "nodes");
+    this.#server = new Table(store, "server");
+    this.#seen = this.#server.get("seen");
+  }
+
+  get seen(): Seen | undefined {
+    return this.#seen;
+  }
+
+  /** What is learned from now on comes from this run of the server. */
+  enterRun(run: string): void {
+    if (run !== this.#seen?.run) this.#see({ run, change: this.#seen?.change ?? 0 });
+  }
+
+  #see(seen: Seen): void {
+    this.#seen = seen;
+    this.#server.set("seen", seen);
   }
 
   get(id: Id): NodeRecord | undefined {
@@ -53,6 +72,7 @@ export class Metadata {
   learn(node: Attributes, before = node.change): void {
     const old = this.get(node.id);
     if (old && old.node.change >= node.change) return;
+    this.#reach(node.change);
     this.#put({ ...old, node, floor: old?.node.change === before ? old.floor : before });
   }
 
@@ -113,6 +133,7 @@ export class Metadata {
   learnEntries(directory: Id, entries: readonly (readonly [Name, Id])[], asOf: number, whole: boolean): void {
     const record = this.get(directory);
     if (!record || (record.listedAt ?? 0) > asOf) return;
+    this.#reach(asOf);
     const table = this.#entriesOf(directory);
     for (const [name, node] of entries) {
       const old = table.get(name);
@@ -131,6 +152,10 @@ export class Metadata {
       for (const [name, [node, at]] of table.rows())
         if (at < asOf || (node === NONE && at === asOf)) outdated.push([name, NONE]);
     this.learnEntries(directory, outdated, asOf, true);
+  }
+
+  #reach(change: number): void {
+    if (this.#seen && change > this.#seen.change) this.#see({ ...this.#seen, change });
   }
 
   #put(record: NodeRecord): void {

@@ -41,7 +41,9 @@ export class Refresher {
   }
 
   /** The server has no such node. Its record stays while an update in the log may bring it back. */
-  gone(id: Id): void {
+  gone(id: Id, asOf = Number.POSITIVE_INFINITY): void {
+    // A reply that has overtaken this one may have shown it brought back.
+    if ((this.metadata.get(id)?.node.change ?? 0) > asOf) return;
     if (this.metadata.get(id)?.node.conflict) this.ports.conflictsChanged();
     this.session.promises.forget(id);
     if (!this.log.mentions(id)) this.metadata.forget(id);
@@ -163,13 +165,13 @@ export class Refresher {
       idSteps: nodes.map(([id], index) => id - (nodes[index - 1]?.[0] ?? 0)),
       changeSteps: nodes.map(([, change], index) => change - (nodes[index - 1]?.[1] ?? 0)),
     };
-    // A node that is gone in a reply may have been made, or brought back, by an update that committed since.
     const call = link.ask("validate", request, traffic, (reply, accept) => {
       for (const grant of reply.nodes) this.learn(grant, accept);
       for (const [index, [id]] of nodes.entries()) {
         const state = reply.states[index];
-        if (state === "u" || state === "s") accept(id, { promise: state === "u" ? "sole" : "shared" });
-        else if (state === "g" && (this.metadata.get(id)?.node.change ?? 0) <= reply.asOf) this.gone(id);
+        if ((state === "u" || state === "s") && this.metadata.get(id))
+          accept(id, { promise: state === "u" ? "sole" : "shared" });
+        else if (state === "g") this.gone(id, reply.asOf);
       }
     });
     return call.reply;

@@ -14,7 +14,7 @@ import type { Metadata } from "./metadata.js";
  */
 export class View {
   /** Nodes that the server has merged into others. */
-  readonly #aliases = new Map<Id, Id>();
+  readonly #aliases = new Map<Id, { readonly into: Id; readonly asOf: number }>();
 
   constructor(
     private readonly metadata: Metadata,
@@ -23,11 +23,13 @@ export class View {
   ) {}
 
   resolve(id: Id): Id {
-    return this.#aliases.get(id) ?? id;
+    const alias = this.#aliases.get(id);
+    // Another client's edit can bring a merged file back under its old identifier.
+    return alias && (this.metadata.get(id)?.node.change ?? 0) <= alias.asOf ? alias.into : id;
   }
 
-  alias(merged: ReadonlyMap<Id, Id>): void {
-    for (const [from, into] of merged) this.#aliases.set(from, into);
+  alias(merged: ReadonlyMap<Id, Id>, asOf: number): void {
+    for (const [from, into] of merged) this.#aliases.set(from, { into, asOf });
     this.log.redirect(merged);
   }
 

@@ -1,7 +1,14 @@
 import { type Connection, decode, Endpoint, encode, type KeyPair } from "../../atp/index.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf, SetupError } from "../../protocol/errors.js";
-import { type Hello, type Refusal, refusalSchema, type Welcome, welcomeSchema } from "../../protocol/handshake.js";
+import {
+  type Hello,
+  type Refusal,
+  refusalSchema,
+  type Seen,
+  type Welcome,
+  welcomeSchema,
+} from "../../protocol/handshake.js";
 import { formatHostPort, type Invitation } from "../../protocol/invitation.js";
 import { MAX_MESSAGE_BYTES, PROTOCOL_VERSION } from "../../protocol/limits.js";
 
@@ -33,12 +40,12 @@ export class Dialer {
   }
 
   /** One attempt. Each that fails moves on to the host's next address. Throws a `SetupError`. */
-  async dial(signal?: AbortSignal): Promise<Dialled> {
+  async dial(seen?: Seen, signal?: AbortSignal): Promise<Dialled> {
     const { host, port, serverKey, token } = this.invitation;
     const addresses = await this.platform.network.resolve(host).catch(() => []);
     const address = addresses[this.#failures % addresses.length];
     if (address === undefined) throw new SetupError(`cannot find the host ${host}; check the URL and your network`);
-    const hello: Hello = { protocol: PROTOCOL_VERSION, token, deviceName: this.deviceName.slice(0, 64) };
+    const hello: Hello = { protocol: PROTOCOL_VERSION, token, deviceName: this.deviceName.slice(0, 64), seen };
     const beganAtMs = this.platform.clock.nowMs();
     try {
       const endpoint = await this.#endpointFor(address);
@@ -118,6 +125,8 @@ function describe({ reason, protocol }: Refusal): string {
       return `says that the URL's token has expired; ${ASK_AGAIN}`;
     case "revoked":
       return `has revoked this device; "mfs rescue" copies out its unsent files`;
+    case "restored":
+      return "has gone back to an older copy of its data; copy what you need out of this mount, then mount with a new invitation";
     case "busy":
       return "has too many clients; try again later";
   }

@@ -2,7 +2,7 @@ import { Promises, sessionEnded } from "../../consistency/client/promises.js";
 import { sleep, type Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
-import type { Welcome } from "../../protocol/handshake.js";
+import type { Seen, Welcome } from "../../protocol/handshake.js";
 import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
@@ -15,12 +15,14 @@ export const OUTAGE_MS = 20_000;
 const RENEW_MS = LEASE_MS / 3;
 /** The lease is watched this often, since a timer does not count the time that a laptop sleeps. */
 const WATCH_MS = 1000;
+const FLAPPING_SESSIONS = 2;
 const REDIAL_MS = 500;
 const REFUSED_REDIAL_MS = 10_000;
 
 export interface SessionPorts extends LinkPorts {
   /** Throws a `RefusedError` if this cache must not talk to that server. */
   check(welcome: Welcome): void;
+  seen(): Seen | undefined;
   began(link: Link): void;
   ended(): void;
   /** Nothing that was promised can be relied on, for now. */
@@ -38,6 +40,7 @@ export class Session {
   readonly #linkChanged = new Condition();
   readonly #closing = new AbortController();
   #silentSinceMs: number;
+  #endedSessions = 0;
   #waiters = 0;
   #lastWaitEndMs = Number.NEGATIVE_INFINITY;
   #watch: Timer | undefined;
@@ -95,10 +98,13 @@ export class Session {
   /** Waits for work that needs the server. False once the server has been silent for `limitMs`; the work goes on. */
   async attempt(limitMs: number, start: () => Promise<unknown>, caller?: Interruptible): Promise<boolean> {
     if (this.silentForMs() >= limitMs) return false;
+    const [startMs, endedBefore] = [this.platform.clock.nowMs(), this.#endedSessions];
     let timer: Timer | undefined;
     const outcome = new Promise<boolean>((resolve, reject) => {
       const watch = (): void => {
-        const leftMs = limitMs - this.silentForMs();
+        // A server that keeps starting again is heard from, and yet is of no more use than a silent one.
+        const isFlapping = this.#endedSessions - endedBefore >= FLAPPING_SESSIONS;
+        const leftMs = limitMs - (isFlapping ? this.platform.clock.nowMs() - startMs : this.silentForMs());
         if (leftMs <= 0) resolve(false);
         else timer = this.platform.clock.after(Math.max(1, Math.min(leftMs, WATCH_MS)), watch);
       };
@@ -159,7 +165,7 @@ export class Session {
       const startedAtMs = clock.nowMs();
       let gapMs = REDIAL_MS;
       try {
-        dialled = await this.dialer.dial(signal);
+        dialled = await this.dialer.dial(this.ports.seen(), signal);
         if (signal.aborted) return;
         this.ports.check(dialled.welcome);
         this.problem = undefined;
@@ -213,6 +219,7 @@ export class Session {
       connection.onClose(() => {
         this.#watch?.cancel();
         this.link = undefined;
+        this.#endedSessions++;
         this.#silentSinceMs = clock.nowMs() - givenUpAfterMs;
         this.ports.ended();
         this.#linkChanged.notify();

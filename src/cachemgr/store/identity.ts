@@ -24,6 +24,8 @@ const identitySchema = z.object({
 export type Identity = z.infer<typeof identitySchema>;
 export type Enrolment = NonNullable<Identity["enrolment"]>;
 
+export class DamagedIdentityError extends SetupError {}
+
 export function keysOf(identity: Identity): KeyPair {
   return { publicKey: Buffer.from(identity.publicKey, "hex"), secretKey: Buffer.from(identity.secretKey, "hex") };
 }
@@ -32,7 +34,9 @@ export function keysOf(identity: Identity): KeyPair {
 export function readIdentity({ disk }: Platform, directory: string): Identity | undefined {
   const path = `${directory}/${FILE}`;
   if (disk.sizeOf(path) === undefined) return undefined;
-  const damaged = new SetupError(`${path} is damaged; put back a copy of it, or mount with a new --cache-dir`);
+  const damaged = new DamagedIdentityError(
+    `${path} is damaged; put back a copy of it, or copy out unsent files with "mfs rescue"`,
+  );
   const text = readWholeFile(disk, path).toString("utf8");
   let json: unknown;
   try {

@@ -47,6 +47,8 @@ class Epoch {
 }
 
 export class Store {
+  /** The database has never had a checkpoint. */
+  readonly isNew: boolean;
   readonly #database: Database;
   readonly #journal: Journal;
   readonly #ballast: Ballast;
@@ -75,6 +77,7 @@ export class Store {
     this.#ballast = new Ballast(platform.disk, `${directory}/ballast`);
     this.#epochs.push(this.#epoch);
     const last = this.#database.get(LAST_TRANSACTION);
+    this.isNew = last === undefined;
     this.#transaction = last ? (decodeRecord(last) as number) : 0;
     for (const [number, changes, witnesses] of this.#journal.read()) {
       if (number <= this.#transaction) continue;

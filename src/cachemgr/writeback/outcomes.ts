@@ -37,12 +37,11 @@ export class Outcomes {
       this.#keepContents(entry, holders.get(entry.id));
       this.log.remove(entry, true);
     }
-    this.log.noteCommitted(entries.findLast((entry) => !this.log.get(entry.id))?.id ?? NONE);
-    this.view.alias(merged);
+    this.view.alias(merged, reply.asOf);
     for (const id of reply.gone) {
       const { held, heldAs } = this.metadata.get(id) ?? {};
       if (held !== undefined && heldAs === undefined) this.cache.retire(held);
-      this.refresher.gone(id);
+      this.refresher.gone(id, reply.asOf);
     }
 
     return {

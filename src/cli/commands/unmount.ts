@@ -1,3 +1,4 @@
+import { SetupError } from "../../protocol/errors.js";
 import { ask, DeadMountError } from "../control/ask.js";
 import { freeKilledMount } from "../killed-mount.js";
 import { allMounts, locate, type MountLocation } from "../locate.js";
@@ -22,7 +23,8 @@ async function clearDeadMount({ mountPoint, cacheDirectory }: MountLocation, jso
 }
 
 export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = false, json }: Options): Promise<void> {
-  const { mountPoint, cacheDirectory } = locate(path);
+  const { mountPoint, cacheDirectory, inner } = locate(path);
+  if (inner !== "") throw new SetupError(`${path} is not a mount point; to unmount what it is in, name ${mountPoint}`);
   const mount = { mountPoint, cacheDirectory };
   // This process must not be what keeps the mount busy.
   process.chdir("/");
