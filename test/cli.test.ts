@@ -105,6 +105,12 @@ describeMounted("the command line", () => {
     await cluster.succeed("mount", url, "new/mnt", "--daemon", "--read-only", "--cache-size", "5MB");
     expect(await cluster.shell("cat new/mnt/f")).toBe("kept\n");
     await expect(writeFile(`${cluster.root}/new/mnt/f`, "x")).rejects.toMatchObject({ code: "EROFS" });
+    for (const [args, cause] of [
+      [["share", "new/mnt/f"], "read-only"],
+      [["unmount", "new/mnt/f"], "not a mount point"],
+      [["mount", url, "other", "--cache-dir", "new/mnt/cache"], "this device's key"],
+    ] as const)
+      expect(await cluster.mfs(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining(cause) });
     const caches = readdirSync(`${cluster.root}/state/mfs`);
     expect(caches).toHaveLength(1);
     expect(statSync(`${cluster.root}/state/mfs/${caches[0]}/control.sock`).mode & 0o777).toBe(0o600);

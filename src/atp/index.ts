@@ -3,7 +3,7 @@ export { type CloseReason, Connection } from "./connection.js";
 export { ConnectError, type DialOptions } from "./dialer.js";
 export { decode, encode } from "./encoding.js";
 export { Endpoint, type EndpointOptions } from "./endpoint.js";
-export { generateKeyPair, type KeyPair } from "./keys.js";
+export { generateKeyPair, KEY_BYTES, type KeyPair, publicKeyOf } from "./keys.js";
 export { DEFAULT_POLICY, MAX_DATAGRAM_BYTES, MAX_HANDSHAKE_PAYLOAD_BYTES, PRIORITIES } from "./limits.js";
 export { type Message, type SendOptions, type SendOutcome, type Transfer, TransportError } from "./messages.js";
 export { Rpc, type RpcOptions } from "./rpc.js";

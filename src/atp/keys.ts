@@ -11,9 +11,13 @@ export interface KeyPair {
 
 export function generateKeyPair(random: Random): KeyPair {
   const secretKey = random.bytes(KEY_BYTES);
+  return { publicKey: publicKeyOf(secretKey), secretKey };
+}
+
+export function publicKeyOf(secretKey: Buffer): Buffer {
   const publicKey = Buffer.alloc(KEY_BYTES);
   sodium.crypto_scalarmult_base(publicKey, secretKey);
-  return { publicKey, secretKey };
+  return publicKey;
 }
 
 /** 16 bytes of BLAKE2b. */

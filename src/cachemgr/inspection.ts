@@ -3,11 +3,14 @@ import type { Platform } from "../platform/platform.js";
 import { type Attributes, isDirectory, isRegular, isSymlink } from "../protocol/attributes.js";
 import { messageOf, SetupError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
+import { MAX_NAME_BYTES } from "../protocol/limits.js";
 import { type Name, nameToText } from "../protocol/names.js";
 import type { Contents, Placement } from "./contents/content-cache.js";
-import { LOST_RECORDS, LocalCache } from "./local-cache.js";
+import { CUT_SHORT, LOST_RECORDS, LocalCache } from "./local-cache.js";
 import type { StoreFields } from "./log/recorder.js";
 import { DamagedIdentityError, lockCache, readIdentity } from "./store/identity.js";
+
+const DAMAGED_SUFFIX = ".damaged";
 
 export interface RescuedFile {
   readonly path: Name[];
@@ -74,9 +77,13 @@ export async function rescueCache(
       const { fields, contents } = unsent;
       const node = local.view.node(fields.node);
       if (node?.links === 0) continue;
-      const read = (into: Buffer, position: number): number => local.cache.read(contents, into, position);
+      const path = pathOf(local, unsent);
+      const isSound = contents.blob.checksums.sums.every((sum) => local.cache.files.holds([contents.blob.id, ...sum]));
+      if (!isSound) problems.push(`${textOf(path)} is damaged; what could be read of it ends in "${DAMAGED_SUFFIX}"`);
+      const read = (into: Buffer, position: number): number => readAnyhow(local, contents, into, position);
+      const name = path.at(-1)?.slice(0, MAX_NAME_BYTES - DAMAGED_SUFFIX.length) + DAMAGED_SUFFIX;
       rescue({
-        path: pathOf(local, unsent),
+        path: isSound ? path : [...path.slice(0, -1), name],
         mode: (node ?? fields.home).mode,
         mtimeNs: fields.mtimeNs,
         size: contents.size,
@@ -123,6 +130,7 @@ function inspect<Result>(
   try {
     local = new LocalCache(platform, directory, device, () => undefined);
     if (local.hasLostRecords()) problems.push(LOST_RECORDS);
+    if (local.store.isCutShort) problems.push(CUT_SHORT);
     return work(local, problems);
   } catch (error) {
     if (error instanceof SetupError) throw error;
@@ -159,6 +167,15 @@ function pathOf({ view }: LocalCache, { fields: { node, home } }: UnsentContents
   const known: Attributes | undefined = view.node(node);
   if (known && isRegular(known.mode)) return view.pathOf(node);
   return [...(home.directory === ROOT_ID ? [] : view.pathOf(home.directory)), home.name];
+}
+
+/** Checks nothing, and gives zeros for what is missing. */
+function readAnyhow({ cache }: LocalCache, { blob, size, extents }: Contents, into: Buffer, position: number): number {
+  const end = Math.min(size, position + into.length);
+  into.fill(0);
+  for (const [from, to, at] of extents.segments(position, end))
+    if (at !== undefined) cache.files.readSome(blob.id, into.subarray(from - position, to - position), at);
+  return Math.max(0, end - position);
 }
 
 function textOf(path: readonly Name[]): string {

@@ -17,6 +17,9 @@ import type { Table } from "./store/table.js";
 export const LOST_RECORDS =
   'cache.db has lost its records, and the "files" folder may hold unsent contents without their names';
 
+export const CUT_SHORT =
+  "the changes of the last seconds before the client stopped are not whole on the disk, as after a power loss";
+
 /** All that a cache folder holds, without any network. The caller has its lock. */
 export class LocalCache {
   readonly store: Store;
@@ -30,7 +33,12 @@ export class LocalCache {
   readonly drafts: Table<Draft>;
 
   /** Reads the cache and changes nothing that it holds. */
-  constructor(platform: Platform, directory: string, device: number, unsentOf: (id: Id) => Unsent | undefined) {
+  constructor(
+    private readonly platform: Platform,
+    directory: string,
+    device: number,
+    unsentOf: (id: Id) => Unsent | undefined,
+  ) {
     const files = new BlobFiles(platform.disk, `${directory}/files`);
     this.store = new Store(platform, directory, files);
     this.ids = new IdSource(this.store, device);
@@ -54,6 +62,7 @@ export class LocalCache {
   async resume(): Promise<void> {
     if (this.hasLostRecords())
       throw new SetupError(`${LOST_RECORDS}; keep this cache, and mount with a new --cache-dir`);
+    if (this.store.isCutShort) this.platform.logger.warn({}, `${CUT_SHORT}, and are dropped`);
     this.ids.reserve();
     await this.store.checkpoint();
     const drafts = [...this.drafts.numberedRows()];

@@ -82,6 +82,11 @@ export function checkPlaces({ mountPoint, cacheDirectory }: MountLocation): void
   if (isWithin(cacheDirectory, mountPoint) || isWithin(mountPoint, cacheDirectory)) {
     throw new SetupError(`the cache ${cacheDirectory} and the mount point ${mountPoint} overlap; keep them apart`);
   }
+  const holder = allMounts().find((mount) => isWithin(cacheDirectory, mount.mountPoint));
+  if (holder)
+    throw new SetupError(
+      `the cache holds this device's key, and ${holder.mountPoint} would share it; use a local disk`,
+    );
   if (isWithin(PACKAGE_DIRECTORY, mountPoint)) {
     throw new SetupError(`a mount on ${mountPoint} would hide mfs itself; choose an empty directory`);
   }

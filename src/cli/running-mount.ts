@@ -25,6 +25,8 @@ export interface MountPlan extends MountLocation {
   readonly readOnly?: boolean;
 }
 
+const CHANGES: readonly Request["command"][] = ["settle", "share", "makeGroup", "removeGroup"];
+
 /** Makes the mount point if it is missing, and clears a dead mount from it. */
 export async function claimMountPoint(mountPoint: string): Promise<void> {
   const earlier = allMounts().findLast((mount) => mount.mountPoint === mountPoint);
@@ -98,6 +100,8 @@ export class RunningMount implements Controlled {
 
   async handle(request: Request, hangUp: AbortSignal): Promise<Results[Request["command"]]> {
     const { client } = this;
+    if (this.plan.readOnly && CHANGES.includes(request.command))
+      throw new SetupError(`${this.plan.mountPoint} is mounted read-only; do that through a mount that may write`);
     switch (request.command) {
       case "status":
         return { ...client.status(), pid: process.pid };

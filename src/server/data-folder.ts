@@ -1,4 +1,4 @@
-import { generateKeyPair, type KeyPair } from "../atp/index.js";
+import { generateKeyPair, type KeyPair, publicKeyOf } from "../atp/index.js";
 import { numberKey } from "../platform/database.js";
 import { type Disk, type DiskLock, readWholeFile, replaceFile } from "../platform/disk.js";
 import type { Platform } from "../platform/platform.js";
@@ -122,7 +122,10 @@ async function loadKeys({ disk, random }: Platform, path: string, known: Identit
   }
   const stored = disk.sizeOf(path) === undefined ? Buffer.alloc(0) : readWholeFile(disk, path);
   const keys = { publicKey: stored.subarray(0, SERVER_KEY_BYTES), secretKey: stored.subarray(SERVER_KEY_BYTES) };
-  if (!keys.publicKey.equals(known.publicKey) || keys.secretKey.length !== SERVER_KEY_BYTES) {
+  if (
+    keys.secretKey.length !== SERVER_KEY_BYTES ||
+    ![keys.publicKey, publicKeyOf(keys.secretKey)].every((key) => key.equals(known.publicKey))
+  ) {
     throw new SetupError(
       `the server's key ${path} is missing or is not the one for this data; restore it from a backup`,
     );

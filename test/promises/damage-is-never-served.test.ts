@@ -110,7 +110,11 @@ scenario("rescue and the check both name a damaged unsent file", async (world) =
   await ann.stop("close");
   flip(ann);
   const problems = [expect.stringContaining("d/file")];
-  expect(await rescued(ann)).toEqual({ files: {}, problems });
+  const found = await rescued(ann);
+  expect([Object.keys(found.files), found.problems]).toEqual([["d/file.damaged"], problems]);
+  expect(
+    [...Buffer.from(found.files["d/file.damaged"] ?? "", "latin1")].filter((byte, at) => byte === DATA[at]),
+  ).toHaveLength(DATA.length - 1);
   expect((await checkCache(ann.host.boot(), CACHE_DIRECTORY)).problems).toEqual(problems);
 });
 
@@ -196,3 +200,22 @@ for (const when of ["between two runs", "in the middle of a run"])
     await eve.start();
     expect(await eve.files.readdir("/")).toEqual(["a", "b", "c", "old"]);
   });
+
+scenario("changes that recovery has to drop are reported", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  ann.cut();
+  await ann.files.writeFile("file", DATA);
+  await ann.stop("kill");
+  flip(ann);
+  expect((await checkCache(ann.host.boot(), CACHE_DIRECTORY)).problems).toEqual([
+    expect.stringContaining("last seconds"),
+  ]);
+  await ann.start();
+  expect(ann.host.logs.map(({ message }) => message)).toContainEqual(expect.stringContaining("are dropped"));
+});
+
+scenario("a server whose secret key is damaged says so, and does not start", async (world) => {
+  await world.stopServer("close");
+  world.serverHost.disk.flipByte(`${DATA_DIRECTORY}/key`, 40);
+  await expect(world.startServer()).rejects.toThrow("restore it from a backup");
+});

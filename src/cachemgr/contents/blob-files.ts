@@ -33,15 +33,20 @@ export class BlobFiles implements WitnessedFiles {
     return `${this.#folderOf(blob)}/${numberKey(blob)}`;
   }
 
-  /** Fills `into`, or gives `EIO`. */
-  read(blob: number, into: Buffer, at: number): void {
-    let count = 0;
+  /** Returns the count, which is 0 for a file that is missing. */
+  readSome(blob: number, into: Buffer, at: number): number {
     try {
-      count = this.#file(blob, "existing").read(into, at);
+      return this.#file(blob, "existing").read(into, at);
     } catch (error) {
       if (codeOf(error) !== "ENOENT") throw error;
+      return 0;
     }
-    if (count < into.length) throw new DamagedBlobError(`${this.pathOf(blob)} is missing or cut short`);
+  }
+
+  /** Fills `into`, or gives `EIO`. */
+  read(blob: number, into: Buffer, at: number): void {
+    if (this.readSome(blob, into, at) < into.length)
+      throw new DamagedBlobError(`${this.pathOf(blob)} is missing or cut short`);
   }
 
   write(blob: number, data: Buffer, at: number): void {

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { generateKeyPair, type KeyPair } from "../../atp/index.js";
+import { generateKeyPair, KEY_BYTES, type KeyPair, publicKeyOf } from "../../atp/index.js";
 import { type DiskLock, readWholeFile, replaceFile } from "../../platform/disk.js";
 import type { Platform } from "../../platform/platform.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
@@ -51,6 +51,8 @@ export function readIdentity({ disk }: Platform, directory: string): Identity | 
     );
   const parsed = identitySchema.safeParse(json);
   if (!parsed.success) throw damaged;
+  const { publicKey, secretKey } = keysOf(parsed.data);
+  if (secretKey.length !== KEY_BYTES || !publicKeyOf(secretKey).equals(publicKey)) throw damaged;
   return parsed.data;
 }
 

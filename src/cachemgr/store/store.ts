@@ -49,6 +49,8 @@ class Epoch {
 export class Store {
   /** The database has never had a checkpoint. */
   readonly isNew: boolean;
+  /** Recovery stopped at a transaction whose file data is not as it was written. */
+  readonly isCutShort: boolean = false;
   readonly #database: Database;
   readonly #journal: Journal;
   readonly #ballast: Ballast;
@@ -81,7 +83,9 @@ export class Store {
     this.#transaction = last ? (decodeRecord(last) as number) : 0;
     for (const [number, changes, witnesses] of this.#journal.read()) {
       if (number <= this.#transaction) continue;
-      if (number !== this.#transaction + 1 || !witnesses.every((witness) => files.holds(witness))) break;
+      if (number !== this.#transaction + 1) break;
+      this.isCutShort = !witnesses.every((witness) => files.holds(witness));
+      if (this.isCutShort) break;
       for (const change of changes) this.#epoch.apply(change);
       for (const [blob] of witnesses) this.#epoch.unsynced.add(blob);
       this.#transaction = number;

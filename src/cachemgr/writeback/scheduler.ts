@@ -12,6 +12,7 @@ import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Update } from "../../protocol/updates.js";
+import { DamagedBlobError } from "../contents/blob-files.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import { type Entry, isStore, nodeOf, victimOf } from "../log/entry.js";
@@ -25,6 +26,7 @@ import { Upload, type UploadParts } from "./upload.js";
 /** A lane with this many batches on their way sends only full ones, so that a busy client batches by itself. */
 const EAGER_BATCHES = 2;
 const MAX_BATCHES = 16;
+const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
 const STREAM_GAP_MS = 3;
@@ -171,6 +173,7 @@ export class Scheduler {
     const needed = this.parts.log.dependencies(entry);
     const refusal = needed.find((other) => other.refusal)?.refusal;
     if (refusal) return this.#refuse(entry, refusal.code, refusal.message);
+    if (upload?.error instanceof DamagedBlobError) return this.#refuse(entry, "EIO", DAMAGED);
     if (upload?.error && !isSessionEnd(upload.error))
       return this.#refuse(entry, codeOf(upload.error) ?? "EIO", messageOf(upload.error));
     if (isStore(entry) && !upload?.prepared) return "waits";

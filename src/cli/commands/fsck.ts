@@ -16,7 +16,10 @@ export async function run({
   json?: boolean;
 }): Promise<void> {
   const path = data ?? cacheDir;
-  if (path === undefined) throw new SetupError("there is nothing to verify; give --data DIR or --cache-dir DIR");
+  if (path === undefined) {
+    process.exitCode = 2;
+    throw new SetupError("there is nothing to verify; give --data DIR or --cache-dir DIR");
+  }
   const { checked, problems } = await (data === undefined
     ? checkCache(loggingPlatform(), cacheDirectoryNamedBy(path))
     : checkServerData(loggingPlatform(), resolve(path)));
