@@ -17,7 +17,7 @@ const NO_SPAN = { startMs: Number.NEGATIVE_INFINITY, minMs: Number.POSITIVE_INFI
  */
 export class QueueGauge {
   private pathMs = Number.POSITIVE_INFINITY;
-  private floorMs = Number.POSITIVE_INFINITY;
+  floorMs = Number.POSITIVE_INFINITY;
   private latestMs = 0;
   private latestAtMs = 0;
   private floors: number[] = [];

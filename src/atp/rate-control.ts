@@ -51,6 +51,9 @@ export class RateControl {
   private readonly pacer = new Pacer();
   /** The part by which the window grows in a round trip. It doubles for as long as the link has room. */
   private growth = 1;
+  private isStarting = true;
+  /** What ended the start, until a floor has confirmed it. */
+  private halt: { readonly windowBytes: number; readonly standingMs: number } | undefined;
   private rivalry = MAX_RIVALRY;
   private round = { startMs: 0, hadRoom: true, flightBytes: 0, hadLoss: false };
   private sampledFlightBytes = 0;
@@ -108,7 +111,9 @@ export class RateControl {
     const { latestMs, smoothedMs } = this.roundTrip;
     this.floorArrivedMs = Number.NEGATIVE_INFINITY;
     this.minRoundTripMs = isFloor ? latestMs : Math.min(this.minRoundTripMs, latestMs);
+    const floorBeforeMs = this.gauge.floorMs;
     this.gauge.add(arrivedMs - packet.sentMs, isFloor, Math.min(smoothedMs, latestMs), nowMs);
+    if (isFloor) this.judgeHalt(this.gauge.floorMs - floorBeforeMs);
     if (packet.bytes <= SMALL_PACKET_BYTES && ackedBytes <= SMALL_PACKET_BYTES) return;
 
     const { standingMs, ownMs } = this.gauge;
@@ -121,6 +126,7 @@ export class RateControl {
     const aimMs = slackMs + QUEUED_BYTES / leastBytesPerMs;
     const hasRoom = standingMs < SPARE_BELOW * aimMs;
     if (!hasRoom) {
+      if (this.isStarting) this.haltStart(standingMs);
       this.growth = 0;
       this.round.hadRoom = false;
     }
@@ -188,6 +194,23 @@ export class RateControl {
     return Math.max(QUEUED_PERIODS * this.sendPeriodMs, QUEUED_ROUND_TRIPS * this.minRoundTripMs);
   }
 
+  /** A queue that appears before the window has grown at all is more likely a longer path, so it is sounded at once. */
+  private haltStart(standingMs: number): void {
+    this.isStarting = false;
+    this.halt = { windowBytes: this.windowBytes, standingMs };
+    if (this.windowBytes <= INITIAL_WINDOW_BYTES) this.crowdedRounds = CROWDED_ROUNDS;
+  }
+
+  /** If the floor has risen by most of the queue that halted the start, that queue was not ours, and the start goes on. */
+  private judgeHalt(floorRiseMs: number): void {
+    if (this.halt && floorRiseMs > this.halt.standingMs / 2) {
+      this.resize(Math.max(this.windowBytes, this.halt.windowBytes));
+      this.growth = 1;
+      this.isStarting = true;
+    }
+    this.halt = undefined;
+  }
+
   private isSoundingDue({ number, sentMs: nowMs }: SentPacket): boolean {
     if (this.crowdedRounds >= CROWDED_ROUNDS) return true;
     const intervalMs = Math.max(SOUNDING_INTERVAL_MS, SOUNDING_INTERVAL_ROUNDS * this.roundTrip.smoothedMs);
@@ -197,7 +220,7 @@ export class RateControl {
   private endRound(isCrowded: boolean, deliveredPerMs: number, nowMs: number): void {
     const { hadRoom, flightBytes, hadLoss } = this.round;
     this.round = { startMs: nowMs, hadRoom: true, flightBytes: 0, hadLoss: false };
-    this.crowdedRounds = isCrowded ? this.crowdedRounds + 1 : 0;
+    if (this.crowdedRounds < CROWDED_ROUNDS) this.crowdedRounds = isCrowded ? this.crowdedRounds + 1 : 0;
     if (hadRoom && flightBytes > this.windowBytes / 2)
       this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
     // Beside TCP, back off on loss as TCP does, so that a crowded link is not taken from it.

@@ -79,9 +79,9 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const refresher: Refresher = new Refresher(clock, session, metadata, log, {
     conflictsChanged: () => conflicts.changed(),
   });
-  const resolver = new Resolver(session, metadata, log, view, refresher);
   const outcomes = new Outcomes(metadata, log, view, cache, refresher);
   const writeback = new Writeback({ ...base, outcomes, surprised: (what) => void observers.invalidate(what) });
+  const resolver = new Resolver(session, metadata, log, view, refresher, writeback);
   const completion = new Completion({ ...base, writeback });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,

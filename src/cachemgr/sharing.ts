@@ -82,7 +82,10 @@ export class Sharing {
     return {
       callback: async ({ serial, nodes }) => {
         link.promises.callback(serial, nodes);
-        for (const id of nodes) if (this.parts.log.mentions(id)) link.invalidator.changed(id);
+        for (const id of nodes.filter((id) => this.parts.log.mentions(id))) {
+          this.parts.log.noteNews(id);
+          link.invalidator.changed(id);
+        }
         this.parts.pins.changed(nodes);
         const directories = nodes.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
         await observers.invalidate({ nodes, directories });
@@ -98,7 +101,7 @@ export class Sharing {
       pull: async ({ nodes, contents }) => {
         await files.released(nodes);
         const wanted = (): Entry[] =>
-          nodes.flatMap((id) => this.#entriesOf(id)).filter((entry) => contents || !isStore(entry));
+          nodes.flatMap((id) => this.parts.log.touching(id)).filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
           writeback.hurry(wanted());
           if (contents) this.#runAhead();
@@ -126,11 +129,5 @@ export class Sharing {
       bytesLeft -= size;
     }
     writeback.hurry(ahead);
-  }
-
-  #entriesOf(id: Id): readonly Entry[] {
-    const { log } = this.parts;
-    const inside = log.ofDirectory(id)?.entries;
-    return inside ? [...log.ofNode(id), ...inside] : log.ofNode(id);
   }
 }

@@ -7,6 +7,7 @@ import type { Contents } from "../../protocol/services.js";
 import { SMALL_FILE_BYTES } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Interruptible } from "../file-system.js";
+import type { Log } from "../log/log.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { View } from "../names/view.js";
@@ -19,6 +20,7 @@ import type { OpenFiles } from "./open-files.js";
 export interface OpenerParts {
   readonly session: Session;
   readonly view: View;
+  readonly log: Log;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
   readonly downloads: Downloads;
@@ -34,8 +36,10 @@ export class Opener {
 
   /** The caller releases the result. Without `needsContents`, the file is about to be emptied. */
   async open(id: Id, write: boolean, needsContents: boolean, caller: Interruptible | undefined): Promise<OpenFile> {
-    const { files, session, settings } = this.parts;
-    if (!this.#isFresh(id)) await this.#refresh(id, needsContents, caller);
+    const { files, session, settings, resolver, log } = this.parts;
+    const unmask = (): Promise<void> => resolver.unmask(log.ofNode(id), caller);
+    if (log.mentions(id)) await unmask();
+    if (!this.#isFresh(id)) await this.#refresh(id, needsContents, caller).then(unmask);
     const node = this.#shown(id);
     const file = files.acquire(node, write);
     if (!needsContents || file.body.isWhole) return file;

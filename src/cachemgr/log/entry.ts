@@ -32,6 +32,8 @@ export interface Entry {
   attempted: boolean;
   /** It is on its way now. */
   started: boolean;
+  /** Another client has changed what it touches since it was sent, perhaps after it was committed. */
+  overtaken: boolean;
   /** It goes ahead of the backlog. */
   urgent: boolean;
   /** It was made with no server in reach, so it keeps its place in the backlog, even if shared, until it is pulled. */

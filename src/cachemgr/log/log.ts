@@ -83,6 +83,21 @@ export class Log {
     return this.#byNode.has(id) || this.#byDirectory.has(id);
   }
 
+  /** The entries that change a node, or the names in it. */
+  touching(id: Id): readonly Entry[] {
+    const inside = this.#byDirectory.get(id)?.entries;
+    return inside ? [...this.ofNode(id), ...inside] : this.ofNode(id);
+  }
+
+  ofName(directory: Id, name: Name): readonly Entry[] {
+    return this.#byDirectory.get(directory)?.names.get(name) ?? NO_ENTRIES;
+  }
+
+  /** The server has news of a node that did not come with a commit. */
+  noteNews(id: Id): void {
+    for (const entry of this.touching(id)) entry.overtaken ||= entry.maybeSent;
+  }
+
   /** Every node and directory that it changes. */
   touched(): Id[] {
     return [...this.#byNode.keys(), ...this.#byDirectory.keys()];
@@ -90,7 +105,7 @@ export class Log {
 
   /** The node that the log leaves under a name, or 0 for none. Undefined if it does not touch the name. */
   nodeAt(directory: Id, name: Name): Id | undefined {
-    const update = this.#byDirectory.get(directory)?.names.get(name)?.at(-1)?.record.update;
+    const update = this.ofName(directory, name).at(-1)?.record.update;
     if (!update) return undefined;
     if (update.kind === "create") return update.id;
     if (update.kind === "rename")
@@ -141,7 +156,7 @@ export class Log {
     } else {
       for (const id of nodesOf(update)) found.push(previous(this.ofNode(id), entry, (other) => !isStore(other)));
       for (const [directory, name] of placesOf(update))
-        found.push(this.get(directory), previous(this.#byDirectory.get(directory)?.names.get(name) ?? [], entry));
+        found.push(this.get(directory), previous(this.ofName(directory, name), entry));
       const victim = victimOf(update);
       if (victim !== undefined && links === 0) {
         found.push(previous(this.ofNode(victim), entry, isStore));
@@ -162,6 +177,7 @@ export class Log {
       maybeSent: false,
       attempted: false,
       started: false,
+      overtaken: false,
       urgent: false,
       offline: true,
       exclusive: false,

@@ -34,7 +34,14 @@ export class Refresher {
     private readonly ports: RefresherPorts,
   ) {}
 
-  learn({ node, ...promise }: Grant, accept: Accept, before?: number): void {
+  learn(grant: Grant, accept: Accept): void {
+    const { id, change } = grant.node;
+    if (change > (this.metadata.get(id)?.node.change ?? 0)) this.log.noteNews(id);
+    this.learnCommitted(grant, accept, undefined);
+  }
+
+  /** From the reply to a commit, before which the node's change number was `before`. */
+  learnCommitted({ node, ...promise }: Grant, accept: Accept, before: number | undefined): void {
     if (Boolean(node.conflict) !== Boolean(this.metadata.get(node.id)?.node.conflict)) this.ports.conflictsChanged();
     this.metadata.learn(node, before);
     accept(node.id, promise);

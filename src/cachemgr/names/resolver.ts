@@ -1,11 +1,14 @@
 import { type Id, NONE } from "../../protocol/ids.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
+import type { Entry } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
 import type { Session } from "../session/session.js";
 import { ignore, SharedRequests } from "../waiting.js";
+import type { Writeback } from "../writeback/writeback.js";
 import type { Metadata } from "./metadata.js";
 import type { Refresher } from "./refresher.js";
 import type { View } from "./view.js";
@@ -30,6 +33,7 @@ export class Resolver {
     private readonly log: Log,
     private readonly view: View,
     private readonly refresher: Refresher,
+    private readonly writeback: Writeback,
   ) {}
 
   /** How long the view of a node can be relied on. */
@@ -45,8 +49,16 @@ export class Resolver {
   }
 
   async node(id: Id, caller?: Interruptible): Promise<void> {
+    if (this.log.mentions(id)) await this.unmask(this.log.ofNode(id), caller);
     if (this.validMs(id) > 0 || this.view.isLocal(id)) return;
     await this.session.consult(this.view.node(id) !== undefined, () => this.#validate(id), caller);
+    await this.unmask(this.log.ofNode(id), caller);
+  }
+
+  /** An update whose reply is late stays laid over the view, where it could hide a colleague's later one. */
+  async unmask(entries: readonly Entry[], caller: Interruptible | undefined): Promise<void> {
+    const replies = this.writeback.lateReplies(entries);
+    if (replies.length > 0) await this.session.attempt(PATIENCE_MS, () => Promise.all(replies), caller);
   }
 
   /** Asks without waiting for the answer. */
@@ -56,6 +68,8 @@ export class Resolver {
 
   /** The node under a name, or 0. */
   async name(directory: Id, name: Name, caller?: Interruptible): Promise<Id> {
+    if (this.log.ofDirectory(directory)) await this.unmask(this.log.ofName(directory, name), caller);
+    if (this.view.isLocal(directory)) await this.unmask(this.log.ofNode(directory), caller);
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
     if (!satisfied()) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
@@ -71,6 +85,7 @@ export class Resolver {
 
   /** A directory's entries, with their nodes as fresh as the names. */
   async entries(directory: Id, caller?: Interruptible): Promise<Map<Name, Id>> {
+    await this.unmask(this.log.touching(directory), caller);
     if (!this.isListed(directory)) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
       await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller);

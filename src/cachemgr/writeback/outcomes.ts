@@ -59,7 +59,7 @@ export class Outcomes {
     const whole = new Set<Id>();
     for (const [id, change] of before)
       if (this.metadata.isListed(id) && this.metadata.get(id)?.node.change === change) whole.add(id);
-    for (const grant of reply.nodes) this.refresher.learn(grant, accept, before.get(grant.node.id));
+    for (const grant of reply.nodes) this.refresher.learnCommitted(grant, accept, before.get(grant.node.id));
     for (const entry of entries) {
       if (entry.record.update.kind !== "create" || !entry.record.isDirectory) continue;
       // A new directory holds only what this batch put in it, unless it was committed before and the reply was lost.

@@ -104,6 +104,13 @@ export class Scheduler {
     if (this.#unsent.has(entry)) (isStore(entry) ? this.#urgent : this.#names).add(entry);
   }
 
+  /** Raises the batch that an entry is in, and resolves when its reply has been applied. */
+  reply(entry: Entry): Promise<void> | undefined {
+    const batch = this.#batchOf.get(entry);
+    batch?.raise(this.link, "fetch-directory");
+    return batch?.settled;
+  }
+
   /** Sends all that can be sent now. */
   pump(): void {
     for (let sent = true; sent && this.link.isOpen; ) {

@@ -136,6 +136,11 @@ export class Writeback implements LogListener {
     while (isWaiting()) await this.parts.log.progress.changed();
   }
 
+  /** The replies that are awaited for those of these entries that have been overtaken. */
+  lateReplies(entries: readonly Entry[]): Promise<void>[] {
+    return entries.flatMap((entry) => (entry.overtaken && this.#scheduler?.reply(entry)) || []);
+  }
+
   /** Resolves when the server has heard of these nodes. */
   async created(ids: Iterable<Id>): Promise<void> {
     const { log } = this.parts;
