@@ -20,6 +20,21 @@ async function pinned(world: World, path = "p", settings: Partial<Settings> = {}
 }
 
 describe("a pin", () => {
+  scenario("is not current until it has a colleague's unsent saves", async (world) => {
+    const ann = await world.laptop("ann", "256KB/s,50ms");
+    await put(ann, { "p/old": "v1" });
+    const bob = await world.laptop("bob", "1024KB/s,50ms");
+    await ann.files.writeFile("backlog", noise(8 * MB, 2));
+    await ann.files.writeFile("p/old", "v2");
+    await ann.files.writeFile("p/new", noise(200 * KB));
+    await bob.files.pin("p");
+    const { ms } = await cost(world, bob, () => current(world, bob));
+    expect(ms).toBeLessThan(5000);
+    await goOffline(world, bob);
+    expect(await bob.files.readFile("p/old", "utf8")).toBe("v2");
+    expect((await bob.files.readFile("p/new")).equals(noise(200 * KB))).toBe(true);
+  });
+
   scenario("shows progress, comes at the lowest priority, and then works offline", async (world) => {
     await put(await world.laptop("office"), { ...PROJECT, "p/large": noise(600 * KB), "other/c": "c" });
     const laptop = await world.laptop("laptop", "128KB/s,50ms");

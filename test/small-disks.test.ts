@@ -62,4 +62,20 @@ describeMounted("on a small disk", () => {
     expect(fs.readdirSync(office.path).sort()).toEqual([...written.keys()].sort());
     for (const [name, data] of written) expect(fs.readFileSync(`${office.path}/${name}`).equals(data)).toBe(true);
   });
+
+  it.runIf(isRoot)("a cache whose disk fills while it is stopped can be rescued, and drains", async () => {
+    const cluster = await Cluster.serving();
+    await mountDisk(cluster, `${cluster.root}/laptop-cache`, 20);
+    const laptop = await cluster.mount("laptop");
+    await cluster.killServer();
+    fs.writeFileSync(`${laptop.path}/unsent`, "only copy");
+    await laptop.unmount("--timeout", "0");
+    await cluster.shell("cat /dev/zero > laptop-cache/squatter || true");
+    await cluster.succeed("rescue", "laptop-cache", "out");
+    expect(await cluster.shell("cat out/unsent")).toBe("only copy");
+    await cluster.startServer();
+    await laptop.mount();
+    await laptop.sync();
+    expect(fs.readFileSync(`${(await cluster.mount("office")).path}/unsent`, "utf8")).toBe("only copy");
+  });
 });

@@ -143,3 +143,11 @@ scenario("status reports what is unsent, its age and its queue", async (world) =
   expect(queues.find(({ level }) => level === "store-data")).toMatchObject({ updates: 1, unsentBytes: 100 * KB });
   expect([link.state, openForWriting]).toEqual(["silent", ["open"]]);
 });
+
+scenario("a much smaller version supersedes one that is half uploaded", async (world) => {
+  const ann = await world.laptop("ann", SLOW);
+  await ann.files.writeFile("file", noise(3 * MB));
+  await world.wait(1000);
+  await ann.files.writeFile("file", "tiny");
+  expect((await cost(world, ann, () => ann.files.sync())).ms).toBeLessThan(1000);
+});

@@ -102,7 +102,10 @@ export class Recorder {
     const last = this.log.get(base);
     const earlier = last?.record.update;
     const update: LoggedStore = { kind: "store", id: this.ids.next(), ...fields, size: contents.size, seen: [base] };
-    if (!last || earlier?.kind !== "store" || last.started) return this.log.append({ update }, contents);
+    if (!last || earlier?.kind !== "store") return this.log.append({ update }, contents);
+    // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
+    if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
+      return this.log.append({ update }, contents);
     // A file's first contents may be the copy for whose sake a later delete waits.
     const isAwaited = earlier.seen.includes(NONE) && last.id < this.#lastDestroyer && !last.refusal;
     if (isAwaited) return this.log.append({ update }, contents);

@@ -1,5 +1,6 @@
 import type { Disk } from "../../platform/disk.js";
 
+const MIN_BYTES = 256 * 1024;
 const MAX_BYTES = 8 * 1024 * 1024;
 
 /** Space that is held back, so that deleting files and retiring updates can still be recorded on a full disk. */
@@ -24,7 +25,7 @@ export class Ballast {
   restore(): void {
     if (this.#held) return;
     const { totalBytes, freeBytes } = this.disk.space(this.path.slice(0, this.path.lastIndexOf("/")));
-    const bytes = Math.min(MAX_BYTES, Math.floor(totalBytes / 256));
+    const bytes = Math.min(MAX_BYTES, Math.max(MIN_BYTES, Math.floor(totalBytes / 256)));
     if (freeBytes < 2 * bytes) return;
     this.#held = true;
     try {

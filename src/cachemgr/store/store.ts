@@ -74,9 +74,9 @@ export class Store {
     directory: string,
     private readonly files: WitnessedFiles,
   ) {
-    this.#database = platform.openDatabase(`${directory}/cache.db`);
     this.#journal = new Journal(platform.disk, `${directory}/journal`);
     this.#ballast = new Ballast(platform.disk, `${directory}/ballast`);
+    this.#database = this.#withRoom(() => platform.openDatabase(`${directory}/cache.db`));
     this.#epochs.push(this.#epoch);
     const last = this.#database.get(LAST_TRANSACTION);
     this.isNew = last === undefined;
@@ -254,12 +254,12 @@ export class Store {
     this.#ballast.restore();
   }
 
-  #withRoom(write: () => void): void {
+  #withRoom<Result>(write: () => Result): Result {
     try {
-      write();
+      return write();
     } catch (error) {
       if (codeOf(error) !== "ENOSPC" || !this.#ballast.drop()) throw error;
-      write();
+      return write();
     }
   }
 }
