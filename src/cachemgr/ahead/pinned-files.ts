@@ -4,6 +4,7 @@ import { messageOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
+import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
 import type { Session } from "../session/session.js";
 import type { BackgroundFetcher } from "./background-fetcher.js";
@@ -20,6 +21,7 @@ export interface PinnedFileParts {
   readonly clock: Clock;
   readonly session: Session;
   readonly view: View;
+  readonly refresher: Refresher;
   readonly files: OpenFiles;
   readonly space: Space;
   readonly fetcher: BackgroundFetcher;
@@ -98,9 +100,9 @@ export class PinnedFiles {
     this.#retry?.cancel();
   }
 
-  /** The committed version, unless it is cached. It is wanted even if a colleague has announced another. */
+  /** The latest version, unless it is cached. It may be one that a colleague has only announced. */
   #lacking(id: Id): Attributes | undefined {
-    const node = this.parts.view.node(id, true);
+    const node = this.parts.view.node(id);
     const isFile = node && node.links > 0 && isRegular(node.mode) && node.version !== NONE;
     return isFile && !this.parts.files.isCached(node) ? node : undefined;
   }
@@ -143,7 +145,7 @@ export class PinnedFiles {
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
-    const { fetcher, space } = this.parts;
+    const { fetcher, space, session, refresher } = this.parts;
     const node = this.#lacking(id);
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
@@ -152,7 +154,8 @@ export class PinnedFiles {
       const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
       this.#fetching.set(id, missing);
       try {
-        const outcome = await fetcher.fetch(id, node.size, { isGuess: false, isWanted });
+        if (session.promises.unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
+        const outcome = isWanted() && (await fetcher.fetch(id, node.size, { isGuess: false, isWanted }));
         if (outcome === "full") problem = "the cache is full of open files and unsent data";
       } catch (error) {
         problem = messageOf(error);
