@@ -134,7 +134,7 @@ describeMounted("the command line", () => {
     mount.signal("SIGSTOP");
     expect((await cluster.mfs("sync", "shortcut/x", "--timeout", "0.3")).stderr).toContain("timed out");
     mount.signal("SIGCONT");
-    await cluster.succeed("unmount", "shortcut");
+    await cluster.succeed("unmount", "shortcut/..");
   });
 
   test("conflicts are listed, with names made harmless, and settled", async () => {

@@ -41,6 +41,7 @@ export interface DownloadParts {
   readonly space: Space;
   settings(): Settings;
   completed(target: Target): void;
+  received(fileBytes: number, linkBytes: number): void;
 }
 
 export interface Target {
@@ -130,6 +131,10 @@ export class Download {
     const bytes = refs.reduce((sum, ref) => sum + ref.size, 0);
     if (data.length !== refs.length || offset + bytes > this.target.size || bytes === 0)
       throw new FsError("EIO", "the server sent chunks that do not fit the file");
+    this.parts.received(
+      bytes,
+      data.reduce((sum, part) => sum + part.length, 1),
+    );
     let run: PackedChunk[] = [];
     let position = offset;
     const putRun = async (): Promise<void> => {

@@ -3,11 +3,22 @@ import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
 import { Extents } from "./extents.js";
 
+const MAX_EXPANSION = 6;
+
 /** The versions that are in use, each fetched once however many want it. */
 export class Downloads {
   readonly #active = new Map<Id, Download>();
 
-  constructor(private readonly parts: DownloadParts) {}
+  /** How many bytes of files have lately come in one byte on the link. Windows count the former and must fill the latter. */
+  expansion = 1;
+  private readonly parts: DownloadParts;
+
+  constructor(parts: Omit<DownloadParts, "received">) {
+    const received = (fileBytes: number, linkBytes: number): void => {
+      this.expansion += (Math.min(MAX_EXPANSION, fileBytes / linkBytes) - this.expansion) / 3;
+    };
+    this.parts = { ...parts, received };
+  }
 
   acquire(target: Target, isGuess = false): Download {
     let download = this.#active.get(target.version);

@@ -13,7 +13,7 @@ import { type NodeRecord, OUTCOMES, type Place, VOLUMES } from "../tables.js";
 import { Arbiter } from "./arbiter.js";
 import { create, link, remove, setattr } from "./names.js";
 import { rename } from "./rename.js";
-import { store } from "./store.js";
+import { endStandIn, store } from "./store.js";
 import { nodeAt, placeOf, Tree } from "./tree.js";
 
 export interface BatchResult extends Commit {
@@ -79,6 +79,9 @@ export class Batch {
       tree.cause = { id, timeNs, change: before.change + 1 };
       arbiter.outcome = { kind: "done" };
       await this.apply(update);
+      // A device that deletes a file drops its unsent contents, even if a conflict keeps the file.
+      const victim = update.kind === "remove" ? update : update.kind === "rename" ? update.replaces : undefined;
+      if (victim?.seen.length) await endStandIn(arbiter, victim.node, update);
       transaction.put(OUTCOMES, numberKey(id), arbiter.outcome);
       await noteId(transaction, id);
       return arbiter.outcome;

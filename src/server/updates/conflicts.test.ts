@@ -290,6 +290,18 @@ describe("a save by rename", () => {
   );
 
   it(
+    "shows that edit again when the awaited contents are given up",
+    scenario(async ({ a, b }) => {
+      const [old, source] = [await a.write(ROOT_ID, "f", "old"), await a.write(ROOT_ID, "g", "base")];
+      await b.commit([b.store(source, "from b", [source.version])]);
+      const dropped = a.store(source, "from a", [source.version]);
+      await a.commit([a.rename(source, ROOT_ID, "f", { ...over(old), awaits: dropped.id })]);
+      await a.commit([a.remove({ ...source, name: "f" }, [source.version])]);
+      expect(await a.tree()).toEqual({ f: "from b [edit/delete]" });
+    }),
+  );
+
+  it(
     "over an unseen edit makes one copy, which later saves replace",
     scenario(async ({ a, b }) => {
       const old = await a.write(ROOT_ID, "f", "old");

@@ -93,8 +93,8 @@ function newFile(
   };
 }
 
-/** The awaited contents have gone to a conflict copy, so the file shows its own again. */
-async function endStandIn({ tree }: Arbiter, id: Id, update: StoreUpdate): Promise<void> {
+/** The awaited contents have gone to a conflict copy or been given up, so the file shows its own again. */
+export async function endStandIn({ tree }: Arbiter, id: Id, update: { readonly id: Id }): Promise<void> {
   const { standIn, content } = (await tree.find(id)) ?? {};
   if (!standIn || !content || !(update.id === standIn.awaits || follows(update.id, standIn.awaits))) return;
   await releaseVersion(tree.transaction, standIn.version, tree.wallMs);
