@@ -40,6 +40,8 @@ export interface Entry {
   offline: boolean;
   /** A program waits to hear whether its name was free. */
   exclusive: boolean;
+  /** It is on its way as an exclusive create, and may be refused although its program has stopped waiting. */
+  inDoubt: boolean;
   refusal: { readonly code: string; readonly message: string } | undefined;
 }
 

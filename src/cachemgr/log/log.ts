@@ -181,6 +181,7 @@ export class Log {
       urgent: false,
       offline: true,
       exclusive: false,
+      inDoubt: false,
       refusal: undefined,
     };
     this.#entries.set(id, entry);

@@ -37,11 +37,17 @@ export class Refresher {
   learn(grant: Grant, accept: Accept): void {
     const { id, change } = grant.node;
     if (change > (this.metadata.get(id)?.node.change ?? 0)) this.log.noteNews(id);
-    this.learnCommitted(grant, accept, undefined);
+    this.#learn(grant, accept, undefined);
   }
 
   /** From the reply to a commit, before which the node's change number was `before`. */
-  learnCommitted({ node, ...promise }: Grant, accept: Accept, before: number | undefined): void {
+  learnCommitted(grant: Grant, accept: Accept, before: number | undefined): void {
+    // Without a promise, such a reply says nothing of what colleagues have announced.
+    const unsent = grant.unsent ?? (grant.promise ? undefined : this.session.promises.unsent(grant.node.id));
+    this.#learn({ ...grant, unsent }, accept, before);
+  }
+
+  #learn({ node, ...promise }: Grant, accept: Accept, before: number | undefined): void {
     if (Boolean(node.conflict) !== Boolean(this.metadata.get(node.id)?.node.conflict)) this.ports.conflictsChanged();
     this.metadata.learn(node, before);
     accept(node.id, promise);

@@ -94,7 +94,7 @@ export class Scheduler {
     this.#dequeue(entry);
     this.#uploads.get(entry)?.cancel();
     this.#uploads.delete(entry);
-    entry.started = false;
+    entry.started = entry.inDoubt = false;
   }
 
   /** Moves an entry, whose dependencies have been moved already, ahead of the backlog. */
@@ -124,7 +124,7 @@ export class Scheduler {
 
   end(): void {
     for (const upload of this.#uploads.values()) upload.cancel();
-    for (const entry of this.parts.log.entries()) entry.started = false;
+    for (const entry of this.parts.log.entries()) entry.started = entry.inDoubt = false;
   }
 
   #dequeue(entry: Entry): void {
@@ -172,7 +172,7 @@ export class Scheduler {
 
   /** Whether it depends on a create whose program has not yet heard if the name was free. */
   #awaitsVerdict(entry: Entry): boolean {
-    return this.parts.log.dependencies(entry).some((other) => other.exclusive);
+    return this.parts.log.dependencies(entry).some((other) => other.exclusive || other.inDoubt);
   }
 
   #join(batch: Batch, entry: Entry): Readiness {
@@ -184,7 +184,7 @@ export class Scheduler {
     if (upload?.error && !isSessionEnd(upload.error))
       return this.#refuse(entry, codeOf(upload.error) ?? "EIO", messageOf(upload.error));
     if (isStore(entry) && !upload?.prepared) return "waits";
-    if (needed.some((other) => other.exclusive || !this.#batchOf.has(other))) return "waits";
+    if (needed.some((other) => other.exclusive || other.inDoubt || !this.#batchOf.has(other))) return "waits";
     for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
     batch.after.delete(batch);
     batch.add(entry, upload?.prepared?.bytes ?? 0);
@@ -240,6 +240,7 @@ export class Scheduler {
     for (const entry of batch.entries) {
       this.#dequeue(entry);
       entry.started = entry.maybeSent = true;
+      entry.inDoubt = entry.exclusive;
     }
     const { writeback, invalidation } = parts.settings();
     batch.number = ++this.#batches;
@@ -272,7 +273,8 @@ export class Scheduler {
       const outcome = reply.outcomes[index];
       this.#batchOf.delete(entry);
       if (outcome?.kind !== "refused") this.#uploads.get(entry)?.committed();
-      else if (outcome.code === "ENODATA" && !this.#plain.has(entry)) {
+      // A store goes again with all its data. A create whose program has stopped waiting goes again to keep both sides.
+      else if (outcome.code === "ENODATA" ? !this.#plain.has(entry) : entry.inDoubt && !entry.exclusive) {
         this.#plain.add(entry);
         this.remove(entry);
         again = true;

@@ -208,11 +208,8 @@ export class Writeback implements LogListener {
   #refuse(entry: Entry, code: string, message: string): void {
     entry.refusal = { code, message };
     this.parts.log.progress.notify();
-    // The name was taken, and either the program is told, or it has stopped waiting and both files must be kept.
-    if (code === "EEXIST" && entry.record.update.kind === "create") {
-      if (!entry.exclusive) this.#retryIn(0);
-      return;
-    }
+    // The program that waits is told that the name was taken.
+    if (code === "EEXIST" && entry.exclusive) return;
     this.parts.platform.logger.warn({ code, kind: entry.record.update.kind }, `an update was refused: ${message}`);
     if (!this.#retryTimer) this.#retryIn(RETRY_REFUSED_MS);
   }

@@ -41,7 +41,7 @@ export async function turns(trial: Trial): Promise<void> {
   model.mkdir(BACKLOG);
   let last: Laptop | undefined;
   let changedAtMs = 0;
-  for (let steps = 10 + trial.random.below(40); steps > 0; steps--) {
+  for (let steps = trial.steps(16); steps > 0; steps--) {
     const laptop = last && trial.chance(0.5) ? last : trial.random.pick(laptops);
     if (!strict && laptop !== last) await trial.world.wait(Math.max(0, changedAtMs + WINDOW_MS - trial.world.nowMs));
     last = laptop;
@@ -74,7 +74,7 @@ export async function order(trial: Trial): Promise<void> {
   let isWriting = true;
 
   const writing = async (): Promise<void> => {
-    for (let steps = 10 + trial.random.below(30); steps > 0; steps--) {
+    for (let steps = trial.steps(10); steps > 0; steps--) {
       if (trial.chance(0.1)) await addBacklog(trial, writer);
       const [path, data, byRename] = [trial.random.pick(paths), trial.contents(), trial.chance(0.4)];
       trial.note(`save ${saves.length}: ${path}${byRename ? " by rename" : ""}, ${data.length} bytes`);
@@ -86,7 +86,7 @@ export async function order(trial: Trial): Promise<void> {
     isWriting = false;
   };
   const reading = async ({ files, name }: Laptop): Promise<void> => {
-    for (let newest = -1, reads = 0; isWriting && reads < 120 / readers.length; reads++) {
+    for (let newest = -1, reads = 0; isWriting && reads < 60 / readers.length; reads++) {
       const path = trial.random.pick(paths);
       const data = await trial.withoutHanging(`${name}'s read`, files.readFile(path).catch(absent));
       if (data) trial.checkWhole(data, path);

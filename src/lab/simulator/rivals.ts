@@ -24,7 +24,7 @@ export async function rivals(trial: Trial): Promise<void> {
   const closed = new Map<number, Buffer>();
   const excused = new Set<number>();
   const twin = trial.contents();
-  const steps = 10 + random.below(100 / laptops.length);
+  const steps = trial.steps(4 + 36 / laptops.length);
 
   const work = async (laptop: Laptop): Promise<void> => {
     let unsynced: number[] = [];

@@ -28,7 +28,7 @@ export async function solo(trial: Trial): Promise<void> {
   /** The states since the last one that was made durable. */
   let history = [model.snapshot()];
   const writing = async (): Promise<void> => {
-    for (let steps = 10 + random.below(60); steps > 0; steps--) {
+    for (let steps = trial.steps(24); steps > 0; steps--) {
       for (const step of pickOperations(trial, "w")) {
         await performExactly(trial, writer.name, writer.files, model, step);
         if (step.changes) history.push(model.snapshot());

@@ -39,6 +39,11 @@ export class Trial {
     return this.random.fraction() < probability;
   }
 
+  /** The length of a run: most are short, so that many set-ups are tried, and one in six is three times as long. */
+  steps(usual: number): number {
+    return Math.ceil((0.3 + this.random.fraction()) * usual * (this.chance(1 / 6) ? 3 : 1));
+  }
+
   link(): string {
     return this.random.pick(LINKS);
   }
