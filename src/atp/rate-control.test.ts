@@ -50,6 +50,16 @@ describe("rate control", () => {
     expect(await goodput(world, server, 200)).toBeGreaterThan(0.85 * MB);
   });
 
+  it("goes on starting when the path turns out longer than at the handshake", async () => {
+    const { world, client, server } = await setUp("1MB/s,50ms");
+    // With this in flight, the bulk data that follows cannot begin with a sounding.
+    client.send(Buffer.alloc(1000), { priority: 4 });
+    await world.clock.advance(1);
+    stream(client);
+    await world.clock.advance(400);
+    expect(await goodput(world, server, 200)).toBeGreaterThan(0.85 * MB);
+  });
+
   it("follows a link that falls tenfold and recovers", async () => {
     const { world, client, server } = await setUp("1000KB/s,50ms");
     stream(client);

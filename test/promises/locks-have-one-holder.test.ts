@@ -202,3 +202,17 @@ for (const [guard, take] of Object.entries(GUARDS))
     );
     expect(await tree(await newcomer(world))).toEqual({ "d/guard": "", "d/count": "20" });
   });
+
+scenario(
+  "a mkdir that stops waiting for a silent server, and then loses, is merged without a refusal",
+  async (world) => {
+    const [ann, bob] = await colleagues(world, { doc: "shared" });
+    bob.cut();
+    await bob.files.mkdir("d");
+    await bob.files.writeFile("d/bob", "bob");
+    await put(ann, { "d/ann": "ann" });
+    bob.cut(false);
+    await bob.files.sync();
+    expect(await tree(await newcomer(world))).toEqual({ doc: "shared", "d/ann": "ann", "d/bob": "bob" });
+  },
+);

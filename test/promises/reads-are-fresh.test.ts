@@ -199,3 +199,13 @@ for (const [settings, minMs, maxMs, freshAfterMs] of WRITERS)
     if (freshAfterMs > 0) await world.wait(freshAfterMs);
     expect((await bob.files.readFile("doc")).equals(data)).toBe(true);
   });
+
+scenario("a colleague's unsent new file stays visible while its mode is changed", async (world) => {
+  const ann = await world.laptop("ann", SLOW);
+  const bob = await world.laptop("bob", FAST, { writeback: "synchronous" });
+  await ann.files.writeFile("backlog", noise(MB));
+  await ann.files.writeFile("new", "unsent");
+  await world.wait(500);
+  await bob.files.chmod("new", 0o600);
+  expect(await bob.files.stat("new")).toMatchObject({ size: 6, mode: 0o100600 });
+});

@@ -5,8 +5,8 @@ import { hasCode, systemError } from "../system-error.js";
 import { syncAll, syncData, syncPath } from "./durability.js";
 import { syncFileSystem, tryLock } from "./libc.js";
 
-/** Past this many files, one flush of the whole file system is cheaper than a flush for each. */
-const MAX_SEPARATE_SYNCS = 16;
+/** Past this many files, one flush of the whole file system is cheaper, although it waits for other programs' data too. */
+const MAX_SEPARATE_SYNCS = 128;
 /** Leaves threads of Node's pool of four to other work. */
 const SYNCS_AT_ONCE = 2;
 
