@@ -22,9 +22,6 @@ export interface FetchOptions {
   readonly signal?: AbortSignal;
 }
 
-/** The window counts files' own bytes, and must fill the link with text too, which shrinks by about this much. */
-const COMPRESSION = 4;
-
 export interface BackgroundParts {
   readonly clock: Clock;
   readonly session: Session;
@@ -38,7 +35,7 @@ export class BackgroundFetcher {
   readonly window: Window;
 
   constructor(private readonly parts: BackgroundParts) {
-    this.window = new Window(() => COMPRESSION * (parts.session.link?.pace("down").windowBytes ?? 0));
+    this.window = new Window(() => parts.downloads.expansion * (parts.session.link?.pace("down").windowBytes ?? 0));
   }
 
   /** The first `bytes` of a file. */
