@@ -81,3 +81,15 @@ scenario(
     expect(texts).toEqual(["old", "old", "new"]);
   },
 );
+
+scenario("a rename that would hide a file's committed contents waits for the writes before it", async (world) => {
+  const ann = await world.laptop("ann", SLOW);
+  await put(ann, { source: "committed", target: "old" });
+  await ann.files.link("target", "other");
+  await ann.files.writeFile("backlog", noise(MB));
+  await ann.files.writeFile("source", "unsent");
+  await ann.files.rename("source", "target");
+  await world.wait(1000);
+  ann.cut();
+  expect(await tree(await newcomer(world))).toEqual({ source: "committed", target: "old", other: "old" });
+});

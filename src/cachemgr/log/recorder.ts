@@ -61,7 +61,10 @@ export class Recorder {
   rename(node: Attributes, from: Place, to: Place, replaced: Attributes | undefined, beingWritten: boolean): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    if (loss?.destroys) this.#lastDestroyer = id;
+    const awaits = beingWritten ? id : this.log.ofNode(node.id).findLast(isStore)?.id;
+    // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
+    const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
+    if (destroys) this.#lastDestroyer = id;
     return this.log.append({
       update: {
         kind: "rename",
@@ -73,11 +76,11 @@ export class Recorder {
         toDirectory: to[0],
         toName: to[1],
         replaces: loss && { node: loss.node, seen: loss.seen },
-        awaits: beingWritten ? id : this.log.ofNode(node.id).findLast(isStore)?.id,
+        awaits,
       },
       isDirectory: isDirectory(node.mode),
       links: loss?.links,
-      destroys: loss?.destroys,
+      destroys,
       origin: loss?.origin,
     });
   }

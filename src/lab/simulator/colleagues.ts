@@ -113,7 +113,8 @@ export async function contests(trial: Trial): Promise<void> {
   const first = laptops[0] as Laptop;
   let latest = trial.contents();
   await first.files.writeFile("ledger", latest);
-  await trial.world.wait(WINDOW_MS);
+  // A callback that is lost takes longer than the window.
+  await trial.world.wait(10 * WINDOW_MS);
   const space = trial.random.pick(["fcntl", "flock"] as const);
   let holder: string | undefined;
 
