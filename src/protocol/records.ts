@@ -12,3 +12,8 @@ export function decodeRecord(data: Buffer): unknown {
   // msgpackr leaves a property on the buffer that it reads, so it gets a view of its own.
   return codec.unpack(data.subarray());
 }
+
+/** Several at once, which costs far less than one by one. */
+export function decodeRecords(records: readonly Buffer[]): unknown[] {
+  return records.length === 0 ? [] : (codec.unpackMultiple(Buffer.concat(records)) as unknown[]);
+}

@@ -6,6 +6,8 @@ const MAX_RUN_BYTES = 1024 * 1024;
 /** The CRC-32 of a range of a blob. */
 export type Sum = readonly [at: number, length: number, crc: number];
 
+const NO_SUMS: readonly Sum[] = [];
+
 interface Run {
   readonly start: number;
   end: number;
@@ -20,18 +22,23 @@ interface Run {
 
 /** Checksums of all that has been written to a blob. They find data torn by a power loss, and damage that came later. */
 export class Checksums {
-  #runs: Run[];
   #sealed: readonly Sum[];
+  /** Made at the first use, which most of the blobs in a long log do not have for a while. */
+  #expanded: Run[] | undefined;
 
-  constructor(sums: readonly Sum[] = []) {
+  constructor(sums: readonly Sum[] = NO_SUMS) {
     this.#sealed = sums;
-    this.#runs = sums.map(([start, length, crc]) => ({
+  }
+
+  get #runs(): Run[] {
+    this.#expanded ??= this.#sealed.map(([start, length, crc]) => ({
       start,
       end: start + length,
       crc,
       sealed: true,
       trusted: false,
     }));
+    return this.#expanded;
   }
 
   /** As of the last `seal`. */
@@ -72,7 +79,7 @@ export class Checksums {
         Object.assign(last, { end: run.end, crc: undefined });
       else runs.push(run);
     }
-    this.#runs = runs;
+    this.#expanded = runs;
     const sums = runs.map((run): Sum => {
       run.crc ??= compute(run.start, run.end - run.start);
       return [run.start, run.end - run.start, run.crc];

@@ -139,7 +139,7 @@ export class ContentCache {
       const cached = "version" in placement ? placement : this.#recordOf(placement.blob);
       blob = new Blob(placement.blob, cached?.blobEnd ?? 0, cached?.blobBytes ?? 0);
       blob.recordedBytes = blob.bytes;
-      blob.checksums = new Checksums(cached?.sums);
+      if (cached) blob.checksums = new Checksums(cached.sums);
       this.#pinned.set(blob.id, blob);
     }
     blob.pins++;

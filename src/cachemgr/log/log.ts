@@ -50,7 +50,7 @@ export class Log {
     private readonly cache: ContentCache,
   ) {
     this.#table = new Table(store, "log");
-    for (const [, record] of this.#table.rows())
+    for (const record of this.#table.values())
       this.#add(record, record.placement && cache.pin(record.placement)).maybeSent = true;
   }
 

@@ -1,6 +1,8 @@
 import { numberKey, parseNumberKey } from "../../platform/database.js";
-import { decodeRecord, encodeRecord } from "../../protocol/records.js";
+import { decodeRecord, decodeRecords, encodeRecord } from "../../protocol/records.js";
 import type { Store } from "./store.js";
+
+const PAGE_RECORDS = 256;
 
 /** Records of one type in the store. A table's name has no slash. */
 export class Table<Value> {
@@ -24,6 +26,17 @@ export class Table<Value> {
 
   *rows(): Generator<[string, Value]> {
     for (const [key, value] of this.store.rows(this.name)) yield [key, decodeRecord(value) as Value];
+  }
+
+  /** For a table that is read whole. */
+  *values(): Generator<Value> {
+    let page: Buffer[] = [];
+    for (const [, value] of this.store.rows(this.name)) {
+      if (page.push(value) < PAGE_RECORDS) continue;
+      yield* decodeRecords(page) as Value[];
+      page = [];
+    }
+    yield* decodeRecords(page) as Value[];
   }
 
   *numberedRows(): Generator<[number, Value]> {
