@@ -4,6 +4,7 @@ import { warn } from "./output.js";
 
 /** npm passes on the signal that the terminal has already delivered, so an early repeat is not impatience. */
 const REPEATED_SIGNAL_MS = 2000;
+const UNFINISHED = "stopped before it had finished; files that were closed are safe, and the next start recovers";
 
 const PERMISSIONS = "check its owner and mode, or choose another path";
 const NOT_A_DIRECTORY = "a file is in the way, so choose another path";
@@ -51,14 +52,14 @@ export function guardProcess(): void {
 }
 
 /** Takes over SIGINT, SIGTERM and SIGHUP. Resolves at the first. A later one ends the process as SIGKILL would. */
-export function stopRequested(): Promise<void> {
+export function stopRequested(lastWords: string = UNFINISHED): Promise<void> {
   let firstMs: number | undefined;
   return new Promise((resolve) => {
     const onSignal = (): void => {
       firstMs ??= performance.now();
       resolve();
       if (performance.now() - firstMs < REPEATED_SIGNAL_MS) return;
-      warn("stopped before it had finished; files that were closed are safe, and the next start recovers");
+      warn(lastWords);
       process.exit(1);
     };
     for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, onSignal);

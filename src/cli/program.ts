@@ -1,27 +1,9 @@
 /** The command line's grammar. Each command's code is loaded only when it runs, so that short ones start quickly. */
 import { readFileSync } from "node:fs";
-import { Command, CommanderError, InvalidArgumentError, Option } from "commander";
-import { parseDurationMs } from "../platform/units.js";
+import { Command, CommanderError, Option } from "commander";
 import { SetupError } from "../protocol/errors.js";
-
-const MAX_TIMEOUT_MS = 24 * 24 * 3600_000;
-
-function parseTimeoutMs(text: string): number {
-  const refusal = new InvalidArgumentError("Give seconds, or a time such as 5min, up to 24d.");
-  let timeoutMs: number;
-  try {
-    timeoutMs = parseDurationMs(/^[\d.]+$/.test(text) ? `${text}s` : text);
-  } catch {
-    throw refusal;
-  }
-  if (timeoutMs > MAX_TIMEOUT_MS) throw refusal;
-  return timeoutMs;
-}
-
-function parsePath(text: string): string {
-  if (text === "") throw new InvalidArgumentError("A path cannot be empty.");
-  return text;
-}
+import { parsePath, parseTimeoutMs } from "./arguments.js";
+import { addLabCommands } from "./lab/grammar.js";
 
 function addServerCommands(program: Command): void {
   program
@@ -178,6 +160,7 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
   addMountCommands(program);
   addFileCommands(program);
   addAheadCommands(program);
+  addLabCommands(program);
   try {
     await program.parseAsync(argv);
   } catch (error) {

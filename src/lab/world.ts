@@ -1,6 +1,7 @@
 import { type Client, DEFAULT_SETTINGS, type Settings, startClient } from "../cachemgr/index.js";
 import { Files } from "../library/files.js";
 import { sleep } from "../platform/clock.js";
+import type { LinkSpec } from "../platform/link/spec.js";
 import { type SimulatedHost, Simulation } from "../platform/simulated/simulation.js";
 import type { Invitation } from "../protocol/invitation.js";
 import { type Server, startServer } from "../server/index.js";
@@ -91,7 +92,7 @@ export class World {
     this.#server = undefined;
   }
 
-  async laptop(name: string, link?: string, settings: Partial<Settings> = {}): Promise<Laptop> {
+  async laptop(name: string, link?: LinkSpec | string, settings: Partial<Settings> = {}): Promise<Laptop> {
     if (!this.#server) throw new Error("the server is not running");
     const invitation = await this.#server.invite(name);
     const host = this.simulation.host(`10.1.${this.laptops.length >> 8}.${this.laptops.length & 255}`, link);

@@ -6,19 +6,21 @@ import type { LinkSpec } from "./spec.js";
 
 /** Puts every socket of another network behind one emulated link, inside the process. */
 export class ShapedNetwork implements Network {
-  private readonly link: Link;
+  private link: Link | undefined;
 
   constructor(
     private readonly inner: Network,
-    clock: Clock,
-    random: Random,
-    spec: LinkSpec,
+    private readonly clock: Clock,
+    private readonly random: Random,
+    spec: LinkSpec | undefined,
   ) {
-    this.link = new Link(clock, random, spec);
+    this.reshape(spec);
   }
 
-  reshape(spec: LinkSpec): void {
-    this.link.reshape(spec);
+  /** Without a `spec`, datagrams pass straight through. */
+  reshape(spec: LinkSpec | undefined): void {
+    if (spec && this.link) this.link.reshape(spec);
+    else this.link = spec && new Link(this.clock, this.random, spec);
   }
 
   resolve(host: string): Promise<string[]> {
@@ -26,7 +28,7 @@ export class ShapedNetwork implements Network {
   }
 
   async bind(address: Address): Promise<DatagramSocket> {
-    return new ShapedSocket(await this.inner.bind(address), this.link);
+    return new ShapedSocket(await this.inner.bind(address), () => this.link);
   }
 }
 
@@ -35,7 +37,7 @@ class ShapedSocket implements DatagramSocket {
 
   constructor(
     private readonly inner: DatagramSocket,
-    private readonly link: Link,
+    private readonly link: () => Link | undefined,
   ) {}
 
   get address(): Address {
@@ -44,12 +46,12 @@ class ShapedSocket implements DatagramSocket {
 
   send(datagram: Buffer, to: Address): void {
     if (this.closing) return;
-    this.link.carry("up", wireBytes(datagram, to.host), () => this.inner.send(datagram, to));
+    this.carry("up", wireBytes(datagram, to.host), () => this.inner.send(datagram, to));
   }
 
   onDatagram(receive: (datagram: Buffer, from: Address) => void): void {
     this.inner.onDatagram((datagram, from) =>
-      this.link.carry("down", wireBytes(datagram, from.host), () => {
+      this.carry("down", wireBytes(datagram, from.host), () => {
         if (!this.closing) receive(datagram, from);
       }),
     );
@@ -57,7 +59,13 @@ class ShapedSocket implements DatagramSocket {
 
   /** What was sent before has left the host, so the socket stays until the link has carried it. */
   close(): Promise<void> {
-    this.closing ??= this.link.drained().then(() => this.inner.close());
+    this.closing ??= Promise.resolve(this.link()?.drained()).then(() => this.inner.close());
     return this.closing;
+  }
+
+  private carry(way: "up" | "down", bytes: number, deliver: () => void): void {
+    const link = this.link();
+    if (link) link.carry(way, bytes, deliver);
+    else deliver();
   }
 }

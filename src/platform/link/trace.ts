@@ -1,7 +1,7 @@
 import { parseDurationMs, parseRate } from "../units.js";
 import type { Capacity, RateStep } from "./capacity.js";
 
-const MAX_TRACE_BYTES = 64 * 1024 * 1024;
+export const MAX_TRACE_BYTES = 64 * 1024 * 1024;
 
 /** Reads a Mahimahi trace (a millisecond on each line) or a table (a time and a rate on each line). */
 export function parseTrace(name: string, text: string): Capacity {

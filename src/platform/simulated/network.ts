@@ -58,9 +58,10 @@ export class SimulatedInterface implements Network {
     return this.currentIp;
   }
 
-  reshape(link: LinkSpec | string): void {
+  reshape(link: LinkSpec | string | undefined): void {
     const spec = typeof link === "string" ? parseLinkSpec(link) : link;
-    if (this.link) this.link.reshape(spec);
+    if (!spec) this.link = undefined;
+    else if (this.link) this.link.reshape(spec);
     else this.link = new Link(this.clock, this.random, spec);
   }
 

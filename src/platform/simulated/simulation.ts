@@ -1,3 +1,4 @@
+import type { LinkSpec } from "../link/spec.js";
 import type { Address, DatagramSocket, Network } from "../network.js";
 import type { Logger, LogMethod, Platform } from "../platform.js";
 import { SimulatedDisk } from "./disk.js";
@@ -111,7 +112,7 @@ export class Simulation {
     this.network = new SimulatedNetwork(this.clock, this.random.fork());
   }
 
-  host(ip: string, link?: string): SimulatedHost {
+  host(ip: string, link?: LinkSpec | string): SimulatedHost {
     return new SimulatedHost(this.clock, this.random.fork(), this.network.host(ip, link));
   }
 }

@@ -1,0 +1,22 @@
+/** Parsers for the values that several commands take. */
+import { InvalidArgumentError } from "commander";
+import { parseDurationMs } from "../platform/units.js";
+
+const MAX_TIMEOUT_MS = 24 * 24 * 3600_000;
+
+export function parseTimeoutMs(text: string): number {
+  const refusal = new InvalidArgumentError("Give seconds, or a time such as 5min, up to 24d.");
+  let timeoutMs: number;
+  try {
+    timeoutMs = parseDurationMs(/^[\d.]+$/.test(text) ? `${text}s` : text);
+  } catch {
+    throw refusal;
+  }
+  if (timeoutMs > MAX_TIMEOUT_MS) throw refusal;
+  return timeoutMs;
+}
+
+export function parsePath(text: string): string {
+  if (text === "") throw new InvalidArgumentError("A path cannot be empty.");
+  return text;
+}

@@ -1,0 +1,3 @@
+export { reportHtml } from "./html.js";
+export type * from "./report.js";
+export { reportText } from "./text.js";
