@@ -211,7 +211,7 @@ describe("timeouts and limits", () => {
     expect(await world.clock.run(send(client, MB, 1, 500).done, 501)).toBe("timed-out");
     await expect(world.clock.run(server.receive({ timeoutMs: 900 }), 901)).rejects.toMatchObject({ code: "ETIMEDOUT" });
     send(client, 10, 3);
-    expect(await world.clock.run(server.receive())).toEqual({ data: Buffer.alloc(10), priority: 3 });
+    expect(await world.clock.run(server.receive())).toMatchObject({ data: Buffer.alloc(10), priority: 3 });
   });
 
   it("refuses a message above the peer's limit, and a priority out of range", async () => {

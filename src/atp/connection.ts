@@ -6,7 +6,7 @@ import { type Frame, parseFrames } from "./frames.js";
 import type { Session } from "./handshake.js";
 import { closedError, Inbox } from "./inbox.js";
 import { checkPolicy, DATAGRAM_OVERHEAD_BYTES } from "./limits.js";
-import type { Message, SendOptions, Transfer } from "./messages.js";
+import type { Message, OutgoingTransfer, SendOptions, Transfer } from "./messages.js";
 import { Outbox } from "./outbox.js";
 import { MAX_PACKET_NUMBER, type PacketCipher, PacketType, packetNumberOf } from "./packet.js";
 import { Reassembler } from "./reassembler.js";
@@ -73,7 +73,7 @@ export class Connection {
   }
 
   /** Queues one message, which may be given in segments. They must not change until it is done. Throws `TransportError`. */
-  send(data: Buffer | readonly Buffer[], options: SendOptions): Transfer {
+  send(data: Buffer | readonly Buffer[], options: SendOptions): OutgoingTransfer {
     if (this.isClosed) throw closedError();
     return this.outbox.add(Buffer.isBuffer(data) ? [data] : data, options);
   }
@@ -197,7 +197,7 @@ export class Connection {
 
   private onFrame(frame: Frame, nowMs: number): void {
     if (frame.kind === "data") {
-      const message = this.reassembler.add(frame);
+      const message = this.reassembler.add(frame, nowMs);
       if (message) this.inbox.deliver(message);
     } else if (frame.kind === "ack") this.transmitter.onAck(frame, nowMs);
     else if (frame.kind === "cancel") this.reassembler.onCancelled(frame.id);

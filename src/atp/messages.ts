@@ -4,6 +4,8 @@ export interface Message {
   readonly data: Buffer;
   /** The most urgent priority at which any of it travelled. */
   readonly priority: number;
+  /** From its first packet to its last. */
+  readonly receivingMs: number;
 }
 
 /** After any outcome but `delivered` and `refused`, the message may or may not have arrived. Never a part of it. */
@@ -24,6 +26,12 @@ export interface Transfer {
   /** A less urgent priority is ignored. */
   raise(priority: number): void;
   cancel(): void;
+}
+
+export interface OutgoingTransfer extends Transfer {
+  /** When its first byte left, and its last, not counting repairs. */
+  readonly firstSentMs: number;
+  readonly lastSentMs: number;
 }
 
 export class TransportError extends Error {

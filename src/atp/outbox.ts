@@ -2,7 +2,7 @@ import type { Clock } from "../platform/clock.js";
 import { chargeFor, SendBudget } from "./flow-control.js";
 import type { ControlFrame } from "./frames.js";
 import { checkPriority, PRIORITIES } from "./limits.js";
-import { type SendOptions, type SendOutcome, type Transfer, TransportError } from "./messages.js";
+import { type OutgoingTransfer, type SendOptions, type SendOutcome, TransportError } from "./messages.js";
 import { type MessageOwner, OutgoingMessage, type Piece } from "./outgoing-message.js";
 import type { SendPolicy } from "./rpc-types.js";
 import { Scheduler } from "./scheduler.js";
@@ -38,7 +38,7 @@ export class Outbox implements MessageOwner {
     return bytes;
   }
 
-  add(segments: readonly Buffer[], { priority, timeoutMs, onDone }: SendOptions): Transfer {
+  add(segments: readonly Buffer[], { priority, timeoutMs, onDone }: SendOptions): OutgoingTransfer {
     checkPriority(priority);
     const size = segments.reduce((sum, segment) => sum + segment.length, 0);
     if (size > this.peerMaxMessageBytes) {
@@ -82,12 +82,14 @@ export class Outbox implements MessageOwner {
   write(message: OutgoingMessage, writer: Writer): Piece {
     if (!message.isStarted) {
       message.id = this.nextId++;
+      message.firstSentMs = this.clock.nowMs();
       this.started.set(message.id, message);
       this.budget.charge(message.size, message.priority, 1);
     }
     const { unsentBytes, priority } = message;
     const start = writer.position;
     const piece = message.write(writer);
+    if (unsentBytes > 0 && message.unsentBytes === 0) message.lastSentMs = this.clock.nowMs();
     this.sentBytes[priority] = (this.sentBytes[priority] ?? 0) + unsentBytes - message.unsentBytes;
     this.scheduler.onSent(message, writer.position - start);
     return piece;

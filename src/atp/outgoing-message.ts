@@ -1,6 +1,6 @@
 import type { Timer } from "../platform/clock.js";
 import { writeDataHeader } from "./frames.js";
-import type { SendOutcome, Transfer } from "./messages.js";
+import type { OutgoingTransfer, SendOutcome } from "./messages.js";
 import { RangeSet } from "./range-set.js";
 import type { Writer } from "./wire.js";
 
@@ -17,10 +17,12 @@ export interface MessageOwner {
 }
 
 /** One message at its sender: what is unsent, what is lost and what is acknowledged. */
-export class OutgoingMessage implements Transfer {
+export class OutgoingMessage implements OutgoingTransfer {
   /** Given when its first byte leaves, so that flow control also bounds the gaps among the identifiers. */
   id = -1;
   isDone = false;
+  firstSentMs = Number.NaN;
+  lastSentMs = Number.NaN;
   timer: Timer | undefined;
   /** Its place in the scheduler. */
   isShort = false;

@@ -11,6 +11,7 @@ const BYTES_PER_GAP = 256;
 interface Unfinished {
   readonly data: Buffer;
   readonly present: RangeSet;
+  readonly beganMs: number;
   priority: number;
 }
 
@@ -42,7 +43,7 @@ export class Reassembler {
   }
 
   /** Returns the message that `frame` completes. Throws `ProtocolError`. */
-  add(frame: DataFrame): Message | undefined {
+  add(frame: DataFrame, nowMs: number): Message | undefined {
     const { id, size, offset, data, priority } = frame;
     const known = this.unfinished.get(id);
     if (!known && this.finished.covers(id, id + 1)) return undefined;
@@ -50,9 +51,9 @@ export class Reassembler {
     if (!known && data.length === size) {
       this.count(frame);
       this.finish(id);
-      return { data: Buffer.from(data), priority };
+      return { data: Buffer.from(data), priority, receivingMs: 0 };
     }
-    const message = known ?? this.begin(frame);
+    const message = known ?? this.begin(frame, nowMs);
     if (message.data.length !== size) throw new ProtocolError("a message changed its size");
     if (!message.present.covers(offset, offset + data.length)) this.count(frame);
     message.data.set(data, offset);
@@ -62,7 +63,7 @@ export class Reassembler {
     if (!known) this.onArriving?.(this.transferOf(id, message));
     if (!message.present.covers(0, size)) return undefined;
     this.finish(id);
-    return { data: message.data, priority: message.priority };
+    return { data: message.data, priority: message.priority, receivingMs: nowMs - message.beganMs };
   }
 
   onCancelled(id: number): void {
@@ -78,12 +79,12 @@ export class Reassembler {
     this.receivedBytes[priority] = (this.receivedBytes[priority] ?? 0) + data.length;
   }
 
-  private begin({ id, size, priority }: DataFrame): Unfinished {
+  private begin({ id, size, priority }: DataFrame, beganMs: number): Unfinished {
     this.chargedBytes += chargeFor(size);
     if (this.chargedBytes + this.refused.size * chargeFor(0) > this.limitBytes) {
       throw new ProtocolError("the peer overran flow control");
     }
-    const message = { data: Buffer.allocUnsafe(size), present: new RangeSet(), priority };
+    const message = { data: Buffer.allocUnsafe(size), present: new RangeSet(), beganMs, priority };
     this.unfinished.set(id, message);
     return message;
   }

@@ -2,7 +2,7 @@ import { z } from "zod";
 import type { Clock, Timer } from "../platform/clock.js";
 import type { Connection } from "./connection.js";
 import { checkPriority, PRIORITIES, SHORT_MESSAGE_BYTES } from "./limits.js";
-import { type Transfer, TransportError } from "./messages.js";
+import { type OutgoingTransfer, TransportError } from "./messages.js";
 import { check, describe, MAX_OPEN_REQUEST_BYTES, packBody, unpackBody } from "./rpc-checks.js";
 import { type Call, type CallOptions, RpcError } from "./rpc-types.js";
 import { type Body, type Envelope, Kind, seal } from "./rpc-wire.js";
@@ -20,8 +20,9 @@ class PendingCall implements Call<unknown> {
   /** Until it is sent. */
   body: Body | undefined;
   bytes = 0;
-  /** Until it is acknowledged. */
-  request: Transfer | undefined;
+  request: OutgoingTransfer | undefined;
+  isAcknowledged = false;
+  wasRaised = false;
   wasRaisedInFlight = false;
   timer: Timer | undefined;
 
@@ -31,6 +32,8 @@ class PendingCall implements Call<unknown> {
     readonly name: string,
     readonly schema: z.ZodType,
     public priority: number,
+    readonly calledMs: number,
+    readonly onAnswered: CallOptions["onAnswered"],
   ) {
     this.reply = new Promise((resolve, reject) => {
       this.resolve = resolve;
@@ -57,9 +60,10 @@ export class RpcCaller {
     private readonly maxOpenCalls: number,
   ) {}
 
-  call(name: string, schema: z.ZodType, request: unknown, { priority, timeoutMs }: CallOptions): Call<unknown> {
+  call(name: string, schema: z.ZodType, request: unknown, options: CallOptions): Call<unknown> {
+    const { priority, timeoutMs, onAnswered } = options;
     checkPriority(priority);
-    const call = new PendingCall(this, this.nextId++, name, schema, priority);
+    const call = new PendingCall(this, this.nextId++, name, schema, priority, this.clock.nowMs(), onAnswered);
     try {
       if (this.connection.isClosed) throw closedDuring(call);
       if (this.waitingCount >= MAX_WAITING_CALLS) throw new RpcError("EBUSY", "too many calls are waiting");
@@ -78,10 +82,11 @@ export class RpcCaller {
     return call;
   }
 
-  onAnswer({ kind, id, body }: Envelope): void {
+  onAnswer({ kind, id, body }: Envelope, receivingMs: number): void {
     const call = this.open.get(id);
     if (!call) return;
     this.remove(call);
+    this.report(call, receivingMs);
     try {
       const what = `the reply to ${call.name}`;
       const { value } = unpackBody(this.connection, body, what);
@@ -96,6 +101,7 @@ export class RpcCaller {
   raise(call: PendingCall, priority: number): void {
     checkPriority(priority);
     if (priority >= call.priority) return;
+    call.wasRaised = true;
     if (this.waiting[call.priority]?.delete(call)) {
       call.priority = priority;
       this.waiting[priority]?.add(call);
@@ -105,7 +111,7 @@ export class RpcCaller {
       call.priority = priority;
       this.count(call, 1);
       call.request?.raise(priority);
-      call.wasRaisedInFlight = call.request !== undefined;
+      call.wasRaisedInFlight = !call.isAcknowledged;
       this.notify(Kind.raise, call.id, priority);
     }
   }
@@ -126,6 +132,15 @@ export class RpcCaller {
       this.remove(call);
       call.reject(closedDuring(call));
     }
+  }
+
+  private report({ request, calledMs, wasRaised, onAnswered }: PendingCall, replySendMs: number): void {
+    // A peer that answers what it cannot have had yet gets no figures.
+    if (!onAnswered || !request || Number.isNaN(request.lastSentMs)) return;
+    const { firstSentMs, lastSentMs } = request;
+    const replyWaitMs = Math.max(0, this.clock.nowMs() - replySendMs - lastSentMs);
+    const [requestQueuedMs, requestSendMs] = [firstSentMs - calledMs, lastSentMs - firstSentMs];
+    onAnswered({ requestQueuedMs, requestSendMs, replyWaitMs, replySendMs }, wasRaised);
   }
 
   private startWaiting(): void {
@@ -169,7 +184,7 @@ export class RpcCaller {
 
   /** A raise that overtook its request found no call to raise, so it is repeated. */
   private onRequestDone(call: PendingCall): void {
-    call.request = undefined;
+    call.isAcknowledged = true;
     if (call.wasRaisedInFlight && this.open.has(call.id)) this.notify(Kind.raise, call.id, call.priority);
   }
 

@@ -22,6 +22,17 @@ export interface CallOptions {
   readonly priority: number;
   /** Fails the call with `ETIMEDOUT` if it has not been answered by then. */
   readonly timeoutMs?: number;
+  /** Hears where the time went, if the call is answered. */
+  readonly onAnswered?: (times: CallTimes, wasRaised: boolean) => void;
+}
+
+/** A call's time, as its caller sees it, in four parts that follow each other. */
+export interface CallTimes {
+  readonly requestQueuedMs: number;
+  readonly requestSendMs: number;
+  /** Until the reply's first packet: the round trip, the handler and the peer's queue. */
+  readonly replyWaitMs: number;
+  readonly replySendMs: number;
 }
 
 export interface Call<Reply> {

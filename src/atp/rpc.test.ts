@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { z } from "zod";
 import { sleep } from "../platform/clock.js";
-import { type CallContext, type Handlers, Rpc, type RpcOptions } from "./index.js";
+import { type CallContext, type CallTimes, type Handlers, Rpc, type RpcOptions } from "./index.js";
 import { encodeBody, Kind, seal } from "./rpc-wire.js";
 import { World } from "./testing/pair.js";
 
@@ -55,6 +55,18 @@ describe("Rpc", () => {
     const calls = Array.from({ length: 2000 }, (_, n) => near.call("add", { amount: 1 }, { priority: n % 4 }).reply);
     expect(new Set(await clock.run(Promise.all(calls))).size).toBe(2000);
     expect(state.total).toBe(2000);
+  });
+
+  it("says where a call's time went", async () => {
+    const { clock, near } = await setUp("100KB/s,100ms");
+    const heard: CallTimes[] = [];
+    const options = { priority: 1, onAnswered: (times: CallTimes) => heard.push(times) };
+    const startMs = clock.nowMs();
+    void near.call("echo", Buffer.alloc(100 * KB), options);
+    await clock.run(near.call("echo", Buffer.alloc(200 * KB), options).reply);
+    const second = heard[1]!;
+    expect(Object.values(second).reduce((sum, ms) => sum + ms)).toBeCloseTo(clock.nowMs() - startMs);
+    expect(Object.values(second).map((ms) => Math.round(ms / 1000))).toEqual([1, 2, 0, 2]);
   });
 
   it("deflates repetitive bodies", async () => {

@@ -50,13 +50,13 @@ export class Rpc<Remote extends Service, Local extends Service> implements Calle
     return this.caller.call(name, method.reply, request, options) as Call<ReplyOf<Remote[Name]>>;
   }
 
-  private onMessage({ data, priority }: Message): void {
+  private onMessage({ data, priority, receivingMs }: Message): void {
     if (this.connection.isClosed) return;
     try {
       const envelope = unseal(data);
       const { kind, id, body } = envelope;
       if (kind === Kind.request) this.callee.onRequest(id, body, priority);
-      else if (kind === Kind.reply || kind === Kind.error) this.caller.onAnswer(envelope);
+      else if (kind === Kind.reply || kind === Kind.error) this.caller.onAnswer(envelope, receivingMs);
       else if (kind === Kind.raise) this.callee.onRaise(id, priority);
       else if (kind === Kind.cancel) this.callee.onCancel(id);
       else throw new ProtocolError(`unknown kind of RPC message ${kind}`);

@@ -141,7 +141,7 @@ describe("a receiver's memory", () => {
   ])("is guarded: %s", (message, frameOf) => {
     const reassembler = new Reassembler(100_000, () => {});
     expect(() => {
-      for (let n = 0; n < 5000; n++) reassembler.add(frameOf(n));
+      for (let n = 0; n < 5000; n++) reassembler.add(frameOf(n), 0);
     }).toThrow(message);
   });
 

@@ -102,6 +102,7 @@ export class CacheManager implements Client {
       deviceName: this.enrolment.deviceName,
       link: linkStatus(this.#session),
       queues: this.#totals.queues(this.#settings.priorities, log, this.#session),
+      activity: this.#session.meter.read(),
       unsent: { updates: log.size, bytes: log.bytes, oldestAgeMs: Math.max(0, Number(ageNs / 1_000_000n)) },
       openForWriting: written.slice(0, MAX_REPORTED).map((file) => pathText(view, file.id)),
       refused: refusedUpdates(log, view),

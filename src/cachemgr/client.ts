@@ -3,6 +3,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Invitation } from "../protocol/invitation.js";
 import type { Level } from "../protocol/priorities.js";
 import type { FileSystem } from "./file-system.js";
+import type { Activity } from "./session/meter.js";
 import type { Settings } from "./settings.js";
 
 export interface ClientOptions {
@@ -97,6 +98,7 @@ export interface ClientStatus {
     readonly roundTripMs: number;
   };
   readonly queues: readonly QueueStatus[];
+  readonly activity: Activity;
   readonly unsent: { readonly updates: number; readonly bytes: number; readonly oldestAgeMs: number };
   /** Files that programs are still writing, whose changes are not in the log yet. */
   readonly openForWriting: readonly string[];

@@ -99,6 +99,7 @@ export class Sharing {
       },
 
       pull: async ({ nodes, contents }) => {
+        link.meter.pulled();
         await files.released(nodes);
         const wanted = (): Entry[] =>
           nodes.flatMap((id) => this.parts.log.touching(id)).filter((entry) => contents || !isStore(entry));

@@ -7,6 +7,7 @@ import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { type PriorityTable, priorityOf, sendPolicyOf, type Traffic } from "../../protocol/priorities.js";
 import { type ClientService, clientService, type ServerService, serverService } from "../../protocol/services.js";
+import type { Meter } from "./meter.js";
 
 export type CallName = keyof ServerService;
 export type Request<Name extends CallName> = RequestOf<ServerService[Name]>;
@@ -43,6 +44,7 @@ export class Link {
     readonly connection: Connection,
     beganAtMs: number,
     private readonly ports: LinkPorts,
+    readonly meter: Meter,
   ) {
     this.promises = new Promises(platform.clock, beganAtMs);
     this.invalidator = new Invalidator(platform.clock, {
@@ -82,7 +84,10 @@ export class Link {
   }
 
   call<Name extends CallName>(name: Name, request: Request<Name>, traffic: Traffic): Call<Reply<Name>> {
-    return this.#rpc.call(name, request, { priority: this.priorityOf(traffic) });
+    return this.#rpc.call(name, request, {
+      priority: this.priorityOf(traffic),
+      onAnswered: (times, wasRaised) => this.meter.answered(traffic, times, wasRaised),
+    });
   }
 
   /**

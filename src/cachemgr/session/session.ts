@@ -9,6 +9,7 @@ import type { Interruptible } from "../file-system.js";
 import { Condition, ignore, interruptible } from "../waiting.js";
 import { type Dialer, type Dialled, RefusedError } from "./dialer.js";
 import { type CallName, isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
+import { Meter } from "./meter.js";
 
 /** How long a call that cannot do without the server rides out its silence. */
 export const OUTAGE_MS = 20_000;
@@ -36,6 +37,7 @@ export class Session {
   link: Link | undefined;
   /** Why the last attempt to connect failed. */
   problem: string | undefined;
+  readonly meter = new Meter();
   readonly #none: Promises;
   readonly #linkChanged = new Condition();
   readonly #closing = new AbortController();
@@ -187,7 +189,7 @@ export class Session {
   /** Resolves when the session ends. */
   #serve({ connection, beganAtMs }: Dialled): Promise<void> {
     const { clock } = this.platform;
-    const link = new Link(this.platform, connection, beganAtMs, this.ports);
+    const link = new Link(this.platform, connection, beganAtMs, this.ports, this.meter);
     let renewAtMs = Number.NEGATIVE_INFINITY;
     let hadLease = true;
     let givenUpAfterMs = 0;

@@ -73,7 +73,8 @@ export class Scheduler {
     const { platform, cache, index, settings } = parts;
     const wake = (): void => this.#wake();
     const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
-    this.#uploadParts = { link, workers: platform.workers, cache, index, settings, windowOf, changed: wake };
+    const { clock, workers } = platform;
+    this.#uploadParts = { link, clock, workers, cache, index, settings, windowOf, changed: wake };
     this.requeue();
   }
 

@@ -1,5 +1,6 @@
 import type { Call } from "../../atp/index.js";
 import { isHole, ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk } from "../../chunks/index.js";
+import type { Clock } from "../../platform/clock.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -18,6 +19,7 @@ const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 
 export interface UploadParts {
   readonly link: Link;
+  readonly clock: Clock;
   readonly workers: WorkerPool;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
@@ -51,6 +53,7 @@ export class Upload {
   /** It has no more parts to send, so the next upload can start without slowing it. */
   isIssued = false;
   readonly isInline: boolean;
+  readonly #startedMs: number;
   readonly #calls = new Set<Call<unknown>>();
   readonly #moved = new Condition();
   #cancelled = false;
@@ -61,6 +64,7 @@ export class Upload {
     private readonly job: UploadJob,
     private traffic: Traffic,
   ) {
+    this.#startedMs = parts.clock.nowMs();
     this.isInline = !Upload.isSentAhead(job.contents.size);
     // Contents may have lain on the disk for days.
     job.contents.blob.checksums.distrust();
@@ -85,6 +89,7 @@ export class Upload {
 
   /** The store has committed, so the chunks that travelled with it are on the server. */
   committed(): void {
+    this.parts.link.meter.stored(this.parts.clock.nowMs() - this.#startedMs);
     if (this.#inlineChunks.length > 0) this.#remember(0, this.#inlineChunks);
   }
 

@@ -1,0 +1,60 @@
+import type { CallTimes } from "../../atp/index.js";
+import type { Traffic } from "../../protocol/priorities.js";
+
+/** Sums over the answered calls that began as one kind of traffic. */
+export interface CallTotals extends CallTimes {
+  readonly count: number;
+  readonly raised: number;
+}
+
+/** Counts and times since the client started. */
+export interface Activity {
+  readonly calls: Readonly<Partial<Record<Traffic, CallTotals>>>;
+  /** Versions that have been committed, and their time from leaving the log's queue. */
+  readonly stores: number;
+  readonly storeMs: number;
+  /** Times that the server has asked for unsent updates. */
+  readonly pulls: number;
+}
+
+export const NO_CALLS: CallTotals = {
+  count: 0,
+  raised: 0,
+  requestQueuedMs: 0,
+  requestSendMs: 0,
+  replyWaitMs: 0,
+  replySendMs: 0,
+};
+
+/** Adds up a client's activity, over all its sessions. */
+export class Meter {
+  readonly #calls: Partial<Record<Traffic, CallTotals>> = {};
+  #stores = 0;
+  #storeMs = 0;
+  #pulls = 0;
+
+  answered(traffic: Traffic, times: CallTimes, wasRaised: boolean): void {
+    const sum = this.#calls[traffic] ?? NO_CALLS;
+    this.#calls[traffic] = {
+      count: sum.count + 1,
+      raised: sum.raised + Number(wasRaised),
+      requestQueuedMs: sum.requestQueuedMs + times.requestQueuedMs,
+      requestSendMs: sum.requestSendMs + times.requestSendMs,
+      replyWaitMs: sum.replyWaitMs + times.replyWaitMs,
+      replySendMs: sum.replySendMs + times.replySendMs,
+    };
+  }
+
+  stored(ms: number): void {
+    this.#stores++;
+    this.#storeMs += ms;
+  }
+
+  pulled(): void {
+    this.#pulls++;
+  }
+
+  read(): Activity {
+    return { calls: { ...this.#calls }, stores: this.#stores, storeMs: this.#storeMs, pulls: this.#pulls };
+  }
+}
