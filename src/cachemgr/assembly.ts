@@ -37,6 +37,7 @@ export interface Assembly {
   readonly downloads: Downloads;
   readonly space: Space;
   readonly files: OpenFiles;
+  readonly opener: Opener;
   readonly sharing: Sharing;
   readonly conflicts: Conflicts;
   readonly guessing: Guessing;
@@ -115,6 +116,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     downloads,
     space,
     files,
+    opener,
     sharing,
     conflicts,
     guessing,

@@ -107,6 +107,7 @@ export class CacheManager implements Client {
       openForWriting: written.slice(0, MAX_REPORTED).map((file) => pathText(view, file.id)),
       refused: refusedUpdates(log, view),
       cache: { usedBytes: cache.usedBytes, limitBytes: space.limitBytes, directory: this.options.cacheDirectory },
+      opens: { ...this.#parts.opener.counts },
       pins: this.#parts.pins.status(),
       conflicts: conflicts.known(),
       outstanding: outstanding.map(([id, writer]) => ({ path: pathText(view, id), writer })),

@@ -104,6 +104,8 @@ export interface ClientStatus {
   readonly openForWriting: readonly string[];
   readonly refused: readonly RefusedUpdate[];
   readonly cache: { readonly usedBytes: number; readonly limitBytes: number; readonly directory: string };
+  /** Since the client started: opens that found the whole file in the cache, and those that did not. */
+  readonly opens: { readonly hits: number; readonly misses: number };
   readonly pins: readonly PinStatus[];
   readonly conflicts: readonly ConflictReport[];
   /** Files served in their last committed version, because their writer did not answer. */

@@ -30,6 +30,8 @@ export interface OpenerParts {
 
 /** Finds the latest version of a file that can be had, and makes sure that it can be read. */
 export class Opener {
+  /** Of the opens that needed contents, those that found all of them in the cache, and the rest. */
+  readonly counts = { hits: 0, misses: 0 };
   readonly #fetches = new SharedRequests<Id>();
 
   constructor(private readonly parts: OpenerParts) {}
@@ -39,9 +41,12 @@ export class Opener {
     const { files, session, settings, resolver, log } = this.parts;
     const unmask = (): Promise<void> => resolver.unmask(log.ofNode(id), caller);
     if (log.mentions(id)) await unmask();
-    if (!this.#isFresh(id)) await this.#refresh(id, needsContents, caller).then(unmask);
+    const had = this.#isFresh(id) ? undefined : await this.#refresh(id, needsContents, caller);
+    if (had !== undefined) await unmask();
     const node = this.#shown(id);
     const file = files.acquire(node, write);
+    const isHit = file.body.isWhole && (had === undefined || had === node.version || node.size === 0);
+    if (needsContents) this.counts[isHit ? "hits" : "misses"]++;
     if (!needsContents || file.body.isWhole) return file;
 
     const isSmall = node.size <= SMALL_FILE_BYTES;
@@ -72,7 +77,8 @@ export class Opener {
     return resolver.validMs(id) > 0 && session.promises.unsent(id) === undefined;
   }
 
-  async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<void> {
+  /** Returns the version that the cache held before. */
+  async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<Id> {
     const { view, files, refresher, session } = this.parts;
     const known = view.node(id, true);
     const size = view.node(id)?.size ?? 0;
@@ -83,6 +89,7 @@ export class Opener {
     const canDoWithout =
       known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
     await session.consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller);
+    return have;
   }
 
   async #absorb({ node: { id, version, size, mtimeNs } }: Grant, contents: Contents): Promise<void> {
