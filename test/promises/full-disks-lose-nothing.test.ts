@@ -131,3 +131,21 @@ scenario("a server without a free byte refuses cheaply, and catches up when it h
   await drained(world, ann);
   expect(await serverHas(world, "new", noise(20 * KB))).toBe(true);
 });
+
+for (const work of ["writes", "reads"] as const)
+  scenario(`when another program has just filled the disk, the cache evicts, and ${work} go on`, async (world) => {
+    const theirs = Object.fromEntries(numbered(10, "theirs").map((name, seed) => [name, noise(200 * KB, 100 + seed)]));
+    await put(await world.laptop("bob"), theirs);
+    const ann = await world.laptop("ann", FAST, { prefetch: "off" });
+    ann.host.disk.capacityBytes = 32 * MB;
+    await put(ann, Object.fromEntries(numbered(10, "old").map((name, seed) => [name, noise(MB, seed)])));
+    await world.wait(10_000);
+    await put(ann, { last: "the disk's space has just been measured" });
+    ann.host.disk.capacityBytes = ann.host.disk.usedBytes;
+    for (const [name, data] of Object.entries(theirs)) {
+      if (work === "writes") await ann.files.writeFile(`${name}.copy`, data);
+      else expect((await ann.files.readFile(name)).equals(data)).toBe(true);
+    }
+    await ann.files.sync();
+    if (work === "writes") expect(await serverHas(world, "theirs000009.copy", noise(200 * KB, 109))).toBe(true);
+  });

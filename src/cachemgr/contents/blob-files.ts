@@ -17,6 +17,12 @@ export class DamagedBlobError extends FsError {
   }
 }
 
+export class DiskFullError extends FsError {
+  constructor() {
+    super("ENOSPC", "the cache's disk is full");
+  }
+}
+
 /** The plain files that hold contents, by number, with a bounded pool of descriptors. */
 export class BlobFiles implements WitnessedFiles {
   readonly #open = new LRUCache<number, DiskFile>({ max: OPEN_FILES, dispose: (file) => file.close() });
@@ -54,7 +60,7 @@ export class BlobFiles implements WitnessedFiles {
       this.#file(blob, "create").write(data, at);
     } catch (error) {
       const code = codeOf(error);
-      if (code === "ENOSPC" || code === "EDQUOT") throw new FsError("ENOSPC", "the cache's disk is full");
+      if (code === "ENOSPC" || code === "EDQUOT") throw new DiskFullError();
       throw code === "EFBIG" ? new FsError("EFBIG", "the file is too large for the cache's disk") : error;
     }
   }

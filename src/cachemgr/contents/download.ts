@@ -275,7 +275,11 @@ export class Download {
     await Promise.all(needed.map((transfer) => transfer.done));
   }
 
-  async #put(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {
+  #put(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {
+    return this.parts.space.retrying(() => this.#write(offset, refs, data));
+  }
+
+  async #write(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {
     const { cache, index, space } = this.parts;
     // A reader is never refused: a file that does not fit passes through the cache, a part at a time.
     const fits = this.#isGuess || space.fits(data.length) || (await space.makeRoom(data.length));

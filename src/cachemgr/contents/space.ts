@@ -3,11 +3,14 @@ import { formatBytes } from "../../platform/units.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Interruptible } from "../file-system.js";
 import type { Store } from "../store/store.js";
+import { DiskFullError } from "./blob-files.js";
 import type { CachedVersion, ContentCache } from "./content-cache.js";
 
 /** The cache leaves this much of its disk free, or a sixteenth of a small one. */
 const DISK_RESERVE_BYTES = 256 * 1024 * 1024;
 const DISK_CHECK_MS = 1000;
+/** The disk is measured anew while freed files leave it, which can call for more to be evicted. */
+const MAX_TRIES = 3;
 const MAX_DOOMED_BYTES = 256 * 1024 * 1024;
 
 export interface SpacePorts {
@@ -57,10 +60,24 @@ export class Space {
 
   /** As `fits`, but waits for freed files to leave the disk. */
   async makeRoom(bytes: number): Promise<boolean> {
-    if (this.fits(bytes)) return true;
-    if (this.cache.doomedBytes === 0 || this.cache.usedBytes + bytes > this.limitBytes) return false;
-    await this.store.checkpoint();
-    return this.fits(bytes);
+    for (let tries = 0; !this.fits(bytes); tries++) {
+      if (tries >= MAX_TRIES || this.cache.doomedBytes === 0 || this.cache.usedBytes + bytes > this.limitBytes)
+        return false;
+      await this.store.checkpoint();
+    }
+    return true;
+  }
+
+  /** Another program can fill the disk at any moment. If it has, `write` runs again, and finds the cache's limit lower. */
+  async retrying(write: () => Promise<void>): Promise<void> {
+    try {
+      await write();
+    } catch (error) {
+      if (!(error instanceof DiskFullError)) throw error;
+      this.#checkedAtMs = Number.NEGATIVE_INFINITY;
+      await this.makeRoom(0);
+      await write();
+    }
   }
 
   /** Room for a program's writes. */

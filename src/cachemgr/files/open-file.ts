@@ -4,6 +4,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_FILE_BYTES } from "../../protocol/limits.js";
 import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
+import type { Space } from "../contents/space.js";
 import type { Interruptible } from "../file-system.js";
 import type { Entry } from "../log/entry.js";
 import type { Recorder, StoreFields } from "../log/recorder.js";
@@ -21,6 +22,7 @@ export interface OpenFileParts {
   readonly clock: Clock;
   readonly store: Store;
   readonly cache: ContentCache;
+  readonly space: Space;
   readonly ids: IdSource;
   readonly view: View;
   readonly recorder: Recorder;
@@ -93,10 +95,12 @@ export class OpenFile {
   async write(data: Buffer, position: number, caller: Interruptible | undefined): Promise<void> {
     if (position + data.length > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
     if (data.length === 0) return;
-    while (!this.body.isWritable(data.length)) await this.body.prepare(data.length, caller);
-    this.#touch();
-    this.#written = true;
-    this.body.write(data, position);
+    await this.parts.space.retrying(async () => {
+      while (!this.body.isWritable(data.length)) await this.body.prepare(data.length, caller);
+      this.#touch();
+      this.#written = true;
+      this.body.write(data, position);
+    });
   }
 
   async truncate(size: number, caller: Interruptible | undefined): Promise<void> {
