@@ -1,18 +1,19 @@
 import type { Clock } from "../platform/clock.js";
-import type { Address, DatagramSocket } from "../platform/network.js";
+import { type Address, type DatagramSocket, sendEach } from "../platform/network.js";
 import { Alarm } from "./alarm.js";
 import { ArrivalRate } from "./arrival-rate.js";
 import { type Frame, parseFrames } from "./frames.js";
 import type { Session } from "./handshake.js";
 import { closedError, Inbox } from "./inbox.js";
-import { checkPolicy, DATAGRAM_OVERHEAD_BYTES } from "./limits.js";
+import { checkPolicy, MAX_DATAGRAM_BYTES } from "./limits.js";
 import type { Message, OutgoingTransfer, SendOptions, Transfer } from "./messages.js";
 import { Outbox } from "./outbox.js";
-import { MAX_PACKET_NUMBER, type PacketCipher, PacketType, packetNumberOf } from "./packet.js";
+import { MAX_PACKET_NUMBER, MAX_PLAIN_BYTES, type PacketCipher, PacketType, packetNumberOf } from "./packet.js";
 import { Reassembler } from "./reassembler.js";
 import { ReceivedPackets } from "./received-packets.js";
 import { encodeTicket } from "./reset.js";
 import type { LinkStats, SendPolicy } from "./rpc-types.js";
+import { linkBytesFor, type TrainYard } from "./train.js";
 import { Transmitter } from "./transmitter.js";
 import { ProtocolError } from "./wire.js";
 
@@ -23,6 +24,7 @@ export interface ConnectionHost {
   readonly clock: Clock;
   readonly socket: DatagramSocket;
   readonly cipher: PacketCipher;
+  readonly yard: TrainYard;
   readonly policy: SendPolicy;
   readonly maxMessageBytes: number;
 }
@@ -167,7 +169,7 @@ export class Connection {
     const nowMs = this.nowMs();
     const isNewest = number > this.received.largest;
     try {
-      this.onPacket(number, parseFrames(plain), datagram[0] === PacketType.sealedAckNow, nowMs);
+      this.onPacket(number, parseFrames(plain), datagram[0] !== PacketType.sealed, nowMs);
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error;
       this.end("protocol");
@@ -176,7 +178,7 @@ export class Connection {
       this.transmitter.onPeerMoved(from.host !== this.address.host, nowMs);
       this.address = from;
     }
-    this.arrivals.add(datagram.length + DATAGRAM_OVERHEAD_BYTES, nowMs);
+    this.arrivals.add(linkBytesFor(plain.length), nowMs);
     this.alarm.setSoon();
   }
 
@@ -216,9 +218,12 @@ export class Connection {
   }
 
   private readonly emit = (number: number, length: number, ackNow: boolean): void => {
-    const type = ackNow ? PacketType.sealedAckNow : PacketType.sealed;
-    const datagram = this.host.cipher.seal(this.session.sendKey, type, this.session.peer.id, number, length);
-    this.host.socket.send(datagram, this.address);
+    const { cipher, yard, socket } = this.host;
+    const type = length > MAX_PLAIN_BYTES ? PacketType.car : ackNow ? PacketType.sealedAckNow : PacketType.sealed;
+    const packet = cipher.seal(this.session.sendKey, type, this.session.peer.id, number, length);
+    if (type !== PacketType.car) socket.send(packet, this.address);
+    else if (socket.sendRun) socket.sendRun(yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
+    else sendEach(socket, yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
   };
 
   /** The time, having first noticed whether the host has slept. */

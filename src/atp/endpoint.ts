@@ -11,6 +11,7 @@ import { connectionIdOf, ID_BYTES, PacketCipher, PacketType, PREFIX_BYTES, SEAL_
 import { decodeTicket, resetPacketOf, resetTokenOf } from "./reset.js";
 import type { SendPolicy } from "./rpc-types.js";
 import { TokenBucket } from "./token-bucket.js";
+import { TrainYard } from "./train.js";
 
 const RESETS_PER_SECOND = 1000;
 const LARGEST_MESSAGE_LIMIT_BYTES = 1024 * 1024 * 1024;
@@ -30,6 +31,7 @@ export interface EndpointOptions {
 /** One socket and one key pair. Routes each datagram, by its identifier, to a connection or a handshake. */
 export class Endpoint {
   private readonly cipher = new PacketCipher();
+  private readonly yard = new TrainYard();
   private readonly connections = new Map<number, Connection>();
   /** By the exact packet that would reset each. */
   private readonly resettable = new Map<string, Connection>();
@@ -105,8 +107,9 @@ export class Endpoint {
     const type = datagram[0];
     const id = connectionIdOf(datagram);
     if (type === PacketType.sealed || type === PacketType.sealedAckNow) this.routeSealed(id, datagram, from);
-    else if (type === PacketType.hello) this.acceptor?.onHello(datagram, from);
-    else if (type === PacketType.answer) this.dialers.get(id)?.onAnswer(datagram);
+    else if (type === PacketType.car) this.routeCar(id, datagram, from);
+    else if (type === PacketType.hello) this.acceptor?.onHello(Buffer.from(datagram), from);
+    else if (type === PacketType.answer) this.dialers.get(id)?.onAnswer(Buffer.from(datagram));
     else if (type === PacketType.hint) this.dialers.get(id)?.onHint(datagram);
     else if (type === PacketType.reset) this.resettable.get(datagram.toString("latin1"))?.onReset();
   }
@@ -120,6 +123,13 @@ export class Endpoint {
     else if (!this.dialers.has(id) && this.resets.take(this.options.clock.nowMs())) this.sendReset(id, from);
   }
 
+  /** A car for an unknown connection draws no reset: the probes that follow it will. */
+  private routeCar(id: number, car: Buffer, from: Address): void {
+    const connection = this.connections.get(id);
+    const packet = connection && this.yard.join(car);
+    if (packet) connection.onDatagram(packet, from);
+  }
+
   private confirm({ session, answeredMs }: HalfOpen, datagram: Buffer, from: Address): void {
     if (!this.cipher.open(session.receiveKey, datagram)) return;
     this.acceptor?.confirm(session.localId);
@@ -130,9 +140,9 @@ export class Endpoint {
 
   private open(session: Session, address: Address, roundTripMs: number): Connection {
     const { clock, socket } = this.options;
-    const { cipher, policy, maxMessageBytes } = this;
+    const { cipher, yard, policy, maxMessageBytes } = this;
     const connection = new Connection(
-      { clock, socket, cipher, policy, maxMessageBytes },
+      { clock, socket, cipher, yard, policy, maxMessageBytes },
       session,
       address,
       roundTripMs,

@@ -79,7 +79,7 @@ export function writeDataHeader(
   writer.varint(size);
   if (whole) return size;
   writer.varint(offset);
-  const length = Math.min(wanted, writer.room - 2);
+  const length = Math.min(wanted, writer.room - varintBytes(writer.room));
   writer.varint(length);
   return length;
 }

@@ -8,6 +8,8 @@ export const MAX_DATAGRAM_BYTES = 1232;
 /** What IPv4 and UDP add to a datagram. Rates count it, since the link does. */
 export const DATAGRAM_OVERHEAD_BYTES = 28;
 export const FULL_PACKET_BYTES = MAX_DATAGRAM_BYTES + DATAGRAM_OVERHEAD_BYTES;
+/** The most datagrams in one packet. Together they stay under the 64 KB that the kernel sends in one call. */
+export const MAX_TRAIN_CARS = 52;
 
 export const PRIORITIES = 16;
 export const DEFAULT_MAX_MESSAGE_BYTES = 16 * 1024 * 1024;

@@ -1,5 +1,5 @@
 import sodium from "sodium-native";
-import { MAX_DATAGRAM_BYTES } from "./limits.js";
+import { MAX_DATAGRAM_BYTES, MAX_TRAIN_CARS } from "./limits.js";
 
 /** The first byte of a datagram. A connection identifier always follows it. */
 export const PacketType = {
@@ -10,17 +10,20 @@ export const PacketType = {
   sealed: 5,
   /** Sealed, and to be acknowledged without delay. */
   sealedAckNow: 6,
+  /** One datagram of a longer sealed packet, which is acknowledged without delay. */
+  car: 7,
 } as const;
 
 export const ID_BYTES = 6;
 export const PREFIX_BYTES = 1 + ID_BYTES;
 const NUMBER_BYTES = 5;
-const HEADER_BYTES = PREFIX_BYTES + NUMBER_BYTES;
+export const HEADER_BYTES = PREFIX_BYTES + NUMBER_BYTES;
 export const SEAL_BYTES = HEADER_BYTES + 16;
 export const MAX_PLAIN_BYTES = MAX_DATAGRAM_BYTES - SEAL_BYTES;
 export const MAX_PACKET_NUMBER = 2 ** (8 * NUMBER_BYTES) - 1;
 
 const SLAB_BYTES = 64 * 1024;
+const MAX_PACKET_BYTES = MAX_TRAIN_CARS * MAX_DATAGRAM_BYTES;
 
 export function prefixOf(type: number, id: number): Buffer {
   const prefix = Buffer.alloc(PREFIX_BYTES, type);
@@ -36,12 +39,13 @@ export function packetNumberOf(datagram: Buffer): number {
   return datagram.readUIntLE(PREFIX_BYTES, NUMBER_BYTES);
 }
 
-/** A buffer that is used again for every packet, with a view ready for each length. */
+/** A buffer that is used again for every packet, with a view ready for each length that fits a datagram. */
 class Scratch {
-  readonly buffer = Buffer.alloc(MAX_PLAIN_BYTES);
+  readonly buffer = Buffer.allocUnsafeSlow(MAX_PACKET_BYTES);
   private readonly views = new Array<Buffer | undefined>(MAX_PLAIN_BYTES + 1);
 
   first(length: number): Buffer {
+    if (length > MAX_PLAIN_BYTES) return this.buffer.subarray(0, length);
     this.views[length] ??= this.buffer.subarray(0, length);
     return this.views[length];
   }
@@ -57,32 +61,28 @@ export class PacketCipher {
   private readonly nonce = Buffer.alloc(HEADER_BYTES);
   private slab = Buffer.alloc(0);
   private slabUsed = 0;
+  private longPacket: Buffer | undefined;
 
   /** Where the frames of the next packet are written. */
   get draft(): Buffer {
     return this.outgoing.buffer;
   }
 
-  /** Makes a datagram of the first `length` bytes of the draft. */
+  /** Seals the first `length` bytes of the draft. A packet that is longer than a datagram lasts until the next call. */
   seal(key: Buffer, type: number, id: number, number: number, length: number): Buffer {
-    if (this.slabUsed + SEAL_BYTES + length > this.slab.length) {
-      this.slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
-      this.slabUsed = 0;
-    }
-    const start = this.slabUsed;
-    this.slabUsed += SEAL_BYTES + length;
+    const packet = this.allocate(SEAL_BYTES + length);
     this.nonce[0] = type;
     this.nonce.writeUIntLE(id, 1, ID_BYTES);
     this.nonce.writeUIntLE(number, PREFIX_BYTES, NUMBER_BYTES);
-    this.slab.set(this.nonce, start);
-    const sealed = this.slab.subarray(start + HEADER_BYTES, this.slabUsed);
+    packet.set(this.nonce);
+    const sealed = packet.subarray(HEADER_BYTES);
     sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, this.outgoing.first(length), null, null, this.nonce, key);
-    return this.slab.subarray(start, this.slabUsed);
+    return packet;
   }
 
   /** The frames, valid until the next call, or nothing if the datagram is not authentic. */
   open(key: Buffer, datagram: Buffer): Buffer | undefined {
-    if (datagram.length < SEAL_BYTES || datagram.length > MAX_DATAGRAM_BYTES) return undefined;
+    if (datagram.length < SEAL_BYTES || datagram.length > MAX_PACKET_BYTES) return undefined;
     const plain = this.incoming.first(datagram.length - SEAL_BYTES);
     for (let index = 0; index < HEADER_BYTES; index++) this.nonce[index] = datagram[index] ?? 0;
     try {
@@ -92,5 +92,18 @@ export class PacketCipher {
     } catch {
       return undefined;
     }
+  }
+
+  private allocate(bytes: number): Buffer {
+    if (bytes > MAX_DATAGRAM_BYTES) {
+      this.longPacket ??= Buffer.alloc(MAX_PACKET_BYTES);
+      return this.longPacket.subarray(0, bytes);
+    }
+    if (this.slabUsed + bytes > this.slab.length) {
+      this.slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
+      this.slabUsed = 0;
+    }
+    this.slabUsed += bytes;
+    return this.slab.subarray(this.slabUsed - bytes, this.slabUsed);
   }
 }

@@ -137,7 +137,7 @@ export class Scheduler {
     const own = this.levelOf(message);
     for (const { level, priority } of this.busy) {
       const earnedBytes = bytes * (this.policy.minimumShares[priority] ?? 0) - (level === own ? bytes : 0);
-      level.creditBytes = Math.max(0, Math.min(MAX_CREDIT_BYTES, level.creditBytes + earnedBytes));
+      level.creditBytes = Math.max(0, Math.min(MAX_CREDIT_BYTES + bytes, level.creditBytes + earnedBytes));
     }
     const wasTrickle = own.sinceTrickleBytes >= TRICKLE_AFTER_BYTES && own.oldest() === message;
     own.sinceTrickleBytes = wasTrickle ? 0 : own.sinceTrickleBytes + bytes;

@@ -1,14 +1,15 @@
 import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
-import { DATAGRAM_OVERHEAD_BYTES, FULL_PACKET_BYTES } from "./limits.js";
+import { FULL_PACKET_BYTES } from "./limits.js";
 import { Liveness } from "./liveness.js";
 import type { Outbox } from "./outbox.js";
 import type { OutgoingMessage, Piece } from "./outgoing-message.js";
-import { SEAL_BYTES } from "./packet.js";
+import { MAX_PLAIN_BYTES } from "./packet.js";
 import { RateControl } from "./rate-control.js";
 import type { ReceivedPackets } from "./received-packets.js";
 import { RoundTrip } from "./round-trip.js";
 import { rankOf } from "./scheduler.js";
 import { NO_RANK, type SentPacket, SentPackets } from "./sent-packets.js";
+import { linkBytesFor, TrainLength } from "./train.js";
 import { ProtocolError, Writer } from "./wire.js";
 
 /** Less room than this is not worth a data frame's header. */
@@ -16,6 +17,7 @@ const MIN_DATA_ROOM_BYTES = 64;
 const MAX_CONTROLS_PER_PACKET = 32;
 /** Then the event loop gets a turn. */
 const MAX_BURST_PACKETS = 48;
+const MAX_BURST_BYTES = 512 * 1024;
 const ACKS_PER_WINDOW = 8;
 const MAX_PACKETS_PER_ACK = 32;
 const MIN_EXPRESS_BYTES = 2 * FULL_PACKET_BYTES;
@@ -36,6 +38,7 @@ export class Transmitter {
   private wantsPing = false;
   private readonly sent: SentPackets;
   private readonly writer: Writer;
+  private readonly train = new TrainLength();
   private nextNumber = 0;
   private sinceAckNowBytes = 0;
   private dataDueMs = Number.POSITIVE_INFINITY;
@@ -69,7 +72,9 @@ export class Transmitter {
   poll(isExpecting: boolean, nowMs: number): number {
     if (this.sent.lossDueMs <= nowMs) this.detectLosses(nowMs);
     if (this.probeDueMs(isExpecting) <= nowMs) this.onSilence(nowMs);
-    for (let burst = 0; this.sendOne(nowMs); burst++) if (burst >= MAX_BURST_PACKETS) return nowMs;
+    const burstEndBytes = this.sent.flightBytes + MAX_BURST_BYTES;
+    for (let burst = 0; this.sendOne(nowMs); burst++)
+      if (burst >= MAX_BURST_PACKETS || this.sent.flightBytes >= burstEndBytes) return nowMs;
     this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs() : Number.POSITIVE_INFINITY;
     return Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
   }
@@ -99,6 +104,7 @@ export class Transmitter {
     const newest = acked.at(-1);
     if (newest) this.liveness.timeouts = 0;
     for (const packet of acked) this.rate.onDelivered(packet, nowMs);
+    this.train.onDelivered(this.sent.deliveredBytes - deliveredBefore);
     this.rate.onLate(late.length);
     this.lostPackets -= late.length;
     if (newest?.number === ack.timed && newest.sentMs >= this.awakeSinceMs) {
@@ -115,6 +121,7 @@ export class Transmitter {
   onPeerMoved(isNewHost: boolean, nowMs: number): void {
     if (isNewHost) {
       this.roundTrip.forget();
+      this.train.onNewPath();
       this.rate.onNewPath(nowMs);
     }
     this.writeOff(nowMs);
@@ -158,6 +165,7 @@ export class Transmitter {
   private detectLosses(nowMs: number): void {
     for (const packet of this.sent.takeLost(nowMs)) {
       this.lostPackets++;
+      this.train.onLost();
       this.rate.onLost(packet);
       this.requeue(packet);
     }
@@ -191,7 +199,7 @@ export class Transmitter {
     const rank = message ? rankOf(message) : NO_RANK;
     const pieces = message ? this.fill(message, isOpen) : NONE;
     const number = this.nextNumber++;
-    const bytes = this.writer.position + SEAL_BYTES + DATAGRAM_OVERHEAD_BYTES;
+    const bytes = linkBytesFor(this.writer.position);
     if (message || isPing || carried.length > 0) {
       const { deliveredBytes } = this.sent;
       const packet = {
@@ -218,6 +226,7 @@ export class Transmitter {
   /** Starts a packet, with an acknowledgement if one is owed. */
   private begin(nowMs: number): void {
     this.writer.position = 0;
+    this.writer.limit = MAX_PLAIN_BYTES;
     if (this.received.owesAck) writeAck(this.writer, this.received.takeAck(nowMs));
   }
 
@@ -225,6 +234,9 @@ export class Transmitter {
   private fill(first: OutgoingMessage, isOpen: boolean): Piece[] {
     const { scheduler } = this.outbox;
     const rank = rankOf(first);
+    // What leaves out of turn, by a minimum share or past the window, has earned one datagram only.
+    if (isOpen && first === scheduler.mostUrgent())
+      this.writer.limit = this.train.plainBytes(this.rate.bytesPerMs, this.rate.windowBytes);
     const pieces = [this.outbox.write(first, this.writer)];
     while (this.writer.room >= MIN_DATA_ROOM_BYTES) {
       const message = isOpen ? scheduler.next() : scheduler.mostUrgent();

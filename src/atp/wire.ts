@@ -9,10 +9,13 @@ export const MAX_VARINT_BYTES = 7;
 export class Writer {
   position = 0;
 
-  constructor(readonly buffer: Buffer) {}
+  constructor(
+    readonly buffer: Buffer,
+    public limit: number = buffer.length,
+  ) {}
 
   get room(): number {
-    return this.buffer.length - this.position;
+    return this.limit - this.position;
   }
 
   byte(value: number): void {

@@ -1,3 +1,4 @@
+import { steadyHeap } from "../platform/real/heap.js";
 import { stopRequested } from "./lifetime.js";
 import { loggingPlatform } from "./logging.js";
 import { print } from "./output.js";
@@ -10,6 +11,7 @@ export async function serveMount(plan: MountPlan, onReady: () => void): Promise<
   // The working directory may be where the mount will be, or in another that someone wants to unmount.
   process.chdir("/");
   const stop = stopRequested();
+  steadyHeap();
   const running = await RunningMount.start(platform, plan, stop);
   onReady();
   print(...describeFarewell(plan, await Promise.race([running.ended, stop.then(() => running.stop())])));

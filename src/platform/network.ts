@@ -8,7 +8,9 @@ export interface DatagramSocket {
   readonly address: Address;
   /** Never throws: a datagram that cannot leave is lost. The caller must not change `datagram` afterwards. */
   send(datagram: Buffer, to: Address): void;
-  /** Sets the one receiver, which owns each buffer that it is given. */
+  /** As `sendEach`, where the socket has a cheaper way. */
+  sendRun?(datagrams: Buffer, eachBytes: number, to: Address): void;
+  /** Sets the one receiver. A datagram's memory may be used again once it has returned. */
   onDatagram(receive: (datagram: Buffer, from: Address) => void): void;
   close(): Promise<void>;
 }
@@ -18,4 +20,10 @@ export interface Network {
   bind(address: Address): Promise<DatagramSocket>;
   /** The numeric addresses of a host name, or of a numeric address. */
   resolve(host: string): Promise<string[]>;
+}
+
+/** Sends datagrams that lie end to end, all but the last `eachBytes` long. The caller may change them afterwards. */
+export function sendEach(socket: DatagramSocket, datagrams: Buffer, eachBytes: number, to: Address): void {
+  const own = Buffer.from(datagrams);
+  for (let at = 0; at < own.length; at += eachBytes) socket.send(own.subarray(at, at + eachBytes), to);
 }

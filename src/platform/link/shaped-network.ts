@@ -50,11 +50,12 @@ class ShapedSocket implements DatagramSocket {
   }
 
   onDatagram(receive: (datagram: Buffer, from: Address) => void): void {
-    this.inner.onDatagram((datagram, from) =>
+    this.inner.onDatagram((borrowed, from) => {
+      const datagram = Buffer.from(borrowed);
       this.carry("down", wireBytes(datagram, from.host), () => {
         if (!this.closing) receive(datagram, from);
-      }),
-    );
+      });
+    });
   }
 
   /** What was sent before has left the host, so the socket stays until the link has carried it. */

@@ -4,16 +4,13 @@ import { once } from "node:events";
 import { isIP } from "node:net";
 import type { Address, DatagramSocket, Network } from "../network.js";
 import { systemError } from "../system-error.js";
+import { bindOffloadSocket } from "./offload-socket.js";
+import { hostFor, plainHost } from "./socket-address.js";
 
 /** The kernel lowers this to `net.core.rmem_max` and `wmem_max`. */
 const SOCKET_BUFFER_BYTES = 8 * 1024 * 1024;
 /** Datagrams that may wait in the process while the kernel's buffer is full. */
 const MAX_WAITING_DATAGRAMS = 4096;
-const IPV4_IN_IPV6 = "::ffff:";
-
-function plainHost(host: string): string {
-  return host.startsWith(IPV4_IN_IPV6) && host.includes(".") ? host.slice(IPV4_IN_IPV6.length) : host;
-}
 
 /** One that is bound to `::` talks to IPv4 peers too, and reports them by their IPv4 addresses. */
 class RealSocket implements DatagramSocket {
@@ -31,7 +28,7 @@ class RealSocket implements DatagramSocket {
   send(datagram: Buffer, to: Address): void {
     try {
       if (this.closed || this.socket.getSendQueueCount() >= MAX_WAITING_DATAGRAMS) return;
-      this.socket.send(datagram, to.port, this.isIpv6 && !to.host.includes(":") ? IPV4_IN_IPV6 + to.host : to.host);
+      this.socket.send(datagram, to.port, hostFor(this.isIpv6, to.host));
     } catch {
       // A port that cannot be sent to, such as a forged source port of 0, is loss like any other.
     }
@@ -51,9 +48,14 @@ class RealSocket implements DatagramSocket {
 }
 
 export class RealNetwork implements Network {
+  /** Without `offload`, or where the kernel lacks it, sockets are those of `node:dgram`. */
+  constructor(private readonly offload: boolean = process.env.MFS_UDP_OFFLOAD !== "off") {}
+
   async bind({ host, port }: Address): Promise<DatagramSocket> {
     const family = isIP(host);
     if (family === 0) throw systemError("EINVAL", `${host} is not a numeric address`);
+    const offloading = this.offload && bindOffloadSocket({ host, port }, family === 6, SOCKET_BUFFER_BYTES);
+    if (offloading) return offloading;
     const socket = createSocket({
       type: family === 6 ? "udp6" : "udp4",
       // Addresses are numeric already. Node's own lookup would cost each datagram a parse and a tick.

@@ -1,13 +1,14 @@
 import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { networkInterfaces, tmpdir } from "node:os";
-import { afterEach, beforeEach, expect, test } from "vitest";
+import { afterEach, beforeEach, describe, expect, test } from "vitest";
 import { sleep } from "../clock.js";
 import { numberKey, prefixRange } from "../database.js";
-import type { Address, DatagramSocket } from "../network.js";
+import { type Address, type DatagramSocket, sendEach } from "../network.js";
 import { createLogger } from "./logger.js";
+import { RealNetwork } from "./network.js";
 import { realPlatform } from "./platform.js";
 
-const { clock, network, openDatabase } = realPlatform();
+const { clock, openDatabase } = realPlatform();
 const hasIpv6 = Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === "::1"));
 let root: string;
 
@@ -37,27 +38,49 @@ test("wall time follows the system's clock", () => {
   expect(before <= now && now <= after).toBe(true);
 });
 
-test.each(hasIpv6 ? ["127.0.0.1", "::1"] : ["127.0.0.1"])(
-  "datagrams cross %s, and bad sends are losses",
-  async (host) => {
-    const [a, b] = await Promise.all([network.bind({ host, port: 0 }), network.bind({ host, port: 0 })]);
-    await expect(network.bind(a.address)).rejects.toMatchObject({ code: "EADDRINUSE" });
-    a.send(Buffer.from("no port"), { host, port: 0 });
-    a.send(Buffer.alloc(70_000), b.address);
-    a.send(Buffer.from("hello"), b.address);
-    expect(await next(b)).toEqual(["hello", a.address]);
-    await Promise.all([a.close(), a.close(), b.close()]);
-    a.send(Buffer.from("closed"), b.address);
-  },
-);
+describe.each([true, false])("with offload %s", (offload) => {
+  const network = new RealNetwork(offload);
 
-test.runIf(hasIpv6)("an IPv6 socket knows IPv4 peers by their IPv4 addresses", async () => {
-  const six = await network.bind({ host: "::ffff:127.0.0.1", port: 0 });
-  const four = await network.bind({ host: "127.0.0.1", port: 0 });
-  six.send(Buffer.from("ping"), four.address);
-  four.send(Buffer.from("pong"), (await next(four))[1]);
-  expect(await next(six)).toEqual(["pong", four.address]);
-  await Promise.all([six.close(), four.close()]);
+  test.each(hasIpv6 ? ["127.0.0.1", "::1"] : ["127.0.0.1"])(
+    "datagrams cross %s, and bad sends are losses",
+    async (host) => {
+      const [a, b] = await Promise.all([network.bind({ host, port: 0 }), network.bind({ host, port: 0 })]);
+      await expect(network.bind(a.address)).rejects.toMatchObject({ code: "EADDRINUSE" });
+      a.send(Buffer.from("no port"), { host, port: 0 });
+      a.send(Buffer.alloc(70_000), b.address);
+      a.send(Buffer.from("hello"), b.address);
+      expect(await next(b)).toEqual(["hello", a.address]);
+      await Promise.all([a.close(), a.close(), b.close()]);
+      a.send(Buffer.from("closed"), b.address);
+    },
+  );
+
+  test.runIf(hasIpv6)("an IPv6 socket knows IPv4 peers by their IPv4 addresses", async () => {
+    const six = await network.bind({ host: "::ffff:127.0.0.1", port: 0 });
+    const four = await network.bind({ host: "127.0.0.1", port: 0 });
+    six.send(Buffer.from("ping"), four.address);
+    four.send(Buffer.from("pong"), (await next(four))[1]);
+    expect(await next(six)).toEqual(["pong", four.address]);
+    await Promise.all([six.close(), four.close()]);
+  });
+
+  test("a run of datagrams arrives as it was cut, whichever kind of socket receives it", async () => {
+    const loopback = { host: "127.0.0.1", port: 0 };
+    const sender = await network.bind(loopback);
+    expect(sender.sendRun !== undefined).toBe(offload);
+    for (const receiver of [await network.bind(loopback), await new RealNetwork(!offload).bind(loopback)]) {
+      const got: string[] = [];
+      const all = new Promise((resolve) => receiver.onDatagram((data) => got.push(`${data}`) === 4 && resolve(got)));
+      const run = Buffer.from("aaabbbcc");
+      if (sender.sendRun) sender.sendRun(run, 3, receiver.address);
+      else sendEach(sender, run, 3, receiver.address);
+      run.fill(0);
+      sender.send(Buffer.from("longer"), receiver.address);
+      expect(await all).toEqual(["aaa", "bbb", "cc", "longer"]);
+      await receiver.close();
+    }
+    await sender.close();
+  });
 });
 
 test("a database's files are private", () => {

@@ -1,0 +1,72 @@
+import { expect, test } from "vitest";
+import { SeededRandom } from "../platform/simulated/seeded-random.js";
+import { MAX_DATAGRAM_BYTES } from "./limits.js";
+import { MAX_PLAIN_BYTES, PacketType, SEAL_BYTES } from "./packet.js";
+import { World } from "./testing/pair.js";
+import { linkBytesFor, TrainYard } from "./train.js";
+
+const MB = 2 ** 20;
+
+function carsOf(packet: Buffer) {
+  const run = Buffer.from(new TrainYard().cut(packet));
+  const count = Math.ceil(run.length / MAX_DATAGRAM_BYTES);
+  return Array.from({ length: count }, (_, n) => run.subarray(n * MAX_DATAGRAM_BYTES, (n + 1) * MAX_DATAGRAM_BYTES));
+}
+
+test("cars join in any order, with repeats, strays and other trains between them", () => {
+  const random = new SeededRandom(1);
+  const yard = new TrainYard();
+  for (let round = 0; round < 100; round++) {
+    const packets = [1, 1 + random.below(60_000), 1 + random.below(3000)].map((more) =>
+      random.bytes(SEAL_BYTES + MAX_PLAIN_BYTES + more),
+    );
+    const cars = packets.flatMap((packet) => {
+      const own = carsOf(packet);
+      expect(own.reduce((sum, car) => sum + car.length + 28, 0)).toBe(linkBytesFor(packet.length - SEAL_BYTES));
+      return own;
+    });
+    cars.push(random.pick(cars), random.bytes(7 + random.below(1226)));
+    const joined = new Set<string>();
+    while (cars.length > 0) {
+      const packet = yard.join(cars.splice(random.below(cars.length), 1)[0] as Buffer);
+      if (packet) joined.add(packet.toString("base64"));
+    }
+    expect(joined).toEqual(new Set(packets.map((packet) => packet.toString("base64"))));
+  }
+});
+
+test("a car that is cut short is ignored", () => {
+  for (let length = 7; length < 20; length++) expect(new TrainYard().join(Buffer.alloc(length, 2))).toBeUndefined();
+});
+
+/** Returns the part of the datagrams that were cars. */
+async function transfer(link: string, megabytes: number, halfway: (world: World) => void = () => {}) {
+  const world = new World(link);
+  const { client, server } = await world.pair();
+  const counts = { cars: 0, all: 0, longest: 0 };
+  world.tap = (datagram) => {
+    counts.all++;
+    counts.longest = Math.max(counts.longest, datagram.length);
+    if (datagram[0] === PacketType.car) counts.cars++;
+  };
+  const data = world.random.bytes(MB);
+  let intact = 0;
+  server.onMessage((message) => {
+    if (message.data.equals(data) && ++intact === megabytes / 2) halfway(world);
+  });
+  for (let count = 0; count < megabytes; count++) client.send(data, { priority: 4 });
+  await world.until(() => intact === megabytes);
+  expect(counts.longest).toBe(MAX_DATAGRAM_BYTES);
+  return counts.cars / counts.all;
+}
+
+test("a fast, clean link carries trains, and slow or lossy ones next to none", async () => {
+  expect(await transfer("lan", 20)).toBeGreaterThan(0.6);
+  expect(await transfer("1MB/s,20ms", 2)).toBe(0);
+  expect(await transfer("lan,loss=2%", 4)).toBeLessThan(0.05);
+});
+
+test("every byte arrives when a link that carried trains turns bad", async () => {
+  const faults = { loss: 0.05, duplicate: 0.1, reorderMs: 2, corrupt: 0.01 };
+  expect(await transfer("lan", 16, (world) => world.clientHost.disturb(faults))).toBeGreaterThan(0.2);
+});
