@@ -2,6 +2,7 @@
  * The configuration file. To add a setting, give it a line in `SETTING_KEYS` or `PRIORITY_KEYS` and in
  * docs/configuration.md: the compiler asks for a line for every field of `Settings`.
  */
+import { isDeepStrictEqual } from "node:util";
 import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
 import { formatBytes, parseBytes, parseDurationMs } from "../platform/units.js";
@@ -141,6 +142,19 @@ const SETTING_KEYS: Keys<Settings> = {
   prefetchBudgetBytes: ["prefetch-budget", size(0, "64MB")],
   priorities: ["priorities", table(PRIORITY_KEYS)],
 };
+
+function differing<T extends object>(keys: Keys<T>, before: T, after: T): string[] {
+  const fields = Object.keys(keys) as (keyof T)[];
+  return fields.filter((field) => !isDeepStrictEqual(before[field], after[field])).map((field) => keys[field][0]);
+}
+
+/** The keys, as a file spells them, in which two settings differ. */
+export function changedKeys(before: Settings, after: Settings): string[] {
+  return [
+    ...differing(SETTING_KEYS, before, { ...after, priorities: before.priorities }),
+    ...differing(PRIORITY_KEYS, before.priorities, after.priorities).map((key) => `priorities.${key}`),
+  ];
+}
 
 /** UTF-16 is known by its mark, or by the zero bytes that ASCII has in it. Anything else is UTF-8. */
 function decodeText(bytes: Uint8Array): string {

@@ -7,7 +7,7 @@ import { readBounded } from "../platform/real/read-bounded.js";
 import { formatBytes, parseBytes } from "../platform/units.js";
 import { codeOf, messageOf, SetupError } from "../protocol/errors.js";
 
-function readConfig(path: string): Buffer {
+export function readConfig(path: string): Buffer {
   try {
     return readBounded(path, MAX_CONFIG_BYTES);
   } catch (error) {

@@ -50,6 +50,13 @@ function addMountCommands(program: Command): void {
     .option("--json", "report in JSON")
     .action(async (dir, options) => (await import("./commands/sync.js")).run(dir, options));
   program
+    .command("reload")
+    .description("give a running mount its configuration again, or a new one")
+    .argument("<dir>", "any path in a mount", parsePath)
+    .option("--config <file>", "settings, in TOML (default: the file that the mount last loaded)", parsePath)
+    .option("--json", "report in JSON")
+    .action(async (dir, options) => (await import("./commands/reload.js")).run(dir, options));
+  program
     .command("unmount")
     .alias("umount")
     .description("unmount, send what can be sent, and say what remains")

@@ -1,6 +1,7 @@
 import { mkdirSync } from "node:fs";
 import type { Client } from "../cachemgr/client.js";
-import type { Settings } from "../cachemgr/settings.js";
+import { changedKeys, parseConfig } from "../cachemgr/config.js";
+import { DEFAULT_SETTINGS, type Settings } from "../cachemgr/settings.js";
 import { type Mount, mountFileSystem, prepareMountPoint } from "../fuse/index.js";
 import { connect } from "../library/connecting.js";
 import { resolvePath } from "../library/paths.js";
@@ -19,6 +20,9 @@ import { allMounts, checkPlaces, type MountLocation, sourceOf } from "./locate.j
 export interface MountPlan extends MountLocation {
   readonly url: string;
   readonly settings: Settings;
+  /** Where the settings came from, for `mfs reload`: the file's absolute path, and what flags put over it. */
+  readonly configPath?: string;
+  readonly overrides?: Partial<Settings>;
   readonly link?: LinkSpec;
   readonly deviceName?: string;
   readonly allowOther?: boolean;
@@ -51,6 +55,7 @@ export class RunningMount implements Controlled {
   /** What an `unmount` command does between the mount's end and the client's. */
   private farewell: Promise<unknown> = Promise.resolve();
   private lastProgress?: Progress;
+  private configuration: Pick<MountPlan, "settings" | "configPath">;
 
   private constructor(
     private readonly platform: Platform,
@@ -58,6 +63,7 @@ export class RunningMount implements Controlled {
     private readonly client: Client,
     private readonly mount: Promise<Mount>,
   ) {
+    this.configuration = plan;
     this.closed = mount
       .then(({ ended }) => ended)
       .then(
@@ -111,6 +117,12 @@ export class RunningMount implements Controlled {
       }
       case "unmount":
         return this.unmount(request.force, request.timeoutMs, AbortSignal.any([hangUp, this.stopping.signal]));
+      case "configPath":
+        return this.configuration.configPath ?? null;
+      case "reload":
+        return this.untilStopped(hangUp, async () =>
+          this.reload(request.path, Buffer.from(request.contents, "base64")),
+        );
       case "conflicts":
         return this.untilStopped(hangUp, () => client.conflicts());
       case "settle":
@@ -124,6 +136,17 @@ export class RunningMount implements Controlled {
       default:
         return this.untilStopped(hangUp, () => answerAhead(client, request));
     }
+  }
+
+  private reload(configPath: string, contents: Buffer): Results["reload"] {
+    const written = parseConfig(contents, configPath);
+    const settings = { ...written, ...this.plan.overrides };
+    const changed = changedKeys(this.configuration.settings, settings);
+    this.client.configure(settings);
+    this.configuration = { settings, configPath };
+    // A file that leaves a key out asks for nothing that could be overridden.
+    const asked = changedKeys(DEFAULT_SETTINGS, written);
+    return { changed, overridden: changedKeys(written, settings).filter((key) => asked.includes(key)) };
   }
 
   /** A command's work, which must not outlast the command or the mount. */

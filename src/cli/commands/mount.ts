@@ -1,6 +1,6 @@
 import { fork } from "node:child_process";
 import { closeSync, mkdirSync, openSync, renameSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { SetupError } from "../../protocol/errors.js";
 import { parseInvitation } from "../../protocol/invitation.js";
 import type { DaemonReport } from "../daemon.js";
@@ -50,11 +50,14 @@ function startDaemon(plan: MountPlan): Promise<void> {
 
 export async function run(url: string, directory: string, options: Options): Promise<void> {
   parseInvitation(url);
+  const settings = readSettings(options);
   const plan: MountPlan = {
     url,
     mountPoint: canonicalPath(directory),
     cacheDirectory: canonicalPath(options.cacheDir ?? defaultCacheDirectory(url)),
-    settings: readSettings(options),
+    settings,
+    configPath: options.config === undefined ? undefined : resolve(options.config),
+    overrides: options.cacheSize === undefined ? {} : { cacheBytes: settings.cacheBytes },
     link: options.link === undefined ? undefined : readLink(options.link),
     allowOther: options.allowOther,
     readOnly: options.readOnly,

@@ -21,6 +21,8 @@ export const requestSchema = z.discriminatedUnion("command", [
   z.strictObject({ command: z.literal("status") }),
   z.strictObject({ command: z.literal("sync") }),
   z.strictObject({ command: z.literal("unmount"), force: z.boolean(), timeoutMs: z.number().min(0) }),
+  z.strictObject({ command: z.literal("configPath") }),
+  z.strictObject({ command: z.literal("reload"), path: z.string().startsWith("/"), contents: z.base64() }),
   z.strictObject({ command: z.literal("conflicts") }),
   z.strictObject({ command: z.literal("settle"), id: z.int().min(1), keep: z.enum(["copy", "original", "both"]) }),
   z.strictObject({ command: z.literal("share"), path: z.string(), status: z.enum(["shared", "unshared", "auto"]) }),
@@ -34,6 +36,9 @@ export interface Results {
   status: MountStatus;
   sync: { readonly refused: readonly RefusedUpdate[]; readonly openForWriting: readonly string[] };
   unmount: Pick<ClientStatus, "unsent" | "refused">;
+  configPath: string | null;
+  /** Keys of the configuration: those that changed, and those in which a flag wins over the file. */
+  reload: { readonly changed: readonly string[]; readonly overridden: readonly string[] };
   conflicts: ConflictReport[];
   settle: null;
   share: { readonly changed: number };
