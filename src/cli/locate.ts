@@ -3,6 +3,7 @@ import { readlinkSync } from "node:fs";
 import { dirname, isAbsolute, join, relative } from "node:path";
 import { fileURLToPath } from "node:url";
 import { listMounts, type MountInfo } from "../fuse/mount-table.js";
+import { LAB_SOURCE } from "../lab/owner.js";
 import { SetupError } from "../protocol/errors.js";
 
 const MAX_SYMLINKS = 40;
@@ -27,7 +28,9 @@ function locationOf({ mountPoint, source }: MountInfo): MountLocation {
 }
 
 export function allMounts(): MountLocation[] {
-  return listMounts().map(locationOf);
+  return listMounts()
+    .filter(({ source }) => source !== LAB_SOURCE)
+    .map(locationOf);
 }
 
 export function isWithin(path: string, directory: string): boolean {

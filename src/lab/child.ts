@@ -45,8 +45,8 @@ export class Child<Api extends Methods<Api>> {
   private calls = 0;
   private end: Answer | undefined;
 
-  constructor(script: string, what: string, env: NodeJS.ProcessEnv = {}) {
-    this.process = fork(builtScript(script), {
+  constructor(script: string, what: string, { parameters, env }: { parameters: string[]; env?: NodeJS.ProcessEnv }) {
+    this.process = fork(builtScript(script), parameters, {
       cwd: "/",
       detached: true,
       env: { ...process.env, ...env },
@@ -94,7 +94,7 @@ export class Child<Api extends Methods<Api>> {
 }
 
 /** The helper's side. If the parent dies, `onOrphaned` runs and the process ends. */
-export function serveParent<Api extends Methods<Api>>(api: Api, onOrphaned?: () => Promise<unknown>): void {
+export function serveParent<Api extends Methods<Api>>(api: Api, onOrphaned: () => Promise<unknown>): void {
   const answer = async ({ method, parameters }: Call): Promise<Answer> => {
     try {
       return { result: await api[method as keyof Api](...(parameters as never[])) };
@@ -102,7 +102,7 @@ export function serveParent<Api extends Methods<Api>>(api: Api, onOrphaned?: () 
       return { failure: failureOf(error) };
     }
   };
-  const leave = (): void => void Promise.resolve(onOrphaned?.()).finally(() => process.exit());
+  const leave = (): void => void onOrphaned().finally(() => process.exit());
   process.stderr.on("error", () => {});
   process.on("message", (call: Call) => {
     void answer(call).then((reply) => process.send?.({ ...reply, id: call.id }, () => {}));

@@ -1,4 +1,15 @@
 /** The lab's commands. Like the others, each loads its code only when it runs. */
 import type { Command } from "commander";
+import { parseSeed } from "./outcome.js";
 
-export function addLabCommands(_program: Command): void {}
+export function addLabCommands(program: Command): void {
+  program
+    .command("link")
+    .description("run a command behind a link that tc shapes, in network namespaces; needs root")
+    .argument("<spec>", "such as 256KB/s,50ms or 3g, or a trace file")
+    .argument("<command...>", "a program and its arguments, after --")
+    .option("--far <script>", "a shell command to run at the far end, 198.18.0.1, such as a server")
+    .option("--seed <number>", "the seed of the relay's losses", parseSeed, 1)
+    .option("--quiet", "do not describe the link")
+    .action(async (spec, command, options) => (await import("./link.js")).run(spec, command, options));
+}

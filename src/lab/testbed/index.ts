@@ -9,5 +9,8 @@ export type * from "./testbed.js";
 export async function runTestbed<T>(options: TestbedOptions, scenario: (testbed: Testbed) => Promise<T>): Promise<T> {
   options.signal?.throwIfAborted();
   if (options.kind === "simulated") return (await import("./simulated.js")).runSimulated(options, scenario);
-  return (await import("./mounted.js")).runMounted(options, scenario);
+  const { runMounted } = await import("./mounted.js");
+  if (options.kind === "mounted") return runMounted(options, scenario);
+  const topology = await (await import("../tc/index.js")).Topology.build(options.seed);
+  return runMounted(options, scenario, topology).finally(() => topology.close());
 }

@@ -5,6 +5,7 @@ import { RealClock } from "../../platform/real/clock.js";
 import { SimulatedProcess } from "../../platform/simulated/process.js";
 import { unlessAborted } from "../abort.js";
 import { Child } from "../child.js";
+import type { Topology } from "../tc/index.js";
 import { specOf } from "./controls.js";
 import { DiskFolder } from "./disk-folder.js";
 import { diskThreads } from "./disk-threads.js";
@@ -27,15 +28,20 @@ class MountedTestbed implements Testbed {
   private readonly children: Child<HostApi>[] = [];
   private readonly folders: DiskFolder[] = [];
   private readonly clientHosts: Child<HostApi>[] = [];
-  private readonly serverHost = this.spawn("the lab's server");
+  private readonly serverHost: Child<HostApi>;
 
   constructor(
     private readonly workspace: string,
     private readonly seed: number,
-  ) {}
+    /** Without one, each link is emulated inside its client. */
+    private readonly topology: Topology | undefined,
+  ) {
+    this.serverHost = this.spawn("the lab's server");
+    void topology?.ended.then((error) => this.broken.abort(error));
+  }
 
   start(): Promise<void> {
-    return this.serverHost.call("serve", join(this.workspace, "server"));
+    return this.serverHost.call("serve", join(this.workspace, "server"), this.topology?.far);
   }
 
   station(name: string, options: { link?: string; settings?: Settings } = {}): Promise<Station> {
@@ -47,11 +53,16 @@ class MountedTestbed implements Testbed {
       this.folders.push(folder);
       const host = this.clientHosts[id % MAX_CLIENT_PROCESSES] ?? this.spawn("one of the lab's clients");
       this.clientHosts[id % MAX_CLIENT_PROCESSES] = host;
+      const shaped = await this.topology?.addClient(link);
       const url = await this.serverHost.call("invite", name);
       const cacheDirectory = join(this.workspace, `cache-${id}`);
       const { settings } = options;
-      const plan = { url, deviceName: name, mountPoint, cacheDirectory, settings, link, seed: this.seed + id };
-      await Promise.all([host.call("mount", id, plan), diskThreads.reserve(id + 1 + SPARE_DISK_THREADS)]);
+      const plan = { url, deviceName: name, mountPoint, cacheDirectory, settings, seed: this.seed + id };
+      const wiring = shaped ? { place: shaped.host, link: undefined } : { place: undefined, link };
+      await Promise.all([
+        host.call("mount", id, { ...plan, ...wiring }),
+        diskThreads.reserve(id + 1 + SPARE_DISK_THREADS),
+      ]);
       const control =
         <Name extends keyof Hosted>(action: Name) =>
         (...parameters: Parameters<Hosted[Name]>): ReturnType<Hosted[Name]> =>
@@ -63,7 +74,7 @@ class MountedTestbed implements Testbed {
         configure: control("configure"),
         share: control("share"),
         makeGroup: control("makeGroup"),
-        reshape: async (next) => control("reshape")(specOf(next)),
+        reshape: (next) => this.whileOpen(async () => (shaped?.reshape ?? control("reshape"))(specOf(next))),
         close: control("close"),
       };
     });
@@ -79,7 +90,7 @@ class MountedTestbed implements Testbed {
   }
 
   private spawn(what: string): Child<HostApi> {
-    const child = new Child<HostApi>("testbed/host.js", what, HOST_ENVIRONMENT);
+    const child = new Child<HostApi>("testbed/host.js", what, { parameters: [this.workspace], env: HOST_ENVIRONMENT });
     this.children.push(child);
     void child.ended.then((error) => this.broken.abort(error));
     return child;
@@ -91,9 +102,13 @@ class MountedTestbed implements Testbed {
   }
 }
 
-export async function runMounted<T>(options: TestbedOptions, scenario: (testbed: Testbed) => Promise<T>): Promise<T> {
+export async function runMounted<T>(
+  options: TestbedOptions,
+  scenario: (testbed: Testbed) => Promise<T>,
+  topology?: Topology,
+): Promise<T> {
   const workspace = await makeWorkspace();
-  const testbed = new MountedTestbed(workspace, options.seed);
+  const testbed = new MountedTestbed(workspace, options.seed, topology);
   try {
     const work = testbed.start().then(() => scenario(testbed));
     return await unlessAborted(unlessAborted(work, testbed.broken.signal), options.signal);

@@ -13,6 +13,10 @@ export function wireBytes(datagram: Buffer, host: string): number {
   return datagram.length + (host.includes(":") ? 48 : 28);
 }
 
+export function queueBytesOf(queue: LinkSpec["queue"], meanBytesPerSecond: number): number {
+  return Math.max(MIN_QUEUE_BYTES, "bytes" in queue ? queue.bytes : (queue.ms * meanBytesPerSecond) / 1000);
+}
+
 interface Packet {
   readonly bytes: number;
   readonly leavesMs: number;
@@ -39,8 +43,7 @@ class Direction {
     this.curve = curveOf(capacity);
     this.originMs = this.clock.nowMs();
     this.usedBytes = this.curve.bytesBefore(Math.max(0, this.freeAtMs - this.originMs));
-    const limitBytes = "bytes" in queue ? queue.bytes : (queue.ms * this.curve.meanBytesPerSecond) / 1000;
-    this.limitBytes = Math.max(MIN_QUEUE_BYTES, limitBytes);
+    this.limitBytes = queueBytesOf(queue, this.curve.meanBytesPerSecond);
   }
 
   carry(bytes: number, notBeforeMs: number, delayMs: number, deliver: (() => void) | undefined): void {

@@ -1,0 +1,2 @@
+export type { Host } from "./host.js";
+export { type ClientHost, Topology } from "./topology.js";
