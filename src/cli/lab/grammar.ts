@@ -1,8 +1,10 @@
 /** The lab's commands. Like the others, each loads its code only when it runs. */
 import type { Command } from "commander";
 import { parseSeed } from "./outcome.js";
+import { addTraceCommands } from "./trace-grammar.js";
 
 export function addLabCommands(program: Command): void {
+  addTraceCommands(program);
   program
     .command("link")
     .description("run a command behind a link that tc shapes, in network namespaces; needs root")

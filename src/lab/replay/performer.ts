@@ -116,12 +116,23 @@ export class Performer {
   async #open(event: EventOf<"open">, path: string, isDirectory: boolean): Promise<undefined> {
     const isChanged = isChange(event);
     let file: FolderFile | undefined;
-    if (isDirectory && !isChanged && event.error === undefined) await this.folder.stat(path);
+    if (event.type === "directory" || (isDirectory && !isChanged && !event.error))
+      await this.#openDirectory(event, path);
     else file = await this.#openFile(event, path);
     if (event.error !== undefined) return void (await file?.close());
     const old = this.#handles.get(event.handle);
     this.#handles.set(event.handle, { path, file, isChanged });
     await old?.file?.close();
+  }
+
+  async #openDirectory({ create }: EventOf<"open">, path: string): Promise<void> {
+    if (create)
+      await this.folder
+        .mkdir(path)
+        .catch((error: unknown) =>
+          create === "maybe" && codeOf(error) === "EEXIST" ? undefined : Promise.reject(error),
+        );
+    if (!(await this.folder.stat(path)).isDirectory()) throw new FsError("ENOTDIR");
   }
 
   async #openFile({ create, truncate, write }: EventOf<"open">, path: string): Promise<FolderFile> {
@@ -154,7 +165,7 @@ export class Performer {
     else if (!file) throw new FsError("EISDIR");
     else if (event.op === "truncate") await file.truncate(event.size);
     else if (event.op === "write") {
-      await writeRandom(file, event.offset, event.length, new SeededRandom(event.line));
+      await writeRandom(file, event.offset ?? (await file.stat()).size, event.length, new SeededRandom(event.line));
       outcome.bytes = event.length;
     } else {
       outcome.bytes = await this.#read(file, event);

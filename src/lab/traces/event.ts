@@ -40,10 +40,11 @@ export const eventSchema = z.discriminatedUnion("op", [
     write: z.boolean().optional(),
     create: z.enum(["new", "maybe"]).optional(),
     truncate: z.boolean().optional(),
+    type: type.optional(),
     size: size.optional(),
   }),
   common.extend({ op: z.literal("read"), handle, offset: size, length, count: length.optional() }),
-  common.extend({ op: z.literal("write"), handle, offset: size, length }),
+  common.extend({ op: z.literal("write"), handle, offset: size.optional(), length }),
   common.extend({ op: z.literal("truncate"), handle, size }),
   common.extend({ op: z.literal("fstat"), handle, size: size.optional() }),
   common.extend({ op: z.literal("sync"), handle }),
@@ -68,6 +69,7 @@ export type Operation = Call["op"];
 export type EntryType = z.infer<typeof type>;
 /** A call, with the line of the file that it came from. */
 export type TraceEvent = Call & { readonly line: number };
+export type CallOf<Op extends Operation> = Extract<Call, { op: Op }>;
 export type EventOf<Op extends Operation> = Extract<TraceEvent, { op: Op }>;
 
 /** Where a reader puts what it finds. */
@@ -75,6 +77,8 @@ export interface EventSink {
   add(event: TraceEvent): void;
   /** Counts a row that is not replayed. */
   skip(reason: string): void;
+  /** Something that makes the replay less faithful. It is reported once. */
+  warn(message: string): void;
 }
 
 /** A fault in a trace. Whoever knows the file's name puts it in front. */

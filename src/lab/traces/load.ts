@@ -1,6 +1,9 @@
 import { codeOf, SetupError } from "../../protocol/errors.js";
+import { DbenchReader, isDbench } from "./dbench.js";
 import { TraceError } from "./event.js";
 import { isNative, NativeReader } from "./native.js";
+import { ProcmonReader } from "./procmon/reader.js";
+import { eachRow, isProcmon } from "./procmon/rows.js";
 import { eachLine, openText, type Peeked } from "./text.js";
 import { type Trace, TraceBuilder } from "./trace.js";
 
@@ -12,13 +15,27 @@ export interface LoadOptions {
   readonly onBytes?: (bytes: number) => void;
 }
 
-async function read({ head, all }: Peeked<string>, builder: TraceBuilder): Promise<Trace> {
-  if (isNative(head)) {
+async function read(text: Peeked<string>, builder: TraceBuilder): Promise<Trace> {
+  if (isNative(text.head)) {
     const reader = new NativeReader(builder);
-    await eachLine(all, (text, line) => reader.read(text, line));
+    await eachLine(text.all, (json, line) => reader.read(json, line));
     return builder.finish("MFS", reader.description);
   }
-  throw new TraceError(undefined, "this is not a trace");
+  if (isProcmon(text.head)) {
+    const reader = new ProcmonReader(builder);
+    await eachRow(text, (row) => reader.read(row));
+    return builder.finish("Process Monitor");
+  }
+  if (isDbench(text.head)) {
+    const reader = new DbenchReader(builder);
+    await eachLine(text.all, (words, line) => reader.read(words, line));
+    return builder.finish("dbench");
+  }
+  const cause = text.head.trim() === "" ? "it is empty" : "it is not a trace of a known kind";
+  throw new TraceError(
+    undefined,
+    `${cause}; give a Process Monitor CSV export with its header, a dbench load file, or what "mfs mount --record" wrote`,
+  );
 }
 
 function explain(path: string, error: unknown): unknown {

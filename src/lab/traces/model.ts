@@ -19,6 +19,8 @@ export class Entry {
   size = 0;
   isSizeExact: boolean;
   initialSize = 0;
+  /** What was added at an end whose place was not known. */
+  #appendedBytes = 0;
   wasOpened = false;
   /** First seen by an open that may have created it. Only contents can show that it was there before. */
   mayBeNew = false;
@@ -44,8 +46,17 @@ export class Entry {
 
   sawSize(size: number, isExact: boolean): void {
     if (this.isSizeExact) return;
-    if (size > this.size) this.size = this.initialSize = size;
+    if (size > this.size) {
+      this.size = size;
+      this.initialSize = size - this.#appendedBytes;
+    }
     this.isSizeExact = isExact;
+  }
+
+  /** Without an offset, at the end. */
+  write(offset: number | undefined, length: number): void {
+    if (offset === undefined) this.#appendedBytes += length;
+    if (length > 0) this.size = Math.max(this.size, (offset ?? this.size) + length);
   }
 
   resize(size: number): void {
@@ -170,15 +181,15 @@ export class Model {
     return entry;
   }
 
-  #open({ path, handle, create, truncate, size }: EventOf<"open">): Entry | undefined {
+  #open({ path, handle, create, truncate, type, size }: EventOf<"open">): Entry | undefined {
     let entry = create === "new" ? undefined : this.#at(path);
-    if (entry && create && !entry.exists) entry.mayBeNew = true;
-    if (!entry && create) entry = this.#make(path, "file");
+    if (entry && create && !entry.exists && type !== "directory") entry.mayBeNew = true;
+    if (!entry && create) entry = this.#make(path, type ?? "file");
     if (!entry) {
       this.#handles.delete(handle);
       return undefined;
     }
-    entry.confirm(create || truncate ? "file" : undefined);
+    entry.confirm(type ?? (create || truncate ? "file" : undefined));
     if (size !== undefined) entry.sawSize(size, true);
     if (truncate) entry.resize(0);
     entry.wasOpened = true;
@@ -194,7 +205,7 @@ export class Model {
     if (event.op === "read") {
       const count = event.count ?? event.length;
       if (count > 0) entry.sawSize(event.offset + count, count < event.length);
-    } else if (event.op === "write" && event.length > 0) entry.size = Math.max(entry.size, event.offset + event.length);
+    } else if (event.op === "write") entry.write(event.offset, event.length);
     else if (event.op === "truncate") entry.resize(event.size);
     else if (event.op === "fstat" && event.size !== undefined) entry.sawSize(event.size, true);
     return entry;

@@ -28,6 +28,7 @@ export interface Trace {
   readonly largestBytes: number;
   /** Rows of the file that gave no event, by reason. */
   readonly skipped: Readonly<Record<string, number>>;
+  readonly warnings: readonly string[];
 }
 
 export class TraceBuilder implements EventSink {
@@ -36,6 +37,7 @@ export class TraceBuilder implements EventSink {
   readonly #processes = new Set<string | undefined>();
   readonly #dropped = new Set<number>();
   readonly #skipped = new Map<string, number>();
+  readonly #warnings = new Set<string>();
   #events = 0;
   #firstMs: number | undefined;
   #lastMs = 0;
@@ -59,6 +61,10 @@ export class TraceBuilder implements EventSink {
 
   skip(reason: string): void {
     this.#skipped.set(reason, (this.#skipped.get(reason) ?? 0) + 1);
+  }
+
+  warn(message: string): void {
+    this.#warnings.add(message);
   }
 
   finish(format: string, description?: string): Trace {
@@ -90,6 +96,7 @@ export class TraceBuilder implements EventSink {
       dropped,
       largestBytes: this.#largestBytes,
       skipped: Object.fromEntries(this.#skipped),
+      warnings: [...this.#warnings],
     };
   }
 
