@@ -8,7 +8,14 @@ import { closedError, Inbox } from "./inbox.js";
 import { checkPolicy, MAX_DATAGRAM_BYTES } from "./limits.js";
 import type { Message, OutgoingTransfer, SendOptions, Transfer } from "./messages.js";
 import { Outbox } from "./outbox.js";
-import { MAX_PACKET_NUMBER, MAX_PLAIN_BYTES, type PacketCipher, PacketType, packetNumberOf } from "./packet.js";
+import {
+  asksForAck,
+  MAX_PACKET_NUMBER,
+  MAX_PLAIN_BYTES,
+  type PacketCipher,
+  PacketType,
+  packetNumberOf,
+} from "./packet.js";
 import { Reassembler } from "./reassembler.js";
 import { ReceivedPackets } from "./received-packets.js";
 import { encodeTicket } from "./reset.js";
@@ -169,7 +176,7 @@ export class Connection {
     const nowMs = this.nowMs();
     const isNewest = number > this.received.largest;
     try {
-      this.onPacket(number, parseFrames(plain), datagram[0] !== PacketType.sealed, nowMs);
+      this.onPacket(number, parseFrames(plain), asksForAck(datagram), nowMs);
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error;
       this.end("protocol");
@@ -219,9 +226,10 @@ export class Connection {
 
   private readonly emit = (number: number, length: number, ackNow: boolean): void => {
     const { cipher, yard, socket } = this.host;
-    const type = length > MAX_PLAIN_BYTES ? PacketType.car : ackNow ? PacketType.sealedAckNow : PacketType.sealed;
+    const isTrain = length > MAX_PLAIN_BYTES;
+    const type = (isTrain ? PacketType.car : PacketType.sealed) + Number(ackNow);
     const packet = cipher.seal(this.session.sendKey, type, this.session.peer.id, number, length);
-    if (type !== PacketType.car) socket.send(packet, this.address);
+    if (!isTrain) socket.send(packet, this.address);
     else if (socket.sendRun) socket.sendRun(yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
     else sendEach(socket, yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
   };

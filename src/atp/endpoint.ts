@@ -107,7 +107,7 @@ export class Endpoint {
     const type = datagram[0];
     const id = connectionIdOf(datagram);
     if (type === PacketType.sealed || type === PacketType.sealedAckNow) this.routeSealed(id, datagram, from);
-    else if (type === PacketType.car) this.routeCar(id, datagram, from);
+    else if (type === PacketType.car || type === PacketType.carAckNow) this.routeCar(id, datagram, from);
     else if (type === PacketType.hello) this.acceptor?.onHello(Buffer.from(datagram), from);
     else if (type === PacketType.answer) this.dialers.get(id)?.onAnswer(Buffer.from(datagram));
     else if (type === PacketType.hint) this.dialers.get(id)?.onHint(datagram);

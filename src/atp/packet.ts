@@ -10,8 +10,9 @@ export const PacketType = {
   sealed: 5,
   /** Sealed, and to be acknowledged without delay. */
   sealedAckNow: 6,
-  /** One datagram of a longer sealed packet, which is acknowledged without delay. */
+  /** One datagram of a longer packet, of either kind. */
   car: 7,
+  carAckNow: 8,
 } as const;
 
 export const ID_BYTES = 6;
@@ -37,6 +38,10 @@ export function connectionIdOf(datagram: Buffer): number {
 
 export function packetNumberOf(datagram: Buffer): number {
   return datagram.readUIntLE(PREFIX_BYTES, NUMBER_BYTES);
+}
+
+export function asksForAck(packet: Buffer): boolean {
+  return packet[0] === PacketType.sealedAckNow || packet[0] === PacketType.carAckNow;
 }
 
 /** A buffer that is used again for every packet, with a view ready for each length that fits a datagram. */

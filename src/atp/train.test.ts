@@ -47,7 +47,7 @@ async function transfer(link: string, megabytes: number, halfway: (world: World)
   world.tap = (datagram) => {
     counts.all++;
     counts.longest = Math.max(counts.longest, datagram.length);
-    if (datagram[0] === PacketType.car) counts.cars++;
+    if (datagram[0] >= PacketType.car) counts.cars++;
   };
   const data = world.random.bytes(MB);
   let intact = 0;

@@ -258,7 +258,10 @@ export class Transmitter {
 
   /** The sender knows its window, so it is the one to say how often acknowledgements are needed. */
   private takeAckNow(): boolean {
-    const strideBytes = Math.min(this.rate.windowBytes / ACKS_PER_WINDOW, MAX_PACKETS_PER_ACK * FULL_PACKET_BYTES);
+    const strideBytes = Math.min(
+      this.rate.windowBytes / ACKS_PER_WINDOW,
+      MAX_PACKETS_PER_ACK * Math.max(FULL_PACKET_BYTES, this.writer.limit / 6),
+    );
     if (this.sinceAckNowBytes < strideBytes) return false;
     this.sinceAckNowBytes = 0;
     return true;

@@ -63,11 +63,24 @@ export async function packChunks(
 
 /** The verified contents of each chunk. Rejects with `DamagedChunkError`. */
 export async function unpackChunks(workers: WorkerPool, chunks: readonly PackedChunk[]): Promise<Buffer[]> {
-  if (totalSize(chunks) <= IN_PLACE_UNPACK_BYTES) return chunks.map((chunk) => unpackChunk(chunk));
+  // Hashing alone costs about as much as the copy that a worker would need.
+  const deflated = chunks.filter((chunk) => chunk.data.length < chunk.size);
+  if (totalSize(deflated) <= IN_PLACE_UNPACK_BYTES) return chunks.map((chunk) => unpackChunk(chunk));
   const input = { ...bundle(chunks.map((chunk) => chunk.data)), list: encodeChunkList(chunks) };
   const output = await workers.run(UNPACK, input, memoryOf(input.bytes));
   const damaged = chunks[output.damaged ?? -1];
   if (damaged) throw new DamagedChunkError(damaged.hash);
   const inflated = unbundle(output);
   return chunks.map((chunk, index) => (inflated[index]?.length ? inflated[index] : chunk.data));
+}
+
+/** The parts end to end, without a copy if that is how they lie already. */
+export function joinParts(parts: readonly Buffer[]): Buffer {
+  const [first] = parts;
+  let end = first?.byteOffset ?? 0;
+  for (const part of parts) {
+    if (part.buffer !== first?.buffer || part.byteOffset !== end) return Buffer.concat(parts);
+    end += part.length;
+  }
+  return first ? Buffer.from(first.buffer, first.byteOffset, end - first.byteOffset) : Buffer.alloc(0);
 }

@@ -3,6 +3,7 @@ import {
   decodeChunkList,
   hashChunk,
   isHole,
+  joinParts,
   type PackedChunk,
   unpackChunks,
 } from "../../chunks/index.js";
@@ -138,8 +139,7 @@ export class Download {
     let run: PackedChunk[] = [];
     let position = offset;
     const putRun = async (): Promise<void> => {
-      const raw = await unpackChunks(this.parts.platform.workers, run);
-      const whole = raw.length === 1 ? (raw[0] as Buffer) : Buffer.concat(raw);
+      const whole = joinParts(await unpackChunks(this.parts.platform.workers, run));
       if (whole.length > 0) await this.#put(position - whole.length, run, whole);
       run = [];
     };

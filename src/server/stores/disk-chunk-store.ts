@@ -33,6 +33,7 @@ interface OpenPack {
 /** The default chunk store: a folder of pack files. A pack from an earlier run may be torn, and is never appended to. */
 export class DiskChunkStore implements ChunkStore {
   private current: OpenPack | undefined;
+  private draft = Buffer.alloc(0);
   private readonly closing = new Set<Promise<void>>();
   private readonly readers = new LRUCache<number, DiskFile>({ max: MAX_OPEN_FILES, dispose: (file) => file.close() });
 
@@ -48,7 +49,9 @@ export class DiskChunkStore implements ChunkStore {
   async append(chunks: readonly PackedChunk[]): Promise<ChunkLocation[]> {
     if (chunks.length === 0) return [];
     const open = this.current ?? this.create();
-    const bytes = Buffer.allocUnsafe(chunks.reduce((sum, chunk) => sum + CHUNK_HEADER_BYTES + chunk.data.length, 0));
+    const length = chunks.reduce((sum, chunk) => sum + CHUNK_HEADER_BYTES + chunk.data.length, 0);
+    if (length > this.draft.length) this.draft = Buffer.allocUnsafe(length);
+    const bytes = this.draft.subarray(0, length);
     let at = 0;
     const locations = chunks.map(({ hash, size, data }): ChunkLocation => {
       bytes.set(hash, at);
