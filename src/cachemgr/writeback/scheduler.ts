@@ -29,7 +29,6 @@ const MAX_BATCHES = 16;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
-const STREAM_GAP_MS = 3;
 
 export interface SchedulerParts {
   readonly platform: Platform;
@@ -62,7 +61,6 @@ export class Scheduler {
   readonly #inFlight = new Set<Batch>();
   readonly #uploadParts: UploadParts;
   #batches = 0;
-  #addedAtMs = 0;
 
   constructor(
     private readonly link: Link,
@@ -85,7 +83,6 @@ export class Scheduler {
   }
 
   add(entry: Entry): void {
-    this.#addedAtMs = this.parts.platform.clock.nowMs();
     this.#unsent.add(entry);
     if (!isStore(entry)) this.#names.add(entry);
     else if (entry.urgent) this.#urgent.add(entry);
@@ -286,10 +283,8 @@ export class Scheduler {
     this.#wake();
   }
 
-  /** Nothing is gained by gathering if nothing more is coming, nor allowed if something is urgent. */
   #wake(): void {
-    const isStreaming = this.parts.platform.clock.nowMs() - this.#addedAtMs < STREAM_GAP_MS;
-    this.parts.wake(isStreaming && this.#urgent.size === 0);
+    this.parts.wake(this.#urgent.size === 0);
   }
 
   /** The server could not take the batch at all. Its updates wait to be tried again, so that the others can go on. */

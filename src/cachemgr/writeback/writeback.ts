@@ -18,7 +18,11 @@ import type { Upload } from "./upload.js";
 
 const RETRY_REFUSED_MS = 30_000;
 const RECHECK_MS = 20;
-const GATHER_MS = 8;
+/** A batch costs both sides as much as many updates do, so the longer a stream of them has lasted, the longer they gather. */
+const MIN_GATHER_MS = 8;
+const MAX_GATHER_MS = 100;
+const GATHER_PART_OF_STREAM = 1 / 4;
+const STREAM_GAP_MS = 20;
 
 export interface WritebackParts {
   readonly platform: Platform;
@@ -40,10 +44,13 @@ export class Writeback implements LogListener {
   #pumpTimer: Timer | undefined;
   #isGathering = false;
   #pumpedAtMs = Number.NEGATIVE_INFINITY;
+  #streamBeganMs = 0;
+  #addedAtMs = Number.NEGATIVE_INFINITY;
   #dueTimer: Timer | undefined;
   #retryTimer: Timer | undefined;
   /** Under update logging, updates up to this one are not held back. */
   #flushedUpTo: Id = 0;
+  #flushedAtMs = Number.NEGATIVE_INFINITY;
 
   constructor(private readonly parts: WritebackParts) {
     parts.log.listener = this;
@@ -61,7 +68,7 @@ export class Writeback implements LogListener {
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
       refuse: (entry, code, message) => this.#refuse(entry, code, message),
-      wake: (canWait) => this.wake(canWait && parts.settings().writeback !== "synchronous"),
+      wake: (canWait) => this.wake(canWait),
     });
     this.wake();
   }
@@ -79,6 +86,9 @@ export class Writeback implements LogListener {
     const { update } = entry.record;
     const link = this.#link;
     if (!link) return;
+    const nowMs = this.parts.platform.clock.nowMs();
+    if (nowMs - this.#addedAtMs > STREAM_GAP_MS) this.#streamBeganMs = nowMs;
+    this.#addedAtMs = nowMs;
     entry.offline = link.connection.silentForMs() >= PATIENCE_MS;
     this.#scheduler?.add(entry);
     // A file that replaces another takes over its sharing status.
@@ -88,7 +98,7 @@ export class Writeback implements LogListener {
     }
     if (update.kind === "store") this.shared([update.node]);
     for (const id of touchedBy(update)) link.invalidator.changed(id);
-    this.wake(this.parts.settings().writeback !== "synchronous");
+    this.wake(true);
   }
 
   removed(entry: Entry, committed: boolean): void {
@@ -152,6 +162,7 @@ export class Writeback implements LogListener {
   /** Holds nothing back that is in the log now, and tries again what was refused. */
   flush(): void {
     this.#flushedUpTo = this.parts.ids.peek();
+    this.#flushedAtMs = this.parts.platform.clock.nowMs();
     this.retry();
   }
 
@@ -163,11 +174,11 @@ export class Writeback implements LogListener {
     this.wake();
   }
 
-  /** The first update after a pause goes at once. In a stream of them, those that can wait gather for a few milliseconds. */
+  /** The first update after a pause goes at once. In a stream of them, those that can wait gather for a while. */
   wake(canWait = false): void {
     const { clock } = this.parts.platform;
-    const delayMs = canWait ? Math.max(0, this.#pumpedAtMs + GATHER_MS - clock.nowMs()) : 0;
     if (this.#pumpTimer && (canWait || !this.#isGathering)) return;
+    const delayMs = canWait && this.parts.settings().writeback !== "synchronous" ? this.#gatherMs(clock.nowMs()) : 0;
     this.#pumpTimer?.cancel();
     this.#isGathering = delayMs > 0;
     this.#pumpTimer = clock.after(delayMs, () => {
@@ -175,6 +186,15 @@ export class Writeback implements LogListener {
       this.#pumpedAtMs = clock.nowMs();
       this.#scheduler?.pump();
     });
+  }
+
+  /** Nothing is gained by gathering if nothing more is coming. */
+  #gatherMs(nowMs: number): number {
+    const streamMs = this.#addedAtMs - this.#streamBeganMs;
+    const periodMs = Math.min(MAX_GATHER_MS, Math.max(MIN_GATHER_MS, GATHER_PART_OF_STREAM * streamMs));
+    if (nowMs - this.#addedAtMs > Math.min(STREAM_GAP_MS, periodMs / 3) || this.#addedAtMs <= this.#flushedAtMs)
+      return 0;
+    return Math.max(0, this.#pumpedAtMs + periodMs - nowMs);
   }
 
   #isDue(entry: Entry): boolean {
