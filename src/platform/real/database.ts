@@ -9,6 +9,8 @@ import { hasCode, systemError } from "../system-error.js";
 import { syncAncestors, syncData, syncPath } from "./durability.js";
 
 const BUSY_TIMEOUT_MS = 10_000;
+/** After this many reads in one turn of the event loop, the rest share a transaction, and so the locking that it costs. */
+const LONE_READS = 3;
 const MAX_IDLE_WAL_BYTES = 64 * 1024 * 1024;
 
 function translate(error: unknown, path: string): unknown {
@@ -47,6 +49,9 @@ class SqliteDatabase implements Database {
   private readonly forward: Sqlite.Statement<[string, string, number], Row>;
   private readonly backward: Sqlite.Statement<[string, string, number], Row>;
   private readonly commit: (writes: Iterable<Write>) => void;
+  private readonly beginReading: Sqlite.Statement;
+  private readonly endReading: Sqlite.Statement;
+  private readsInTurn = 0;
   private areNamesDurable = false;
   private flushing?: Promise<void>;
   private nextFlush?: Promise<void>;
@@ -66,6 +71,8 @@ class SqliteDatabase implements Database {
     // A bare parameter as the limit would make SQLite plan the statement anew for each call.
     this.forward = sqlite.prepare<[string, string, number], Row>(`${range} LIMIT +?`).raw();
     this.backward = sqlite.prepare<[string, string, number], Row>(`${range} DESC LIMIT +?`).raw();
+    this.beginReading = sqlite.prepare("BEGIN");
+    this.endReading = sqlite.prepare("COMMIT");
     const put = sqlite.prepare("INSERT OR REPLACE INTO entries VALUES (?, ?)");
     const remove = sqlite.prepare("DELETE FROM entries WHERE key = ?");
     this.commit = sqlite.transaction((writes: Iterable<Write>) => {
@@ -77,16 +84,17 @@ class SqliteDatabase implements Database {
   }
 
   get(key: string): Buffer | undefined {
-    return this.attempt(() => this.select.get(key));
+    return this.read(() => this.select.get(key));
   }
 
   scan({ from, to, limit, reverse }: Range): Row[] {
     const count = limit !== undefined && Number.isFinite(limit) ? Math.max(0, limit) : -1;
-    return this.attempt(() => (reverse ? this.backward : this.forward).all(from, to, count));
+    return this.read(() => (reverse ? this.backward : this.forward).all(from, to, count));
   }
 
   write(writes: Iterable<Write>): void {
     this.hasUnflushedWrites = true;
+    this.stopReading();
     this.attempt(() => this.commit(writes));
   }
 
@@ -120,6 +128,17 @@ class SqliteDatabase implements Database {
   close(): void {
     this.sqlite.close();
   }
+
+  private read<T>(action: () => T): T {
+    if (this.readsInTurn++ === 0) setImmediate(this.stopReading);
+    if (this.readsInTurn === LONE_READS && this.sqlite.open && !this.sqlite.inTransaction) this.beginReading.run();
+    return this.attempt(action);
+  }
+
+  private readonly stopReading = (): void => {
+    this.readsInTurn = 0;
+    if (this.sqlite.open && this.sqlite.inTransaction) this.endReading.run();
+  };
 
   private async flush(): Promise<void> {
     this.hasUnflushedWrites = false;
