@@ -6,7 +6,12 @@ export const MAX_DEPTH = 32;
 /** One byte can stand for a whole object, so the count is bounded apart from the size. */
 export const MAX_VALUES = 2_000_000;
 
-const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true, int64AsType: "bigint" });
+export const codec = new Packr({
+  useRecords: false,
+  mapsAsObjects: true,
+  variableMapSize: true,
+  int64AsType: "bigint",
+});
 
 /** A bigint stays a bigint, a Buffer a Buffer, and an undefined property undefined. Throws on what `decode` refuses. */
 export function encode(value: unknown): Buffer {

@@ -53,6 +53,7 @@ export class CacheManager implements Client {
       handlers: (link) => this.#parts.sharing.handlers(link),
       markOf: (id) => this.#parts.sharing.markOf(id),
       isPrivate: (id) => this.#parts.sharing.isPrivate(id),
+      hasUpdates: (id) => this.#local.log.mentions(id),
       check: (welcome) => this.#check(welcome),
       seen: () => this.#local.metadata.seen,
       began: (link) => this.#began(link),
@@ -84,8 +85,8 @@ export class CacheManager implements Client {
     this.#session.start();
     this.#inBackground("tidy the cache", this.#tidy());
     if (this.#local.metadata.get(ROOT_ID)) return;
-    // Any lookup brings a small root whole, so that a new mount can be written to offline.
-    await this.#parts.resolver.name(ROOT_ID, "mfs");
+    // So that a new mount can be written to offline.
+    await this.#session.require(() => this.#parts.refresher.listIfSmall(ROOT_ID));
     await this.#local.store.checkpoint();
   }
 

@@ -65,6 +65,7 @@ export interface OpenFlags {
 export interface DirectoryEntry {
   readonly name: Name;
   readonly id: Id;
+  readonly mode: number;
 }
 
 export interface LockRequest {

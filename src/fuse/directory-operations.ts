@@ -35,8 +35,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
   async function snapshotOf(request: Request, { id }: KernelNode): Promise<DirectoryEntry[]> {
     const entries = await fs.list(id, request);
     const dots: DirectoryEntry[] = [
-      { name: ".", id },
-      { name: "..", id: fs.parentOf(id) },
+      { name: ".", id, mode: constants.S_IFDIR },
+      { name: "..", id: fs.parentOf(id), mode: constants.S_IFDIR },
     ];
     return dots.concat(entries);
   }
@@ -57,7 +57,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
       if (bytes > room) break;
       let stat: Stat | undefined;
       try {
-        const found = index < DOTS ? undefined : await fs.lookup(node.id, entry.name, request);
+        const found =
+          index < DOTS || cache.holds(node, entry) ? undefined : await fs.lookup(node.id, entry.name, request);
         if (found !== undefined && !("mode" in found)) continue;
         stat = found;
       } catch (error) {
@@ -71,7 +72,7 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     for (const { index, entry, stat } of listed) {
       if (withAttributes && stat !== undefined) reply.entry(cache.grant(request, node, entry.name, stat));
       else if (withAttributes) reply.noEntry(0);
-      reply.dirent(stat?.id ?? entry.id, index + 1, index < DOTS ? constants.S_IFDIR : (stat?.mode ?? 0), entry.name);
+      reply.dirent(stat?.id ?? entry.id, index + 1, stat?.mode ?? entry.mode, entry.name);
     }
     reply.send(request);
   }

@@ -2,7 +2,7 @@
  * Decides what the kernel may cache, and keeps each node's pages to one generation. A node changes its generation only
  * while nothing reads through its pages, or when a lock has moved its open files.
  */
-import type { Miss, Stat } from "../cachemgr/file-system.js";
+import type { DirectoryEntry, Miss, Stat } from "../cachemgr/file-system.js";
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Invalidator } from "./invalidator.js";
@@ -10,6 +10,8 @@ import type { KernelNode, NodeTable } from "./nodes.js";
 import type { Notifier } from "./notifier.js";
 import { type Entry, Reply } from "./reply.js";
 import type { Request } from "./request.js";
+
+const MAX_TRUST_MS = 60_000;
 
 export class KernelCache {
   constructor(
@@ -23,10 +25,18 @@ export class KernelCache {
     node.lookups++;
     node.attributesAreCached = true;
     node.namedAtMs = Math.ceil(performance.now());
+    const validMs = request.hasMissed(stat.id) || request.hasMissed(directory.id) ? 0 : stat.validMs;
+    node.namedForMs = Math.min(validMs, MAX_TRUST_MS) | 0;
     this.nodes.bind(directory, name, node);
     this.invalidator.trim();
-    const isCurrent = !request.hasMissed(stat.id) && !request.hasMissed(directory.id);
-    return { nodeId: node.nodeId, stat, validMs: isCurrent ? stat.validMs : 0 };
+    return { nodeId: node.nodeId, stat, validMs };
+  }
+
+  /** Whether the kernel has lately been given this entry, so that a listing need not bring its attributes. */
+  holds(directory: KernelNode, { name, id }: DirectoryEntry): boolean {
+    const binding = directory.children?.get(name);
+    if (binding?.node.id !== id || binding.isExpired) return false;
+    return performance.now() < binding.node.namedAtMs + binding.node.namedForMs;
   }
 
   sendEntry(request: Request, directory: KernelNode, name: Name, stat: Stat): void {

@@ -35,8 +35,9 @@ export class KernelNode {
   children: Map<Name, Binding> | undefined;
   /** Names that the kernel may have cached as missing. */
   misses: Set<Name> | undefined;
-  /** When the kernel was last given a name for it, in whole milliseconds. */
+  /** When the kernel was last given a name for it, and for how long, in whole milliseconds. */
   namedAtMs = 0;
+  namedForMs = 0;
   attributesAreCached = false;
   /** It has been read, or written a whole page at a time, since its pages were last dropped. */
   mayHavePages = false;

@@ -1,7 +1,5 @@
 /** MessagePack for what a client or a server stores. It is their own, so it skips the checks that a peer's messages get. */
-import { Packr } from "msgpackr";
-
-const codec = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true, int64AsType: "bigint" });
+import { codec } from "../atp/encoding.js";
 
 export function encodeRecord(value: unknown): Buffer {
   return Buffer.from(codec.pack(value));

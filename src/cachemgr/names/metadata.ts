@@ -1,4 +1,3 @@
-import { numberKey } from "../../platform/database.js";
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
 import type { Seen } from "../../protocol/handshake.js";
 import { type Id, NONE } from "../../protocol/ids.js";
@@ -6,6 +5,7 @@ import type { Name } from "../../protocol/names.js";
 import { recent } from "../recent.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import { EntryTables } from "./entry-tables.js";
 
 /** A node as the server last showed it. */
 export interface NodeRecord {
@@ -20,9 +20,6 @@ export interface NodeRecord {
   readonly heldAs?: string;
 }
 
-/** The node under a name, or 0 for a miss, and the change number at which that was true. */
-type EntryRecord = readonly [node: Id, asOf: number];
-
 const UNKNOWN = Symbol("unknown");
 
 /**
@@ -31,11 +28,13 @@ const UNKNOWN = Symbol("unknown");
  */
 export class Metadata {
   readonly #nodes: Table<NodeRecord>;
+  readonly #entries: EntryTables;
   readonly #server: Table<Seen>;
   #seen: Seen | undefined;
-  readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(50_000);
+  readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(20_000);
 
-  constructor(private readonly store: Store) {
+  constructor(store: Store) {
+    this.#entries = new EntryTables(store);
     this.#nodes = new Table(store, "nodes");
     this.#server = new Table(store, "server");
     this.#seen = this.#server.get("seen");
@@ -104,7 +103,7 @@ export class Metadata {
     const record = this.get(id);
     if (!record) return;
     if (isDirectory(record.node.mode)) {
-      const table = this.#entriesOf(id);
+      const table = this.#entries.of(id);
       for (const [name] of [...table.rows()]) table.delete(name);
     }
     this.#nodes.delete(id);
@@ -115,7 +114,7 @@ export class Metadata {
   entry(directory: Id, name: Name): { readonly node: Id; readonly current: boolean } | undefined {
     const record = this.get(directory);
     if (!record) return undefined;
-    const found = this.#entriesOf(directory).get(name);
+    const found = this.#entries.of(directory).get(name);
     if (!found && record.listedAt === undefined) return undefined;
     return { node: found?.[0] ?? NONE, current: Math.max(found?.[1] ?? 0, record.listedAt ?? 0) >= record.floor };
   }
@@ -126,7 +125,7 @@ export class Metadata {
   }
 
   *entries(directory: Id): Generator<[Name, Id]> {
-    for (const [name, [node]] of this.#entriesOf(directory).rows()) if (node !== NONE) yield [name, node];
+    for (const [name, [node]] of this.#entries.of(directory).rows()) if (node !== NONE) yield [name, node];
   }
 
   /** Entries as of a change number. `whole`: with them, all of the directory is known as of then. */
@@ -134,7 +133,7 @@ export class Metadata {
     const record = this.get(directory);
     if (!record || (record.listedAt ?? 0) > asOf) return;
     this.#reach(asOf);
-    const table = this.#entriesOf(directory);
+    const table = this.#entries.of(directory);
     for (const [name, node] of entries) {
       const old = table.get(name);
       if (old && old[1] > asOf) continue;
@@ -146,7 +145,7 @@ export class Metadata {
 
   /** Ends a listing that began at `asOf`. After a full one, older entries that it did not renew are gone. */
   finishListing(directory: Id, asOf: number, full: boolean): void {
-    const table = this.#entriesOf(directory);
+    const table = this.#entries.of(directory);
     const outdated: [Name, Id][] = [];
     if (full)
       for (const [name, [node, at]] of table.rows())
@@ -161,9 +160,5 @@ export class Metadata {
   #put(record: NodeRecord): void {
     this.#nodes.set(record.node.id, record);
     this.#recent.set(record.node.id, record);
-  }
-
-  #entriesOf(directory: Id): Table<EntryRecord> {
-    return new Table(this.store, `dir.${numberKey(directory)}`);
   }
 }

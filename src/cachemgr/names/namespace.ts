@@ -150,8 +150,10 @@ export class Namespace {
   #visible(directory: Id): DirectoryEntry[] {
     const { view, files } = this.parts;
     const entries: DirectoryEntry[] = [];
-    for (const [name, id] of view.sortedEntries(directory))
-      if (files.show(view.resolve(id))) entries.push({ name, id: view.resolve(id) });
+    for (const [name, id] of view.sortedEntries(directory)) {
+      const node = files.show(view.resolve(id));
+      if (node) entries.push({ name, id: node.id, mode: node.mode });
+    }
     return entries;
   }
 

@@ -16,6 +16,8 @@ import type { Metadata } from "./metadata.js";
 /** A directory of up to this many entries comes whole with the first lookup in it. */
 const SMALL_DIRECTORY = 256;
 const NODES_PER_TURN = 1000;
+/** The rest of a larger cache is revalidated as it is used, so that one client does not take all of the server's promises. */
+const MAX_REVALIDATED = 120_000;
 
 export interface RefresherPorts {
   /** A node has gained or lost a conflict mark. */
@@ -95,6 +97,7 @@ export class Refresher {
       if (page.length === MAX_IDS_PER_CALL) send();
       if (++seen % NODES_PER_TURN === 0) await sleep(this.clock, 0);
       if (!link.isOpen) return;
+      if (seen === MAX_REVALIDATED) break;
     }
     if (page.length > 0) send();
     await Promise.all(calls);
@@ -109,6 +112,16 @@ export class Refresher {
         else if (listing.entries.length === 0) this.metadata.learnEntries(directory, [[name, 0]], listing.asOf, false);
       };
       await link.ask("lookup", request, "fetch-directory", apply).reply;
+    });
+  }
+
+  /** A directory's attributes, with all its entries if they are few. */
+  listIfSmall(directory: Id): Promise<void> {
+    return this.#about(directory, async (link) => {
+      await link.ask("list", { directory, limit: SMALL_DIRECTORY }, "fetch-directory", (listing, accept) => {
+        this.#learnListing(listing, accept);
+        if (listing.cursor === undefined) this.metadata.finishListing(directory, listing.asOf, true);
+      }).reply;
     });
   }
 

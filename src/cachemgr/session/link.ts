@@ -20,6 +20,7 @@ export type Accept = (id: Id, grant: Omit<Grant, "node">) => void;
 
 export interface LinkPorts extends Omit<InvalidatorPorts, "send"> {
   priorities(): PriorityTable;
+  hasUpdates(id: Id): boolean;
   handlers(link: Link): Handlers<ClientService>;
 }
 
@@ -46,7 +47,7 @@ export class Link {
     private readonly ports: LinkPorts,
     readonly meter: Meter,
   ) {
-    this.promises = new Promises(platform.clock, beganAtMs);
+    this.promises = new Promises(platform.clock, beganAtMs, ports.hasUpdates);
     this.invalidator = new Invalidator(platform.clock, {
       markOf: ports.markOf,
       isPrivate: ports.isPrivate,

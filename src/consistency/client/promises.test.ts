@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { VirtualClock } from "../../platform/simulated/virtual-clock.js";
 import { LEASE_MS } from "../../protocol/limits.js";
-import { Promises } from "./promises.js";
+import { MAX_BROKEN, Promises } from "./promises.js";
 
 const NODE = 7;
 
@@ -70,4 +70,15 @@ test("the session's end drops every promise, and fails the replies that wait", a
   promises.end();
   await expect(waiting).rejects.toMatchObject({ code: "ECONNRESET" });
   expect(promises.remainingMs(NODE)).toBe(0);
+});
+
+test("old broken promises are forgotten, except on nodes with updates", () => {
+  const promises = new Promises(new VirtualClock(), 0, (id) => id === NODE);
+  const ticket = promises.open();
+  promises.accept(0, { promise: "sole" }, 0, ticket);
+  promises.close(ticket);
+  const nodes = Array.from({ length: 3 * MAX_BROKEN }, (_, index) => index + 1);
+  promises.callback(1, nodes);
+  expect(nodes.filter((id) => promises.wasCalledBack(id))).toEqual([NODE, ...nodes.slice(-MAX_BROKEN)]);
+  expect(promises.isSole(0)).toBe(true);
 });

@@ -8,6 +8,8 @@ const SOLE = Number.POSITIVE_INFINITY;
 /** Shared, but called back. */
 const BROKEN = 0;
 const SLEEP_MS = 2500;
+/** How many broken promises are remembered, as signs that a node is shared. */
+export const MAX_BROKEN = 20_000;
 
 /** A call that may bring promises, from when it is sent until its reply has been applied. */
 export interface Ticket {
@@ -37,10 +39,12 @@ export class Promises {
   #awakeUntilMs = Number.POSITIVE_INFINITY;
   #wokeAtMs = Number.NEGATIVE_INFINITY;
   #ended = false;
+  #brokenSinceSweep = 0;
 
   constructor(
     private readonly clock: Clock,
     beganAtMs: number,
+    private readonly hasUpdates: (id: Id) => boolean = () => false,
   ) {
     this.#leaseEndMs = beganAtMs + LEASE_MS;
   }
@@ -140,6 +144,8 @@ export class Promises {
 
   callback(serial: number, nodes: readonly Id[]): void {
     for (const id of nodes) this.#held.set(id, BROKEN);
+    this.#brokenSinceSweep += nodes.length;
+    if (this.#brokenSinceSweep > MAX_BROKEN) this.#sweep();
     this.#handled(serial, nodes);
   }
 
@@ -158,6 +164,15 @@ export class Promises {
     this.#held.clear();
     this.#notes.clear();
     for (const { reject } of this.#waiting.splice(0)) reject(sessionEnded());
+  }
+
+  /** A node with updates keeps its record, since it tells that others may know of the node. */
+  #sweep(): void {
+    this.#brokenSinceSweep = 0;
+    const broken: Id[] = [];
+    for (const [id, endMs] of this.#held) if (endMs === BROKEN) broken.push(id);
+    for (const id of broken.slice(0, -MAX_BROKEN))
+      if (!this.hasUpdates(id) && !this.#notes.has(id)) this.#held.delete(id);
   }
 
   #handled(serial: number, nodes: readonly Id[]): void {
