@@ -13,10 +13,12 @@ export type Transaction = readonly [number: number, changes: readonly Change[], 
 
 const HEADER_BYTES = 8;
 
-/** Transactions since the last checkpoint, in files that are written but never synced. */
+/** Transactions since the last checkpoint, in files that are synced only for a program's `fsync`. */
 export class Journal {
   #file: DiskFile | undefined;
   #position = 0;
+  /** How much of the open file is durable, with its name. */
+  #synced = 0;
   #paths: string[];
 
   constructor(
@@ -54,11 +56,19 @@ export class Journal {
     if (!this.#file) {
       const path = `${this.directory}/${numberKey(transaction[0])}`;
       this.#file = this.disk.open(path, "create");
-      this.#position = 0;
+      this.#position = this.#synced = 0;
       this.#paths.push(path);
     }
     this.#file.write(record, this.#position);
     this.#position += record.length;
+  }
+
+  /** The open file alone. */
+  async sync(): Promise<void> {
+    const [file, position] = [this.#file, this.#position];
+    if (!file || position === this.#synced) return;
+    await (this.#synced > 0 ? file.sync() : this.disk.sync(this.#paths.slice(-1)));
+    if (file === this.#file) this.#synced = position;
   }
 
   /** Later transactions go to a new file. The result removes the files so far. */

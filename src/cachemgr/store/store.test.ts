@@ -9,7 +9,7 @@ import { Store } from "./store.js";
 const step = fc.record({
   key: fc.constantFrom("a", "b", "c", "d"),
   deletes: fc.boolean(),
-  checkpoint: fc.constantFrom("none", "none", "none", "begun", "finished"),
+  checkpoint: fc.constantFrom("none", "none", "none", "begun", "finished", "synced", "synced"),
   pauseMs: fc.nat(1),
 });
 const life = fc.record({ steps: fc.array(step, { maxLength: 12 }), end: fc.constantFrom("kill", "power") });
@@ -26,7 +26,7 @@ function rowsOf(store: Store): Record<string, string> {
   return Object.fromEntries([...store.rows("t")].map(([key, value]) => [key, value.toString()]));
 }
 
-test("a kill loses no commit, and a power loss leaves a whole state no older than the last checkpoint", async () => {
+test("a kill loses no commit, and a power loss leaves a whole state no older than the last sync or checkpoint", async () => {
   const property = fc.asyncProperty(fc.nat(), fc.array(life, { minLength: 1, maxLength: 4 }), (seed, lives) => {
     const simulation = new Simulation(seed);
     const host = simulation.host("10.0.0.1");
@@ -43,12 +43,15 @@ test("a kill loses no commit, and a power loss leaves a whole state no older tha
           store.witness([blob, 0, value.length, crc32(value)]);
           store.set("t", key, deletes ? null : value);
           store.set("t", "last", value);
+          const old = Number(state[key]);
+          if (old) store.abandon(old, () => files.remove(old));
           expect(store.commit()).toBe(true);
           state = { ...state, [key]: String(blob), last: String(blob) };
           if (deletes) delete state[key];
           allowed.push(state);
           if (checkpoint === "begun") store.checkpointSoon();
           if (checkpoint === "finished") allowed = await store.checkpoint().then(() => [state]);
+          if (checkpoint === "synced") allowed = await store.sync().then(() => [state]);
           if (pauseMs > 0) await sleep(simulation.clock, pauseMs);
           expect(rowsOf(store)).toEqual(state);
         }

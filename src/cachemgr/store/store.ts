@@ -5,7 +5,8 @@
  * power loss, the file data that it describes. So a transaction goes first to a journal that is not synced, with checksums
  * of the data that it relies on. A checkpoint syncs that data and only then moves the records into the database. Recovery
  * replays the journal up to the first transaction that fails a check: everything after a kill, and after a power loss some
- * earlier state that was once whole.
+ * earlier state that was once whole. So syncing the journal and that data, which is cheaper than a checkpoint, is enough
+ * for `fsync`.
  */
 
 import type { Timer } from "../../platform/clock.js";
@@ -19,6 +20,8 @@ import { type Change, Journal, type Witness } from "./journal.js";
 
 const CHECKPOINT_MS = 5000;
 const CHECKPOINT_CHANGES = 20_000;
+/** With more than this, a checkpoint is the cheaper way to make changes durable. */
+const MAX_ABANDONED_SYNCS = 16;
 const PAGE_ROWS = 1000;
 const SMALL_ROW_BYTES = 64;
 const LAST_TRANSACTION = "transaction";
@@ -35,6 +38,8 @@ type Tables = Map<string, Map<string, Buffer | null>>;
 class Epoch {
   readonly tables: Tables = new Map();
   readonly unsynced = new Set<number>();
+  /** Unsynced blobs that no record names any more. The journal relies on them, and a checkpoint does not. */
+  readonly abandoned = new Set<number>();
   readonly whenDurable: (() => void)[] = [];
   changes = 0;
 
@@ -66,6 +71,7 @@ export class Store {
   #checkpointTimer: Timer | undefined;
   #running: Promise<void> = Promise.resolve();
   #next: Promise<void> | undefined;
+  #nextSync: Promise<void> | undefined;
   #closed = false;
 
   /** Recovers in memory. Nothing may be changed before the first `checkpoint` has finished. */
@@ -157,7 +163,7 @@ export class Store {
 
   /** No record names this blob now: `remove` runs once that is durable, and its data need not be synced. */
   abandon(blob: number, remove: () => void): void {
-    this.#epoch.unsynced.delete(blob);
+    if (this.#epoch.unsynced.delete(blob)) this.#epoch.abandoned.add(blob);
     this.whenDurable(remove);
   }
 
@@ -181,6 +187,16 @@ export class Store {
   }
 
   /** Makes the changes so far safe from power loss. */
+  sync(): Promise<void> {
+    const start = (): Promise<void> => {
+      this.#nextSync = undefined;
+      return this.#sync();
+    };
+    if (!this.#next && !this.#nextSync) this.#running = this.#nextSync = this.#running.then(start, start);
+    return (this.#nextSync ?? this.#next) as Promise<void>;
+  }
+
+  /** Does that by moving them into the database, after which the journal and abandoned blobs can go. */
   checkpoint(): Promise<void> {
     const start = (): Promise<void> => {
       this.#next = undefined;
@@ -229,6 +245,21 @@ export class Store {
       this.#checkpointTimer = undefined;
       this.checkpointSoon();
     });
+  }
+
+  async #sync(): Promise<void> {
+    const { unsynced, abandoned } = this.#epoch;
+    if (this.#closed) return;
+    if (this.#epochs.length > 1 || abandoned.size > MAX_ABANDONED_SYNCS || !this.commit()) return this.#checkpoint();
+    const blobs = [...unsynced, ...abandoned];
+    unsynced.clear();
+    abandoned.clear();
+    try {
+      await Promise.all([this.platform.disk.sync(blobs.map((blob) => this.files.pathOf(blob))), this.#journal.sync()]);
+    } catch (error) {
+      for (const blob of blobs) unsynced.add(blob);
+      throw error;
+    }
   }
 
   async #checkpoint(): Promise<void> {

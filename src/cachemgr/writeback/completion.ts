@@ -77,7 +77,7 @@ export class Completion {
 
   async durable(): Promise<void> {
     try {
-      await this.parts.store.checkpoint();
+      await this.parts.store.sync();
     } catch (error) {
       throw new FsError(codeOf(error) === "ENOSPC" ? "ENOSPC" : "EIO", messageOf(error));
     }

@@ -125,8 +125,7 @@ export class RealDisk implements Disk {
     if (Math.max(paths.length, directories.length) > MAX_SEPARATE_SYNCS) {
       await syncFileSystemsOf(directories);
     } else {
-      await syncEach(paths, syncData);
-      await syncEach(directories, syncAll);
+      await Promise.all([syncEach(paths, syncData), syncEach(directories, syncAll)]);
     }
     for (const [directory, count] of grown) if (this.grown.get(directory) === count) this.grown.delete(directory);
   }
