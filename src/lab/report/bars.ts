@@ -1,11 +1,12 @@
 /** Bars lie on their side, so that long names fit on a narrow screen. Their lengths are percentages, so they need no script. */
-import { escapeHtml, formatCell, formatNumber } from "./format.js";
+import { escapeHtml, formatCell } from "./format.js";
 import type { Chart } from "./report.js";
 import { colourOf } from "./style.js";
 
 const ROW_PX = 18;
 const BAR_PX = 14;
 const MAX_INTERVALS = 4;
+const TICK_FORMAT = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 
 type BarChart = Extract<Chart, { kind: "bars" }>;
 
@@ -69,7 +70,7 @@ export function barsHtml(chart: BarChart): string {
     ({ name }, index) => `<li><i style="background:${colourOf(index)}"></i>${escapeHtml(name)}</li>`,
   );
   const ticks = scale.ticks.map(
-    (tick) => `<text x="${percent(scale.place(tick))}" y="12" text-anchor="middle">${formatNumber(tick)}</text>`,
+    (tick) => `<text x="${percent(scale.place(tick))}" y="12" text-anchor="middle">${TICK_FORMAT.format(tick)}</text>`,
   );
   return `<ul class="legend">${legend.join("")}</ul>
 <div class="bars">

@@ -12,11 +12,12 @@ const DRAW = `
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name).trim();
 const number = (value) =>
   value == null ? "" : value.toLocaleString("en-US", Math.abs(value) < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
-const DASHES = [[], [8, 4], [2, 3]];
+const DASHES = [["solid", []], ["dashed", [8, 4]], ["dotted", [2, 3]]];
 
 function draw(place) {
   const chart = JSON.parse(place.dataset.chart);
   const isSparse = chart.x.length <= 12;
+  const dashOf = (index) => DASHES[isSparse ? index % DASHES.length : 0];
   const axis = { stroke: colour("--faint"), grid: { stroke: colour("--rule"), width: 1 }, ticks: { show: false } };
   const values = (_, splits) => splits.map(number);
   const atPoints = chart.logX && isSparse ? { splits: () => chart.x, filter: (_, splits) => splits } : {};
@@ -25,6 +26,7 @@ function draw(place) {
     width: place.clientWidth,
     height: 280,
     padding: [10, 20, 0, 0],
+    legend: { markers: { dash: (_, series) => dashOf(series - 1)[0] } },
     scales: {
       x: { time: false, ...(chart.logX ? { distr: 3, range: (_, low, high) => [low / 1.1, high * 1.1] } : {}) },
       y: chart.logY ? { distr: 3 } : { range: fromZero },
@@ -40,7 +42,7 @@ function draw(place) {
         value: (_, value) => number(value),
         stroke: colour("--series-" + (index % ${COLOUR_COUNT})),
         width: 2,
-        dash: DASHES[index % DASHES.length],
+        dash: dashOf(index)[1],
         ...(chart.kind === "steps" ? { paths: uPlot.paths.stepped({ align: 1 }), points: { show: chart.x.length === 1 } } : {}),
       })),
     ],

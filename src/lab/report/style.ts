@@ -54,5 +54,12 @@ figcaption { font-weight: 600; margin-bottom: 0.4rem; }
 .axis { text-align: center; }
 .uplot { font-family: inherit; }
 .u-legend { font-size: 13px; text-align: left; }
-.u-legend th { font-weight: 400; }
+.u-legend tbody { display: flex; flex-wrap: wrap; gap: 0 0.4rem; }
+.u-legend .u-series { margin: 0; }
+.u-legend .u-series > * { padding: 1px 2px; }
+.u-legend .u-series th { font-weight: 400; }
+.u-legend.u-inline.u-live th::after { content: none; }
+.u-legend .u-series:first-child { order: 1; visibility: hidden; color: var(--faint); }
+.uplot:hover .u-series:first-child { visibility: visible; }
+.u-legend .u-marker { width: 1.6em; height: 0; border-width: 3px 0 0 !important; }
 `;
