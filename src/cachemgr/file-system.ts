@@ -8,6 +8,8 @@ import type { Name } from "../protocol/names.js";
 /** Read only when a call has to wait, so that a caller can make the signal lazily. */
 export interface Interruptible {
   readonly signal?: AbortSignal;
+  /** Who calls, where that is known. */
+  readonly thread?: number;
 }
 
 export interface Stat {

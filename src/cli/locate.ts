@@ -81,7 +81,9 @@ export function locate(path: string, mounts: readonly MountLocation[] = allMount
 }
 
 /** A process that touched its own mount would wait for itself for ever. */
-export function checkPlaces({ mountPoint, cacheDirectory }: MountLocation): void {
+export function checkPlaces({ mountPoint, cacheDirectory, recordPath }: MountLocation & { recordPath?: string }): void {
+  if (recordPath !== undefined && [mountPoint, cacheDirectory].some((place) => isWithin(recordPath, place)))
+    throw new SetupError(`the recording ${recordPath} would lie in the mount or its cache; put it elsewhere`);
   if (isWithin(cacheDirectory, mountPoint) || isWithin(mountPoint, cacheDirectory)) {
     throw new SetupError(`the cache ${cacheDirectory} and the mount point ${mountPoint} overlap; keep them apart`);
   }

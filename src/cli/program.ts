@@ -41,6 +41,7 @@ function addMountCommands(program: Command): void {
     .option("--daemon", "go into the background once the mount is ready")
     .option("--allow-other", "let other local users in, as the files' modes allow")
     .option("--read-only", "refuse all changes")
+    .option("--record <file>", "write a trace of what programs do, for replay and tune; .gz compresses it", parsePath)
     .action(async (url, dir, options) => (await import("./commands/mount.js")).run(url, dir, options));
   program
     .command("sync")

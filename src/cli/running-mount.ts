@@ -3,6 +3,7 @@ import type { Client } from "../cachemgr/client.js";
 import { changedKeys, parseConfig } from "../cachemgr/config.js";
 import { DEFAULT_SETTINGS, type Settings } from "../cachemgr/settings.js";
 import { type Mount, mountFileSystem, prepareMountPoint } from "../fuse/index.js";
+import type { Recording } from "../lab/traces/record/index.js";
 import { connect } from "../library/connecting.js";
 import { resolvePath } from "../library/paths.js";
 import type { LinkSpec } from "../platform/link/spec.js";
@@ -27,6 +28,7 @@ export interface MountPlan extends MountLocation {
   readonly deviceName?: string;
   readonly allowOther?: boolean;
   readonly readOnly?: boolean;
+  readonly recordPath?: string;
 }
 
 const CHANGES: readonly Request["command"][] = ["settle", "share", "makeGroup", "removeGroup"];
@@ -62,6 +64,7 @@ export class RunningMount implements Controlled {
     private readonly plan: MountPlan,
     private readonly client: Client,
     private readonly mount: Promise<Mount>,
+    private readonly recording: Recording | undefined,
   ) {
     this.configuration = plan;
     this.closed = mount
@@ -79,6 +82,10 @@ export class RunningMount implements Controlled {
     const { mountPoint, cacheDirectory, allowOther, readOnly } = plan;
     checkPlaces(plan);
     await claimMountPoint(mountPoint);
+    const recording =
+      plan.recordPath === undefined
+        ? undefined
+        : await (await import("../lab/traces/record/index.js")).startRecording(plan.recordPath, platform);
     const files = await Promise.race([connect(plan.url, { ...plan, platform }), interrupted]);
     if (!files) throw new SetupError(`interrupted before ${mountPoint} was mounted; run the command again`);
     const { client } = files;
@@ -86,8 +93,8 @@ export class RunningMount implements Controlled {
     // Commands find a mount in the mount table, so the socket must answer before the mount is listed there.
     const mounting: Promise<Mount> = Promise.resolve()
       .then(() => running.listener.listen(cacheDirectory))
-      .then(() => mountFileSystem(client.fs, options));
-    const running: RunningMount = new RunningMount(platform, plan, client, mounting);
+      .then(() => mountFileSystem(recording?.watch(client.fs) ?? client.fs, options));
+    const running: RunningMount = new RunningMount(platform, plan, client, mounting, recording);
     await mounting.catch(() => running.ended);
     return running;
   }
@@ -183,7 +190,7 @@ export class RunningMount implements Controlled {
     this.listener.stopListening();
     const { link, unsent, refused } = this.client.status();
     this.lastProgress = { link, unsent };
-    await this.client.close();
+    await Promise.all([this.client.close(), this.recording?.close()]);
     return { unsent, refused };
   }
 }

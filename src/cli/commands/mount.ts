@@ -21,6 +21,7 @@ interface Options {
   readonly daemon?: boolean;
   readonly allowOther?: boolean;
   readonly readOnly?: boolean;
+  readonly record?: string;
 }
 
 /** Resolves when the mount is ready. */
@@ -61,6 +62,7 @@ export async function run(url: string, directory: string, options: Options): Pro
     link: options.link === undefined ? undefined : readLink(options.link),
     allowOther: options.allowOther,
     readOnly: options.readOnly,
+    recordPath: options.record === undefined ? undefined : canonicalPath(options.record),
   };
   checkPlaces(plan);
   const announce = (): void => print(`Mounted ${plan.mountPoint}. To stop: mfs unmount ${shellQuote(plan.mountPoint)}`);

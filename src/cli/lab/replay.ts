@@ -3,6 +3,7 @@ import { type Measures, replayOnTestbed } from "../../lab/replay/index.js";
 import { checkDiskRoom, checkSimulationRoom } from "../../lab/replay/limits.js";
 import { replayOnDirectory } from "../../lab/replay/on-directory.js";
 import { describeTrace, replayReport } from "../../lab/replay/report.js";
+import { diskThreads } from "../../lab/testbed/disk-threads.js";
 import { runTestbed, type TestbedKind } from "../../lab/testbed/index.js";
 import type { Trace } from "../../lab/traces/index.js";
 import { readLink, readSettings } from "../inputs.js";
@@ -11,6 +12,8 @@ import { checkNotOverwritten, type TraceOptions, withTrace } from "./trace-input
 
 /** The server's, and those of the clients that prepare and replay. */
 const MOUNTED_COPIES = 3;
+/** A thread that starts during the replay is measured as a slow call. Few processes are busy at the same moment. */
+const MAX_READY_THREADS = 16;
 const PLACES: Readonly<Record<TestbedKind, string>> = {
   simulated: "a simulated client and server",
   mounted: "a real mount and server",
@@ -29,8 +32,9 @@ export async function run(path: string, options: Options): Promise<void> {
   if (link !== undefined) readLink(link);
   checkNotOverwritten(path, [options.report]);
 
-  function replay(trace: Trace, { testbed, progress }: LabRun): Promise<Measures & { keptIn?: string }> {
+  async function replay(trace: Trace, { testbed, progress }: LabRun): Promise<Measures & { keptIn?: string }> {
     const common = { timeScale, progress, signal: testbed.signal };
+    if (testbed.kind !== "simulated") await diskThreads.reserve(Math.min(trace.processes, MAX_READY_THREADS));
     if (on !== undefined) return replayOnDirectory(on, trace, { ...common, keep });
     if (testbed.kind === "simulated") checkSimulationRoom(trace);
     else checkDiskRoom(trace, tmpdir(), MOUNTED_COPIES);

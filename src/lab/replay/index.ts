@@ -15,7 +15,7 @@ import { Scheduler } from "./scheduler.js";
 export type { Latency, Measures, Mismatch, Sample } from "./measures.js";
 
 /** Only a prefetch can read a file that the trace never opens. Past this size it is a hole. */
-const UNOPENED_DATA_BYTES = 1024 * 1024;
+export const UNOPENED_DATA_BYTES = 1024 * 1024;
 /** Writes are seeded by their line, so this seed gives other data. */
 const PREPARE_SEED = 0;
 const OPERATIONS_PER_PROGRESS = 256;

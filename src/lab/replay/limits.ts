@@ -7,6 +7,8 @@ import { preparedBytes } from "./index.js";
 
 /** A simulation holds the server's copy and two clients' in memory. */
 const MAX_SIMULATED_BYTES = 1024 ** 3;
+/** Its server keeps replaced versions for a while. */
+const MAX_SIMULATED_WRITE_BYTES = 4 * 1024 ** 3;
 const MAX_DAYS = 7;
 
 function checkRoom(trace: Trace, bytes: number, roomBytes: number, room: string): void {
@@ -19,6 +21,10 @@ function checkRoom(trace: Trace, bytes: number, roomBytes: number, room: string)
 
 export function checkSimulationRoom(trace: Trace): void {
   checkRoom(trace, Math.max(preparedBytes(trace), trace.largestBytes), MAX_SIMULATED_BYTES, "a simulation holds");
+  if (trace.writtenBytes > MAX_SIMULATED_WRITE_BYTES) {
+    const need = `the trace writes ${formatBytes(trace.writtenBytes)}, and a simulation takes ${formatBytes(MAX_SIMULATED_WRITE_BYTES)}`;
+    throw new SetupError(`${need}; replay it without --simulate`);
+  }
 }
 
 export function checkDiskRoom(trace: Trace, directory: string, copies: number): void {

@@ -9,6 +9,7 @@ export type Resource = string | number | Entry;
 
 export interface Step {
   readonly event: TraceEvent;
+  readonly entry: Entry | undefined;
   readonly isDirectory: boolean;
   /** Steps that only share a resource may pass each other. */
   readonly shared: readonly Resource[];
@@ -32,7 +33,7 @@ function stepOf(event: TraceEvent, entry: Entry | undefined, isDirectory: boolea
   if ("handle" in event) exclusive.push(event.handle);
   const changesContents = op === "write" || op === "truncate" || (op === "open" && event.truncate);
   if (entry) (changesContents ? exclusive : shared).push(entry);
-  return { event, isDirectory, shared, exclusive };
+  return { event, entry, isDirectory, shared, exclusive };
 }
 
 export function* planOf(trace: Trace): Generator<Step> {

@@ -1,4 +1,5 @@
 /** What every reader gives: one call that a program made, and how it ended. docs/traces.md describes each field. */
+import { createHash } from "node:crypto";
 import { z } from "zod";
 import { ERRNO_CODES, SetupError } from "../../protocol/errors.js";
 import { MAX_FILE_BYTES, MAX_NAME_BYTES } from "../../protocol/limits.js";
@@ -6,6 +7,7 @@ import { MAX_FILE_BYTES, MAX_NAME_BYTES } from "../../protocol/limits.js";
 export const MAX_PATH_BYTES = 3000;
 export const MAX_CALL_BYTES = 2 ** 30;
 export const MAX_TIME_MS = 366 * 86_400_000;
+const HASH_DIGITS = 16;
 
 /** Whether `path` stays below the root, and fits any Linux file system. The root itself is "". */
 export function isTracePath(path: string): boolean {
@@ -14,6 +16,13 @@ export function isTracePath(path: string): boolean {
   return (
     path.length * 3 <= MAX_NAME_BYTES || path.split("/").every((name) => Buffer.byteLength(name) <= MAX_NAME_BYTES)
   );
+}
+
+/** Shortens a name that has too many bytes, and keeps it apart from others. */
+export function fitName(name: string): string {
+  if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
+  const start = [...name].slice(0, Math.floor((MAX_NAME_BYTES - HASH_DIGITS - 1) / 4)).join("");
+  return `${start}~${createHash("sha256").update(name).digest("hex").slice(0, HASH_DIGITS)}`;
 }
 
 const PATH_RULE = `write a relative path of at most ${MAX_PATH_BYTES} bytes, with no name that is empty, ".", ".." or over ${MAX_NAME_BYTES} bytes`;

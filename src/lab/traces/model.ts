@@ -37,6 +37,10 @@ export class Entry {
     return this.home?.directory ? joinPath(this.home.directory.initialPath, this.home.name) : "";
   }
 
+  get hasEntries(): boolean {
+    return [...(this.children?.values() ?? [])].some((child) => child?.exists);
+  }
+
   confirm(type?: EntryType): void {
     this.type ??= type;
     if (this.exists) return;
@@ -129,6 +133,17 @@ export class Model {
     return entry?.exists ? entry : undefined;
   }
 
+  /** Whether the trace so far rules out that anything is at `path`. Asking changes nothing. */
+  isAbsent(path: string): boolean {
+    let entry = this.#root;
+    for (const name of path === "" ? [] : path.split("/")) {
+      const child = entry.children?.get(name);
+      if (!child) return child === null || !entry.home || entry.type === "file";
+      entry = child;
+    }
+    return false;
+  }
+
   /** What is at `path`, or may be. Undefined if nothing can be. */
   #at(path: string): Entry | undefined {
     let entry = this.#root;
@@ -216,8 +231,7 @@ export class Model {
     if (error === "EISDIR") return this.#found(path, "directory");
     if (error === "ENOTEMPTY") {
       const directory = this.#found(path, "directory");
-      const isEmpty = ![...(directory?.children?.values() ?? [])].some((child) => child?.exists);
-      if (directory && isEmpty) this.#child(directory, UNSEEN_ENTRY)?.confirm("file");
+      if (directory && !directory.hasEntries) this.#child(directory, UNSEEN_ENTRY)?.confirm("file");
       return directory;
     }
     const entry = this.#at(path);

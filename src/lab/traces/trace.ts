@@ -18,6 +18,8 @@ export interface Trace {
   readonly events: number;
   readonly durationMs: number;
   readonly processes: number;
+  /** Like `largestBytes`, without the files that are left out. */
+  readonly writtenBytes: number;
   /** Each after its directory. */
   readonly initial: readonly InitialEntry[];
   /** The serials of the directories among `initial`, which an open may reach before any call shows what they are. */
@@ -42,6 +44,7 @@ export class TraceBuilder implements EventSink {
   #firstMs: number | undefined;
   #lastMs = 0;
   #largestBytes = 0;
+  #writtenBytes = 0;
 
   constructor(private readonly maxFileBytes = Number.POSITIVE_INFINITY) {}
 
@@ -49,7 +52,10 @@ export class TraceBuilder implements EventSink {
     const entry = this.#model.apply(event);
     const size = entry?.type === "directory" ? 0 : Math.max(entry?.size ?? 0, entry?.initialSize ?? 0);
     if (entry && size > this.maxFileBytes) this.#dropped.add(entry.serial);
-    else this.#largestBytes = Math.max(this.#largestBytes, size);
+    else {
+      this.#largestBytes = Math.max(this.#largestBytes, size);
+      if (event.op === "write") this.#writtenBytes += event.length;
+    }
     if (event.timeMs !== undefined) {
       this.#firstMs ??= event.timeMs;
       this.#lastMs = Math.max(this.#lastMs, event.timeMs + (event.durationMs ?? 0));
@@ -91,6 +97,7 @@ export class TraceBuilder implements EventSink {
       events: this.#events,
       durationMs: this.#lastMs - (this.#firstMs ?? 0),
       processes: this.#processes.size,
+      writtenBytes: this.#writtenBytes,
       initial,
       directories,
       dropped,

@@ -1,10 +1,7 @@
 /** What Process Monitor exports and dbench load files share: Windows' paths, statuses and ways to open a file. */
-import { createHash } from "node:crypto";
 import type { ErrnoCode } from "../../protocol/errors.js";
-import { MAX_NAME_BYTES } from "../../protocol/limits.js";
-import { type CallOf, MAX_PATH_BYTES, parentOf, quote, TraceError } from "./event.js";
+import { type CallOf, fitName, MAX_PATH_BYTES, parentOf, quote, TraceError } from "./event.js";
 
-const HASH_DIGITS = 16;
 /** `\\?\`, `\\.\` and `\??\` only say how the rest is to be parsed. */
 const NAMESPACE = /^(\\\\[?.]|\\\?\?)\\/;
 const UNC = /^(\\\\|unc\\|\\device\\(mup|lanmanredirector)\\)/;
@@ -16,13 +13,6 @@ function foldCase(text: string): string {
     const folded = upper.toLowerCase();
     return upper.length === part.length && folded.length === part.length ? folded : part;
   });
-}
-
-/** Windows allows 255 characters, which may be three times as many bytes. */
-function fitName(name: string): string {
-  if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name;
-  const start = [...name].slice(0, Math.floor((MAX_NAME_BYTES - HASH_DIGITS - 1) / 4)).join("");
-  return `${start}~${createHash("sha256").update(name).digest("hex").slice(0, HASH_DIGITS)}`;
 }
 
 /**
