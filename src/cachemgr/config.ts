@@ -12,7 +12,7 @@ import { DEFAULT_SETTINGS, PAPER_SETTINGS, type Settings } from "./settings.js";
 
 export const MAX_CONFIG_BYTES = 64 * 1024;
 export const MIN_CACHE_BYTES = 1024 * 1024;
-const MAX_TOTAL_SHARE = 0.9;
+export const MAX_TOTAL_SHARE = 0.9;
 const PRESETS = { default: DEFAULT_SETTINGS, paper: PAPER_SETTINGS };
 
 /** Turns what the file has at `key` into a value, given the preset's. Throws a `Mistake`. */
@@ -177,6 +177,11 @@ function parseToml(text: string): Record<string, unknown> {
     const fix = 'write each setting once, as key = value, with text in straight quotes, such as cache-size = "10GB"';
     throw new Mistake(`line ${error.line}, column ${error.column}: ${cause}; ${fix}`);
   }
+}
+
+/** The keys, as they are written, of a file that `parseConfig` has taken. */
+export function configKeys(contents: Uint8Array): Record<string, unknown> {
+  return parseToml(decodeText(contents));
 }
 
 /** The settings in a TOML file's contents. A mistake is a one-line `SetupError` that starts with `fileName`. */

@@ -48,7 +48,7 @@ export function addLabOptions(command: Command): Command {
   return addOutcomeOptions(command);
 }
 
-function writing(path: string, action: () => void): void {
+export function writing(path: string, action: () => void): void {
   try {
     action();
   } catch (error) {

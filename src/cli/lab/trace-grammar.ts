@@ -1,10 +1,12 @@
 /** The commands that take a trace. */
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { OBJECTIVES } from "../../lab/tuner/objectives.js";
 import { parseBytes } from "../../platform/units.js";
-import { parsePath } from "../arguments.js";
-import { addLabOptions } from "./outcome.js";
+import { parsePath, parseTimeoutMs } from "../arguments.js";
+import { addLabOptions, addOutcomeOptions } from "./outcome.js";
 
 const MAX_TIME_SCALE = 1000;
+const DEFAULT_BUDGET_MS = 90_000;
 
 function parseTimeScale(text: string): number {
   if (/^(\d+(\.\d+)?|\.\d+)$/.test(text) && Number(text) <= MAX_TIME_SCALE) return Number(text);
@@ -42,4 +44,18 @@ export function addTraceCommands(program: Command): void {
     if (options.keep && options.on === undefined) replay.error("error: option '--keep' needs option '--on <dir>'");
     await (await import("./replay.js")).run(trace, options);
   });
+  const tune = addTraceCommand(program, "tune")
+    .description("search, in simulation, for the priority table that suits a trace and a link")
+    .requiredOption("--link <spec>", "the link, such as 256KB/s,50ms or 3g")
+    .requiredOption("--out <file>", "where to write the settings, for --config", parsePath)
+    .option("--config <file>", "the settings to start from (default: the defaults)", parsePath)
+    .addOption(
+      new Option("--objective <name>", "the time to make short").choices(Object.keys(OBJECTIVES)).default("balanced"),
+    )
+    .addOption(
+      new Option("--budget <time>", "how long to search, such as 5min")
+        .argParser(parseTimeoutMs)
+        .default(DEFAULT_BUDGET_MS, "90s"),
+    );
+  addOutcomeOptions(tune).action(async (trace, options) => (await import("./tune.js")).run(trace, options));
 }

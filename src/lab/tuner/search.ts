@@ -1,0 +1,58 @@
+/** A search that changes one thing at a time, keeps the best change, and goes round until nothing helps. */
+import { MAX_TOTAL_SHARE } from "../../cachemgr/config.js";
+import { LEVELS, type Level, type PriorityTable } from "../../protocol/priorities.js";
+
+const SHARES = [0, 0.05, 0.2, 0.5];
+const PERIODS_MS = [10, 25, 50, 100, 200];
+/** A smaller gain is as likely to be chance. */
+const MIN_GAIN = 0.005;
+
+export interface Scored {
+  readonly table: PriorityTable;
+  readonly score: number;
+}
+
+/** Undefined once there is no time left. */
+export type Evaluate = (table: PriorityTable) => Promise<number | undefined>;
+type Move = (table: PriorityTable) => PriorityTable[];
+
+/** Every other place for `level`, the ends first. */
+function placings(level: Level): Move {
+  return (table) => {
+    const others = table.order.filter((other) => other !== level);
+    const places = [0, others.length, ...others.keys()];
+    return places.map((place) => ({ ...table, order: others.toSpliced(place, 0, level) }));
+  };
+}
+
+function sharings(level: Level): Move {
+  return (table) =>
+    SHARES.map((share) => ({ ...table, minimumShares: { ...table.minimumShares, [level]: share } })).filter(
+      ({ minimumShares }) => LEVELS.reduce((sum, each) => sum + minimumShares[each], 0) <= MAX_TOTAL_SHARE,
+    );
+}
+
+const periods: Move = (table) => PERIODS_MS.map((sendPeriodMs) => ({ ...table, sendPeriodMs }));
+
+/** `busy` has the levels that carry anything, those that matter most first. Only their order and shares can matter. */
+export async function search(start: Scored, busy: readonly Level[], evaluate: Evaluate): Promise<Scored> {
+  const keyOf = ({ order, minimumShares, sendPeriodMs }: PriorityTable): string =>
+    `${order.filter((level) => busy.includes(level)).map((level) => `${level} ${minimumShares[level]}`)} ${sendPeriodMs}`;
+  const tried = new Set([keyOf(start.table)]);
+  const isNew = (table: PriorityTable): boolean => !tried.has(keyOf(table)) && Boolean(tried.add(keyOf(table)));
+  const moves = [...busy.map(placings), ...busy.map(sharings), periods];
+  let best = start;
+  for (let before: Scored | undefined; before !== best; ) {
+    before = best;
+    for (const move of moves) {
+      const tables = move(best.table).filter(isNew);
+      const scores = await Promise.all(tables.map(evaluate));
+      for (const [index, table] of tables.entries()) {
+        const score = scores[index];
+        if (score !== undefined && score < best.score * (1 - MIN_GAIN)) best = { table, score };
+      }
+      if (scores.includes(undefined)) return best;
+    }
+  }
+  return best;
+}
