@@ -31,6 +31,6 @@ export function readSettings({ config, cacheSize }: { config?: string; cacheSize
   throw new SetupError(`--cache-size ${cacheSize} is too small; give at least ${formatBytes(MIN_CACHE_BYTES)}`);
 }
 
-export function readLink(text: string): LinkSpec {
-  return parseOption("--link", () => readLinkSpec(text));
+export function readLink(text: string, option = "--link"): LinkSpec {
+  return parseOption(option, () => readLinkSpec(text));
 }

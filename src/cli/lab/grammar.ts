@@ -1,9 +1,11 @@
 /** The lab's commands. Like the others, each loads its code only when it runs. */
 import type { Command } from "commander";
+import { addExperimentCommand } from "./experiment-grammar.js";
 import { parseSeed } from "./outcome.js";
 import { addTraceCommands } from "./trace-grammar.js";
 
 export function addLabCommands(program: Command): void {
+  addExperimentCommand(program);
   addTraceCommands(program);
   program
     .command("link")

@@ -1,0 +1,138 @@
+/** Runs the cells of an experiment, several at once, and reports on them. */
+import { availableParallelism } from "node:os";
+import { Piscina } from "piscina";
+import type { Report } from "../report/report.js";
+import type { TestbedKind, TestbedOptions } from "../testbed/testbed.js";
+import { sum } from "../workloads/contents.js";
+import { type Job, runBatch, type Step } from "./batch.js";
+import { EXPERIMENTS, type ResultOf } from "./catalogue.js";
+import { type Choices, type ExperimentName, LIMITS } from "./choices.js";
+import type { Experiment, Result } from "./experiment.js";
+import { type Cell, cellsOf, describeCell, makePlan, type Plan } from "./plan.js";
+import { groupBy } from "./presentation.js";
+
+/** Real cells mostly wait for their links, so a few can run side by side without slowing each other. */
+const REAL_JOBS = 4;
+/** Starting and stopping a real server and its mounts. */
+const SET_UP_SECONDS = 4;
+
+const KINDS: Record<TestbedKind, string> = {
+  simulated: "Simulated, on a virtual clock: links and think time count, and processors and disks do not",
+  mounted: "In real time on real sockets, with each link emulated inside its client",
+  tc: "In real time on real sockets, with links shaped by tc",
+};
+
+export interface RunOptions {
+  readonly testbed: TestbedOptions;
+  /** How many cells run at once. */
+  readonly jobs?: number;
+  progress?(text: string): void;
+  /** Called before a real run starts. The time is missing if it cannot be known. */
+  starting?(cells: number, expectedSeconds: number | undefined): void;
+}
+
+export interface Outcome<Name extends ExperimentName> {
+  readonly plan: Plan;
+  readonly results: readonly ResultOf<Name>[];
+  readonly report: Report;
+}
+
+function batchesOf(cells: readonly Cell[], size: number): [string, Cell[]][] {
+  return groupBy(cells, (cell) => cell.case).flatMap(([name, own]) =>
+    groupBy(own, (cell) => Math.floor(own.indexOf(cell) / size)).map(([, batch]): [string, Cell[]] => [name, batch]),
+  );
+}
+
+/** When the last of `lanes` would end, if each takes the next cell as it comes free. */
+function expectedSeconds(experiment: Experiment, cells: readonly Cell[], plan: Plan, lanes: number): number {
+  const ends = new Array<number>(lanes).fill(0);
+  for (const cell of cells) {
+    ends.sort((a, b) => a - b);
+    ends[0] = sum([ends[0] ?? 0, SET_UP_SECONDS, experiment.expectedSeconds(cell, plan)], Number);
+  }
+  return Math.max(...ends);
+}
+
+/** The first failure stops the other lanes, and is thrown once they have cleaned up. */
+async function inLanes(
+  jobs: readonly Job[],
+  lanes: number,
+  interruption: AbortSignal | undefined,
+  run: (job: Job, signal: AbortSignal) => Promise<Result<object>[]>,
+): Promise<Result<object>[]> {
+  const failure = new AbortController();
+  const signal = AbortSignal.any(interruption ? [interruption, failure.signal] : [failure.signal]);
+  const results: Result<object>[][] = [];
+  const queue = jobs.entries();
+  const lane = async (): Promise<void> => {
+    for (const [index, job] of queue) {
+      signal.throwIfAborted();
+      results[index] = await run(job, AbortSignal.any([signal]));
+    }
+  };
+  await Promise.all(Array.from({ length: lanes }, () => lane().catch((error: unknown) => failure.abort(error))));
+  signal.throwIfAborted();
+  return results.flat();
+}
+
+async function runJobs(jobs: readonly Job[], lanes: number, options: RunOptions): Promise<Result<object>[]> {
+  const { testbed, progress } = options;
+  const total = sum(jobs, ({ cells }) => cells.length);
+  let [left, running] = [total, ""];
+  const onStep = ({ began }: Step): void => {
+    if (began) running = describeCell(began);
+    else left--;
+    progress?.(`${left} of ${total} cells left; ${running}`);
+  };
+  if (testbed.kind !== "simulated" || lanes === 1)
+    return inLanes(jobs, lanes, testbed.signal, (job, signal) =>
+      runBatch({ ...job, testbed: { ...testbed, signal } }, onStep),
+    );
+  const pool = new Piscina({
+    filename: new URL("./worker.js", import.meta.url).href,
+    resourceLimits: { maxYoungGenerationSizeMb: 192 },
+    minThreads: lanes,
+    maxThreads: lanes,
+  });
+  pool.on("message", onStep);
+  return inLanes(jobs, lanes, testbed.signal, (job, signal) => pool.run(job, { signal })).finally(() => pool.destroy());
+}
+
+function methodOf(experiment: Experiment, plan: Plan, kind: TestbedKind): Report["method"] {
+  const rates = plan.rates.length > 0 ? `${plan.rates.join(", ")} KB/s; ` : "";
+  return [
+    ["Run", KINDS[kind]],
+    ["Links", plan.link ?? `${rates}${plan.duplexes.join(" and ")} duplex; a round trip of ${plan.roundTrip} ms`],
+    ["Settings", '"default" has the default settings, and the others start from the paper preset'],
+    ...experiment.method(plan),
+    ["Scale", `${plan.scale}, with seed ${plan.seed}`],
+  ];
+}
+
+/** Throws a `SetupError` for choices that the experiment does not have. */
+export async function runExperiment<Name extends ExperimentName>(
+  name: Name,
+  choices: Choices,
+  options: RunOptions,
+): Promise<Outcome<Name>> {
+  const { kind, seed } = options.testbed;
+  const experiment: Experiment = EXPERIMENTS[name];
+  const plan = makePlan(name, experiment, choices, seed);
+  const cells = cellsOf(experiment, plan);
+  const isSimulated = kind === "simulated";
+  // Clients of one real server could come to share files with each other, so each real cell has a server of its own.
+  const jobs = batchesOf(cells, isSimulated ? experiment.batchSize : 1).map(
+    ([caseName, own]): Job => ({ name, case: caseName, cells: own, plan, testbed: { kind, seed } }),
+  );
+  const usual = isSimulated ? availableParallelism() : experiment.runsAlone ? 1 : REAL_JOBS;
+  const lanes = Math.min(options.jobs ?? usual, LIMITS.jobs[1], jobs.length);
+  if (!isSimulated)
+    options.starting?.(cells.length, plan.link ? undefined : expectedSeconds(experiment, cells, plan, lanes));
+  const results = await runJobs(jobs, lanes, options);
+  const report = {
+    title: experiment.title,
+    method: methodOf(experiment, plan, kind),
+    sections: experiment.sections(results, plan),
+  };
+  return { plan, results: results as ResultOf<Name>[], report };
+}
