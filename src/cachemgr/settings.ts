@@ -1,4 +1,5 @@
 import type { PrefetchSettings } from "../prefetch/prefetcher.js";
+import { MAX_TRANSFER_BYTES } from "../protocol/limits.js";
 import { DEFAULT_PRIORITIES, type PriorityTable } from "../protocol/priorities.js";
 
 export interface Settings extends PrefetchSettings {
@@ -48,3 +49,8 @@ export const PAPER_SETTINGS: Settings = {
     shortFirst: false,
   },
 };
+
+/** Whether a file crosses the link as one message, as in the paper, rather than in parts. */
+export function travelsWhole({ wholeFileFetch, deltas }: Settings, size: number): boolean {
+  return wholeFileFetch && !deltas && size <= MAX_TRANSFER_BYTES;
+}

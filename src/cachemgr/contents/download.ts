@@ -10,13 +10,12 @@ import {
 import type { Platform } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
-import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
 import type { Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import { Urgency } from "../session/urgency.js";
-import type { Settings } from "../settings.js";
+import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { DamagedBlobError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
@@ -113,8 +112,7 @@ export class Download {
     const { size } = this.target;
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
-    const { deltas, wholeFileFetch } = this.parts.settings();
-    if (size <= SMALL_FILE_BYTES || (wholeFileFetch && !deltas && size <= MAX_TRANSFER_BYTES)) {
+    if (size <= SMALL_FILE_BYTES || travelsWhole(this.parts.settings(), size)) {
       if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
       return this.#await(0, size, traffic);
     }

@@ -10,7 +10,7 @@ import type { Piece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
 import type { Link } from "../session/link.js";
-import type { Settings } from "../settings.js";
+import { type Settings, travelsWhole } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
 import type { Window } from "../window.js";
 import { nextChunks } from "./segments.js";
@@ -123,7 +123,7 @@ export class Upload {
     const nextSegment = (offset: number): Promise<RawChunk[]> => {
       const segment = this.#split(
         offset,
-        Math.min(MAX_TRANSFER_BYTES, Math.max(MIN_SEGMENT_BYTES, 4 * link.pace("up").partBytes)),
+        Math.min(MAX_TRANSFER_BYTES, Math.max(MIN_SEGMENT_BYTES, 4 * this.#partBytes)),
       );
       segment.catch(ignore);
       return segment;
@@ -172,7 +172,7 @@ export class Upload {
         bytes += chunk.size;
       }
       offset += chunk.size;
-      if (part.length > 0 && (isHeld || (bytes >= this.parts.link.pace("up").partBytes && !this.#isKnown(chunk)))) {
+      if (part.length > 0 && (isHeld || (bytes >= this.#partBytes && !this.#isKnown(chunk)))) {
         yield [partOffset, part];
         [part, bytes] = [[], 0];
       }
@@ -205,6 +205,11 @@ export class Upload {
     }
     this.#check();
     this.#remember(offset, chunks);
+  }
+
+  get #partBytes(): number {
+    const { link, settings } = this.parts;
+    return travelsWhole(settings(), this.job.contents.size) ? MAX_TRANSFER_BYTES : link.pace("up").partBytes;
   }
 
   get #usesDeltas(): boolean {
