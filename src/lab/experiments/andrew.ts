@@ -85,7 +85,7 @@ export const andrew: Experiment<AndrewMeasures> = {
 
   setUp: onSite(async (site, { plan }) => {
     const project = projectOf(plan);
-    await site.install([{ files: project.sources }]);
+    await site.install([{ files: project.sources }], "shared");
     return async (cell) => {
       const seats: Seat[] = [];
       while (seats.length < (cell.clients ?? 1))

@@ -3,7 +3,7 @@ import { DEFAULT_SETTINGS, PAPER_SETTINGS, type Settings } from "../../cachemgr/
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { type Collaboration, collaborate } from "../workloads/collaboration.js";
 import { MB } from "../workloads/contents.js";
-import { makeModules, REPOSITORY, WRITER_MS } from "../workloads/design.js";
+import { makeModules, WRITER_MS } from "../workloads/design.js";
 import { paperWith } from "./configurations.js";
 import { type Experiment, named, onSite } from "./experiment.js";
 import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
@@ -61,8 +61,7 @@ export const collab: Experiment<Collaboration> = {
 
   setUp: onSite(async (site, { plan }) => {
     const modules = makeModules(new SeededRandom(plan.seed), plan.scale, plan.writers);
-    await site.install([{ files: modules.flat() }]);
-    await site.inOffice((office) => office.share(REPOSITORY, "shared"));
+    await site.install([{ files: modules.flat() }], "shared");
     return (cell) => {
       const settings = named<Settings>(CONFIGURATIONS, cell.configuration);
       return collaborate(site, modules, {

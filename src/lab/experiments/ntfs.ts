@@ -15,8 +15,8 @@ import { WrittenBytes } from "../workloads/checked-folder.js";
 import { MB } from "../workloads/contents.js";
 import type { Site } from "../workloads/program.js";
 import { AFS_LIKE, paperWith } from "./configurations.js";
-import { type Experiment, named, onSite } from "./experiment.js";
-import { bytesPerSecondOf, type Cell, linkOf, type Plan } from "./plan.js";
+import { type Experiment, type Measure, named, onSite } from "./experiment.js";
+import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
 import { compare, grid, groupBy, percentOff, plot, withDuplex } from "./presentation.js";
 
 const CONFIGURATIONS = {
@@ -49,16 +49,20 @@ async function loadStart(name: SyntheticName, part: number, signal: AbortSignal 
   return builder.finish(whole.format, whole.description);
 }
 
-async function measure(site: Site, trace: Trace, cell: Cell, plan: Plan): Promise<NtfsMeasures> {
+async function prepare(site: Site, trace: Trace, plan: Plan): Promise<Measure<NtfsMeasures>> {
   const written = new WrittenBytes();
-  await site.inOffice(({ folder }) => prepareFolder(written.watch(folder), trace));
-  const { station } = await site.join("laptop", linkOf(cell, plan), named(CONFIGURATIONS, cell.configuration));
-  const measures = await replay({ ...station, folder: written.watch(station.folder) }, site.clock, trace);
-  const [wrong] = measures.firstMismatches;
-  if (wrong)
-    throw new Error(`${wrong.op} of ${wrong.path} gave ${wrong.actual}, where the trace has ${wrong.expected}`);
-  const { lastReadSeconds, lastCommitSeconds, readingSeconds } = measures;
-  return { lastReadSeconds, committedSeconds: lastCommitSeconds, readingSeconds };
+  await site.fill("unshared", ({ folder }) => prepareFolder(written.watch(folder), trace));
+  written.mark();
+  return async (cell) => {
+    await site.inOffice(({ folder }) => written.restore(folder));
+    const { station } = await site.join("laptop", linkOf(cell, plan), named(CONFIGURATIONS, cell.configuration));
+    const measures = await replay({ ...station, folder: written.watch(station.folder) }, site.clock, trace);
+    await station.close();
+    const [wrong] = measures.firstMismatches;
+    if (wrong) throw new Error(`${wrong.op} of ${wrong.path} gave ${wrong.actual}, and not ${wrong.expected}`);
+    const { lastReadSeconds, lastCommitSeconds, readingSeconds } = measures;
+    return { lastReadSeconds, committedSeconds: lastCommitSeconds, readingSeconds };
+  };
 }
 
 export const ntfs: Experiment<NtfsMeasures> = {
@@ -66,12 +70,11 @@ export const ntfs: Experiment<NtfsMeasures> = {
   cases: Object.keys(SYNTHETIC_TRACES),
   configurations: CONFIGURATIONS,
   takes: ["rates", "link"],
-  // A replay changes the files that it finds.
-  batchSize: 1,
+  batchSize: 10,
 
   async setUp(batch, use) {
     const trace = await loadStart(batch.case as SyntheticName, batch.plan.scale, batch.testbed.signal);
-    const prepared = onSite<NtfsMeasures>(async (site) => (cell) => measure(site, trace, cell, batch.plan));
+    const prepared = onSite((site) => prepare(site, trace, batch.plan));
     await prepared(batch, use).finally(() => closeTrace(trace));
   },
 

@@ -10,6 +10,26 @@ interface Piece {
 /** Remembers what is written through open files, and checks what is read. Files must not be truncated, moved or deleted. */
 export class WrittenBytes {
   readonly #pieces = new Map<string, Piece[]>();
+  #marked = new Map<string, number>();
+
+  /** Makes this the state that `restore` returns to. */
+  mark(): void {
+    this.#marked = new Map([...this.#pieces].map(([path, pieces]) => [path, pieces.length]));
+  }
+
+  async restore(folder: Folder): Promise<void> {
+    for (const [path, pieces] of this.#pieces) {
+      const kept = this.#marked.get(path);
+      if (kept === undefined) {
+        this.#pieces.delete(path);
+        await folder.unlink(path);
+      } else if (pieces.splice(kept).length > 0) {
+        const file = await folder.open(path, "w");
+        for (const { data, position } of pieces) await file.write(data, position);
+        await file.close();
+      }
+    }
+  }
 
   watch(folder: Folder): Folder {
     return {

@@ -4,7 +4,6 @@ import { KB, numbered, SeededFile, scaled, sum } from "./contents.js";
 import { type Desk, think } from "./program.js";
 import { VersionedFile } from "./versioned-file.js";
 
-export const REPOSITORY = "design";
 export const WRITER_MS = 120_000;
 const MODULES = 40;
 const MEMBERS = 334;
@@ -27,7 +26,7 @@ function within(random: SeededRandom, [low, high]: Range): number {
 }
 
 export function makeModules(random: SeededRandom, scale: number, least: number): Module[] {
-  const drafts = numbered(scaled(MODULES, scale, least), `${REPOSITORY}/module`).map((directory) => ({
+  const drafts = numbered(scaled(MODULES, scale, least), "design/module").map((directory) => ({
     directory,
     members: within(random, MEMBERS_PER_MODULE),
   }));

@@ -29,6 +29,8 @@ export interface Program {
   run(desk: Desk): Promise<void>;
 }
 
+type Sharing = "shared" | "unshared";
+
 /** A testbed that serves one run after another, each with clients of its own. */
 export class Site {
   #stations = 0;
@@ -56,8 +58,19 @@ export class Site {
     await office.close();
   }
 
-  install(programs: readonly Pick<Program, "files" | "groups">[]): Promise<void> {
-    return this.inOffice(async (office) => {
+  /**
+   * Fills the server. Left to itself, it would count the files as shared with the office, and with the clients of earlier
+   * runs, so their status is fixed.
+   */
+  async fill(status: Sharing, work: (office: Station) => Promise<void>): Promise<void> {
+    await this.inOffice(async (office) => {
+      await work(office);
+      for (const name of await office.folder.readdir(".")) await office.share(name, status);
+    });
+  }
+
+  install(programs: readonly Pick<Program, "files" | "groups">[], status: Sharing = "unshared"): Promise<void> {
+    return this.fill(status, async (office) => {
       const files = programs.flatMap((program) => program.files);
       await makeDirectories(office.folder, ".", files);
       for (const { path, data } of files) await office.folder.writeFile(path, data);
