@@ -2,8 +2,8 @@ import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
 import { DATA_DIRECTORY } from "../src/lab/world.js";
 import { checkServerData } from "../src/server/index.js";
-import { noisyFiles, prose } from "./support/reading.js";
-import { cost, KB, MB, noise, numbered, put, scenario, TRIP_MS } from "./support/scenario.js";
+import { noisyFiles } from "./support/reading.js";
+import { cost, KB, MB, noise, numbered, prose, put, scenario, TRIP_MS } from "./support/scenario.js";
 
 const LINK = "1024KB/s,50ms";
 

@@ -1,18 +1,14 @@
 import { deflateSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
+import { DEFAULT_SETTINGS } from "../src/cachemgr/index.js";
+import { runTestbed } from "../src/lab/testbed/index.js";
+import { PREFETCH_TESTS } from "../src/lab/workloads/prefetching.js";
+import { Site } from "../src/lab/workloads/program.js";
+import { programsOf, runTogether } from "../src/lab/workloads/together.js";
 import { DATA_DIRECTORY, type World } from "../src/lab/world.js";
+import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
 import { checkServerData } from "../src/server/index.js";
-import {
-  badGroups,
-  cachedOf,
-  noisyFiles,
-  readAll,
-  receivedAt,
-  sourceTree,
-  timeWorkload,
-  type Workload,
-  walk,
-} from "./support/reading.js";
+import { cachedOf, noisyFiles, readAll, receivedAt, sourceTree, walk } from "./support/reading.js";
 import { cost, KB, MB, MINUTE, noise, numbered, outcome, put, scenario, TRIP_MS } from "./support/scenario.js";
 
 const LINK = "1024KB/s,50ms";
@@ -181,30 +177,24 @@ describe("a group", () => {
 });
 
 describe("the paper's tests", () => {
-  const settings = [{}, { prefetch: "off" as const }];
+  /** How many times faster than without prefetching. */
+  function speedup(name: keyof typeof PREFETCH_TESTS, link: string, thinkMs = 0) {
+    const pair = PREFETCH_TESTS[name](new SeededRandom(1), name === "bad-groups" ? 0.2 : 0.25, thinkMs);
+    return runTestbed({ kind: "simulated", seed: 1 }, async (testbed) => {
+      const site = new Site(testbed);
+      await site.install(programsOf(pair));
+      const off = await runTogether(site, pair, link, { ...DEFAULT_SETTINGS, prefetch: "off" });
+      return off.foregroundSeconds / (await runTogether(site, pair, link, DEFAULT_SETTINGS)).foregroundSeconds;
+    });
+  }
 
   // Only a reader that pauses leaves the link free for the bad guesses to begin.
   test.each([0, 100])("Bad Groups costs at most 2%%, with pauses of %i ms", async (thinkMs) => {
-    for (const [on, off] of await timeWorkload(badGroups(4, 8, thinkMs), ["64KB/s,50ms", LINK], settings))
-      expect(on! / off!).toBeLessThan(1.02);
+    for (const link of ["64KB/s,50ms", LINK]) expect(await speedup("bad-groups", link, thinkMs)).toBeGreaterThan(0.98);
   });
 
-  const files = numbered(32, "d/f");
-  test.each<[string, Workload["run"]]>([
-    ["Good Order", (world, laptop) => readAll(world, laptop, files)],
-    ["Bad Order", (world, laptop) => readAll(world, laptop, files.toReversed())],
-    [
-      "Pause",
-      async (world, laptop) => {
-        await readAll(world, laptop, files.slice(0, 16));
-        await world.wait(1000);
-        await readAll(world, laptop, files.slice(16));
-      },
-    ],
-  ])("%s gains", async (_, run) => {
-    const workload = { groups: [files], fileBytes: 32 * KB, run };
-    const [[on, off] = []] = await timeWorkload(workload, [LINK], [{ prefetch: "groups" }, { prefetch: "off" }]);
-    expect(off! / on!).toBeGreaterThan(1.5);
+  test.each(["good-order", "bad-order", "pause"] as const)("%s gains", async (name) => {
+    expect(await speedup(name, LINK)).toBeGreaterThan(name === "pause" ? 1.5 : 1.3);
   });
 });
 

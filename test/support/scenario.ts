@@ -2,11 +2,10 @@ import { test } from "vitest";
 import type { LockRequest } from "../../src/cachemgr/index.js";
 import { CACHE_DIRECTORY, type Laptop, World } from "../../src/lab/world.js";
 import type { OpenFile } from "../../src/library/open-file.js";
-import { SeededRandom } from "../../src/platform/simulated/seeded-random.js";
 import { codeOf } from "../../src/protocol/errors.js";
 
-export const KB = 1024;
-export const MB = 1024 * KB;
+export { KB, MB, noise, numbered, prose } from "../../src/lab/workloads/contents.js";
+
 export const MINUTE = 60_000;
 /** Both have a round trip of `TRIP_MS`. */
 export const FAST = "10MB/s,50ms";
@@ -16,15 +15,6 @@ export const TRIP_MS = 50;
 /** A test that runs in a world of its own, on the virtual clock. */
 export function scenario(name: string, body: (world: World) => Promise<void>): void {
   test(name, () => new World(1).run(body));
-}
-
-/** Bytes that do not compress. */
-export function noise(size: number, seed = 1): Buffer {
-  return new SeededRandom(seed).bytes(size);
-}
-
-export function numbered(count: number, prefix: string): string[] {
-  return Array.from({ length: count }, (_, index) => `${prefix}${String(index).padStart(6, "0")}`);
 }
 
 export interface Cost {

@@ -7,6 +7,7 @@ import { VersionedFile } from "./versioned-file.js";
 export const WRITER_MS = 120_000;
 const MODULES = 40;
 const MEMBERS = 334;
+const MEAN_MEMBER_BYTES = 64 * KB;
 
 type Range = readonly [low: number, high: number];
 
@@ -33,10 +34,12 @@ export function makeModules(random: SeededRandom, scale: number, least: number):
   const wanted = Math.round((drafts.length * MEMBERS) / MODULES);
   while (sum(drafts, ({ members }) => members) !== wanted)
     random.pick(drafts).members = within(random, MEMBERS_PER_MODULE);
-  return drafts.map(({ directory, members }) => [
+  const sizes = drafts.map(({ members }) => Array.from({ length: members }, () => within(random, MEMBER_BYTES)));
+  const stretch = (wanted * MEAN_MEMBER_BYTES) / sum(sizes.flat(), Number);
+  return drafts.map(({ directory }, index) => [
     new VersionedFile(`${directory}/descriptor`, KB, random),
-    ...numbered(members, `${directory}/member`).map(
-      (path) => new VersionedFile(path, within(random, MEMBER_BYTES), random),
+    ...(sizes[index] ?? []).map(
+      (size, member) => new VersionedFile(`${directory}/member${member}`, Math.round(size * stretch), random),
     ),
   ]);
 }

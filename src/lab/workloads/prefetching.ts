@@ -24,8 +24,11 @@ export const simultaneousWriteback: MakePrograms = (random, scale, thinkMs) => [
 
 export const PREFETCH_TESTS = {
   "bad-groups": (random, scale, thinkMs) => {
-    const groups = numbered(scaled(16, scale), "d").map((directory) => equalFiles(random, directory, 64, 128 * KB));
-    const order = [0, 32].flatMap((index) => groups.flatMap((group) => group[index] ?? []));
+    const members = scaled(64, scale);
+    const groups = numbered(scaled(16, scale), "d").map((directory) =>
+      equalFiles(random, directory, members, 128 * KB),
+    );
+    const order = [0, members >> 1].flatMap((index) => groups.flatMap((group) => group[index] ?? []));
     return [{ ...reader(order, thinkMs), files: groups.flat(), groups }];
   },
   "bad-order": (random, scale, thinkMs) => {

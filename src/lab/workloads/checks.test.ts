@@ -1,0 +1,60 @@
+import { expect, it } from "vitest";
+import { SeededRandom } from "../../platform/simulated/seeded-random.js";
+import { runTestbed } from "../testbed/index.js";
+import { WrittenBytes } from "./checked-folder.js";
+import { makeProject } from "./compile.js";
+import { bytesOf, KB, MB, noise, SeededFile } from "./contents.js";
+import { makeModules } from "./design.js";
+import { type Desk, readChecked, think } from "./program.js";
+import { VersionedFile } from "./versioned-file.js";
+
+function atDesk(work: (desk: Desk) => Promise<void>) {
+  return runTestbed({ kind: "simulated", seed: 1 }, async (testbed) =>
+    work({ clock: testbed.clock, folder: (await testbed.station("ann")).folder, home: "." }),
+  );
+}
+
+it("refuses a file with other contents", () =>
+  atDesk(async ({ folder }) => {
+    await folder.writeFile("a", noise(100));
+    await expect(readChecked(folder, new SeededFile("a", 100, new SeededRandom(1)))).rejects.toThrow("other contents");
+  }));
+
+it("checks reads against overlapping writes, and restores what was marked", () =>
+  atDesk(async ({ folder }) => {
+    const written = new WrittenBytes();
+    const file = await written.watch(folder).open("a", "w+");
+    await file.write(Buffer.from("abcdef"), 0);
+    written.mark();
+    await file.write(Buffer.from("XY"), 2);
+    expect(await file.read(Buffer.alloc(9), 3)).toBe(3);
+    await file.close();
+    await (await written.watch(folder).open("new", "w")).close();
+    await written.restore(folder);
+    expect([await folder.readdir("."), String(await folder.readFile("a"))]).toEqual([["a"], "abcdef"]);
+    await folder.writeFile("a", Buffer.from("abcdeF"));
+    await expect((await written.watch(folder).open("a", "r")).read(Buffer.alloc(2), 4)).rejects.toThrow("other");
+  }));
+
+it("calls a read stale only if a later close had returned before it began", () =>
+  atDesk(async (desk) => {
+    const file = new VersionedFile("a", 100, new SeededRandom(1));
+    const late = { ...desk, folder: Object.create(desk.folder, { readFile: { value: () => first } }) };
+    const first = think(desk.clock, 500).then(() => file.data);
+    const overtaken = file.read(late);
+    await file.write(desk);
+    expect(await overtaken).toEqual({ version: 0 });
+    expect(await file.read(late)).toEqual({ version: 0, staleForMs: expect.closeTo(500, -1) });
+    expect(await file.read(desk)).toEqual({ version: 1 });
+    await desk.folder.writeFile("a", Buffer.concat([file.data.subarray(0, 50), noise(50)]));
+    await expect(file.read(desk)).rejects.toThrow("other contents");
+  }));
+
+it("has the paper's sizes", () => {
+  const modules = makeModules(new SeededRandom(1), 1, 1);
+  expect([modules.length, modules.flat().length - modules.length]).toEqual([40, 334]);
+  expect(Math.round(bytesOf(modules.flat()) / MB)).toBe(21);
+  const { sources, units } = makeProject(new SeededRandom(1), { directories: 5, files: 70, bytes: 200 * KB });
+  expect(Math.round(bytesOf(sources) / KB)).toBe(200);
+  expect(new Set(units.flatMap(({ inputs }) => inputs)).size).toBe(70);
+});
