@@ -29,7 +29,7 @@ describeMounted("mfs reload", () => {
 
   it("takes a new file, even from the mount itself, and lets flags win", async () => {
     const cluster = await Cluster.serving();
-    const device = await cluster.mount("laptop", "--cache-size", "50MB");
+    const device = await cluster.mount("laptop", "--cache-size", "50MB", "--config", "/dev/stdin");
     expect((await cluster.mfs("reload", device.path)).stderr).toContain("give one with --config");
     const config = join(device.path, "tuned.toml");
     writeFileSync(config, TUNED);

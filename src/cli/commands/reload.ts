@@ -4,8 +4,11 @@ import { SetupError } from "../../protocol/errors.js";
 import { ask } from "../control/ask.js";
 import { readConfig } from "../inputs.js";
 import { describeError } from "../lifetime.js";
-import { locate } from "../locate.js";
+import { locate, type MountLocation } from "../locate.js";
 import { print, printJson, warn } from "../output.js";
+
+/** Such a path named something else in the process that first read it. */
+const DESCRIPTOR = /^\/(dev\/stdin$|dev\/fd\/|proc\/)/;
 
 /** This command reads the file, since it may be a pipe, or in the mount, which the mount's own process must not touch. */
 function readChecked(path: string): Buffer {
@@ -18,10 +21,15 @@ function readChecked(path: string): Buffer {
   }
 }
 
+async function lastLoaded(mount: MountLocation): Promise<string> {
+  const path = await ask(mount, { command: "configPath" });
+  if (path !== null && !DESCRIPTOR.test(path)) return path;
+  throw new SetupError(`${mount.mountPoint} has no configuration file to read again; give one with --config`);
+}
+
 export async function run(directory: string, { config, json }: { config?: string; json?: boolean }): Promise<void> {
   const mount = locate(directory);
-  const path = config === undefined ? await ask(mount, { command: "configPath" }) : resolve(config);
-  if (path === null) throw new SetupError(`${mount.mountPoint} has no configuration file yet; give one with --config`);
+  const path = config === undefined ? await lastLoaded(mount) : resolve(config);
   const result = await ask(mount, { command: "reload", path, contents: readChecked(path).toString("base64") });
   const { changed, overridden } = result;
   if (json) return printJson({ config: path, ...result });

@@ -35,7 +35,8 @@ export class Topology {
   private readonly relay = new Child<RelayApi>("tc/relay.js", "the link's relay", { parameters: [this.name] });
   private readonly clients: Host[] = [];
   private hasNetem = false;
-  private lastChange: Promise<unknown> = Promise.resolve();
+  /** The latest change to each client. */
+  private readonly lastChanges: Promise<unknown>[] = [];
   private closing: Promise<void> | undefined;
 
   private constructor(private readonly seed: number) {
@@ -59,9 +60,9 @@ export class Topology {
   }
 
   addClient(link?: LinkSpec): Promise<ClientHost> {
-    return this.inTurn(async () => {
+    const index = this.lastChanges.length;
+    return this.inTurn(index, async () => {
       const { name, far, hasNetem } = this;
-      const index = this.clients.length;
       if (index >= MAX_CLIENTS) throw new SetupError(`tc shapes links for at most ${MAX_CLIENTS} clients; use fewer`);
       const near = new Host(`${name}-near${index}`, clientAddress(index));
       this.clients.push(near);
@@ -70,13 +71,17 @@ export class Topology {
       const router = new Router({ namespace, near, far, farDevice: `link${index}`, hasNetem, relay });
       await router.build();
       await router.reshape(link);
-      return { host: near, method: () => router.method, reshape: (next) => this.inTurn(() => router.reshape(next)) };
+      return {
+        host: near,
+        method: () => router.method,
+        reshape: (next) => this.inTurn(index, () => router.reshape(next)),
+      };
     });
   }
 
   /** Ends the programs on the clients, which can still say goodbye to the far host, and then removes everything. */
   close(): Promise<void> {
-    this.closing ??= this.lastChange
+    this.closing ??= Promise.all(this.lastChanges)
       .then(() => endProcesses(this.clients.map(({ namespace }) => namespace)))
       .then(() => removeNamespaces((name) => name.startsWith(`${this.name}-`)))
       .finally(() => {
@@ -104,13 +109,12 @@ export class Topology {
     );
   }
 
-  /** The kernel makes such changes one at a time anyway. */
-  private inTurn<T>(change: () => Promise<T>): Promise<T> {
-    const result = this.lastChange.then(() => {
+  private inTurn<T>(client: number, change: () => Promise<T>): Promise<T> {
+    const result = Promise.resolve(this.lastChanges[client]).then(() => {
       if (this.closing) throw new Error("the topology is closed");
       return change();
     });
-    this.lastChange = result.catch(() => {});
+    this.lastChanges[client] = result.catch(() => {});
     return result;
   }
 }
