@@ -6,7 +6,7 @@ import { MB } from "../workloads/contents.js";
 import { makeModules, WRITER_MS } from "../workloads/design.js";
 import { paperWith } from "./configurations.js";
 import { type Experiment, named, onSite } from "./experiment.js";
-import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
+import { bytesPerSecondOf, type Cell, linkOf, type Plan } from "./plan.js";
 import { compare, grid, groupBy, percentMore, plot, type Value, withDuplex } from "./presentation.js";
 
 const READER_KBPS = 1024;
@@ -48,7 +48,7 @@ function rowsOf(quantities: typeof TIMES): Record<string, Value<Collaboration>> 
   return Object.fromEntries(quantities.map(([title, unit, value]) => [`${title} (${unit})`, value]));
 }
 
-function readerLinkOf(plan: Plan, duplex: "half" | "full" | null): string {
+function readerLinkOf(plan: Plan, duplex: Cell["duplex"]): string {
   return plan.readerLink ?? linkOf({ rateKBps: READER_KBPS, duplex }, { ...plan, link: undefined });
 }
 
@@ -105,9 +105,7 @@ export const collab: Experiment<Collaboration> = {
             quantities === TIMES
               ? grid(group, { ...rowsOf(TIMES), "Stalest read (s)": (result) => result.stalestSeconds }, 2)
               : grid(group, { ...rowsOf(COUNTS), "All reads": (result) => result.reads }, 0),
-          charts: quantities.map(([title, unit, value]) =>
-            plot(group, { title, yLabel: `${title} (${unit})`, value, kind: "bars" }),
-          ),
+          charts: quantities.map(([title, unit, value]) => plot(group, { title, yLabel: `${title} (${unit})`, value })),
         }),
       ),
     ),

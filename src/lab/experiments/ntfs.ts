@@ -1,6 +1,7 @@
 /** The paper's Figure 5, on synthetic traces with the totals of its Table 3. */
 import { DEFAULT_SETTINGS } from "../../cachemgr/index.js";
 import { prepareFolder, replay } from "../replay/index.js";
+import type { Chart } from "../report/report.js";
 import {
   closeTrace,
   loadTrace,
@@ -15,9 +16,9 @@ import { WrittenBytes } from "../workloads/checked-folder.js";
 import { MB } from "../workloads/contents.js";
 import type { Site } from "../workloads/program.js";
 import { AFS_LIKE, paperWith } from "./configurations.js";
-import { type Experiment, type Measure, named, onSite } from "./experiment.js";
+import { type Experiment, type Measure, named, onSite, type Result } from "./experiment.js";
 import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
-import { compare, grid, groupBy, percentOff, plot, withDuplex } from "./presentation.js";
+import { compare, grid, groupBy, percentOff, withDuplex } from "./presentation.js";
 
 const CONFIGURATIONS = {
   "sync-uniform": AFS_LIKE,
@@ -62,6 +63,22 @@ async function prepare(site: Site, trace: Trace, plan: Plan): Promise<Measure<Nt
     if (wrong) throw new Error(`${wrong.op} of ${wrong.path} gave ${wrong.actual}, and not ${wrong.expected}`);
     const { lastReadSeconds, lastCommitSeconds, readingSeconds } = measures;
     return { lastReadSeconds, committedSeconds: lastCommitSeconds, readingSeconds };
+  };
+}
+
+function barsOf(results: readonly Result<NtfsMeasures>[], rateKBps: number | null): Chart {
+  const later = results.map((result) => Math.max(0, (result.committedSeconds ?? 0) - result.lastReadSeconds));
+  return {
+    kind: "bars",
+    stacked: true,
+    title: rateKBps ? `At ${rateKBps} KB/s` : "The whole trace",
+    xLabel: "",
+    yLabel: "Time (s)",
+    x: results.map(({ configuration }) => configuration),
+    series: [
+      { name: "to the last read", values: results.map((result) => result.lastReadSeconds) },
+      { name: "then to the last commit", values: later },
+    ],
   };
 }
 
@@ -116,20 +133,7 @@ export const ntfs: Experiment<NtfsMeasures> = {
         },
         0,
       ),
-      charts: [
-        plot(group, {
-          title: "Last read",
-          yLabel: "Time (s)",
-          kind: "bars",
-          value: (result) => result.lastReadSeconds,
-        }),
-        plot(group, {
-          title: "Last commit",
-          yLabel: "Time (s)",
-          kind: "bars",
-          value: (result) => result.committedSeconds,
-        }),
-      ],
+      charts: groupBy(group, ({ rateKBps }) => rateKBps).map(([rate, own]) => barsOf(own, rate)),
     })),
   ],
 };

@@ -1,10 +1,11 @@
 /** The paper's Figure 6. */
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { type MakePrograms, PREFETCH_TESTS } from "../workloads/prefetching.js";
-import { expectedSeconds, type Pair, type PairTimes, programsOf, runTogether } from "../workloads/together.js";
+import type { Pair, PairTimes } from "../workloads/together.js";
 import { PREFETCH_CONFIGURATIONS } from "./configurations.js";
-import { type Experiment, named, onSite } from "./experiment.js";
-import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
+import { type Experiment, named } from "./experiment.js";
+import { timingPairs } from "./pairs.js";
+import type { Plan } from "./plan.js";
 import { compare, grid, groupBy, percentMore, speedups } from "./presentation.js";
 
 function pairOf(name: string, { seed, scale, think }: Plan): Pair {
@@ -18,18 +19,10 @@ function seconds(result: PairTimes): number {
 export const prefetch: Experiment<PairTimes> = {
   title: "Prefetching",
   cases: Object.keys(PREFETCH_TESTS),
-  configurations: PREFETCH_CONFIGURATIONS,
   takes: ["rates", "link", "think"],
   batchSize: 15,
 
-  setUp: onSite(async (site, { case: name, plan }) => {
-    const pair = pairOf(name, plan);
-    await site.install(programsOf(pair));
-    return (cell) => runTogether(site, pair, linkOf(cell, plan), named(PREFETCH_CONFIGURATIONS, cell.configuration));
-  }),
-
-  expectedSeconds: (cell, plan) =>
-    expectedSeconds(pairOf(cell.case, plan), bytesPerSecondOf(cell), cell.duplex === "half"),
+  ...timingPairs(PREFETCH_CONFIGURATIONS, pairOf),
 
   method: (plan) => [
     ["Think time", `${plan.think} ms after each file, except in read-write`],

@@ -63,20 +63,17 @@ export interface Plot<R> {
   readonly yLabel: string;
   readonly value: Value<R>;
   readonly axis?: Axis;
-  /** Lines need two points or more, and otherwise become bars. */
-  readonly kind?: "lines" | "bars";
-  readonly logY?: boolean;
 }
 
-/** A series for each configuration that has a value. */
-export function plot<R extends Cell>(results: readonly R[], { value, axis = RATE, kind, ...labels }: Plot<R>): Chart {
+/** A series for each configuration that has a value: lines, or bars if the axis has only one point. */
+export function plot<R extends Cell>(results: readonly R[], { value, axis = RATE, ...labels }: Plot<R>): Chart {
   const points = groupBy(results, axis.of);
   const series = configurationsOf(results)
     .map((name) => ({ name, values: points.map(([, row]) => valueAt(row, name, value)) }))
     .filter(({ values }) => values.some((y) => y !== null));
   const x = points.flatMap(([point]) => point ?? []);
   const base = { ...labels, xLabel: x.length > 0 ? axis.label : "", series };
-  if (x.length > 1 && kind !== "bars") return { ...base, kind: "lines", x, logX: true };
+  if (x.length > 1) return { ...base, kind: "lines", x, logX: true };
   return { ...base, kind: "bars", x: x.length > 0 ? x.map(String) : [""] };
 }
 

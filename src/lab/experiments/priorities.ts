@@ -2,10 +2,11 @@
 import { DEFAULT_SETTINGS } from "../../cachemgr/index.js";
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { compile, grep, type MakeProgram, read, write } from "../workloads/contention.js";
-import { expectedSeconds, type Pair, type PairTimes, programsOf, runTogether } from "../workloads/together.js";
+import type { Pair, PairTimes } from "../workloads/together.js";
 import { AFS_LIKE, paperWith } from "./configurations.js";
-import { type Experiment, named, onSite } from "./experiment.js";
-import { bytesPerSecondOf, linkOf, type Plan } from "./plan.js";
+import { type Experiment, named } from "./experiment.js";
+import { timingPairs } from "./pairs.js";
+import type { Plan } from "./plan.js";
 import { compare, grid, groupBy, percentOff, speedups, withDuplex } from "./presentation.js";
 
 const PAIRS: Record<string, readonly [MakeProgram, MakeProgram]> = {
@@ -37,18 +38,10 @@ function pairOf(name: string, { seed, scale }: Plan): Pair {
 export const priorities: Experiment<PairTimes> = {
   title: "Priorities and writeback",
   cases: Object.keys(PAIRS),
-  configurations: CONFIGURATIONS,
   takes: ["rates", "link"],
   batchSize: 7,
 
-  setUp: onSite(async (site, { case: name, plan }) => {
-    const pair = pairOf(name, plan);
-    await site.install(programsOf(pair));
-    return (cell) => runTogether(site, pair, linkOf(cell, plan), named(CONFIGURATIONS, cell.configuration));
-  }),
-
-  expectedSeconds: (cell, plan) =>
-    expectedSeconds(pairOf(cell.case, plan), bytesPerSecondOf(cell), cell.duplex === "half"),
+  ...timingPairs(CONFIGURATIONS, pairOf),
 
   method: () => [
     ["Contents", "Synthetic source text for Grep and for what Compile reads; all else does not compress"],

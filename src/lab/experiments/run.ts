@@ -48,7 +48,7 @@ function expectedSeconds(experiment: Experiment, cells: readonly Cell[], plan: P
   const ends = new Array<number>(lanes).fill(0);
   for (const cell of cells) {
     ends.sort((a, b) => a - b);
-    ends[0] = sum([ends[0] ?? 0, SET_UP_SECONDS, experiment.expectedSeconds(cell, plan)], Number);
+    ends[0] = (ends[0] ?? 0) + SET_UP_SECONDS + experiment.expectedSeconds(cell, plan);
   }
   return Math.max(...ends);
 }

@@ -90,9 +90,9 @@ function callsBetween(marks: readonly Activity[]): Calls[] {
 }
 
 function countTable(results: readonly Result<VariableMeasures>[]): Table {
-  const titles = ["Configuration", "Period", ...Object.keys(KINDS), "raised prefetches"];
+  const counts = [...Object.keys(KINDS), "raised prefetches"].map((title) => ({ title, digits: 0 }));
   return {
-    columns: titles.map((title) => ({ title, digits: 0 })),
+    columns: [{ title: "Configuration" }, { title: "Period" }, ...counts],
     rows: results.flatMap(({ configuration, calls }) =>
       groupBy(calls, ({ period }) => period).map(([period, kinds], index) => [
         index === 0 ? configuration : "",
@@ -104,15 +104,26 @@ function countTable(results: readonly Result<VariableMeasures>[]): Table {
   };
 }
 
-function timeCharts({ configuration, calls }: Result<VariableMeasures>): Chart[] {
-  return groupBy(calls, ({ period }) => period).map(([period, kinds]) => ({
+function timeChart(results: readonly Result<VariableMeasures>[], period: Calls["period"]): Chart {
+  const bars = Object.keys(KINDS).flatMap((kind) =>
+    results.flatMap(({ configuration, calls }) =>
+      calls
+        .filter((totals) => totals.period === period && totals.kind === kind && totals.count > 0)
+        .map((totals) => ({ name: `${kind} (${configuration})`, totals })),
+    ),
+  );
+  return {
     kind: "bars",
-    title: `${configuration}, ${period} bandwidth`,
+    stacked: true,
+    title: `Time in calls at ${period} bandwidth`,
     xLabel: "Kind of call",
     yLabel: "Total time (s)",
-    x: kinds.map(({ kind }) => kind),
-    series: Object.entries(PARTS).map(([name, key]) => ({ name, values: kinds.map((kind) => kind[key] / 1000) })),
-  }));
+    x: bars.map(({ name }) => name),
+    series: Object.entries(PARTS).map(([name, key]) => ({
+      name,
+      values: bars.map(({ totals }) => totals[key] / 1000),
+    })),
+  };
 }
 
 function traceSection({ scale }: Plan): Section {
@@ -172,7 +183,7 @@ export const variable: Experiment<VariableMeasures> = {
       title,
       text: ["A call counts in the period in which it was answered. Calls overlap, so their times do not add up."],
       table: countTable(group),
-      charts: group.flatMap(timeCharts),
+      charts: PERIODS.map((period) => timeChart(group, period)),
     })),
   ],
 };

@@ -31,8 +31,17 @@ function linearScale(ticks: readonly number[]): Scale {
   return { ticks, place: (value) => (100 * (value - low)) / (high - low) };
 }
 
-function scaleOf({ series, logY }: BarChart): Scale {
-  const values = series.flatMap(({ values }) => values.filter((value): value is number => Number.isFinite(value)));
+/** The sum of the first `count` series at one `x`. */
+function stackAt({ series }: BarChart, index: number, count: number): number {
+  return series.slice(0, count).reduce((sum, { values }) => sum + (values[index] || 0), 0);
+}
+
+function scaleOf(chart: BarChart): Scale {
+  const { series, logY, stacked, x } = chart;
+  const all = stacked
+    ? x.map((_, index) => stackAt(chart, index, series.length))
+    : series.flatMap(({ values }) => values);
+  const values = all.filter((value): value is number => Number.isFinite(value));
   const logs = values.filter((value) => value > 0).map(Math.log10);
   if (!logY || logs.length === 0) return linearScale(ticksOver(Math.min(0, ...values), Math.max(0, ...values), 0));
   // The scale starts below the least value, which would otherwise have no bar.
@@ -51,16 +60,17 @@ function group(chart: BarChart, scale: Scale, index: number): string {
   });
   const bars = chart.series.map(({ name, values }, row) => {
     const value = values[index];
-    const [base, end] = [scale.place(0), scale.place(Number.isFinite(value) ? Number(value) : 0)];
-    const label = formatCell(value);
-    const y = row * ROW_PX + ROW_PX - BAR_PX;
+    const start = chart.stacked ? stackAt(chart, index, row) : 0;
+    const stop = start + (Number.isFinite(value) ? Number(value) : 0);
+    const [base, end] = [scale.place(start), scale.place(stop)];
+    const y = (chart.stacked ? 0 : row * ROW_PX) + ROW_PX - BAR_PX;
     const shape = `x="${percent(Math.min(base, end))}" y="${y}" width="${percent(Math.abs(end - base))}" height="${BAR_PX}"`;
-    return (
-      `<rect ${shape} style="fill:${colourOf(row)}"><title>${escapeHtml(name)}: ${label}</title></rect>` +
-      `<text x="${percent(Math.max(base, end))}" dx="4" y="${y + BAR_PX - 3}">${label}</text>`
-    );
+    const bar = `<rect ${shape} style="fill:${colourOf(row)}"><title>${escapeHtml(name)}: ${formatCell(value)}</title></rect>`;
+    if (chart.stacked && row < chart.series.length - 1) return bar;
+    const label = formatCell(chart.stacked ? stop : value);
+    return `${bar}<text x="${percent(Math.max(base, end))}" dx="4" y="${y + BAR_PX - 3}">${label}</text>`;
   });
-  const height = chart.series.length * ROW_PX + ROW_PX - BAR_PX;
+  const height = (chart.stacked ? 1 : chart.series.length) * ROW_PX + ROW_PX - BAR_PX;
   return `<div class="name">${escapeHtml(chart.x[index] ?? "")}</div><svg height="${height}">${grid.join("")}${bars.join("")}</svg>`;
 }
 

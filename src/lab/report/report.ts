@@ -25,7 +25,8 @@ interface ChartBase {
 
 export type Chart =
   | (ChartBase & { readonly kind: "lines" | "steps"; readonly x: readonly number[]; readonly logX?: boolean })
-  | (ChartBase & { readonly kind: "bars"; readonly x: readonly string[] });
+  /** `stacked` series lie end to end in one bar, and must not be negative. */
+  | (ChartBase & { readonly kind: "bars"; readonly x: readonly string[]; readonly stacked?: boolean });
 
 export interface Section {
   readonly title: string;
