@@ -76,11 +76,11 @@ export function choose(
   return beats("found", earlier) ? "found" : earlier;
 }
 
+/** By what the client sends, since it is on the way up that levels of all kinds compete. */
 function busyLevels({ bytesByPriority }: Measures): Level[] {
   return (bytesByPriority ?? [])
-    .map(({ level, sent, received }) => ({ level, bytes: sent + received }))
-    .filter(({ bytes }) => bytes > 0)
-    .sort((a, b) => b.bytes - a.bytes)
+    .filter(({ sent, received }) => sent + received > 0)
+    .sort((a, b) => b.sent - a.sent)
     .map(({ level }) => level);
 }
 
@@ -95,12 +95,11 @@ async function tuneOn(pool: SimulationPool, searched: Part, scored: Part, option
     seed,
     settings: { ...settings, priorities },
   });
-  /** The time to keep for judging what is found. */
-  let reserveMs = 0;
+
   async function judge(table: PriorityTable): Promise<Contender> {
-    const { measures, tookMs } = await pool.run(jobOf(scored, table));
+    const { measures } = await pool.run(jobOf(scored, table));
     const { seconds, readingSeconds, writingSeconds, lastCommitSeconds, mismatches } = measures;
-    reserveMs = Math.max(reserveMs, tookMs);
+
     return { table, score: scoreOf(measures), seconds, readingSeconds, writingSeconds, lastCommitSeconds, mismatches };
   }
 
@@ -120,7 +119,11 @@ async function tuneOn(pool: SimulationPool, searched: Part, scored: Part, option
   let ranOutOfTime = false;
   const leftMs = (): number => beganMs + budgetMs - performance.now();
   const best = await search({ table: origin, score: scoreOf(first.measures) }, busy, async (table) => {
-    const result = await pool.runIf(() => leftMs() > lastMs + reserveMs, jobOf(searched, table));
+    // There must be time for this one, and then for judging the best.
+    const result = await pool.runIf(
+      () => leftMs() > lastMs * (1 + scored.work / searched.work),
+      jobOf(searched, table),
+    );
     ranOutOfTime ||= !result;
     if (!result) return undefined;
     lastMs = result.tookMs;

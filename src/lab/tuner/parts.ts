@@ -21,6 +21,7 @@ const STEPS_PER_TURN = 20_000;
 
 export interface Part {
   readonly trace: Trace;
+  readonly work: number;
   /** The lines of the trace's file that it covers. */
   readonly lines: readonly [first: number, last: number];
 }
@@ -30,6 +31,8 @@ class Stretch {
   work = 0;
   #read = 0;
   #written = 0;
+  #firstMs: number | undefined;
+  #lastMs = 0;
   readonly #sizes = new Map<Entry, number>();
 
   constructor(
@@ -37,12 +40,17 @@ class Stretch {
     readonly limit: number,
   ) {}
 
+  /** Higher for much of both kinds of traffic in a short time, and lower for overshooting the limit. */
   get interest(): number {
-    return (Math.min(this.#read, this.#written) + this.work / 100) / Math.max(1, this.work / this.limit) ** 2;
+    const seconds = 1 + Math.max(0, this.#lastMs - (this.#firstMs ?? 0)) / 1000;
+    const competing = Math.min(this.#read, this.#written) + this.work / 100;
+    return competing / Math.sqrt(seconds) / Math.max(1, this.work / this.limit) ** 2;
   }
 
   add({ event, entry }: Step, maxFileBytes: number): void {
     this.steps++;
+    this.#firstMs ??= event.timeMs;
+    this.#lastMs = event.timeMs ?? this.#lastMs;
     this.work += CALL_WORK;
     if (!entry || entry.size > maxFileBytes) return;
     const counted = this.#sizes.get(entry);
@@ -89,7 +97,7 @@ async function chooseStretches(trace: Trace, work: number, signal: AbortSignal |
 /** A stretch as a trace of its own. A file that was open when it began is opened where it is first used. */
 async function cut(
   trace: Trace,
-  { from, steps }: Stretch,
+  { from, steps, work }: Stretch,
   maxFileBytes: number,
   signal: AbortSignal | undefined,
 ): Promise<Part> {
@@ -127,7 +135,7 @@ async function cut(
       }
       return index + 1 < from + steps;
     });
-    return { trace: builder.finish(trace.format), lines };
+    return { trace: builder.finish(trace.format), work, lines };
   } catch (error) {
     builder.abandon();
     throw error;

@@ -34,14 +34,24 @@ function sharings(level: Level): Move {
 
 const periods: Move = (table) => PERIODS_MS.map((sendPeriodMs) => ({ ...table, sendPeriodMs }));
 
-/** `busy` has the levels that carry anything, those that matter most first. Only their order and shares can matter. */
+/** The rule of thumb for any queue, that short jobs go first, except that nobody waits for a guess. */
+function lightestFirst(table: PriorityTable, busy: readonly Level[]): PriorityTable {
+  const lightest = [...table.order.filter((level) => !busy.includes(level)), ...busy.toReversed()];
+  return { ...table, order: [...lightest.filter((level) => level !== table.calls.prefetch), table.calls.prefetch] };
+}
+
+/** `busy` has the levels that carry anything, the heaviest first. Only their order and shares can change a score. */
 export async function search(start: Scored, busy: readonly Level[], evaluate: Evaluate): Promise<Scored> {
   const keyOf = ({ order, minimumShares, sendPeriodMs }: PriorityTable): string =>
     `${order.filter((level) => busy.includes(level)).map((level) => `${level} ${minimumShares[level]}`)} ${sendPeriodMs}`;
   const tried = new Set([keyOf(start.table)]);
   const isNew = (table: PriorityTable): boolean => !tried.has(keyOf(table)) && Boolean(tried.add(keyOf(table)));
   const moves = [...busy.map(placings), ...busy.map(sharings), periods];
-  let best = start;
+  // One part of a trace shows only some of what an order does, so the rule of thumb wins a tie.
+  const guess = lightestFirst(start.table, busy);
+  const guessed = isNew(guess) ? await evaluate(guess) : start.score;
+  if (guessed === undefined) return start;
+  let best = guessed <= start.score * (1 + MIN_GAIN) ? { table: guess, score: guessed } : start;
   for (let before: Scored | undefined; before !== best; ) {
     before = best;
     for (const move of moves) {

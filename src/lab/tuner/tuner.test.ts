@@ -32,10 +32,13 @@ describe("the search", () => {
     expect(new Set(tried).size).toBe(tried.length);
   });
 
-  it("gives the best so far when time runs out", async () => {
+  it("tries the lightest levels first, and gives the best so far when time runs out", async () => {
     let left = 1;
     const best = await search(start, busy, async (table) => (left-- > 0 ? cost(table) : undefined));
-    expect(best.table).toMatchObject({ order: ["fetch", ...UPSIDE_DOWN.order.toSpliced(4, 1)], sendPeriodMs: 50 });
+    expect(best.table).toMatchObject({
+      order: ["store-fast", "store-attr", "validate", "store-data", "fetch", "prefetch"],
+      sendPeriodMs: 50,
+    });
   });
 });
 
