@@ -55,7 +55,10 @@ export async function loadTrace(path: string, options: LoadOptions = {}): Promis
   const done = new AbortController();
   const signal = AbortSignal.any(options.signal ? [done.signal, options.signal] : [done.signal]);
   try {
-    const trace = await read(await openText(path, signal, options.onBytes ?? (() => {})), builder);
+    const trace = await read(
+      await openText(path, signal, { ...options, warn: (message) => builder.warn(message) }),
+      builder,
+    );
     if (trace.events > 0) return trace;
     throw new TraceError(undefined, "it has no file operations to replay; record again with file system activity on");
   } catch (error) {

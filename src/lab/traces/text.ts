@@ -1,4 +1,5 @@
 /** A trace file as a stream of text, whatever its compression and encoding. */
+import { isUtf8 } from "node:buffer";
 import { createReadStream } from "node:fs";
 import { pipeline } from "node:stream";
 import { createGunzip } from "node:zlib";
@@ -14,6 +15,12 @@ const OTHER_FILES: readonly (readonly [string, string])[] = [
   ["PK\x03\x04", "this is a ZIP archive or a workbook; unpack it, or save it as CSV"],
   ["\xd0\xcf\x11\xe0", "this is a workbook; save it as CSV"],
 ];
+
+interface Listener {
+  /** Hears how much of the file has been read. */
+  readonly onBytes?: (bytes: number) => void;
+  readonly warn: (message: string) => void;
+}
 
 export interface Peeked<T> {
   readonly head: T;
@@ -45,34 +52,45 @@ function encodingOf([first, second]: Buffer): string {
 }
 
 /**
- * What is not valid UTF-8 is taken as Latin-1. That may be the wrong code page, but a replay needs only that different
- * names stay different.
+ * Each run of high bytes that is not UTF-8 is taken as Latin-1. That may be the wrong code page, but a replay needs little
+ * more than that different names stay different.
  */
-async function* decode({ head, all }: Peeked<Buffer>): AsyncGenerator<string> {
-  const encoding = encodingOf(head);
-  const decoder = new TextDecoder(encoding, { fatal: encoding === "utf-8" });
-  let isLegacy = false;
-  for await (const bytes of all) {
-    let text = "";
-    try {
-      if (!isLegacy) text = decoder.decode(bytes, { stream: true });
-    } catch {
-      isLegacy = true;
-    }
-    yield isLegacy ? bytes.toString("latin1") : text;
-  }
+function decodeMixed(bytes: Buffer, warn: Listener["warn"]): string {
+  if (isUtf8(bytes)) return bytes.toString();
+  warn("some text is not UTF-8 and was read as Latin-1, so names may be wrong; save the file as UTF-8");
+  return bytes.toString("latin1").replace(/[\x80-\xff]+/g, (run) => {
+    const runBytes = Buffer.from(run, "latin1");
+    return isUtf8(runBytes) ? runBytes.toString() : run;
+  });
 }
 
-/** The file is closed when `signal` is aborted. `onBytes` hears how much of it has been read. */
+async function* decode({ head, all }: Peeked<Buffer>, warn: Listener["warn"]): AsyncGenerator<string> {
+  const encoding = encodingOf(head);
+  if (encoding !== "utf-8") {
+    const decoder = new TextDecoder(encoding);
+    for await (const bytes of all) yield decoder.decode(bytes, { stream: true });
+    return;
+  }
+  let rest: Buffer = Buffer.alloc(0);
+  for await (const part of all) {
+    const bytes = Buffer.concat([rest, part]);
+    const end = bytes.findLastIndex((byte) => byte < 0x80) + 1 || bytes.length;
+    rest = bytes.subarray(end);
+    yield decodeMixed(bytes.subarray(0, end), warn);
+  }
+  yield decodeMixed(rest, warn);
+}
+
+/** The file is closed when `signal` is aborted. */
 export async function openText(
   path: string,
   signal: AbortSignal,
-  onBytes: (bytes: number) => void,
+  { onBytes, warn }: Listener,
 ): Promise<Peeked<string>> {
   const file = createReadStream(path, { signal });
   async function* counted(): AsyncGenerator<Buffer> {
     for await (const bytes of file) {
-      onBytes(file.bytesRead);
+      onBytes?.(file.bytesRead);
       yield bytes;
     }
   }
@@ -84,7 +102,7 @@ export async function openText(
   }
   const other = OTHER_FILES.find(([mark]) => bytes.head.toString("latin1", 0, 4) === mark);
   if (other) throw new TraceError(undefined, other[1]);
-  return peek(decode(bytes), (parts) => parts.join(""));
+  return peek(decode(bytes, warn), (parts) => parts.join("").replace(/^\ufeff+/, ""));
 }
 
 /** Gives each line that is not blank, trimmed, with its number. */

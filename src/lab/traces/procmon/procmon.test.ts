@@ -61,6 +61,10 @@ describe("a Process Monitor export", () => {
     ["UTF-16 and tabs", Buffer.from(csv(SAMPLE, SEVEN, "\t"), "utf16le")],
     ["a legacy code page and semicolons", Buffer.from(csv(SAMPLE, SEVEN, ";").slice(1), "latin1")],
     ["only the quotes that are needed", csv(SAMPLE).replace(/"([^",\r\n]*)"(?=[,\r])/g, "$1")],
+    [
+      "a stray byte in a skipped row",
+      Buffer.concat([Buffer.from(`${csv(SAMPLE)},,,RegOpenKey,`), Buffer.from([0xe9]), Buffer.from(",SUCCESS,")]),
+    ],
     ["Unix line ends and empty rows at the end", `${csv(SAMPLE).replaceAll("\r\n", "\n")},,,,,,\n\n`],
     ["old Mac line ends", csv(SAMPLE).replaceAll("\r\n", "\r")],
     ...[".", "\u00a0", "\u202f", " ", "\u2019", ""].map((mark): [string, string] => [
@@ -83,6 +87,7 @@ describe("a Process Monitor export", () => {
     const warnings = async (text: string) => (await traceOf(text)).warnings;
     expect(await timesOf("59:59.9", "00:01.0")).toEqual([0, 1100]);
     expect(await warnings(csv(SAMPLE))).toEqual([]);
+    expect(await warnings(csv(SAMPLE, SEVEN.slice(1)))).toEqual([expect.stringMatching(/no Time of Day/)]);
     expect(await warnings(csv(SAMPLE).replace(/1:(00:\d\d\.0)0+ PM/g, "$1"))).toEqual([
       expect.stringMatching(/rounded.*spreadsheet/),
     ]);

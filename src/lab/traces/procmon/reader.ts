@@ -72,6 +72,7 @@ export class ProcmonReader {
         'some names have "?" in place of letters, as a spreadsheet saves them, so files may be confused; save as CSV UTF-8',
       );
     const time = row.time || row.relativeTime;
+    if (time === "") this.sink.warn("some rows have no Time of Day, and so no think time; export with that column");
     const timeMs = time === "" ? undefined : this.#stopwatch.read(time, line);
     const durationMs = durationMsOf(row.duration, line);
     const type = WRONG_TYPES.get(result);
