@@ -23,25 +23,28 @@ function summary(measures: Measures): Section {
   ];
   const kilobytes = (pick: (sample: Sample) => number | null): number[] =>
     timeline.map((sample) => (pick(sample) ?? 0) / KB);
-  const chart: Chart = {
+  const overTime = (title: string, series: Chart["series"]): Chart => ({
     kind: "lines",
-    title: "Progress",
+    title,
     xLabel: "Time (s)",
     yLabel: "KB",
     x: timeline.map((sample) => sample.seconds),
-    series: [
+    series,
+  });
+  const charts = [
+    overTime("Progress", [
       { name: "Read", values: kilobytes((sample) => sample.bytesRead) },
       { name: "Written", values: kilobytes((sample) => sample.bytesWritten) },
-      ...(measures.lastCommitSeconds === null
-        ? []
-        : [{ name: "Unsent", values: kilobytes((sample) => sample.unsentBytes) }]),
-    ],
-  };
-  return {
-    title: "Result",
-    table: { columns: [{ title: "Measure" }, { title: "Value" }], rows: rows.filter(([, value]) => value !== null) },
-    charts: [chart],
-  };
+    ]),
+  ];
+  if (measures.lastCommitSeconds !== null)
+    charts.push(
+      overTime("Size of the files that wait to be committed", [
+        { name: "In the log", values: kilobytes((sample) => sample.unsentBytes) },
+      ]),
+    );
+  const columns = [{ title: "Measure" }, { title: "Value" }];
+  return { title: "Result", table: { columns, rows: rows.filter(([, value]) => value !== null) }, charts };
 }
 
 function latency(measures: Measures): Section {

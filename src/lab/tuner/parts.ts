@@ -3,6 +3,7 @@
  * is too much to simulate many times gives the stretch in which reading and writing compete most.
  */
 import { setImmediate } from "node:timers/promises";
+import { formatBytes } from "../../platform/units.js";
 import { SetupError } from "../../protocol/errors.js";
 import { UNOPENED_DATA_BYTES } from "../replay/index.js";
 import { planOf, type Step } from "../replay/plan.js";
@@ -153,6 +154,10 @@ export async function withParts<T>(
   try {
     for (const stretch of await chooseStretches(trace, work, signal))
       parts.push(await cut(trace, stretch, work * LARGEST_FILE_FACTOR, signal));
+    if (parts.some((part) => planOf(part.trace).next().done))
+      throw new SetupError(
+        `half of the trace has only files over ${formatBytes(work * LARGEST_FILE_FACTOR)}, which take too long to simulate; give a longer --budget`,
+      );
     return await use(...(parts as [Part, Part]));
   } finally {
     for (const part of parts) closeTrace(part.trace);

@@ -64,6 +64,16 @@ describe("the parts of a trace", () => {
     });
   });
 
+  it("are refused if nothing would be left to simulate", async () => {
+    const trace = await traceOf([
+      { op: "open", path: "film", handle: 1, size: 2 ** 30 },
+      { op: "close", handle: 1 },
+    ]);
+    await expect(withParts(trace, 1024 * KB, undefined, async () => {})).rejects.toThrow(
+      /only files over 8 MB.*--budget/,
+    );
+  });
+
   it("open again, under its new name, a file that was open at the cut", async () => {
     const calls: Call[] = [
       { op: "open", path: "a", handle: 1, create: "new", write: true },
