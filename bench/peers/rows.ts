@@ -9,7 +9,7 @@ import { SeededRandom } from "../../dist/platform/simulated/seeded-random.js";
 import { batchesOf, check, contentsOf, nameOf } from "../data.js";
 import type { Mounted } from "../rig/mounted.js";
 import { trafficOf } from "../rig/usage.js";
-import { percentile } from "../timing.js";
+import { percentile, secondsOf } from "../timing.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 const READ_GAP_MS = 200;
@@ -69,7 +69,7 @@ const busy: Row = {
         await setTimeout(READ_GAP_MS);
       }
     };
-    const seconds = await trial.timed(() => Promise.race([uploadFailure, reads()]));
+    const seconds = await secondsOf(() => Promise.race([uploadFailure, reads()]));
     yield percentile(times, 90) * 1000;
     yield (trafficOf(trial.rig.far).received - before) / KB / seconds;
   },
