@@ -33,6 +33,12 @@ async function stream(laptop: Laptop, path: string, limit = Number.POSITIVE_INFI
   return Buffer.concat(parts);
 }
 
+scenario("a new file that takes little longer than a round trip does not wait for its chunk list", async (world) => {
+  const laptop = await cold(world, { warm: noise(2 * MB), new: noise(128 * KB, 2) }, LINK, { prefetch: "off" });
+  await laptop.files.readFile("warm");
+  expect((await cost(world, laptop, () => laptop.files.readFile("new"))).ms).toBeLessThan(135 + 1.5 * TRIP_MS);
+});
+
 describe("only what the other side lacks crosses the link", () => {
   scenario("after an insert, a save by rename and a copy, both ways", async (world) => {
     let data = noise(8 * MB);

@@ -89,7 +89,12 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     keeps: (cached) => pins.keeps(cached),
     drain: (caller) => completion.drainSome(caller),
   });
-  const downloads = new Downloads({ ...base, space, completed: ({ node, version }) => metadata.hold(node, version) });
+  const downloads = new Downloads({
+    ...base,
+    space,
+    hasOlderVersion: (node) => metadata.get(node)?.held !== undefined,
+    completed: ({ node, version }) => metadata.hold(node, version),
+  });
   const files = new OpenFiles({ ...base, downloads, space });
   const stats = new Stats(session, resolver, files, options);
   const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats };

@@ -25,6 +25,9 @@ import type { Space } from "./space.js";
 
 /** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
 export const SMALL_FILE_BYTES = 64 * 1024;
+/** So is a file up to this size that is new to the cache, and that the link carries in a few round trips. */
+const MAX_QUICK_FILE_BYTES = 256 * 1024;
+const QUICK_ROUND_TRIPS = 3;
 /** The span of one request for a chunk list, which is about 4.5 KB. */
 const LIST_BYTES = 2 * 1024 * 1024;
 /** What has arrived is recorded this often, so a restart fetches little again. */
@@ -40,6 +43,7 @@ export interface DownloadParts {
   readonly index: ChunkIndex;
   readonly space: Space;
   settings(): Settings;
+  hasOlderVersion(node: Id): boolean;
   completed(target: Target): void;
   received(fileBytes: number, linkBytes: number): void;
 }
@@ -112,7 +116,7 @@ export class Download {
     const { size } = this.target;
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
-    if (size <= SMALL_FILE_BYTES || travelsWhole(this.parts.settings(), size)) {
+    if (this.#isAskedForWhole) {
       if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
       return this.#await(0, size, traffic);
     }
@@ -168,6 +172,16 @@ export class Download {
     for (const transfer of this.#transfers) transfer.urgency.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
+  }
+
+  get #isAskedForWhole(): boolean {
+    const { session, settings, hasOlderVersion } = this.parts;
+    const { node, size } = this.target;
+    if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
+    if (size > MAX_QUICK_FILE_BYTES || this.#lists.size > 0 || this.#present.count > 0 || hasOlderVersion(node))
+      return false;
+    const stats = session.link?.connection.stats();
+    return !!stats && size <= (QUICK_ROUND_TRIPS * stats.minRoundTripMs * stats.receiveBytesPerSecond) / 1000;
   }
 
   #empty(): Contents {
