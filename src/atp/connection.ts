@@ -2,6 +2,7 @@ import type { Clock } from "../platform/clock.js";
 import { type Address, type DatagramSocket, sendEach } from "../platform/network.js";
 import { Alarm } from "./alarm.js";
 import { ArrivalRate } from "./arrival-rate.js";
+import { Beat, beatOriginMs } from "./beat.js";
 import { type Frame, parseFrames } from "./frames.js";
 import type { Session } from "./handshake.js";
 import { closedError, Inbox } from "./inbox.js";
@@ -60,11 +61,13 @@ export class Connection {
     const nowMs = clock.nowMs();
     this.peerKey = session.peerKey;
     this.alarm = new Alarm(clock, () => this.poll());
-    this.received = new ReceivedPackets(nowMs);
+    const originMs = beatOriginMs(clock);
+    const beat = new Beat(originMs, session.isResponder);
+    this.received = new ReceivedPackets(originMs);
     this.inbox = new Inbox(clock);
     this.outbox = new Outbox(clock, host.policy, session.peer.maxMessageBytes, () => this.alarm.setSoon());
     this.reassembler = new Reassembler(host.maxMessageBytes, (frame) => this.outbox.addControl(frame));
-    this.transmitter = new Transmitter(this.outbox, this.received, cipher.draft, this.emit, roundTripMs, nowMs);
+    this.transmitter = new Transmitter(this.outbox, this.received, cipher.draft, this.emit, beat, roundTripMs, nowMs);
   }
 
   /** Where the newest authenticated packet came from. */
@@ -201,11 +204,13 @@ export class Connection {
     }
     if (isTaken) this.received.record(number, wantsAck, ackNow, nowMs);
     for (const frame of frames) if (!this.isClosed && (isTaken || frame.kind !== "data")) this.onFrame(frame, nowMs);
-    this.transmitter.onHeard(hasData, nowMs);
+    // A sounding's ping in the middle of a message is part of the stream.
+    this.transmitter.onHeard(hasData || (wantsAck && this.reassembler.isWaiting), nowMs);
   }
 
   private onFrame(frame: Frame, nowMs: number): void {
     if (frame.kind === "data") {
+      this.transmitter.onData(frame.priority, frame.data.length, nowMs);
       const message = this.reassembler.add(frame, nowMs);
       if (message) this.inbox.deliver(message);
     } else if (frame.kind === "ack") this.transmitter.onAck(frame, nowMs);

@@ -30,6 +30,7 @@ export interface Greeting {
 /** What a handshake leaves behind. */
 export interface Session {
   readonly localId: number;
+  readonly isResponder: boolean;
   readonly peerKey: Buffer;
   readonly peer: Greeting;
   readonly sendKey: Buffer;
@@ -96,7 +97,8 @@ export class Initiator {
     try {
       const peer = decodeGreeting(noise.recv(Buffer.from(datagram.subarray(PREFIX_BYTES))));
       this.ephemeral.secretKey.fill(0);
-      return { localId: this.greeting.id, peerKey: this.peerKey, peer, sendKey: noise.tx, receiveKey: noise.rx };
+      const { greeting, peerKey } = this;
+      return { localId: greeting.id, isResponder: false, peerKey, peer, sendKey: noise.tx, receiveKey: noise.rx };
     } catch {
       return undefined;
     }
@@ -142,7 +144,7 @@ export function readHello(keys: KeyPair, datagram: Buffer): Hello | undefined {
       const message = noise.send(encodeGreeting(greeting, false));
       return {
         datagram: Buffer.concat([prefixOf(PacketType.answer, peer.id), message]),
-        session: { localId: greeting.id, peerKey, peer, sendKey: noise.tx, receiveKey: noise.rx },
+        session: { localId: greeting.id, isResponder: true, peerKey, peer, sendKey: noise.tx, receiveKey: noise.rx },
       };
     },
   };

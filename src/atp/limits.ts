@@ -18,6 +18,8 @@ export const MAX_HANDSHAKE_PAYLOAD_BYTES = 768;
 export const SHORT_MESSAGE_BYTES = 24 * 1024;
 /** The longest that an acknowledgement waits for a packet to ride on. */
 export const MAX_ACK_DELAY_MS = 20;
+/** Two hosts' clocks run apart by up to this much, so an old minimum of delay is allowed to creep upwards. */
+export const CLOCK_DRIFT = 1e-4;
 
 export const DEFAULT_POLICY: SendPolicy = { minimumShares: [], sendPeriodMs: 50, shortFirst: true };
 

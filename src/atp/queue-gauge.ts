@@ -1,78 +1,88 @@
-/** Crystals differ by up to this much, so an old minimum is allowed to creep upwards. */
-const CLOCK_DRIFT = 1e-4;
-const FLOORS_KEPT = 3;
+import { CLOCK_DRIFT } from "./limits.js";
+import { RecentLow } from "./recent.js";
+
 const STEADY_MS = 2;
-const MIN_SPAN_MS = 10;
-const SPAN_ROUNDS = 0.25;
-/** One high floor may be chance, so it counts for no more than this many times the one before. */
-const MAX_FOREIGN_RISE = 8;
-const NO_SPAN = { startMs: Number.NEGATIVE_INFINITY, minMs: Number.POSITIVE_INFINITY, maxMs: Number.NEGATIVE_INFINITY };
+const NOISE_MS = 4;
+const STANDING_ROUNDS = 0.5;
+const MIN_STANDING_MS = 20;
+const LASTING_MS = 500;
 
 /**
  * Splits one-way delay into the path itself, other flows' queue and this flow's queue.
  *
  * Delays are differences between two unrelated clocks, so only their changes mean anything. Unlike round trips, they
- * ignore a queue on the way back. A *floor* is the delay of a small packet sent when none of ours is queued. What lies above
- * the latest floor is ours. A floor above the lowest delay ever seen is others' queue if it wavers, and a longer path if not.
+ * ignore a queue on the way back. A *floor* is the delay when none of ours is queued, and what lies above the latest floor
+ * is ours. A floor above the lowest delay ever seen is others' queue if it wavers, and a longer path if not.
  */
 export class QueueGauge {
   private pathMs = Number.POSITIVE_INFINITY;
-  floorMs = Number.POSITIVE_INFINITY;
+  /** The lowest delay ever, which steady floors do not raise. */
+  private lowestEverMs = Number.POSITIVE_INFINITY;
+  private floorMs = Number.POSITIVE_INFINITY;
+  /** The last two as they were measured, the newer first. */
+  private readonly floors: [number, number] = [Number.POSITIVE_INFINITY, Number.POSITIVE_INFINITY];
   private latestMs = 0;
   private latestAtMs = 0;
-  private floors: number[] = [];
-  private span = NO_SPAN;
-  private previousSpan = NO_SPAN;
+  private readonly standing = new RecentLow();
+  private readonly lasting = new RecentLow();
 
   /** Our queue as the latest packet met it. */
   get ownMs(): number {
-    return this.latestMs - this.floorMs;
+    return Math.max(0, this.latestMs - this.floorMs);
   }
 
-  /** The part of our queue that has lasted, and so is no burst or jitter. */
+  /** The part of our queue that has stood for half a round trip, and so is no burst or jitter. */
   get standingMs(): number {
-    return Math.max(0, Math.min(this.span.minMs, this.previousSpan.minMs) - this.floorMs);
+    return Math.max(0, this.standing.value - this.floorMs);
   }
 
-  /** Everyone's queue, at its longest lately. */
-  get peakMs(): number {
-    return Math.max(0, Math.max(this.span.maxMs, this.previousSpan.maxMs) - this.pathMs);
+  /** Everyone's queue, as the latest packet met it. */
+  get totalMs(): number {
+    return Math.max(0, this.latestMs - this.pathMs);
   }
 
-  /** The queue that others have kept since the last sounding. */
+  /** Others' queue at the latest floor. */
   get foreignMs(): number {
-    const previousMs = this.floors.at(-2);
-    if (previousMs === undefined) return 0;
-    return Math.max(0, Math.min(MAX_FOREIGN_RISE * (previousMs - this.pathMs), this.floorMs - this.pathMs));
+    return this.floorMs > this.pathMs ? this.floorMs - this.pathMs : 0;
   }
 
-  add(delayMs: number, isFloor: boolean, roundTripMs: number, nowMs: number): void {
-    this.pathMs = Math.min(delayMs, this.pathMs + (nowMs - this.latestAtMs) * CLOCK_DRIFT);
+  add(delayMs: number, roundTripMs: number, nowMs: number): void {
+    const driftMs = (nowMs - this.latestAtMs) * CLOCK_DRIFT;
+    this.lowestEverMs = Math.min(delayMs, this.lowestEverMs + driftMs);
+    // A path does not shorten by a little: what held steady was a queue after all.
+    if (delayMs < this.pathMs - NOISE_MS) this.pathMs = this.lowestEverMs;
+    this.pathMs = Math.min(delayMs, this.pathMs + driftMs);
+    this.floorMs = Math.min(this.floorMs, delayMs);
+    this.floors[0] = Math.min(this.floors[0], delayMs);
     this.latestMs = delayMs;
     this.latestAtMs = nowMs;
-    if (isFloor) this.addFloor(delayMs);
-    this.floorMs = Math.min(this.floorMs, delayMs);
-    if (nowMs - this.span.startMs > Math.max(MIN_SPAN_MS, SPAN_ROUNDS * roundTripMs)) {
-      this.previousSpan = this.span;
-      this.span = { startMs: nowMs, minMs: delayMs, maxMs: delayMs };
-    }
-    this.span.minMs = Math.min(this.span.minMs, delayMs);
-    this.span.maxMs = Math.max(this.span.maxMs, delayMs);
+    this.standing.add(delayMs, Math.max(MIN_STANDING_MS, STANDING_ROUNDS * roundTripMs), nowMs);
+    this.lasting.add(delayMs, LASTING_MS, nowMs);
   }
 
-  /** The path has changed: what was learned of the old one would pass for a queue. */
-  forget(): void {
-    this.pathMs = Number.POSITIVE_INFINITY;
-    this.floorMs = Number.POSITIVE_INFINITY;
-    this.floors = [];
-    this.span = NO_SPAN;
+  /** The latest packet left with nothing of ours in flight. No pause can have fallen short for it, so it counts twice. */
+  takeIdleFloor(): void {
+    this.setFloor(this.latestMs);
+    this.floors[1] = this.latestMs;
   }
 
-  private addFloor(delayMs: number): void {
-    this.floorMs = delayMs;
-    this.floors.push(delayMs);
-    if (this.floors.length > FLOORS_KEPT) this.floors.shift();
-    const lowestMs = Math.min(...this.floors);
-    if (this.floors.length === FLOORS_KEPT && Math.max(...this.floors) - lowestMs < STEADY_MS) this.pathMs = lowestMs;
+  /**
+   * The latest packet followed a pause. It may have been unlucky, so lower delays just before it count too.
+   * With `needsTwo` the floor rises only if the last one was high as well.
+   */
+  takeSoundedFloor(needsTwo: boolean): void {
+    const previousMs = this.floors[0];
+    this.setFloor(this.lasting.value);
+    if (needsTwo) this.floorMs = Math.min(this.floorMs, previousMs);
+  }
+
+  private setFloor(floorMs: number): void {
+    const { floors } = this;
+    const lowestMs = Math.min(floorMs, floors[0], floors[1]);
+    if (Math.max(floorMs, floors[0], floors[1]) - lowestMs < STEADY_MS) this.pathMs = lowestMs;
+    // Flows that differ in their floors differ in their shares, so a little noise must not move it.
+    this.floorMs = floorMs - lowestMs < NOISE_MS ? Math.max(this.pathMs, lowestMs) : floorMs;
+    floors[1] = floors[0];
+    floors[0] = floorMs;
   }
 }

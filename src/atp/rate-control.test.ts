@@ -1,5 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { parseLinkSpec } from "../platform/link/spec.js";
+import { SeededRandom } from "../platform/simulated/seeded-random.js";
+import { DEFAULT_POLICY } from "./limits.js";
+import type { Load } from "./testing/busy-host.js";
 import { startCubic } from "./testing/cubic.js";
 import { goodput, KB, receivedBy, serveReads, stream, timeReads } from "./testing/load.js";
 import { World } from "./testing/pair.js";
@@ -7,14 +10,26 @@ import { World } from "./testing/pair.js";
 const MB = KB * KB;
 
 /** Connects on a fast, near link, so that everything learned in the handshake is wrong. */
-async function setUp(link: string) {
+async function setUp(link: string, load?: Load) {
   const world = new World("8MB/s,2ms");
+  world.load = load;
   const pair = await world.pair();
   const read = serveReads(world, pair);
   await world.clock.run(read());
   await world.clock.advance(100);
   world.clientHost.reshape(link);
   return { world, read, ...pair };
+}
+
+/** A Mahimahi trace of 20 s: spells of 20 to 100 ms, each at its own rate, and one in eight of them silent. */
+function burstySlots(random: SeededRandom): number[] {
+  const timesMs: number[] = [];
+  for (let atMs = 1; atMs < 20_000; ) {
+    const endMs = atMs + 20 + 80 * random.fraction();
+    const slotsPerMs = random.fraction() < 1 / 8 ? 0 : 0.05 + 0.3 * random.fraction();
+    for (; atMs < endMs; atMs++) if (random.fraction() < slotsPerMs) timesMs.push(atMs);
+  }
+  return timesMs;
 }
 
 describe("rate control", () => {
@@ -112,29 +127,129 @@ describe("rate control", () => {
     expect(up).toBeGreaterThan(200 * KB);
   });
 
-  it("neither starves nor is starved beside CUBIC, and shortens the queue again afterwards", async () => {
-    const { world, read, client, server } = await setUp("512KB/s,50ms,queue=250ms");
+  it("uses most of a synthetic cellular link, which serves in bursts", async () => {
+    const { world, read, client } = await setUp("1MB/s");
+    const timesMs = burstySlots(new SeededRandom(1));
+    world.clientHost.reshape({ ...parseLinkSpec("1MB/s,50ms,queue=256KB"), up: { kind: "slots", timesMs } });
+    stream(client);
+    const { p90Ms, up } = await timeReads(world, read, 60);
+    expect(p90Ms).toBeLessThan(300);
+    expect(up).toBeGreaterThan((0.65 * 1500 * 1000 * timesMs.length) / (timesMs.at(-1) ?? 1));
+  });
+
+  it("fills both directions when the uplink is a twentieth of the downlink", async () => {
+    const { world, read, client, server } = await setUp("2000KB/s,50ms,up=100KB/s");
+    stream(client, 4);
+    stream(server, 2);
+    await world.clock.advance(3000);
+    const { p90Ms, up, down } = await timeReads(world, read, 15);
+    expect(p90Ms).toBeLessThan(140);
+    expect(up).toBeGreaterThan(0.85 * 100 * KB);
+    expect(down).toBeGreaterThan(0.85 * 2000 * KB);
+  });
+});
+
+describe("on busy hosts", () => {
+  const BUSY = { stallMs: 20, everyMs: 40 };
+
+  it("fills the link although time stamps are late", async () => {
+    const { world, read, client } = await setUp("1MB/s,30ms", BUSY);
+    stream(client);
+    await world.clock.advance(1000);
+    const { p90Ms, up } = await timeReads(world, read, 15);
+    expect(p90Ms).toBeLessThan(80);
+    expect(up).toBeGreaterThan(0.9 * MB);
+  });
+
+  it("keeps its window while the application has little to send", async () => {
+    const { world, client, server } = await setUp("1MB/s,50ms", BUSY);
+    const first = stream(client);
+    await world.clock.advance(1000);
+    first.isStopped = true;
+    await world.clock.advance(1200);
+    for (let count = 0; count < 60; count++) {
+      client.send(Buffer.alloc((4 + 6 * (count % 5)) * KB), { priority: 4 });
+      await world.clock.advance(30 * (count % 7));
+    }
+    await world.clock.advance(200);
+    stream(client);
+    await world.clock.advance(40);
+    expect(await goodput(world, server, 100)).toBeGreaterThan(0.7 * MB);
+  });
+
+  it("keeps the receiver at work where it is the only bottleneck", async () => {
+    const load = { stallMs: 20, everyMs: 50, datagramMs: 0.1 };
+    const { world, client, server } = await setUp("10Gbit/s,0.1ms", load);
+    stream(client, 4, MB);
+    await world.clock.advance(200);
+    const awake = load.everyMs / (load.everyMs + 0.625 * load.stallMs);
+    expect(await goodput(world, server, 800)).toBeGreaterThan((0.8 * awake * 1200 * 1000) / load.datagramMs);
+  });
+});
+
+describe("beside other flows", () => {
+  it.each([
+    ["50ms,queue=250ms", 100],
+    ["30ms,queue=60ms", 80],
+  ])("neither starves nor is starved beside CUBIC at %s, and shortens the queue afterwards", async (link, p90Ms) => {
+    const { world, read, client, server } = await setUp(`512KB/s,${link}`);
     stream(client);
     await world.clock.advance(3000);
     const cubic = await startCubic(world);
-    expect(await goodput(world, server, 20_000)).toBeGreaterThan(0.2 * 512 * KB);
+    expect(await goodput(world, server, 20_000)).toBeGreaterThan(0.25 * 512 * KB);
     expect(cubic.deliveredBytes / 20).toBeGreaterThan(0.4 * 512 * KB);
     cubic.isStopped = true;
     await world.clock.advance(4000);
-    expect((await timeReads(world, read, 10)).p90Ms).toBeLessThan(100);
+    expect((await timeReads(world, read, 10)).p90Ms).toBeLessThan(p90Ms);
   });
 
-  it("shares evenly with a flow that starts later", async () => {
-    const { world, client, server } = await setUp("512KB/s,50ms");
+  it.each([
+    [2, 80],
+    [8, 130],
+  ])("shares evenly among %i that start one after another, with a short queue", async (count, roundTripMs) => {
+    // Each of these hosts has a clock with its own zero.
+    const { world, client, server } = await setUp("512KB/s,50ms", { stallMs: 1, everyMs: 100 });
+    const servers = [server];
     stream(client);
-    await world.clock.advance(3000);
-    const second = await world.connect();
-    serveReads(world, second);
-    stream(second.client);
+    while (servers.length < count) {
+      await world.clock.advance(4600 / count);
+      const late = await world.connect();
+      serveReads(world, late);
+      stream(late.client);
+      servers.push(late.server);
+    }
     await world.clock.advance(4000);
-    const before = receivedBy(second.server);
-    const first = await goodput(world, server, 10_000);
-    expect(Math.min(first, (receivedBy(second.server) - before) / 10)).toBeGreaterThan(0.4 * 512 * KB);
-    expect(client.stats().roundTripMs).toBeLessThan(120);
+    const before = servers.map(receivedBy);
+    await world.clock.advance(8000);
+    const rates = servers.map((each, index) => (receivedBy(each) - (before[index] ?? 0)) / 8);
+    expect(Math.min(...rates)).toBeGreaterThan((0.75 * 512 * KB) / count);
+    expect(client.stats().roundTripMs).toBeLessThan(roundTripMs);
+  });
+});
+
+describe("on a half-duplex link", () => {
+  it.each(["upload", "download"])("a background %s yields, but for its minimum share", async (way) => {
+    const { world, client, server } = await setUp("256KB/s,50ms,half-duplex");
+    const [background, foreground] = way === "upload" ? [client, server] : [server, client];
+    background.setPolicy({ ...DEFAULT_POLICY, minimumShares: [0, 0, 0, 0, 0.04] });
+    stream(background, 4);
+    await world.clock.advance(2000);
+    const urgent = stream(foreground, 1, 64 * KB, 4);
+    await world.clock.advance(2000);
+    const before = receivedBy(foreground);
+    expect(await goodput(world, background, 8000)).toBeGreaterThan(0.83 * 256 * KB);
+    expect((receivedBy(foreground) - before) / 8).toBeGreaterThan(0.03 * 256 * KB);
+    expect(foreground.stats().roundTripMs).toBeLessThan(130);
+    urgent.isStopped = true;
+    await world.clock.advance(1500);
+    expect(await goodput(world, foreground, 2000)).toBeGreaterThan(0.85 * 256 * KB);
+  });
+
+  it("equal priorities share it", async () => {
+    const { world, client, server } = await setUp("256KB/s,50ms,half-duplex");
+    stream(client);
+    stream(server);
+    await world.clock.advance(10_000);
+    expect(Math.min(receivedBy(client), receivedBy(server)) / 10).toBeGreaterThan(0.33 * 256 * KB);
   });
 });

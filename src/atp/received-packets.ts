@@ -20,7 +20,7 @@ export class ReceivedPackets {
   private readonly lowest: number[] = new Array<number>(REPEATS).fill(Number.POSITIVE_INFINITY);
   private turn = 0;
 
-  /** Arrival times are reported from `originMs`, so they tell the peer nothing of this host's uptime. */
+  /** Arrival times are reported from `originMs`, so they tell the peer the beat, but nothing of this host's uptime. */
   constructor(private readonly originMs: number) {}
 
   get owesAck(): boolean {

@@ -63,6 +63,8 @@ class Level {
 }
 
 export class Scheduler {
+  /** Less urgent priorities than this get their minimum shares only. */
+  yieldsTo = PRIORITIES;
   private readonly levels = new Array<Level | undefined>(PRIORITIES).fill(undefined);
   /** The levels in which something waits, most urgent first, with their priorities. */
   private busy: { readonly level: Level; readonly priority: number }[] = [];
@@ -112,9 +114,9 @@ export class Scheduler {
   next(): OutgoingMessage | undefined {
     let chosen: OutgoingMessage | undefined;
     let bestCreditBytes = FULL_PACKET_BYTES;
-    for (const { level } of this.busy) {
+    for (const { level, priority } of this.busy) {
       const isOwed = level.creditBytes > bestCreditBytes;
-      if (chosen && !isOwed) continue;
+      if ((chosen || priority > this.yieldsTo) && !isOwed) continue;
       const oldest = level.sinceTrickleBytes >= TRICKLE_AFTER_BYTES ? level.oldest() : undefined;
       const candidate = this.ifAdmitted(oldest) ?? this.headOf(level);
       if (!candidate) continue;
@@ -126,23 +128,37 @@ export class Scheduler {
 
   /** The first in line, whatever is owed to others. */
   mostUrgent(): OutgoingMessage | undefined {
-    for (const { level } of this.busy) {
-      const head = this.headOf(level);
+    for (const { level, priority } of this.busy) {
+      const head = priority > this.yieldsTo ? undefined : this.headOf(level);
       if (head) return head;
     }
     return undefined;
   }
 
+  /** The least urgent priority at which something waits, or -1. */
+  get lastPriority(): number {
+    return this.busy.at(-1)?.priority ?? -1;
+  }
+
+  /** What arrives over a shared medium earns the waiting priorities their shares, as what leaves does. */
+  onReceived(bytes: number): void {
+    if (this.yieldsTo < PRIORITIES) this.earn(bytes, undefined);
+  }
+
   onSent(message: OutgoingMessage, bytes: number): void {
     const own = this.levelOf(message);
-    for (const { level, priority } of this.busy) {
-      const earnedBytes = bytes * (this.policy.minimumShares[priority] ?? 0) - (level === own ? bytes : 0);
-      level.creditBytes = Math.max(0, Math.min(MAX_CREDIT_BYTES + bytes, level.creditBytes + earnedBytes));
-    }
+    this.earn(bytes, own);
     const wasTrickle = own.sinceTrickleBytes >= TRICKLE_AFTER_BYTES && own.oldest() === message;
     own.sinceTrickleBytes = wasTrickle ? 0 : own.sinceTrickleBytes + bytes;
     if (message.hasMoreToSend) own.started.add(message);
     else this.remove(message);
+  }
+
+  private earn(bytes: number, spender: Level | undefined): void {
+    for (const { level, priority } of this.busy) {
+      const earnedBytes = bytes * (this.policy.minimumShares[priority] ?? 0) - (level === spender ? bytes : 0);
+      level.creditBytes = Math.max(0, Math.min(MAX_CREDIT_BYTES + bytes, level.creditBytes + earnedBytes));
+    }
   }
 
   /** When flow control holds back a head, what has started must still finish, or the room would never come back. */

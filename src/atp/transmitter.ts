@@ -1,5 +1,6 @@
+import type { Beat } from "./beat.js";
 import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
-import { FULL_PACKET_BYTES } from "./limits.js";
+import { FULL_PACKET_BYTES, PRIORITIES } from "./limits.js";
 import { Liveness } from "./liveness.js";
 import type { Outbox } from "./outbox.js";
 import type { OutgoingMessage, Piece } from "./outgoing-message.js";
@@ -36,6 +37,7 @@ export class Transmitter {
   readonly liveness: Liveness;
   lostPackets = 0;
   private wantsPing = false;
+  private wantsSounding = false;
   private readonly sent: SentPackets;
   private readonly writer: Writer;
   private readonly train = new TrainLength();
@@ -50,11 +52,12 @@ export class Transmitter {
     private readonly received: ReceivedPackets,
     draft: Buffer,
     private readonly emit: Emit,
+    beat: Beat,
     roundTripMs: number,
     nowMs: number,
   ) {
     this.roundTrip = new RoundTrip(roundTripMs);
-    this.rate = new RateControl(this.roundTrip, outbox.scheduler.policy.sendPeriodMs);
+    this.rate = new RateControl(this.roundTrip, beat, outbox.scheduler.policy.sendPeriodMs);
     this.liveness = new Liveness(this.roundTrip, nowMs);
     this.sent = new SentPackets(this.roundTrip);
     this.writer = new Writer(draft);
@@ -72,11 +75,13 @@ export class Transmitter {
   poll(isExpecting: boolean, nowMs: number): number {
     if (this.sent.lossDueMs <= nowMs) this.detectLosses(nowMs);
     if (this.probeDueMs(isExpecting) <= nowMs) this.onSilence(nowMs);
+    const courtesyDueMs = this.giveWay(nowMs);
     const burstEndBytes = this.sent.flightBytes + MAX_BURST_BYTES;
     for (let burst = 0; this.sendOne(nowMs); burst++)
       if (burst >= MAX_BURST_PACKETS || this.sent.flightBytes >= burstEndBytes) return nowMs;
-    this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs() : Number.POSITIVE_INFINITY;
-    return Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
+    this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs(nowMs) : Number.POSITIVE_INFINITY;
+    const dueMs = Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
+    return Math.min(dueMs, courtesyDueMs);
   }
 
   probe(): void {
@@ -88,6 +93,11 @@ export class Transmitter {
     // The link is back. An acknowledgement is the quickest way to learn what it swallowed.
     if (this.liveness.timeouts >= 2) this.probe();
     this.liveness.onHeard(this.isOwedAck, hadData, nowMs);
+  }
+
+  onData(priority: number, bytes: number, nowMs: number): void {
+    this.rate.courtesy.onData(priority, bytes, nowMs);
+    this.outbox.scheduler.onReceived(bytes);
   }
 
   sendClose(nowMs: number): void {
@@ -103,7 +113,7 @@ export class Transmitter {
     const acked = this.sent.takeAcked(ack);
     const newest = acked.at(-1);
     if (newest) this.liveness.timeouts = 0;
-    for (const packet of acked) this.rate.onDelivered(packet, nowMs);
+    for (const packet of acked) this.rate.onDelivered(packet);
     this.train.onDelivered(this.sent.deliveredBytes - deliveredBefore);
     this.rate.onLate(late.length);
     this.lostPackets -= late.length;
@@ -134,9 +144,21 @@ export class Transmitter {
     this.rate.onInterruption(nowMs);
   }
 
+  /** Holds back what is less urgent than an arriving stream, if they share the medium. Returns when to look again. */
+  private giveWay(nowMs: number): number {
+    const { scheduler } = this.outbox;
+    const { courtesy } = this.rate;
+    const priority = courtesy.streamPriority(nowMs);
+    scheduler.yieldsTo = courtesy.isMediumShared ? priority : PRIORITIES;
+    if (scheduler.lastPriority <= priority) return Number.POSITIVE_INFINITY;
+    const pingMs = this.rate.planTest(nowMs);
+    this.wantsSounding = pingMs <= nowMs;
+    return Math.min(pingMs, courtesy.streamEndMs);
+  }
+
   /** No bulk data goes into a silence: it would be lost as well, or lengthen the queue that is holding up the answer. */
-  private nextDataMs(): number {
-    return this.liveness.timeouts < 2 ? this.rate.nextSendMs(this.sent.flightBytes) : Number.POSITIVE_INFINITY;
+  private nextDataMs(nowMs: number): number {
+    return this.liveness.timeouts < 2 ? this.rate.nextSendMs(this.sent.flightBytes, nowMs) : Number.POSITIVE_INFINITY;
   }
 
   private probeDueMs(isExpecting: boolean): number {
@@ -184,10 +206,10 @@ export class Transmitter {
   private sendOne(nowMs: number): boolean {
     const { scheduler, controls } = this.outbox;
     const { flightBytes } = this.sent;
-    const isOpen = this.nextDataMs() <= nowMs;
+    const isOpen = this.nextDataMs(nowMs) <= nowMs;
     let message = isOpen ? scheduler.next() : this.express();
     const isSounding =
-      isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes > 2 * FULL_PACKET_BYTES, nowMs);
+      this.wantsSounding || (isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes, nowMs));
     if (isSounding) message = undefined;
     const isPing = isSounding || this.wantsPing;
     if (!message && !isPing && controls.length === 0 && this.received.ackDueMs > nowMs) return false;
@@ -213,11 +235,12 @@ export class Transmitter {
         controls: carried,
       };
       this.sent.add(packet);
-      this.rate.onSent(packet, isSounding, Math.max(0, nowMs - this.dataDueMs));
+      this.rate.onSent(packet, isSounding, scheduler.lastPriority >= 0, Math.max(0, nowMs - this.dataDueMs));
       this.liveness.onAsked(nowMs);
       this.sinceAckNowBytes += bytes;
     }
     this.wantsPing = false;
+    this.wantsSounding = false;
     this.mayOverdraw = false;
     this.emit(number, this.writer.position, isPing || this.takeAckNow());
     return true;

@@ -5,6 +5,7 @@ import { type SimulatedInterface, SimulatedNetwork } from "../../platform/simula
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { VirtualClock } from "../../platform/simulated/virtual-clock.js";
 import { type Connection, Endpoint, type EndpointOptions, generateKeyPair, type KeyPair } from "../index.js";
+import { BusyHost, type Load } from "./busy-host.js";
 
 export const SERVER: Address = { host: "10.0.0.1", port: 7000 };
 export const NOTHING = Buffer.alloc(0);
@@ -26,6 +27,8 @@ export class World {
   readonly accepted: Connection[] = [];
   /** Sees every datagram that an endpoint sends. */
   tap: ((datagram: Buffer, to: Address) => void) | undefined;
+  /** Makes the hosts of later endpoints busy. */
+  load: Load | undefined;
 
   constructor(link: string | LinkSpec = "1MB/s,20ms", seed: number = 1) {
     this.random = new SeededRandom(seed);
@@ -88,6 +91,8 @@ export class World {
       },
     };
     const random = this.random.fork();
-    return new Endpoint({ socket, clock: this.clock, random, keys: generateKeyPair(random), ...overrides });
+    const busy = this.load && new BusyHost(this.clock, random.fork(), this.load);
+    const host = busy ? { socket: busy.wrap(socket), clock: busy } : { socket, clock: this.clock };
+    return new Endpoint({ ...host, random, keys: generateKeyPair(random), ...overrides });
   }
 }

@@ -1,0 +1,104 @@
+import { RecentHigh, RecentLow } from "./recent.js";
+
+const INITIAL_PACKETS = 16;
+const MIN_PACKETS = 2;
+const MAX_BYTES = 32 * 1024 * 1024;
+/** The window is what the best moment of this long, or of most of a round trip, called for. */
+export const MEMORY_MS = 100;
+const MEMORY_ROUNDS = 0.75;
+/** The reserve is the geometric mean of a packet and of what the flow sends in this long. */
+const RESERVE_MS = 20;
+/** Below this part of the queue that we aim at, the link may have room to spare. */
+const SPARE_BELOW = 0.6;
+const FIRST_GROWTH = 1 / 8;
+
+/** What one acknowledgement tells. */
+export interface Sample {
+  /** In flight when the packet left. */
+  flightBytes: number;
+  ackedBytes: number;
+  roundTripMs: number;
+  /** How much of that was our queue, and how much of our queue stands. */
+  ownMs: number;
+  standingMs: number;
+}
+
+/**
+ * How much may be in flight. By Little's law each sample gives a rate, and so a *fit*: the window that would have left a
+ * queue of the slack plus a reserve. The reserve is a larger part of a smaller flow, which makes flows converge on even
+ * shares. The window is the largest recent fit: jitter only ever adds delay, so only a queue that stays can shrink it.
+ */
+export class Window {
+  bytes: number;
+  /** The part by which the window grows in a round trip. It doubles for as long as the link has room. */
+  growth = 1;
+  hasRoom = true;
+  private readonly fits = new RecentHigh();
+  private readonly emptyTrips = new RecentLow();
+  private fitBytes: number;
+  /** What growth asks for. Unlike a fit, it is dropped as soon as a queue stands. */
+  private grownBytes = 0;
+  private roundHadRoom = true;
+  private roundFlightBytes = 0;
+
+  constructor(readonly packetBytes: number) {
+    this.bytes = INITIAL_PACKETS * packetBytes;
+    this.fitBytes = this.bytes;
+  }
+
+  get isYoung(): boolean {
+    return this.bytes <= 2 * INITIAL_PACKETS * this.packetBytes;
+  }
+
+  get minBytes(): number {
+    return MIN_PACKETS * this.packetBytes;
+  }
+
+  /** `slackMs` is the queue to aim at, apart from the reserve. */
+  add(
+    { flightBytes, ackedBytes, roundTripMs, ownMs, standingMs }: Sample,
+    slackMs: number,
+    pathTripMs: number,
+    nowMs: number,
+  ): void {
+    // A queue on the way back belongs to the empty trip only if it lasts.
+    this.emptyTrips.add(Math.max(roundTripMs - ownMs, 0.01), MEMORY_MS, nowMs);
+    const emptyTripMs = this.emptyTrips.value;
+    const bytesPerMs = flightBytes / (emptyTripMs + ownMs);
+    const reserveBytes = Math.max(this.minBytes, Math.sqrt(this.packetBytes * bytesPerMs * RESERVE_MS));
+    const fitBytes = bytesPerMs * (emptyTripMs + slackMs) + reserveBytes;
+    // What the sender left unused was not put to the test, and is kept, unless the queue is beyond any jitter.
+    const keptBytes = standingMs > MEMORY_MS ? 0 : Math.max(0, this.fitBytes - Math.max(flightBytes, fitBytes));
+    this.fits.add(fitBytes + keptBytes, Math.max(MEMORY_MS, MEMORY_ROUNDS * pathTripMs), nowMs);
+    this.fitBytes = this.fits.value;
+
+    this.hasRoom = standingMs < SPARE_BELOW * (slackMs + reserveBytes / bytesPerMs);
+    if (!this.hasRoom) this.stopGrowing();
+    else if (this.growth > 0) this.grownBytes = Math.max(this.grownBytes, (1 + this.growth) * fitBytes);
+    this.roundFlightBytes = Math.max(this.roundFlightBytes, flightBytes);
+
+    const wantedBytes = Math.min(Math.max(this.fitBytes, this.grownBytes), MAX_BYTES);
+    this.bytes = Math.max(this.bytes - ackedBytes, Math.min(wantedBytes, this.bytes + ackedBytes), this.minBytes);
+  }
+
+  endRound(): void {
+    if (this.roundHadRoom && this.roundFlightBytes > this.bytes / 2) {
+      this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
+    }
+    this.roundHadRoom = true;
+    this.roundFlightBytes = 0;
+  }
+
+  /** The queue that ended the start has turned out to be a longer path. */
+  restart(): void {
+    this.growth = 1;
+    this.fitBytes = Math.max(this.fitBytes, INITIAL_PACKETS * this.packetBytes);
+    this.bytes = Math.max(this.bytes, this.fitBytes);
+  }
+
+  stopGrowing(): void {
+    this.growth = 0;
+    this.grownBytes = 0;
+    this.roundHadRoom = false;
+  }
+}
