@@ -161,7 +161,9 @@ export class Scheduler {
       if (!users.exclusive && users.shared.size === 0) this.#users.delete(resource);
     }
     this.#unfinished--;
-    this.#begin([...followers.filter((follower) => --follower.waitingFor === 0), ...this.#admit()]);
+    // Whatever still held one finished task would otherwise hold all that came after it.
+    const freed = followers.splice(0).filter((follower) => --follower.waitingFor === 0);
+    this.#begin([...freed, ...this.#admit()]);
   }
 
   #fail(reason: unknown): void {
