@@ -28,6 +28,7 @@ test.each([
   ["andrew --clients 1,101", /--clients.* from 1 to 100/],
   ["ntfs --cases mostly", /ntfs has no "mostly"; choose among mostly-reads, /],
   ["prefetch --readers 2", /--readers does not apply to prefetch/],
+  ["modeless --tc", /one process; leave out --tc/],
   ["collab --reader-link fast", /--reader-link: bad link/],
 ])("experiment %s is refused in one line", async (line, cause) => {
   const { code, stdout, stderr } = await Cluster.forTest().mfs("experiment", ...line.split(" "));

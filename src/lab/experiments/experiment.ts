@@ -12,6 +12,8 @@ export type Measure<Measures> = (cell: Cell) => Promise<Measures>;
 /** Cells of one case, which are measured in turn after one set-up. */
 export interface Batch {
   readonly case: string;
+  /** The same in all their configurations. */
+  readonly compression: boolean;
   readonly plan: Plan;
   readonly testbed: TestbedOptions;
 }
@@ -25,6 +27,8 @@ export interface Experiment<Measures extends object = object> {
   readonly batchSize: number;
   /** Its real cells load the machine, so they run one at a time unless the user says otherwise. */
   readonly runsAlone?: boolean;
+  /** It has no testbed, and so nothing for `tc` to stand between. */
+  readonly isOneProcess?: boolean;
   /** Leaves cells out of the grid. */
   includes?(cell: Cell, plan: Plan): boolean;
   /** Sets up, lets `use` measure cells, and cleans up. */
@@ -39,7 +43,8 @@ export interface Experiment<Measures extends object = object> {
 export function onSite<Measures extends object>(
   prepare: (site: Site, batch: Batch) => Promise<Measure<Measures>>,
 ): Experiment<Measures>["setUp"] {
-  return (batch, use) => runTestbed(batch.testbed, async (testbed) => use(await prepare(new Site(testbed), batch)));
+  return (batch, use) =>
+    runTestbed(batch.testbed, async (testbed) => use(await prepare(new Site(testbed, batch.compression), batch)));
 }
 
 /** An entry of a table whose keys a plan has been checked against. */

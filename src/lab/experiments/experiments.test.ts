@@ -70,6 +70,14 @@ describe("prefetch", () => {
   });
 });
 
+describe("text", () => {
+  it("is compressed only under the default settings", async () => {
+    const { at } = await simulate("prefetch", { cases: ["multigrep"], link: "64KB/s", scale: 0.05 });
+    expect(at("prefetch").foregroundSeconds).toBeGreaterThan((4 * 27) / 64);
+    expect(at("default").foregroundSeconds).toBeLessThan(at("prefetch").foregroundSeconds / 2);
+  });
+});
+
 describe("variable", () => {
   it("turns fetches into prefetches, which are raised once the link is slow", async () => {
     const { at } = await simulate("variable", {

@@ -84,6 +84,7 @@ export const modeless: Experiment<ModelessMeasures> = {
   configurations: CONFIGURATIONS,
   takes: [],
   batchSize: 1,
+  isOneProcess: true,
 
   setUp: (batch, use) => use((cell) => measure(cell, batch)),
 

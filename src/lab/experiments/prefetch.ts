@@ -20,7 +20,7 @@ export const prefetch: Experiment<PairTimes> = {
   title: "Prefetching",
   cases: Object.keys(PREFETCH_TESTS),
   takes: ["rates", "link", "think"],
-  batchSize: 15,
+  batchSize: 10,
 
   ...timingPairs(PREFETCH_CONFIGURATIONS, pairOf),
 

@@ -39,7 +39,7 @@ export const priorities: Experiment<PairTimes> = {
   title: "Priorities and writeback",
   cases: Object.keys(PAIRS),
   takes: ["rates", "link"],
-  batchSize: 7,
+  batchSize: 6,
 
   ...timingPairs(CONFIGURATIONS, pairOf),
 

@@ -1,13 +1,14 @@
 /** Runs the cells of an experiment, several at once, and reports on them. */
 import { availableParallelism } from "node:os";
 import { Piscina } from "piscina";
+import { SetupError } from "../../protocol/errors.js";
 import type { Report } from "../report/report.js";
 import type { TestbedKind, TestbedOptions } from "../testbed/testbed.js";
 import { sum } from "../workloads/contents.js";
 import { type Job, runBatch, type Step } from "./batch.js";
 import { EXPERIMENTS, type ResultOf } from "./catalogue.js";
 import { type Choices, type ExperimentName, LIMITS } from "./choices.js";
-import type { Experiment, Result } from "./experiment.js";
+import { type Experiment, named, type Result } from "./experiment.js";
 import { type Cell, cellsOf, describeCell, makePlan, type Plan } from "./plan.js";
 import { groupBy } from "./presentation.js";
 
@@ -37,9 +38,20 @@ export interface Outcome<Name extends ExperimentName> {
   readonly report: Report;
 }
 
-function batchesOf(cells: readonly Cell[], size: number): [string, Cell[]][] {
-  return groupBy(cells, (cell) => cell.case).flatMap(([name, own]) =>
-    groupBy(own, (cell) => Math.floor(own.indexOf(cell) / size)).map(([, batch]): [string, Cell[]] => [name, batch]),
+function batchesOf(
+  experiment: Experiment,
+  cells: readonly Cell[],
+  size: number,
+): Pick<Job, "case" | "compression" | "cells">[] {
+  const compressionOf = (cell: Cell): boolean => named(experiment.configurations, cell.configuration).compression;
+  return groupBy(cells, (cell) => cell.case).flatMap(([name, ofCase]) =>
+    groupBy(ofCase, compressionOf).flatMap(([compression, own]) =>
+      groupBy(own, (cell) => Math.floor(own.indexOf(cell) / size)).map(([, batch]) => ({
+        case: name,
+        compression,
+        cells: batch,
+      })),
+    ),
   );
 }
 
@@ -117,18 +129,20 @@ export async function runExperiment<Name extends ExperimentName>(
 ): Promise<Outcome<Name>> {
   const { kind, seed } = options.testbed;
   const experiment: Experiment = EXPERIMENTS[name];
+  if (kind === "tc" && experiment.isOneProcess)
+    throw new SetupError(`${name} has both ends in one process; leave out --tc`);
   const plan = makePlan(name, experiment, choices, seed);
   const cells = cellsOf(experiment, plan);
   const isSimulated = kind === "simulated";
   // Clients of one real server could come to share files with each other, so each real cell has a server of its own.
-  const jobs = batchesOf(cells, isSimulated ? experiment.batchSize : 1).map(
-    ([caseName, own]): Job => ({ name, case: caseName, cells: own, plan, testbed: { kind, seed } }),
-  );
+  const batches = batchesOf(experiment, cells, isSimulated ? experiment.batchSize : 1);
+  const jobs = batches.map((batch): Job => ({ ...batch, name, plan, testbed: { kind, seed } }));
   const usual = isSimulated ? availableParallelism() : experiment.runsAlone ? 1 : REAL_JOBS;
   const lanes = Math.min(options.jobs ?? usual, LIMITS.jobs[1], jobs.length);
   if (!isSimulated)
     options.starting?.(cells.length, plan.link ? undefined : expectedSeconds(experiment, cells, plan, lanes));
-  const results = await runJobs(jobs, lanes, options);
+  const measured = new Map((await runJobs(jobs, lanes, options)).map((result) => [describeCell(result), result]));
+  const results = cells.flatMap((cell) => measured.get(describeCell(cell)) ?? []);
   const report = {
     title: experiment.title,
     method: methodOf(experiment, plan, kind),

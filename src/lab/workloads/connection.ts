@@ -5,7 +5,6 @@ import type { LinkSpec } from "../../platform/link/spec.js";
 import type { Platform } from "../../platform/platform.js";
 import { realPlatform } from "../../platform/real/platform.js";
 import { Simulation } from "../../platform/simulated/simulation.js";
-import { SetupError } from "../../protocol/errors.js";
 import { unlessAborted } from "../abort.js";
 import type { TestbedOptions } from "../testbed/testbed.js";
 
@@ -22,7 +21,6 @@ export async function withConnection<T>(
   policy: SendPolicy,
   work: Work<T>,
 ): Promise<T> {
-  if (kind === "tc") throw new SetupError("this experiment has both ends in one process; leave out --tc");
   const connected = async ({ clock, random, network }: Platform): Promise<T> => {
     const shaped = new ShapedNetwork(network, clock, random, link);
     const [socket, keys] = [await network.bind(LOOPBACK), generateKeyPair(random)];

@@ -1,6 +1,6 @@
 /** What workloads are made of: programs, the files that they need, and the steps that they share. */
 import { posix } from "node:path";
-import type { Settings } from "../../cachemgr/index.js";
+import { DEFAULT_SETTINGS, type Settings } from "../../cachemgr/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
 import type { Folder, Station, Testbed } from "../testbed/testbed.js";
 import { bytesOf, type KnownFile } from "./contents.js";
@@ -35,7 +35,11 @@ type Sharing = "shared" | "unshared";
 export class Site {
   #stations = 0;
 
-  constructor(private readonly testbed: Testbed) {}
+  /** The server sends chunks as it got them, so clients that have no `compression` need files that were written without. */
+  constructor(
+    private readonly testbed: Testbed,
+    private readonly compression: boolean = true,
+  ) {}
 
   get clock(): Clock {
     return this.testbed.clock;
@@ -52,7 +56,8 @@ export class Site {
 
   /** Does `work` on a client without a link, which then leaves, so that the server has nobody else to ask. */
   async inOffice(work: (office: Station) => Promise<void>): Promise<void> {
-    const office = await this.testbed.station(`office${++this.#stations}`);
+    const settings = { ...DEFAULT_SETTINGS, compression: this.compression };
+    const office = await this.testbed.station(`office${++this.#stations}`, { settings });
     await work(office);
     await office.sync();
     await office.close();
