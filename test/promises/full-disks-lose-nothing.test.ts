@@ -149,3 +149,14 @@ for (const work of ["writes", "reads"] as const)
     await ann.files.sync();
     if (work === "writes") expect(await serverHas(world, "theirs000009.copy", noise(200 * KB, 109))).toBe(true);
   });
+
+scenario("a save of a shared file is not announced to colleagues once it has been refused", async (world) => {
+  const [ann, bob] = [await world.laptop("ann", FAST), await world.laptop("bob", FAST)];
+  await put(ann, { doc: "committed" });
+  await bob.files.readFile("doc");
+  world.serverHost.disk.capacityBytes = world.serverHost.disk.usedBytes + MB;
+  await ann.files.writeFile("doc", noise(3 * MB));
+  await expect(ann.files.sync()).rejects.toThrow("doc (ENOSPC)");
+  await world.wait(1000);
+  expect((await bob.files.stat("doc")).size).toBe("committed".length);
+});

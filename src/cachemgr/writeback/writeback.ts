@@ -169,7 +169,7 @@ export class Writeback implements LogListener {
   retry(): void {
     this.#retryTimer?.cancel();
     this.#retryTimer = undefined;
-    for (const entry of this.parts.log.entries()) entry.refusal = undefined;
+    for (const entry of this.parts.log.entries()) if (entry.refusal) this.#setRefusal(entry, undefined);
     this.#scheduler?.requeue();
     this.wake();
   }
@@ -226,12 +226,18 @@ export class Writeback implements LogListener {
   }
 
   #refuse(entry: Entry, code: string, message: string): void {
-    entry.refusal = { code, message };
+    this.#setRefusal(entry, { code, message });
     this.parts.log.progress.notify();
     // The program that waits is told that the name was taken.
     if (code === "EEXIST" && entry.exclusive) return;
     this.parts.platform.logger.warn({ code, kind: entry.record.update.kind }, `an update was refused: ${message}`);
     if (!this.#retryTimer) this.#retryIn(RETRY_REFUSED_MS);
+  }
+
+  /** Colleagues are told only of updates that are coming. */
+  #setRefusal(entry: Entry, refusal: Entry["refusal"]): void {
+    entry.refusal = refusal;
+    for (const id of touchedBy(entry.record.update)) this.#link?.invalidator.changed(id);
   }
 
   #retryIn(delayMs: number): void {
