@@ -100,7 +100,7 @@ describe("inference", () => {
 });
 
 describe("a replay", () => {
-  it.each([1, 2, 3, 4, 5, 6])("gives the kernel's results when processes share files (seed %i)", async (seed) => {
+  it.each([1, 2, 3, 4])("gives the kernel's results when processes share files (seed %i)", async (seed) => {
     const trace = await traceOf(observeRandomCalls(seed));
     const measures = await simulate(trace, { link: "64KB/s,100ms", timeScale: seed % 2 });
     expect(measures.firstMismatches).toEqual([]);

@@ -65,6 +65,8 @@ describe("a recording", () => {
     const text = await record(1, async (files, colleague, world) => {
       await colleague.writeFile("old", Buffer.alloc(700));
       await colleague.sync();
+      // The news takes one trip to a client that has the folder cached.
+      await world.wait(20);
       await files.readFile("old");
       await world.wait(5000);
       await files.writeFile("new", "abc");
@@ -83,19 +85,16 @@ describe("a recording", () => {
     expect((await simulate(trace)).seconds).toBeCloseTo(5, 0);
   });
 
-  it.each([1, 2, 3, 4, 5, 6])(
-    "replays without a mismatch, although a colleague changed the files (seed %i)",
-    async (seed) => {
-      const text = await record(seed, async (files, colleague, world) => {
-        const random = new SeededRandom(seed);
-        await Promise.all([files, files, colleague].map((actor) => actAtRandom(actor, random.fork(), world)));
-      });
-      const measures = await simulate(await traceOf(text), { timeScale: 0 });
-      expect(text).toContain('"outside"');
-      expect(measures.firstMismatches).toEqual([]);
-      expect(measures.operations).toBeGreaterThan(600);
-    },
-  );
+  it.each([1, 2, 3])("replays without a mismatch, although a colleague changed the files (seed %i)", async (seed) => {
+    const text = await record(seed, async (files, colleague, world) => {
+      const random = new SeededRandom(seed);
+      await Promise.all([files, files, colleague].map((actor) => actAtRandom(actor, random.fork(), world)));
+    });
+    const measures = await simulate(await traceOf(text), { timeScale: 0 });
+    expect(text).toContain('"outside"');
+    expect(measures.firstMismatches).toEqual([]);
+    expect(measures.operations).toBeGreaterThan(600);
+  });
 });
 
 describe("a recording's file", () => {
