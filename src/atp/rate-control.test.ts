@@ -137,6 +137,15 @@ describe("rate control", () => {
     expect(up).toBeGreaterThan((0.65 * 1500 * 1000 * timesMs.length) / (timesMs.at(-1) ?? 1));
   });
 
+  it("is back at the link's rate as soon as a stall is over", async () => {
+    const { world, client, server } = await setUp("1MB/s");
+    const table = "0s 400KB/s\n2s 0KB/s\n3s 400KB/s\n9s 400KB/s";
+    world.clientHost.reshape(parseLinkSpec("1MB/s,200ms,up=table,queue=256KB", () => table));
+    stream(client);
+    await world.clock.advance(3100);
+    expect(await goodput(world, server, 800)).toBeGreaterThan(0.75 * 400 * KB);
+  });
+
   it("fills both directions when the uplink is a twentieth of the downlink", async () => {
     const { world, read, client, server } = await setUp("2000KB/s,50ms,up=100KB/s");
     stream(client, 4);

@@ -1,3 +1,4 @@
+import { DrainRate } from "./drain-rate.js";
 import { RecentHigh, RecentLow } from "./recent.js";
 
 const INITIAL_PACKETS = 16;
@@ -35,6 +36,7 @@ export class Window {
   hasRoom = true;
   private readonly fits = new RecentHigh();
   private readonly emptyTrips = new RecentLow();
+  private readonly drain = new DrainRate();
   private fitBytes: number;
   /** What growth asks for. Unlike a fit, it is dropped as soon as a queue stands. */
   private grownBytes = 0;
@@ -69,7 +71,11 @@ export class Window {
     const fitBytes = bytesPerMs * (emptyTripMs + slackMs) + reserveBytes;
     // What the sender left unused was not put to the test, and is kept, unless the queue is beyond any jitter.
     const keptBytes = standingMs > MEMORY_MS ? 0 : Math.max(0, this.fitBytes - Math.max(flightBytes, fitBytes));
-    this.fits.add(fitBytes + keptBytes, Math.max(MEMORY_MS, MEMORY_ROUNDS * pathTripMs), nowMs);
+    // After a stall, a packet's long wait says less of the link than how fast the backlog now drains.
+    this.drain.add(ackedBytes, nowMs);
+    const drainedBytes = ownMs > MEMORY_MS ? this.drain.bytesPerMs * (emptyTripMs + slackMs) + reserveBytes : 0;
+    const neededBytes = Math.max(fitBytes + keptBytes, Math.min(drainedBytes, this.fitBytes));
+    this.fits.add(neededBytes, Math.max(MEMORY_MS, MEMORY_ROUNDS * pathTripMs), nowMs);
     this.fitBytes = this.fits.value;
 
     this.hasRoom = standingMs < SPARE_BELOW * (slackMs + reserveBytes / bytesPerMs);
