@@ -18,6 +18,8 @@ const PACING_GAIN = 1.25;
 const SMALL_PACKET_BYTES = 256;
 /** A pause on the beat drains others' queue too, up to this many times our own in all. */
 const DRAINED_QUEUES = 2;
+/** Data waits this long after a ping, so that the pings of other flows get ahead of it. */
+const CLEARANCE_MS = 2;
 /** The start goes on if a sounding still finds this part of the queue that halted it. */
 const NOT_OURS_ABOVE = 0.75;
 
@@ -99,6 +101,7 @@ export class RateControl {
     // A busy host wakes late. It may refill the queue at once, unless the bottleneck has shown that it has no room for one.
     const excusedMs = ceiling < windowBytesPerMs ? 0 : Math.min(lateMs, this.ownSlackMs);
     this.pacer.spend(bytes, Math.min(windowBytesPerMs, ceiling), excusedMs, sentMs);
+    if (isSounding && !isIdle) this.pacer.nextMs = Math.max(this.pacer.nextMs, sentMs + CLEARANCE_MS);
   }
 
   /**
