@@ -88,7 +88,7 @@ export function addExperimentCommand(program: Command): void {
     )
     .option(
       "--jobs <count>",
-      "cells to run at once (default: one for each core, or 4 in real time)",
+      "cells to run at once (default: one for each core)",
       count(LIMITS.jobs),
     );
   addLabOptions(command).action(async (name, options) => (await import("./experiment.js")).run(name, options));

@@ -12,8 +12,6 @@ import { type Experiment, named, type Result } from "./experiment.js";
 import { type Cell, cellsOf, describeCell, makePlan, type Plan } from "./plan.js";
 import { groupBy } from "./presentation.js";
 
-/** Real cells mostly wait for their links, so a few can run side by side without slowing each other. */
-const REAL_JOBS = 4;
 /** Starting and stopping a real server and its mounts. */
 const SET_UP_SECONDS = 4;
 
@@ -137,7 +135,8 @@ export async function runExperiment<Name extends ExperimentName>(
   // Clients of one real server could come to share files with each other, so each real cell has a server of its own.
   const batches = batchesOf(experiment, cells, isSimulated ? experiment.batchSize : 1);
   const jobs = batches.map((batch): Job => ({ ...batch, name, plan, testbed: { kind, seed } }));
-  const usual = isSimulated ? availableParallelism() : experiment.runsAlone ? 1 : REAL_JOBS;
+  // Real cells mostly wait for their links, but with more of them than cores, their times grow.
+  const usual = !isSimulated && experiment.runsAlone ? 1 : availableParallelism();
   const lanes = Math.min(options.jobs ?? usual, LIMITS.jobs[1], jobs.length);
   if (!isSimulated)
     options.starting?.(cells.length, plan.link ? undefined : expectedSeconds(experiment, cells, plan, lanes));
