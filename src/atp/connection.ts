@@ -1,12 +1,12 @@
 import type { Clock } from "../platform/clock.js";
-import { type Address, type DatagramSocket, sendEach } from "../platform/network.js";
+import type { Address } from "../platform/network.js";
 import { Alarm } from "./alarm.js";
 import { ArrivalRate } from "./arrival-rate.js";
 import { Beat, beatOriginMs } from "./beat.js";
 import { type Frame, parseFrames } from "./frames.js";
 import type { Session } from "./handshake.js";
 import { closedError, Inbox } from "./inbox.js";
-import { checkPolicy, MAX_DATAGRAM_BYTES } from "./limits.js";
+import { checkPolicy } from "./limits.js";
 import type { Message, OutgoingTransfer, SendOptions, Transfer } from "./messages.js";
 import { Outbox } from "./outbox.js";
 import {
@@ -21,6 +21,7 @@ import { Reassembler } from "./reassembler.js";
 import { ReceivedPackets } from "./received-packets.js";
 import { encodeTicket } from "./reset.js";
 import type { LinkStats, SendPolicy } from "./rpc-types.js";
+import type { RunSender } from "./run-sender.js";
 import { linkBytesFor, type TrainYard } from "./train.js";
 import { Transmitter } from "./transmitter.js";
 import { ProtocolError } from "./wire.js";
@@ -30,7 +31,7 @@ export type CloseReason = "local" | "peer" | "reset" | "protocol";
 /** What a connection borrows from its endpoint. */
 export interface ConnectionHost {
   readonly clock: Clock;
-  readonly socket: DatagramSocket;
+  readonly sender: RunSender;
   readonly cipher: PacketCipher;
   readonly yard: TrainYard;
   readonly policy: SendPolicy;
@@ -223,6 +224,7 @@ export class Connection {
   private poll(): void {
     const nowMs = this.nowMs();
     const dueMs = this.transmitter.poll(this.expectsAnswer || this.reassembler.isWaiting, nowMs);
+    this.host.sender.flush();
     // Packet numbers are nonces, and must not wrap.
     if (this.transmitter.packetsSent > MAX_PACKET_NUMBER / 2) this.end("local");
     else if (dueMs <= nowMs) this.alarm.setSoon();
@@ -230,13 +232,11 @@ export class Connection {
   }
 
   private readonly emit = (number: number, length: number, ackNow: boolean): void => {
-    const { cipher, yard, socket } = this.host;
+    const { cipher, yard, sender } = this.host;
     const isTrain = length > MAX_PLAIN_BYTES;
     const type = (isTrain ? PacketType.car : PacketType.sealed) + Number(ackNow);
     const packet = cipher.seal(this.session.sendKey, type, this.session.peer.id, number, length);
-    if (!isTrain) socket.send(packet, this.address);
-    else if (socket.sendRun) socket.sendRun(yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
-    else sendEach(socket, yard.cut(packet), MAX_DATAGRAM_BYTES, this.address);
+    sender.send(isTrain ? yard.cut(packet) : packet, this.address);
   };
 
   /** The time, having first noticed whether the host has slept. */
@@ -250,6 +250,7 @@ export class Connection {
     if (this.isClosed) return;
     this.closeReason = reason;
     if (reason === "local" || reason === "protocol") this.transmitter.sendClose(this.host.clock.nowMs());
+    this.host.sender.flush();
     this.alarm.stop();
     this.reassembler.close();
     this.inbox.close();

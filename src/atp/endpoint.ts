@@ -10,6 +10,7 @@ import { checkPolicy, DEFAULT_MAX_MESSAGE_BYTES, DEFAULT_POLICY, MAX_DATAGRAM_BY
 import { connectionIdOf, ID_BYTES, PacketCipher, PacketType, PREFIX_BYTES, SEAL_BYTES } from "./packet.js";
 import { decodeTicket, resetPacketOf, resetTokenOf } from "./reset.js";
 import type { SendPolicy } from "./rpc-types.js";
+import { RunSender } from "./run-sender.js";
 import { TokenBucket } from "./token-bucket.js";
 import { TrainYard } from "./train.js";
 
@@ -32,6 +33,7 @@ export interface EndpointOptions {
 export class Endpoint {
   private readonly cipher = new PacketCipher();
   private readonly yard = new TrainYard();
+  private readonly sender: RunSender;
   private readonly connections = new Map<number, Connection>();
   /** By the exact packet that would reset each. */
   private readonly resettable = new Map<string, Connection>();
@@ -45,6 +47,7 @@ export class Endpoint {
 
   constructor(private readonly options: EndpointOptions) {
     const { socket, clock, random, keys, listener } = options;
+    this.sender = new RunSender(socket);
     this.maxMessageBytes = options.maxMessageBytes ?? DEFAULT_MAX_MESSAGE_BYTES;
     if (!(this.maxMessageBytes >= 1 && this.maxMessageBytes <= LARGEST_MESSAGE_LIMIT_BYTES)) {
       throw new RangeError("the limit on a message's size must be from 1 byte to 1 GB");
@@ -139,10 +142,10 @@ export class Endpoint {
   }
 
   private open(session: Session, address: Address, roundTripMs: number): Connection {
-    const { clock, socket } = this.options;
-    const { cipher, yard, policy, maxMessageBytes } = this;
+    const { clock } = this.options;
+    const { sender, cipher, yard, policy, maxMessageBytes } = this;
     const connection = new Connection(
-      { clock, socket, cipher, yard, policy, maxMessageBytes },
+      { clock, sender, cipher, yard, policy, maxMessageBytes },
       session,
       address,
       roundTripMs,
