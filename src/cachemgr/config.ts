@@ -133,6 +133,7 @@ const SETTING_KEYS: Keys<Settings> = {
   cacheBytes: ["cache-size", size(MIN_CACHE_BYTES, "10GB")],
   writeback: ["writeback", oneOf("asynchronous", "synchronous", "logging")],
   logDelayMs: ["log-delay", duration(0, 3600_000, "1s")],
+  ageing: ["ageing", flag],
   invalidation: ["invalidation", oneOf("asynchronous", "strict", "none")],
   sharedFirst: ["shared-first", flag],
   wholeFileFetch: ["whole-file-fetch", flag],

@@ -10,6 +10,8 @@ export interface Settings extends PrefetchSettings {
    */
   readonly writeback: "asynchronous" | "synchronous" | "logging";
   readonly logDelayMs: number;
+  /** While most of what is written is soon replaced or deleted, updates wait a few seconds in case they are too. */
+  readonly ageing: boolean;
   /** How an update to a shared file is announced. `strict`, the paper's synchronous invalidation, makes the writer wait. */
   readonly invalidation: "asynchronous" | "strict" | "none";
   /** Shared files are written back ahead of unshared ones. False is the paper's uniform writeback. */
@@ -26,6 +28,7 @@ export const DEFAULT_SETTINGS: Settings = {
   cacheBytes: 10 * 1024 ** 3,
   writeback: "asynchronous",
   logDelayMs: 1000,
+  ageing: true,
   invalidation: "asynchronous",
   sharedFirst: true,
   wholeFileFetch: false,
@@ -39,6 +42,7 @@ export const DEFAULT_SETTINGS: Settings = {
 /** Everything that MFS adds to the paper, switched off. */
 export const PAPER_SETTINGS: Settings = {
   ...DEFAULT_SETTINGS,
+  ageing: false,
   wholeFileFetch: true,
   deltas: false,
   compression: false,

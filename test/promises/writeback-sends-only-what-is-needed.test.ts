@@ -151,3 +151,33 @@ scenario("a much smaller version supersedes one that is half uploaded", async (w
   await ann.files.writeFile("file", "tiny");
   expect((await cost(world, ann, () => ann.files.sync())).ms).toBeLessThan(1000);
 });
+
+for (const ageing of [true, false])
+  scenario(
+    `files that live for a moment ${ageing ? "stay on the laptop" : "are sent without ageing"}`,
+    async (world) => {
+      const ann = await world.laptop("ann", "20MB/s,10ms", { ageing });
+      const { sent } = await cost(world, ann, async () => {
+        for (let count = 0; count < 40; count++) {
+          await ann.files.writeFile("temporary", noise(200 * KB, count));
+          await world.wait(100);
+          await ann.files.unlink("temporary");
+        }
+        await ann.files.writeFile("result", noise(200 * KB, 99));
+        await world.wait(500);
+      });
+      expect(sent < 20 * 200 * KB).toBe(ageing);
+      expect(ann.files.status().unsent.updates).toBe(0);
+    },
+  );
+
+scenario("a file that is saved without pause still reaches the server", async (world) => {
+  const ann = await world.laptop("ann", "20MB/s,10ms");
+  for (let count = 0; count < 120; count++) {
+    await ann.files.writeFile("new", Buffer.alloc(200 * KB, count));
+    await ann.files.rename("new", "state");
+    await world.wait(100);
+  }
+  await ann.stop("kill");
+  expect((await (await newcomer(world)).files.readFile("state"))[0]).toBeGreaterThan(60);
+});

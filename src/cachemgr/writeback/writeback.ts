@@ -12,6 +12,7 @@ import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
+import { Churn } from "./churn.js";
 import type { Outcomes } from "./outcomes.js";
 import { Scheduler } from "./scheduler.js";
 import type { Upload } from "./upload.js";
@@ -39,6 +40,7 @@ export interface WritebackParts {
 
 /** Drains the log, through whatever sessions there are. */
 export class Writeback implements LogListener {
+  readonly #churn = new Churn();
   #link: Link | undefined;
   #scheduler: Scheduler | undefined;
   #pumpTimer: Timer | undefined;
@@ -48,7 +50,7 @@ export class Writeback implements LogListener {
   #addedAtMs = Number.NEGATIVE_INFINITY;
   #dueTimer: Timer | undefined;
   #retryTimer: Timer | undefined;
-  /** Under update logging, updates up to this one are not held back. */
+  /** Updates up to this one are not held back. */
   #flushedUpTo: Id = 0;
   #flushedAtMs = Number.NEGATIVE_INFINITY;
 
@@ -89,6 +91,7 @@ export class Writeback implements LogListener {
     const nowMs = this.parts.platform.clock.nowMs();
     if (nowMs - this.#addedAtMs > STREAM_GAP_MS) this.#streamBeganMs = nowMs;
     this.#addedAtMs = nowMs;
+    this.#churn.added(entry, nowMs);
     entry.offline = link.connection.silentForMs() >= PATIENCE_MS;
     this.#scheduler?.add(entry);
     // A file that replaces another takes over its sharing status.
@@ -103,6 +106,7 @@ export class Writeback implements LogListener {
 
   removed(entry: Entry, committed: boolean): void {
     this.#scheduler?.remove(entry);
+    if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
     for (const id of touchedBy(update)) {
       if (committed) this.#link?.invalidator.committed(id, entry.id);
@@ -199,11 +203,12 @@ export class Writeback implements LogListener {
 
   #isDue(entry: Entry): boolean {
     const { platform, ids, settings } = this.parts;
-    const { writeback, logDelayMs } = settings();
+    const { writeback, logDelayMs, ageing } = settings();
     let waitMs = ids.isDurable(entry.id) ? 0 : RECHECK_MS;
-    if (writeback === "logging" && entry.id > this.#flushedUpTo) {
+    if (writeback !== "synchronous" && entry.id >= this.#flushedUpTo) {
       const ageMs = Number(platform.clock.wallNs() - entry.record.update.timeNs) / 1e6;
-      if (ageMs >= 0) waitMs = Math.max(waitMs, logDelayMs - ageMs);
+      if (ageMs >= 0 && writeback === "logging") waitMs = Math.max(waitMs, logDelayMs - ageMs);
+      if (ageMs >= 0 && ageing) waitMs = Math.max(waitMs, this.#churn.waitMs(ageMs, platform.clock.nowMs()));
     }
     if (waitMs <= 0) return true;
     this.#dueTimer ??= platform.clock.after(Math.ceil(waitMs), () => {
