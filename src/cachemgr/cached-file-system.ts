@@ -7,7 +7,7 @@ import type { Pins } from "./ahead/pins.js";
 import type {
   AttributeChanges,
   Capacity,
-  DirectoryEntry,
+  DirectoryListing,
   FileHandle,
   FileSystem,
   Interruptible,
@@ -78,9 +78,13 @@ export class CachedFileSystem implements FileSystem {
     return target;
   }
 
-  list(directory: Id, caller?: Interruptible): Promise<DirectoryEntry[]> {
+  list(directory: Id, caller?: Interruptible): Promise<DirectoryListing> {
     const id = this.parts.view.resolve(directory);
     return this.parts.guessing.during(id, () => this.parts.namespace.list(id, caller));
+  }
+
+  noteListing(directory: Id): void {
+    void this.parts.guessing.during(this.parts.view.resolve(directory), async () => {});
   }
 
   parentOf(directory: Id): Id {

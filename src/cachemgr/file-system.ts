@@ -70,6 +70,13 @@ export interface DirectoryEntry {
   readonly mode: number;
 }
 
+export interface DirectoryListing {
+  /** In the order of their names. */
+  readonly entries: readonly DirectoryEntry[];
+  /** How long it holds, unless an observer is told of the directory. */
+  readonly validMs: number;
+}
+
 export interface LockRequest {
   /** The kernel's lock owner: a process for `fcntl`, an open file for `flock`. */
   readonly owner: bigint;
@@ -134,7 +141,9 @@ export interface FileSystem {
   setattr(id: Id, changes: AttributeChanges, caller?: Interruptible): Promise<Stat>;
   readlink(id: Id, caller?: Interruptible): Promise<Name>;
   /** Every name, without "." and "..". A `lookup` of one of them then needs no network, unless it has changed. */
-  list(directory: Id, caller?: Interruptible): Promise<DirectoryEntry[]>;
+  list(directory: Id, caller?: Interruptible): Promise<DirectoryListing>;
+  /** A program is listing a directory from what the caller has kept. It is a hint for prefetching. */
+  noteListing(directory: Id): void;
   /** The directory that holds a directory. The root's is itself. */
   parentOf(directory: Id): Id;
 

@@ -86,7 +86,7 @@ export const SetattrFlag = {
   killSetId: 1 << 11,
 } as const;
 
-export const OpenReplyFlag = { directIo: 1 << 0, keepCache: 1 << 1, noFlush: 1 << 5 } as const;
+export const OpenReplyFlag = { directIo: 1 << 0, keepCache: 1 << 1, cacheDirectory: 1 << 3, noFlush: 1 << 5 } as const;
 export const WriteFlag = { fromCache: 1 << 0, killSetId: 1 << 2 } as const;
 export const XattrFlag = { create: 1, replace: 2 } as const;
 export const NotifyCode = { invalidateInode: 2, invalidateEntry: 3, store: 4 } as const;

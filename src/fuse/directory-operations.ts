@@ -1,8 +1,9 @@
 import { constants } from "node:fs";
 import type { DirectoryEntry, Stat } from "../cachemgr/file-system.js";
 import { codeOf, FsError } from "../protocol/errors.js";
-import { Opcode } from "./abi.js";
+import { Opcode, OpenReplyFlag } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
+import { Listings } from "./listings.js";
 import type { KernelNode } from "./nodes.js";
 import { direntBytes, ENTRY_BYTES, Reply } from "./reply.js";
 import type { Request } from "./request.js";
@@ -13,8 +14,14 @@ const DOTS = 2;
 
 interface OpenDirectory {
   readonly node: KernelNode;
-  /** Taken at the first read and after each rewind. An offset is an index into it. */
-  snapshot?: readonly DirectoryEntry[];
+  /** Taken at the first read that reaches us, and after each rewind. */
+  snapshot?: Snapshot;
+}
+
+interface Snapshot {
+  readonly entries: readonly DirectoryEntry[];
+  /** The offset of its first entry. */
+  readonly start: number;
 }
 
 interface Listed {
@@ -25,20 +32,41 @@ interface Listed {
 
 export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
   const open = new Map<number, OpenDirectory>();
+  const listings = new Listings(cache);
   let nextNumber = 1;
 
-  function opendir(request: Request): void {
-    open.set(nextNumber, { node: nodes.get(request.nodeId) });
-    new Reply().opened(nextNumber++, 0).send(request);
+  async function opendir(request: Request): Promise<void> {
+    const node = nodes.get(request.nodeId);
+    const dropped = listings.open(node);
+    if (dropped !== undefined) await dropped;
+    if (node.mayHavePages) fs.noteListing(node.id);
+    open.set(nextNumber, { node });
+    new Reply().opened(nextNumber++, OpenReplyFlag.cacheDirectory | OpenReplyFlag.keepCache).send(request);
   }
 
-  async function snapshotOf(request: Request, { id }: KernelNode): Promise<DirectoryEntry[]> {
-    const entries = await fs.list(id, request);
+  async function snapshotOf(request: Request, { node, snapshot }: OpenDirectory, offset: number): Promise<Snapshot> {
+    const listing = await fs.list(node.id, request);
     const dots: DirectoryEntry[] = [
-      { name: ".", id, mode: constants.S_IFDIR },
-      { name: "..", id: fs.parentOf(id), mode: constants.S_IFDIR },
+      { name: ".", id: node.id, mode: constants.S_IFDIR },
+      { name: "..", id: fs.parentOf(node.id), mode: constants.S_IFDIR },
     ];
-    return dots.concat(entries);
+    const entries = dots.concat(listing.entries);
+    const names = entries.map(({ name }) => name);
+    const validMs = request.hasMissed(node.id) ? 0 : listing.validMs;
+    return { entries, start: listings.add(node, names, validMs, offset === 0 && snapshot === undefined) };
+  }
+
+  /** The index at which to go on, in a snapshot that this may have to take. */
+  async function seek(request: Request, directory: OpenDirectory, offset: number): Promise<[Snapshot, number]> {
+    const own = directory.snapshot;
+    if (own && offset > own.start && offset <= own.start + own.entries.length) return [own, offset - own.start];
+    const last = listings.nameBefore(directory.node, offset);
+    const snapshot = await snapshotOf(request, directory, offset);
+    directory.snapshot = snapshot;
+    if (offset === 0) return [snapshot, 0];
+    if (last === "." || last === "..") return [snapshot, last.length];
+    const index = snapshot.entries.findIndex(({ name }, at) => at >= DOTS && last !== undefined && name > last);
+    return [snapshot, index < 0 ? snapshot.entries.length : index];
   }
 
   async function readdir(request: Request, withAttributes: boolean): Promise<void> {
@@ -46,12 +74,11 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     if (directory === undefined) throw new FsError("EBADF", "unknown directory handle");
     const offset = request.u64(8);
     let room = Math.min(request.u32(16), MAX_LISTING_BYTES);
-    if (offset === 0 || directory.snapshot === undefined)
-      directory.snapshot = await snapshotOf(request, directory.node);
-    const { node, snapshot } = directory;
+    const { node } = directory;
+    const [snapshot, first] = await seek(request, directory, offset);
     const listed: Listed[] = [];
-    for (let index = offset; ; index++) {
-      const entry = snapshot[index];
+    for (let index = first; ; index++) {
+      const entry = snapshot.entries[index];
       if (entry === undefined) break;
       const bytes = direntBytes(entry.name) + (withAttributes ? ENTRY_BYTES : 0);
       if (bytes > room) break;
@@ -68,16 +95,19 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
       listed.push({ index, entry, stat });
       room -= bytes;
     }
+    node.mayHavePages = true;
     const reply = new Reply();
     for (const { index, entry, stat } of listed) {
       if (withAttributes && stat !== undefined) reply.entry(cache.grant(request, node, entry.name, stat));
       else if (withAttributes) reply.noEntry(0);
-      reply.dirent(stat?.id ?? entry.id, index + 1, stat?.mode ?? entry.mode, entry.name);
+      reply.dirent(stat?.id ?? entry.id, snapshot.start + index + 1, stat?.mode ?? entry.mode, entry.name);
     }
     reply.send(request);
   }
 
   function releasedir(request: Request): void {
+    const directory = open.get(request.u64(0));
+    if (directory !== undefined) listings.close(directory.node);
     open.delete(request.u64(0));
     request.succeed();
   }

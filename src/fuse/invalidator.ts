@@ -1,5 +1,5 @@
 /**
- * Carries the file system's invalidations to the kernel. Pages are never dropped here: a new generation gets a new node
+ * Carries the file system's invalidations to the kernel. A file's pages are never dropped here: a new generation gets a new node
  * when its name is looked up again, and whoever has the old one open keeps it.
  *
  * Dropping a name needs its directory's lock, which the kernel holds during requests in that directory. Such a request
@@ -121,6 +121,10 @@ export class Invalidator implements Observer {
       const expireOnly = !isRecent || node.isDirectory || node.files !== undefined;
       addName(names, directory, { name, expireOnly });
       if (isRecent && expireOnly) addName(recentNames, directory, { name, expireOnly });
+    }
+    for (const node of changed) {
+      node.listedUntilMs = 0;
+      if (node.listers > 0 && node.mayHavePages) drops.push(this.notifier.dropPages(node.nodeId));
     }
     const attributes = this.notifier.dropAttributes(changed.map((node) => node.nodeId));
     for (const [directory, list] of names) drops.push(this.dropNames(directory, list));

@@ -66,6 +66,8 @@ export function nameOperations({ fs, nodes, cache, invalidator }: Context): Hand
     // The kernel carries the old name's lifetime over to the new one, out of reach of an invalidation under way.
     if (moved?.isExpired !== false || request.hasMissed(to.id)) invalidator.expire(to, toName);
     if (moved !== undefined) nodes.bind(to, toName, moved.node);
+    // Its listing names its old parent.
+    if (moved !== undefined && from !== to) moved.node.listedUntilMs = 0;
     if (replaced !== undefined) await cache.changedThrough(replaced.node);
     request.succeed();
   }

@@ -49,6 +49,9 @@ export class KernelNode {
   /** They have done so since the kernel was last shown the end. */
   mayHaveGrown = false;
   hasSeenRecordLock = false;
+  /** Of a directory, whose pages hold its listing: how many have it open, and until when that listing holds. */
+  listers = 0;
+  listedUntilMs = 0;
 
   constructor(
     readonly nodeId: number,

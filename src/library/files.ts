@@ -318,7 +318,7 @@ export class Files {
   private async namesIn(directory: Stat): Promise<Name[]> {
     if (!isDirectory(directory.mode)) throw new FsError("ENOTDIR", "not a directory");
     checkAccess(this.user, directory, READ);
-    return (await this.fs.list(directory.id)).map(({ name }) => name).sort();
+    return (await this.fs.list(directory.id)).entries.map(({ name }) => name).sort();
   }
 
   private async remove(place: Place, recursive: boolean): Promise<void> {

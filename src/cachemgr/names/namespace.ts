@@ -3,7 +3,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_LINKS, MAX_SYMLINK_BYTES } from "../../protocol/limits.js";
 import { checkName, isBytes, type Name } from "../../protocol/names.js";
-import type { DirectoryEntry, Interruptible, NewNode } from "../file-system.js";
+import type { DirectoryEntry, DirectoryListing, Interruptible, NewNode } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Opener } from "../files/opener.js";
@@ -54,7 +54,7 @@ export class Namespace {
     return this.#at(place);
   }
 
-  async list(directory: Id, caller: Caller): Promise<DirectoryEntry[]> {
+  async list(directory: Id, caller: Caller): Promise<DirectoryListing> {
     const { resolver, view } = this.parts;
     if (!view.node(directory)) await resolver.node(directory, caller);
     this.#directory(directory);
@@ -147,14 +147,17 @@ export class Namespace {
     if (this.#at(place)) throw new FsError("EEXIST", "the name is taken");
   }
 
-  #visible(directory: Id): DirectoryEntry[] {
-    const { view, files } = this.parts;
+  #visible(directory: Id): DirectoryListing {
+    const { view, files, resolver, stats } = this.parts;
     const entries: DirectoryEntry[] = [];
+    let validMs = resolver.isListed(directory) ? resolver.validMs(directory) : 0;
     for (const [name, id] of view.sortedEntries(directory)) {
       const node = files.show(view.resolve(id));
       if (node) entries.push({ name, id: node.id, mode: node.mode });
+      // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
+      if (!node || view.isAnnounced(node.id)) validMs = 0;
     }
-    return entries;
+    return { entries, validMs: stats.cacheableMs(validMs) };
   }
 
   async #knowContents(node: Attributes | undefined, caller: Caller): Promise<void> {
@@ -166,7 +169,8 @@ export class Namespace {
   #checkReplaceable(node: Attributes, byDirectory: boolean): void {
     if (isDirectory(node.mode) !== byDirectory)
       throw byDirectory ? new FsError("ENOTDIR", "not a directory") : new FsError("EISDIR", "that is a directory");
-    if (byDirectory && this.#visible(node.id).length > 0) throw new FsError("ENOTEMPTY", "the directory is not empty");
+    if (byDirectory && this.#visible(node.id).entries.length > 0)
+      throw new FsError("ENOTEMPTY", "the directory is not empty");
   }
 
   #letGo(node: Attributes): Attributes {

@@ -56,6 +56,11 @@ export class View {
     return node;
   }
 
+  /** Whether a colleague has announced contents for it that are not committed. */
+  isAnnounced(id: Id): boolean {
+    return this.unsentOf(id) !== undefined;
+  }
+
   hasUpdates(id: Id): boolean {
     return this.log.ofNode(id).length > 0;
   }

@@ -85,6 +85,7 @@ export function watchFileSystem(fs: FileSystem, recorder: Recorder): FileSystem 
   return {
     observe: (observer) => fs.observe(observer),
     readlink: (id, caller) => fs.readlink(id, caller),
+    noteListing: (directory) => fs.noteListing(directory),
     parentOf: (directory) => fs.parentOf(directory),
     getXattr: (...parameters) => fs.getXattr(...parameters),
     listXattrs: (...parameters) => fs.listXattrs(...parameters),
