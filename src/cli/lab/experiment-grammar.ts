@@ -86,10 +86,6 @@ export function addExperimentCommand(program: Command): void {
       `andrew: how many run at once (default: ${DEFAULTS.clients})`,
       listOf(count(LIMITS.clients)),
     )
-    .option(
-      "--jobs <count>",
-      "cells to run at once (default: one for each core)",
-      count(LIMITS.jobs),
-    );
+    .option("--jobs <count>", "cells to run at once (default: one for each core)", count(LIMITS.jobs));
   addLabOptions(command).action(async (name, options) => (await import("./experiment.js")).run(name, options));
 }

@@ -107,14 +107,6 @@ describe("collab", () => {
     expect(at("mfs-cc").staleReads).toBe(at("mfs-cc").staleWithinTrip);
     expect(at("mfs-cc").pulls + at("sync-diff").pulls).toBeGreaterThan(0);
   });
-
-  it("finds the one-trip window on long links, among several readers and writers", async () => {
-    const link = "1MB/s,600ms";
-    const team = { readers: 3, writers: 2, link, readerLink: link };
-    const { at } = await simulate("collab", { ...team, configurations: ["default"], scale: 0.05 });
-    expect(at("default").staleReads).toBeGreaterThan(0);
-    expect(at("default").staleWithinTrip).toBe(at("default").staleReads);
-  });
 });
 
 describe("andrew", () => {

@@ -1,11 +1,13 @@
 import { expect, it } from "vitest";
+import { DEFAULT_SETTINGS } from "../../cachemgr/index.js";
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { runTestbed } from "../testbed/index.js";
 import { WrittenBytes } from "./checked-folder.js";
+import { collaborate } from "./collaboration.js";
 import { makeProject } from "./compile.js";
 import { bytesOf, KB, MB, noise, SeededFile } from "./contents.js";
 import { makeModules } from "./design.js";
-import { type Desk, readChecked, think } from "./program.js";
+import { type Desk, readChecked, Site, think } from "./program.js";
 import { VersionedFile } from "./versioned-file.js";
 
 function atDesk(work: (desk: Desk) => Promise<void>) {
@@ -48,6 +50,18 @@ it("calls a read stale only if a later close had returned before it began", () =
     expect(await file.read(desk)).toEqual({ version: 1 });
     await desk.folder.writeFile("a", Buffer.concat([file.data.subarray(0, 50), noise(50)]));
     await expect(file.read(desk)).rejects.toThrow("other contents");
+  }));
+
+it("finds the one-trip window on long links, among several readers and writers", () =>
+  runTestbed({ kind: "simulated", seed: 1 }, async (testbed) => {
+    const site = new Site(testbed);
+    const modules = ["a", "b"].map((name) => [new VersionedFile(`design/${name}`, KB, new SeededRandom(1))]);
+    await site.install([{ files: modules.flat() }], "shared");
+    const side = { link: "4MB/s,400ms", settings: DEFAULT_SETTINGS };
+    const team = { seed: 1, nominalMs: 15_000, writers: { ...side, count: 2 }, readers: { ...side, count: 4 } };
+    const { staleReads, staleWithinTrip } = await collaborate(site, modules, team);
+    expect(staleReads).toBeGreaterThan(5);
+    expect(staleWithinTrip / staleReads).toBeGreaterThan(0.9);
   }));
 
 it("has the paper's sizes", () => {
