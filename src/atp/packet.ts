@@ -1,4 +1,5 @@
 import sodium from "sodium-native";
+import { MIN_BULK_BYTES, openBulk, sealBulk, TAG_BYTES } from "./bulk-cipher.js";
 import { MAX_DATAGRAM_BYTES, MAX_TRAIN_CARS } from "./limits.js";
 
 /** The first byte of a datagram. A connection identifier always follows it. */
@@ -19,7 +20,7 @@ export const ID_BYTES = 6;
 export const PREFIX_BYTES = 1 + ID_BYTES;
 const NUMBER_BYTES = 5;
 export const HEADER_BYTES = PREFIX_BYTES + NUMBER_BYTES;
-export const SEAL_BYTES = HEADER_BYTES + 16;
+export const SEAL_BYTES = HEADER_BYTES + TAG_BYTES;
 export const MAX_PLAIN_BYTES = MAX_DATAGRAM_BYTES - SEAL_BYTES;
 export const MAX_PACKET_NUMBER = 2 ** (8 * NUMBER_BYTES) - 1;
 
@@ -81,7 +82,9 @@ export class PacketCipher {
     this.nonce.writeUIntLE(number, PREFIX_BYTES, NUMBER_BYTES);
     packet.set(this.nonce);
     const sealed = packet.subarray(HEADER_BYTES);
-    sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, this.outgoing.first(length), null, null, this.nonce, key);
+    const plain = this.outgoing.first(length);
+    if (length >= MIN_BULK_BYTES) sealBulk(sealed, plain, this.nonce, key);
+    else sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, null, null, this.nonce, key);
     return packet;
   }
 
@@ -92,7 +95,8 @@ export class PacketCipher {
     for (let index = 0; index < HEADER_BYTES; index++) this.nonce[index] = datagram[index] ?? 0;
     try {
       const sealed = datagram.subarray(HEADER_BYTES);
-      sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, this.nonce, key);
+      if (plain.length >= MIN_BULK_BYTES) openBulk(plain, sealed, this.nonce, key);
+      else sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, this.nonce, key);
       return plain;
     } catch {
       return undefined;

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { SeededRandom } from "../platform/simulated/seeded-random.js";
 import { MAX_DATAGRAM_BYTES } from "./limits.js";
-import { MAX_PLAIN_BYTES, PacketType, SEAL_BYTES } from "./packet.js";
+import { MAX_PLAIN_BYTES, PacketCipher, PacketType, SEAL_BYTES } from "./packet.js";
 import { World } from "./testing/pair.js";
 import { linkBytesFor, TrainYard } from "./train.js";
 
@@ -32,6 +32,20 @@ test("cars join in any order, with repeats, strays and other trains between them
       if (packet) joined.add(packet.toString("base64"));
     }
     expect(joined).toEqual(new Set(packets.map((packet) => packet.toString("base64"))));
+  }
+});
+
+test("a long packet opens as it was sealed, and not with any byte changed", () => {
+  const random = new SeededRandom(2);
+  const [cipher, key, plain] = [new PacketCipher(), random.bytes(32), random.bytes(50_000)];
+  cipher.draft.set(plain);
+  const packet = Buffer.from(cipher.seal(key, PacketType.car, 1, 2, plain.length));
+  expect(packet.includes(plain.subarray(0, 16))).toBe(false);
+  expect(cipher.open(key, packet)?.equals(plain)).toBe(true);
+  for (const at of [0, 8, 12, 30_000, packet.length - 1]) {
+    const changed = Buffer.from(packet);
+    changed[at] ^= 1;
+    expect(cipher.open(key, changed)).toBeUndefined();
   }
 });
 

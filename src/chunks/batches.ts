@@ -41,6 +41,12 @@ export async function splitChunks(workers: WorkerPool, data: Buffer, final: bool
   return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes));
 }
 
+/** Starts the pool, and has it compile its hot code, ahead of work that is on its way. */
+export async function warmUp(workers: WorkerPool, sample: Buffer): Promise<void> {
+  const { bytes } = bundle([sample]);
+  await workers.run(SPLIT, { bytes, final: true }, memoryOf(bytes));
+}
+
 async function deflateAll(workers: WorkerPool, raw: readonly RawChunk[]): Promise<Buffer[]> {
   if (totalSize(raw) <= IN_PLACE_DEFLATE_BYTES) return raw.map((chunk) => deflateIfShorter(chunk.data));
   const input = bundle(raw.map((chunk) => chunk.data));

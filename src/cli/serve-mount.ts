@@ -1,4 +1,4 @@
-import { steadyHeap } from "../platform/real/heap.js";
+import { tuneEngine } from "../platform/real/engine.js";
 import { stopRequested } from "./lifetime.js";
 import { loggingPlatform } from "./logging.js";
 import { print } from "./output.js";
@@ -11,7 +11,7 @@ export async function serveMount(plan: MountPlan, onReady: () => void): Promise<
   // The working directory may be where the mount will be, or in another that someone wants to unmount.
   process.chdir("/");
   const stop = stopRequested();
-  steadyHeap();
+  tuneEngine();
   const running = await RunningMount.start(platform, plan, stop);
   onReady();
   print(...describeFarewell(plan, await Promise.race([running.ended, stop.then(() => running.stop())])));

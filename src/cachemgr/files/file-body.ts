@@ -1,4 +1,6 @@
+import { warmUp } from "../../chunks/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
+import type { Platform } from "../../platform/platform.js";
 import { formatBytes } from "../../platform/units.js";
 import { FsError } from "../../protocol/errors.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
@@ -13,9 +15,12 @@ import { ignore, Mutex } from "../waiting.js";
 import { ReadAhead } from "./read-ahead.js";
 
 const COPY_BYTES = 1024 * 1024;
+/** A file that has grown this large will need the worker pool. */
+const LARGE_BYTES = 4 * 1024 * 1024;
 const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
 export interface BodyParts {
+  readonly platform: Platform;
   readonly clock: Clock;
   readonly session: Session;
   readonly cache: ContentCache;
@@ -109,6 +114,8 @@ export class FileBody {
 
   write(data: Buffer, position: number): void {
     (this.#working as WorkingCopy).write(data, position);
+    if (position < LARGE_BYTES && position + data.length >= LARGE_BYTES)
+      warmUp(this.parts.platform.workers, data).catch(ignore);
   }
 
   /** `changed` runs in the same step as the change. */

@@ -36,7 +36,7 @@ export class RealWorkerPool implements WorkerPool {
     return new Piscina({
       filename: new URL("./worker.js", import.meta.url).href,
       minThreads: 0,
-      maxThreads: Math.min(MAX_THREADS, availableParallelism()),
+      maxThreads: Math.max(1, Math.min(MAX_THREADS, availableParallelism() - 1)),
       idleTimeout: IDLE_THREAD_LIFE_MS,
       recordTiming: false,
       execArgv: [],
