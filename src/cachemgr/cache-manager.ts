@@ -144,7 +144,7 @@ export class CacheManager implements Client {
     await this.#session.require(() => writeback.created(recursive ? creates.map((entry) => entry.id) : [id]));
     const { changed } = await this.#session.ask("share", { node: view.resolve(id), status, recursive }, "attributes");
     const cached = new Set([view.resolve(id)]);
-    if (recursive) for (const node of cached) for (const child of view.entries(node).values()) cached.add(child);
+    if (recursive) for (const node of cached) for (const [, child] of view.entries(node)) cached.add(child);
     await this.#session.require(() =>
       refresher.validate(
         [...cached].filter((node) => !view.isLocal(node)),

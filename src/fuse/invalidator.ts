@@ -29,7 +29,7 @@ const REPEAT_DELAYS_MS = [10, RECENT_MS];
 /** The kernel never says when it forgets a missing name. */
 export const MAX_MISSES = 20_000;
 /** The kernel forgets nodes only when its own memory is short, and each costs us some 400 bytes. */
-export const MAX_NAMES = 100_000;
+export const MAX_NAMES = 50_000;
 const TRIMMED_NAMES = 2000;
 
 type NamesByDirectory = Map<KernelNode, StaleName[]>;

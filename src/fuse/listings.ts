@@ -6,7 +6,7 @@ import type { Name } from "../protocol/names.js";
 import type { KernelCache } from "./kernel-cache.js";
 import type { KernelNode } from "./nodes.js";
 
-const MAX_KEPT_NAMES = 100_000;
+const MAX_KEPT_NAMES = 50_000;
 /** What a directory costs, in names. */
 const DIRECTORY_NAMES = 4;
 const WATCH_MS = 1000;

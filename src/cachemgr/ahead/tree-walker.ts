@@ -52,7 +52,7 @@ export class TreeWalker {
       for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
         const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
         if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
-        for (const id of some.flatMap((directory) => [...view.entries(directory).values()])) {
+        for (const id of some.flatMap((directory) => Array.from(view.entries(directory), ([, id]) => id))) {
           if (reached.has(id) || skips?.(id)) continue;
           reached.add(id);
           queue.push(id);

@@ -90,7 +90,7 @@ export class ContentCache {
   readonly #blobOfVersion: Table<number>;
   readonly #byAge: Table<number>;
   readonly #totals: Table<number>;
-  readonly #recent = recent<Id, CachedVersion>(10_000);
+  readonly #recent = recent<Id, CachedVersion>(4000);
   readonly #soundUntilMs = recent<number, number>(1000);
   readonly #pinned = new Map<number, Blob>();
   #recordedBytes: number;

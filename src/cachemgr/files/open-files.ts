@@ -17,7 +17,7 @@ export interface OpenFilesParts extends BodyParts, Omit<OpenFileParts, "publishe
 export class OpenFiles {
   readonly #open = new Map<Id, OpenFile[]>();
   /** For files that this client has written: the version that it last published, and the generation that this continues. */
-  readonly #lineages = recent<Id, { version: Id; generation: number }>(50_000);
+  readonly #lineages = recent<Id, { version: Id; generation: number }>(20_000);
   readonly #published = new Condition();
   readonly #fileParts: OpenFileParts;
 

@@ -9,7 +9,7 @@ import { Table } from "../store/table.js";
 export type EntryRecord = readonly [node: Id, asOf: number];
 
 const MAX_HELD_DIRECTORY = 2000;
-const MAX_HELD_ENTRIES = 40_000;
+const MAX_HELD_ENTRIES = 20_000;
 
 /** One directory's cached entries. A small directory is held in memory too, so that a missing name costs no search. */
 export class EntryTable {

@@ -31,7 +31,7 @@ export class Metadata {
   readonly #entries: EntryTables;
   readonly #server: Table<Seen>;
   #seen: Seen | undefined;
-  readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(20_000);
+  readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(8000);
 
   constructor(store: Store) {
     this.#entries = new EntryTables(store);

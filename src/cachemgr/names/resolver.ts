@@ -83,18 +83,17 @@ export class Resolver {
     return this.view.resolve(this.view.entry(directory, name) ?? NONE);
   }
 
-  /** A directory's entries, with their nodes as fresh as the names. */
-  async entries(directory: Id, caller?: Interruptible): Promise<Map<Name, Id>> {
+  /** Brings a directory's entries up to date, and their nodes with them. */
+  async entries(directory: Id, caller?: Interruptible): Promise<void> {
     await this.unmask(this.log.touching(directory), caller);
     if (!this.isListed(directory)) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
       await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller);
     }
-    const entries = this.view.entries(directory);
-    const stale = [...entries.values()].filter((id) => this.validMs(id) === 0 && !this.view.isLocal(id));
-    if (stale.length === 0) return entries;
-    await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller);
-    return this.view.entries(directory);
+    const stale: Id[] = [];
+    for (const [, id] of this.view.entries(directory))
+      if (this.validMs(id) === 0 && !this.view.isLocal(id)) stale.push(id);
+    if (stale.length > 0) await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller);
   }
 
   isListed(directory: Id): boolean {

@@ -83,18 +83,21 @@ export class View {
     );
   }
 
-  entries(directory: Id): Map<Name, Id> {
-    const entries = new Map(this.metadata.entries(directory));
-    for (const name of this.log.ofDirectory(directory)?.names.keys() ?? []) {
+  /** In no particular order. */
+  *entries(directory: Id): Generator<[Name, Id]> {
+    const changed = this.log.ofDirectory(directory)?.names;
+    for (const entry of this.metadata.entries(directory)) if (!changed?.has(entry[0])) yield entry;
+    for (const name of changed?.keys() ?? []) {
       const node = this.log.nodeAt(directory, name);
-      if (node) entries.set(name, node);
-      else entries.delete(name);
+      if (node) yield [name, node];
     }
-    return entries;
   }
 
-  sortedEntries(directory: Id): [Name, Id][] {
-    return [...this.entries(directory)].sort(([a], [b]) => (a < b ? -1 : 1));
+  /** With a `limit`, they are any that many. */
+  sortedEntries(directory: Id, limit = Number.POSITIVE_INFINITY): [Name, Id][] {
+    const entries: [Name, Id][] = [];
+    for (const entry of this.entries(directory)) if (entries.push(entry) >= limit) break;
+    return entries.sort(([a], [b]) => (a < b ? -1 : 1));
   }
 
   /** The node, then the directories above it as far as they are known, without the root. */

@@ -14,7 +14,7 @@ const RELEASE_MS = 300;
 
 /** Notices when most of what programs write is soon replaced or deleted, as in a build, so that sending it at once is waste. */
 export class Churn {
-  readonly #young = recent<Id, { readonly version: Id; readonly bytes: number; readonly atMs: number }>(10_000);
+  readonly #young = recent<Id, { readonly version: Id; readonly bytes: number; readonly atMs: number }>(4000);
   #writtenBytes = 0;
   #wastedBytes = 0;
   #changedAtMs = 0;

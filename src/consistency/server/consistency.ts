@@ -15,7 +15,7 @@ import { Outbox, type Pull } from "./outbox.js";
 import { Promises, type Shown } from "./promises.js";
 import { type Identity, type Peer, Session } from "./session.js";
 
-export const MAX_PROMISES = 300_000;
+export const MAX_PROMISES = 250_000;
 export const MAX_MARKS = 200_000;
 /** The nodes for which one absent writer is remembered. Past it their readers are called back, and ask again. */
 const MAX_ABSENCES = 100_000;

@@ -1,29 +1,39 @@
-import { getHeapStatistics, setFlagsFromString } from "node:v8";
+import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from "node:v8";
+import { trimNativeHeap } from "./libc.js";
 
-/** Above the 32 MB of dead buffers at which V8 runs a cheap collection of the young generation. */
-const ALLOWANCE_BYTES = 48 * 1024 * 1024;
-const CHECK_MS = 2000;
-
+const MB = 1024 * 1024;
 /** A sixth of V8's default. Compiling a new process's hot code otherwise takes a fifth of its first seconds. */
 const INLINED_BYTECODE_BYTES = 150;
+/** Above the 32 MB of dead buffers at which V8 runs a cheap collection of the young generation. */
+const ALLOWANCE_BYTES = 48 * MB;
+/** The allowance shrinks as the heap nears this size. */
+const HEAP_BYTES = 90 * MB;
+const MIN_GROWTH_PERCENT = 20;
+const TRIM_ABOVE_BYTES = 220 * MB;
+const CHECK_MS = 1000;
 
 /** Sets V8 up for a client or a server. It affects the whole process, so commands call it, and the library does not. */
 export function tuneEngine(): void {
   setFlagsFromString(`--max-inlined-bytecode-size-cumulative=${INLINED_BYTECODE_BYTES}`);
-  steadyHeap();
+  let current = "";
+  const adjust = (): void => {
+    const flags = heapFlags();
+    if (flags !== current) setFlagsFromString(flags);
+    current = flags;
+    if (process.memoryUsage.rss() > TRIM_ABOVE_BYTES) trimNativeHeap();
+  };
+  adjust();
+  setInterval(adjust, CHECK_MS).unref();
 }
 
 /**
  * V8 collects the whole heap when it has grown by a factor, and counts buffers as growth. A small heap is then collected for
- * every few megabytes transferred, and a large one is let grow to four times its size. This keeps the allowance fixed instead.
+ * every few megabytes transferred, and a large one is let grow to four times its size. This allows a number of bytes instead.
  */
-function steadyHeap(): void {
-  let percent = 0;
-  const adjust = (): void => {
-    const wanted = Math.max(25, Math.round((4 * ALLOWANCE_BYTES) / getHeapStatistics().used_heap_size) * 25);
-    if (wanted !== percent) setFlagsFromString(`--heap-growing-percent=${wanted}`);
-    percent = wanted;
-  };
-  adjust();
-  setInterval(adjust, CHECK_MS).unref();
+function heapFlags(): string {
+  const young = getHeapSpaceStatistics().find((space) => space.space_name === "new_space");
+  const oldBytes = getHeapStatistics().used_heap_size - (young?.space_used_size ?? 0);
+  const allowance = Math.min(ALLOWANCE_BYTES, HEAP_BYTES - oldBytes);
+  const percent = Math.max(MIN_GROWTH_PERCENT, 10 * Math.round((10 * allowance) / oldBytes));
+  return `--heap-growing-percent=${percent}`;
 }

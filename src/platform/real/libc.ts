@@ -27,3 +27,13 @@ export function tryLock(fd: number, path: string): boolean {
 export async function syncFileSystem(fd: number, path: string): Promise<void> {
   if ((await syncfs(fd)) !== 0) throw systemError("EIO", `EIO: the disk that holds ${path} failed to store its data`);
 }
+
+/** Gives freed memory back to the system. glibc keeps it otherwise, and other C libraries have no such call. */
+export const trimNativeHeap: () => void = (() => {
+  try {
+    const trim: (pad: number) => number = libc.func("int malloc_trim(size_t)");
+    return (): void => void trim(0);
+  } catch {
+    return (): void => {};
+  }
+})();
