@@ -9,7 +9,7 @@ import { describeErrno, libc } from "./libc.js";
 /** How long requests may keep the event loop from its timers and sockets, apart from the one in hand. */
 const TURN_MS = 0.5;
 /** A busy program's next request comes sooner than a sleeping thread can be woken, so it is worth waiting awake. */
-const SPIN_MS = availableParallelism() > 1 ? 0.1 : 0;
+const SPIN_MS = availableParallelism() > 1 ? 0.3 : 0;
 /** After this many spins in a row that found nothing, only one wait in `SPIN_PROBE_INTERVAL` is a spin. */
 const MAX_VAIN_SPINS = 4;
 const SPIN_PROBE_INTERVAL = 16;
