@@ -22,6 +22,18 @@ async function grouped(world: World, count: number, size: number) {
   return { office, paths };
 }
 
+scenario("long listings count against the budget for guesses at their real size", async (world) => {
+  const paths = numbered(24, "d").flatMap((directory) => numbered(300, `${directory}/`));
+  await put(await world.laptop("office"), Object.fromEntries(paths.map((path) => [path, ""])));
+  const { files } = await world.laptop("laptop", "10MB/s,10ms", { prefetchBudgetBytes: 200 * KB });
+  await files.readdir("/");
+  await files.readdir("d000000");
+  await world.wait(10_000);
+  const { unlistedDirectories } = await files.availability("/");
+  expect(unlistedDirectories).toBeGreaterThan(0);
+  expect(unlistedDirectories).toBeLessThan(12);
+});
+
 describe("groups on the server", () => {
   scenario("are made, listed, replaced and removed, and outlast a restart", async (world) => {
     const ann = await world.laptop("ann");

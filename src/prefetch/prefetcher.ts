@@ -15,7 +15,9 @@ import type { Catalog, Known, Request, Source } from "./source.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
-const MAX_GUESSES = 100_000;
+/** What one name and its attributes add to a listing. */
+const ENTRY_BYTES = 48;
+const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** Calls that follow each other this closely come from a program, not from a person. */
 const PROGRAM_GAP_MS = 100;
@@ -127,8 +129,18 @@ export class Prefetcher {
   finished(request: Request): void {
     const source = this.#askedBy.get(request);
     if (request.kind === "contents") this.#coming.delete(request.id);
+    if (request.kind === "listing") this.#recharge(request.id);
     source?.finished(request);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
+  }
+
+  /** A long listing is charged for the rest of its size once that is known. */
+  #recharge(directory: Id): void {
+    const guess = this.#guesses.get(directory);
+    const bytes = (this.catalog.children(directory)?.length ?? 0) * ENTRY_BYTES;
+    if (!guess || bytes <= guess.bytes) return;
+    guess.source.account.guessed(bytes - guess.bytes);
+    this.#guesses.set(directory, { ...guess, bytes });
   }
 
   #charge(source: Source, request: Request): Request {

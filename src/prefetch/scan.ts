@@ -6,6 +6,8 @@ import type { Catalog, Known, Request, Source } from "./source.js";
 export const MAX_SCANNED_FILE_BYTES = 512 * 1024;
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
+/** Their sizes are not known until they come. */
+const MAX_LISTINGS_IN_FLIGHT = 16;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
 
@@ -20,6 +22,7 @@ export class Scan implements Source {
   readonly #toExpand = new Set<Id>();
   /** For each directory, the files that are still to be fetched, last first. */
   readonly #files = new Map<Id, Id[]>();
+  #listingsInFlight = 0;
   #here: Id | undefined;
 
   constructor(
@@ -52,12 +55,13 @@ export class Scan implements Source {
     if (allowanceBytes <= 0) return undefined;
     let expansions = 0;
     for (const directory of this.#toExpand) {
-      if (++expansions > EXPANSIONS_PER_CALL) break;
+      if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= MAX_LISTINGS_IN_FLIGHT) break;
       this.#toExpand.delete(directory);
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
       else if (!this.#asked.has(directory)) {
         this.#asked.add(directory);
+        this.#listingsInFlight++;
         return { kind: "listing", id: directory };
       }
     }
@@ -65,7 +69,9 @@ export class Scan implements Source {
   }
 
   finished(request: Request): void {
-    if (request.kind === "listing") this.#toExpand.add(request.id);
+    if (request.kind !== "listing") return;
+    this.#listingsInFlight--;
+    this.#toExpand.add(request.id);
   }
 
   #expand(directory: Id, children: readonly Known[]): void {

@@ -7,10 +7,13 @@ import { FsError } from "../../protocol/errors.js";
 import type { MetaStore } from "../stores/meta-store.js";
 import { StoredView } from "./stored-view.js";
 import { Transaction } from "./transaction.js";
+import { Turnstile } from "./turnstile.js";
 import type { View } from "./view.js";
 
 /** A group takes no further writer once it has this many rows, which bounds its memory and the wait of readers. */
 const GROUP_ROWS = 10_000;
+/** Each may hold thousands of records, so the rest of a turn's readers queue. */
+const READERS_AT_ONCE = 4;
 
 interface Writer {
   /** Returns what to do once its changes are durable. */
@@ -30,6 +33,7 @@ export class Ledger {
   private readonly writers: Writer[] = [];
   private readers: (() => void)[] = [];
   private reading = 0;
+  private readonly atWork = new Turnstile(READERS_AT_ONCE);
   private isWriting = false;
   private isClosed = false;
   private onIdle: (() => void) | undefined;
@@ -43,7 +47,7 @@ export class Ledger {
     if (this.isWriting || this.writers.length > 0) await new Promise<void>((resolve) => this.readers.push(resolve));
     else this.reading++;
     try {
-      return await work(this.stored);
+      return await this.atWork.run(() => work(this.stored));
     } finally {
       this.reading--;
       this.advance();
