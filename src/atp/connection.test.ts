@@ -298,3 +298,16 @@ describe("interruptions", () => {
     expect(client.stats().roundTripMs).toBeLessThan(100);
   });
 });
+
+it("a lost ping that a later one has overtaken leaves the peer owing nothing", async () => {
+  const world = new World("1MB/s,100ms");
+  const { client } = await world.pair();
+  await world.clock.advance(2000);
+  world.clientHost.cut(true, false);
+  client.probe();
+  await world.clock.advance(1);
+  world.clientHost.cut(false, false);
+  client.probe();
+  await world.clock.advance(5000);
+  expect(client.silentForMs()).toBe(0);
+});

@@ -32,6 +32,11 @@ export class Liveness {
     this.wasStreaming = hadData;
   }
 
+  /** All that was in flight has been answered, or is known from a later answer to be lost. */
+  onNothingOwed(): void {
+    this.owedSinceMs = undefined;
+  }
+
   /** This host was asleep, and could not have heard an answer. */
   onWake(nowMs: number): void {
     if (this.owedSinceMs !== undefined) this.owedSinceMs = nowMs;

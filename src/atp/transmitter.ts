@@ -191,6 +191,7 @@ export class Transmitter {
       this.rate.onLost(packet);
       this.requeue(packet);
     }
+    if (!this.isOwedAck) this.liveness.onNothingOwed();
   }
 
   private requeue(packet: SentPacket): void {
