@@ -13,7 +13,7 @@ import type { Session } from "../session/session.js";
 /** A group's list of members is only a hint, so it is trusted for a while without any promise. */
 const MEMBERS_MS = 60_000;
 /** A scan runs ahead through no more of one directory. */
-const MAX_SCANNED_CHILDREN = 20_000;
+const MAX_SCANNED_CHILDREN = 10_000;
 
 export interface CatalogParts {
   readonly clock: Clock;
@@ -57,7 +57,9 @@ export class CacheCatalog implements Catalog {
   children(directory: Id): Known[] | undefined {
     const { view, resolver } = this.parts;
     if (!resolver.isListed(directory)) return undefined;
-    return view.sortedEntries(directory, MAX_SCANNED_CHILDREN).flatMap(([, id]) => this.describe(id) ?? []);
+    const entries: [Name, Id][] = [];
+    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_CHILDREN) break;
+    return entries.sort(([a], [b]) => (a < b ? -1 : 1)).flatMap(([, id]) => this.describe(id) ?? []);
   }
 
   hasStaleListing(directory: Id): boolean {

@@ -151,12 +151,13 @@ export class Namespace {
     const { view, files, resolver, stats } = this.parts;
     const entries: DirectoryEntry[] = [];
     let validMs = resolver.isListed(directory) ? resolver.validMs(directory) : 0;
-    for (const [name, id] of view.sortedEntries(directory)) {
+    for (const [name, id] of view.entries(directory)) {
       const node = files.show(view.resolve(id));
       if (node) entries.push({ name, id: node.id, mode: node.mode });
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
       if (!node || view.isAnnounced(node.id)) validMs = 0;
     }
+    entries.sort((a, b) => (a.name < b.name ? -1 : 1));
     return { entries, validMs: stats.cacheableMs(validMs) };
   }
 

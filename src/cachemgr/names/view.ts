@@ -93,13 +93,6 @@ export class View {
     }
   }
 
-  /** With a `limit`, they are any that many. */
-  sortedEntries(directory: Id, limit = Number.POSITIVE_INFINITY): [Name, Id][] {
-    const entries: [Name, Id][] = [];
-    for (const entry of this.entries(directory)) if (entries.push(entry) >= limit) break;
-    return entries.sort(([a], [b]) => (a < b ? -1 : 1));
-  }
-
   /** The node, then the directories above it as far as they are known, without the root. */
   ancestry(id: Id): Attributes[] {
     // Another client's move and one in the log can make a cycle, until the server has judged them.
