@@ -81,9 +81,14 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     conflictsChanged: () => conflicts.changed(),
   });
   const outcomes = new Outcomes(metadata, log, view, cache, refresher);
-  const writeback = new Writeback({ ...base, outcomes, surprised: (what) => void observers.invalidate(what) });
+  const writeback: Writeback = new Writeback({
+    ...base,
+    outcomes,
+    retired: () => void space.fits(0),
+    surprised: (what) => void observers.invalidate(what),
+  });
   const resolver = new Resolver(session, metadata, log, view, refresher, writeback);
-  const completion = new Completion({ ...base, writeback });
+  const completion: Completion = new Completion({ ...base, writeback, freeSpace: () => space.recover() });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
     keeps: (cached) => pins.keeps(cached),

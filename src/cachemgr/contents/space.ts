@@ -3,14 +3,19 @@ import { formatBytes } from "../../platform/units.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Interruptible } from "../file-system.js";
 import type { Store } from "../store/store.js";
+import { ignore } from "../waiting.js";
 import { DiskFullError } from "./blob-files.js";
 import type { CachedVersion, ContentCache } from "./content-cache.js";
 
 /** The cache leaves this much of its disk free, or a sixteenth of a small one. */
 const DISK_RESERVE_BYTES = 256 * 1024 * 1024;
+/** Other programs use the disk too, and so do the journal and the database. It is measured again after either of these. */
 const DISK_CHECK_MS = 1000;
+const DISK_CHECK_BYTES = 64 * 1024;
 /** The disk is measured anew while freed files leave it, which can call for more to be evicted. */
 const MAX_TRIES = 3;
+/** The least that a write can take, with its records. */
+const BLOCK_BYTES = 4096;
 const MAX_DOOMED_BYTES = 256 * 1024 * 1024;
 
 export interface SpacePorts {
@@ -25,7 +30,7 @@ export interface SpacePorts {
 export class Space {
   #diskLimitBytes = 0;
   #checkedAtMs = Number.NEGATIVE_INFINITY;
-  #usedAtCheck = 0;
+  #askedSinceCheck = 0;
 
   constructor(
     private readonly platform: Platform,
@@ -37,19 +42,19 @@ export class Space {
 
   get limitBytes(): number {
     const nowMs = this.platform.clock.nowMs();
-    const onDisk = this.cache.usedBytes + this.cache.doomedBytes;
-    const halfGone = onDisk - this.#usedAtCheck > (this.#diskLimitBytes - this.#usedAtCheck) / 2;
-    if (halfGone || nowMs - this.#checkedAtMs > DISK_CHECK_MS) {
+    if (this.#askedSinceCheck >= DISK_CHECK_BYTES || nowMs - this.#checkedAtMs > DISK_CHECK_MS) {
+      const onDisk = this.cache.usedBytes + this.cache.doomedBytes;
       const { totalBytes, freeBytes } = this.platform.disk.space(this.directory);
       this.#diskLimitBytes = Math.max(0, onDisk + freeBytes - Math.min(DISK_RESERVE_BYTES, totalBytes / 16));
       this.#checkedAtMs = nowMs;
-      this.#usedAtCheck = onDisk;
+      this.#askedSinceCheck = 0;
     }
     return Math.min(this.ports.limitBytes(), this.#diskLimitBytes);
   }
 
   /** Whether `bytes` more fit, after evicting what can be. */
   fits(bytes: number, forGuess = false): boolean {
+    this.#askedSinceCheck += bytes + BLOCK_BYTES;
     const limit = this.limitBytes;
     const slackBytes = Math.min(limit / 32, MAX_DOOMED_BYTES / 8);
     if (this.cache.usedBytes + bytes > limit) this.cache.evict(limit - bytes - slackBytes, this.ports.keeps, forGuess);
@@ -74,10 +79,17 @@ export class Space {
       await write();
     } catch (error) {
       if (!(error instanceof DiskFullError)) throw error;
-      this.#checkedAtMs = Number.NEGATIVE_INFINITY;
-      await this.makeRoom(0);
+      await this.recover();
       await write();
     }
+  }
+
+  /** The disk has refused a write. */
+  async recover(): Promise<void> {
+    this.#checkedAtMs = Number.NEGATIVE_INFINITY;
+    this.fits(0);
+    // If this fails, so does the write that follows, and says why.
+    await this.store.checkpoint().catch(ignore);
   }
 
   /** Room for a program's writes. */

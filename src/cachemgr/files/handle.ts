@@ -74,7 +74,9 @@ export class Handle implements FileHandle {
     const file = this.#open();
     if (this.writable) file.flush();
     if (owner !== undefined) this.#unlock((lock) => lock.space === "fcntl" && lock.owner === owner);
-    if (this.writable) await this.parts.completion.closed(file);
+    if (!this.writable) return;
+    await this.parts.completion.recorded();
+    await this.parts.completion.closed(file);
   }
 
   async fsync(): Promise<void> {

@@ -117,7 +117,7 @@ export class OpenFile {
     if (this.#changed) this.#changed.mtimeNs = mtimeNs;
   }
 
-  /** Makes the contents safe from the client's death. */
+  /** Makes the contents safe from the client's death, once the store has committed. */
   flush(): void {
     if (!this.isChanged) return;
     if (this.#closedAtMs === undefined) {
@@ -133,7 +133,6 @@ export class OpenFile {
       this.#closedAtMs = this.parts.clock.nowMs();
       if (!this.#written) this.#emptyTimer = this.parts.clock.after(RELEASE_MS, () => this.#withdrawEmptyDraft());
     }
-    if (!this.parts.store.commit()) throw new FsError("ENOSPC", "the cache's disk is full");
   }
 
   /** Puts the contents in the log. */

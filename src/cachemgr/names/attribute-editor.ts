@@ -41,6 +41,7 @@ export class AttributeEditor {
     try {
       await this.setOpen(file, changes, caller);
       file.flush();
+      await this.parts.completion.recorded();
       await completion.closed(file);
     } finally {
       files.release(file, true);

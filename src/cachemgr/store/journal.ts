@@ -12,6 +12,8 @@ export type Witness = readonly [blob: number, offset: number, length: number, cr
 export type Transaction = readonly [number: number, changes: readonly Change[], witnesses: readonly Witness[]];
 
 const HEADER_BYTES = 8;
+/** Ends the name of a file whose witnesses were all durable, and need no check. A name takes no room on a full disk. */
+const VOUCHED = ".whole";
 
 /** Transactions since the last checkpoint, in files that are synced only for a program's `fsync`. */
 export class Journal {
@@ -19,7 +21,9 @@ export class Journal {
   #position = 0;
   /** How much of the open file is durable, with its name. */
   #synced = 0;
-  #paths: string[];
+  /** Oldest first. */
+  readonly #paths: string[];
+  #rotatedCount = 0;
 
   constructor(
     private readonly disk: Disk,
@@ -40,7 +44,8 @@ export class Journal {
         const length = data.readUInt32LE(at);
         const body = data.subarray(at + HEADER_BYTES, at + HEADER_BYTES + length);
         if (length === 0 || body.length < length || crc32(body) !== data.readUInt32LE(at + 4)) break;
-        yield decodeRecord(body) as Transaction;
+        const [number, changes, witnesses] = decodeRecord(body) as Transaction;
+        yield [number, changes, path.endsWith(VOUCHED) ? [] : witnesses];
         at += HEADER_BYTES + length;
       }
     }
@@ -71,14 +76,26 @@ export class Journal {
     if (file === this.#file) this.#synced = position;
   }
 
-  /** Later transactions go to a new file. The result removes the files so far. */
-  rotate(): () => void {
+  /** Later transactions go to a new file. */
+  rotate(): void {
     this.close();
-    const finished = this.#paths.slice();
-    return () => {
-      for (const path of finished) this.disk.remove(path);
-      this.#paths = this.#paths.filter((path) => !finished.includes(path));
-    };
+    this.#rotatedCount = this.#paths.length;
+  }
+
+  removeRotated(): void {
+    for (const path of this.#paths.splice(0, this.#rotatedCount)) this.disk.remove(path);
+    this.#rotatedCount = 0;
+  }
+
+  /** Makes the rotated files durable, and independent of their blobs, which the caller has synced. */
+  async vouchForRotated(): Promise<void> {
+    await this.disk.sync(this.#paths.slice(0, this.#rotatedCount));
+    for (const [index, path] of this.#paths.slice(0, this.#rotatedCount).entries()) {
+      if (path.endsWith(VOUCHED)) continue;
+      this.disk.rename(path, path + VOUCHED);
+      this.#paths[index] = path + VOUCHED;
+    }
+    await this.disk.sync(this.#paths.slice(0, this.#rotatedCount));
   }
 
   close(): void {

@@ -81,3 +81,34 @@ test("a commit that a full disk refuses is made by the next one", async () => {
   host.kill();
   expect(rowsOf((await simulation.clock.run(open(host))).store)).toEqual({ a: "kept" });
 });
+
+test.each(["kill", "power"])(
+  "abandoned blobs leave a disk that has no room for a checkpoint, safely (%s)",
+  async (end) => {
+    for (let seed = 1; seed <= 10; seed++) {
+      const simulation = new Simulation(seed);
+      const host = simulation.host("10.0.0.1");
+      const run = async () => {
+        const { store, files } = await open(host);
+        const data = Buffer.alloc(10_000, 1);
+        files.write(1, data, 0);
+        store.witness([1, 0, data.length, crc32(data)]);
+        store.set("t", "blob", Buffer.from("1"));
+        store.commit();
+        store.set("t", "blob", null);
+        store.abandon(1, () => files.remove(1));
+        store.set("t", "later", Buffer.from("kept"));
+        store.commit();
+        const { capacityBytes } = host.disk;
+        host.disk.capacityBytes = 0;
+        await expect(store.checkpoint()).rejects.toMatchObject({ code: "ENOSPC" });
+        expect([...files.list()].flat()).toEqual([]);
+        host.disk.capacityBytes = capacityBytes;
+        if (end === "kill") host.kill();
+        else host.powerOff();
+        expect(rowsOf((await open(host)).store)).toEqual({ later: "kept" });
+      };
+      await simulation.clock.run(run());
+    }
+  },
+);

@@ -40,7 +40,8 @@ class Epoch {
   readonly unsynced = new Set<number>();
   /** Unsynced blobs that no record names any more. The journal relies on them, and a checkpoint does not. */
   readonly abandoned = new Set<number>();
-  readonly whenDurable: (() => void)[] = [];
+  /** Each with the transaction that it waits for. */
+  whenDurable: { readonly action: () => void; readonly transaction: number }[] = [];
   changes = 0;
 
   apply([table, key, value]: Change): void {
@@ -164,11 +165,13 @@ export class Store {
   /** No record names this blob now: `remove` runs once that is durable, and its data need not be synced. */
   abandon(blob: number, remove: () => void): void {
     if (this.#epoch.unsynced.delete(blob)) this.#epoch.abandoned.add(blob);
+    // The current transaction may reach the journal only after the blob has gone.
+    if (this.#witnesses.length > 0) this.#witnesses = this.#witnesses.filter(([other]) => other !== blob);
     this.whenDurable(remove);
   }
 
   whenDurable(action: () => void): void {
-    this.#epoch.whenDurable.push(action);
+    this.#epoch.whenDurable.push({ action, transaction: this.#transaction + 1 });
     this.#scheduleCheckpoint();
   }
 
@@ -182,7 +185,9 @@ export class Store {
       this.platform.logger.error({ error: messageOf(error) }, "cannot write the cache's journal");
       return false;
     }
-    this.#endTransaction();
+    this.#transaction++;
+    this.#changes = [];
+    this.#witnesses = [];
     return true;
   }
 
@@ -232,12 +237,6 @@ export class Store {
     this.#database.close();
   }
 
-  #endTransaction(): void {
-    this.#transaction++;
-    this.#changes = [];
-    this.#witnesses = [];
-  }
-
   #scheduleCheckpoint(): void {
     if (this.#closed) return;
     if (this.#epoch.changes >= CHECKPOINT_CHANGES && this.#epochs.length === 1) this.checkpointSoon();
@@ -264,11 +263,12 @@ export class Store {
 
   async #checkpoint(): Promise<void> {
     if (this.#closed) return;
-    // What the journal refuses reaches the database all the same. Its number stays missing, which stops a replay there.
-    if (!this.commit()) this.#endTransaction();
+    const isJournaled = this.commit();
+    // What the journal refuses reaches the database all the same.
+    const [refused, refusedCount] = [this.#changes, this.#changes.length];
     const epochs = this.#epochs;
     const transaction = this.#transaction;
-    const removeJournal = this.#journal.rotate();
+    this.#journal.rotate();
     this.#epoch = new Epoch();
     this.#epochs = [...epochs, this.#epoch];
 
@@ -276,13 +276,36 @@ export class Store {
     if (blobs.length > 0) await this.platform.disk.sync(blobs.map((blob) => this.files.pathOf(blob)));
     if (this.#closed) return;
     this.#read.clear();
-    this.#withRoom(() => this.#database.write(writesOf(epochs, transaction)));
+    const write = (): void => this.#database.write(writesOf(epochs, transaction));
+    try {
+      write();
+    } catch (error) {
+      if (codeOf(error) !== "ENOSPC") throw error;
+      await this.#settleByJournal(epochs, isJournaled ? transaction + 1 : transaction);
+      this.#read.clear();
+      this.#withRoom(write);
+    }
     await this.#database.sync();
     this.#epochs = this.#epochs.slice(epochs.length);
     if (this.#closed) return;
-    removeJournal();
-    for (const epoch of epochs) for (const action of epoch.whenDurable) action();
+    this.#journal.removeRotated();
+    refused.splice(0, refusedCount);
+    for (const epoch of epochs) for (const { action } of epoch.whenDurable) action();
     this.#ballast.restore();
+  }
+
+  /** The room that the database needs may be held by blobs that wait for it. The journal can vouch for their end instead. */
+  async #settleByJournal(epochs: readonly Epoch[], upTo: number): Promise<void> {
+    await this.platform.disk.sync(
+      epochs.flatMap((epoch) => [...epoch.abandoned].map((blob) => this.files.pathOf(blob))),
+    );
+    await this.#journal.vouchForRotated();
+    if (this.#closed) return;
+    for (const epoch of epochs) {
+      const due = epoch.whenDurable.filter(({ transaction }) => transaction <= upTo);
+      epoch.whenDurable = epoch.whenDurable.filter(({ transaction }) => transaction > upTo);
+      for (const { action } of due) action();
+    }
   }
 
   #withRoom<Result>(write: () => Result): Result {

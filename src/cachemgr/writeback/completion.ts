@@ -1,6 +1,7 @@
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
+import { DiskFullError } from "../contents/blob-files.js";
 import type { Interruptible } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import { type Entry, nodeOf, touchedBy } from "../log/entry.js";
@@ -19,6 +20,7 @@ export interface CompletionParts {
   readonly session: Session;
   readonly writeback: Writeback;
   settings(): Settings;
+  freeSpace(): Promise<void>;
 }
 
 /** What a program's call waits for before it returns. With the default settings that is almost never the network. */
@@ -27,10 +29,18 @@ export class Completion {
 
   /** Before a call that adds to the log. */
   async admit(caller: Interruptible | undefined): Promise<void> {
-    if (!this.parts.store.commit()) throw new FsError("ENOSPC", "the cache's disk is full");
+    if (!this.parts.store.commit()) await this.recorded();
     while (this.parts.log.size >= MAX_LOG_ENTRIES)
       if (!(await this.drainSome(caller)))
         throw new FsError("ENOSPC", `${MAX_LOG_ENTRIES} updates are waiting for the server`);
+  }
+
+  /** Makes the changes so far safe from the client's death, after making room for them if need be. */
+  async recorded(): Promise<void> {
+    const { store, freeSpace } = this.parts;
+    if (store.commit()) return;
+    await freeSpace();
+    if (!store.commit()) throw new DiskFullError();
   }
 
   /** Waits for the log to shrink. False if it will not. */

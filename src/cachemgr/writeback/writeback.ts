@@ -34,6 +34,8 @@ export interface WritebackParts {
   readonly ids: IdSource;
   readonly outcomes: Outcomes;
   settings(): Settings;
+  /** Updates have left the log, so their contents can be evicted. */
+  retired(): void;
   /** A commit has changed what programs see. */
   surprised(what: Invalidation): void;
 }
@@ -67,6 +69,7 @@ export class Writeback implements LogListener {
       encode: (entry, upload) => this.#encode(entry, upload),
       committed: (entries, firstSent, reply, accept) => {
         const changed = parts.outcomes.apply(entries, firstSent, reply, accept);
+        parts.retired();
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
       refuse: (entry, code, message) => this.#refuse(entry, code, message),
