@@ -110,11 +110,17 @@ describe("the control socket", () => {
 
   test("reports progress, and cancels the work of a command that hangs up", () =>
     listening(
-      (_, signal) => once(signal, "abort"),
+      (_, signal, report) => {
+        report({ text: "copying", done: 1, total: 2 });
+        return once(signal, "abort");
+      },
       async () => {
         const giveUp = new AbortController();
-        const onProgress = ({ unsent }: Progress) => giveUp.abort(new Error(`saw ${unsent.updates}`));
-        await expect(ask(mount(), { command: "sync" }, { onProgress, signal: giveUp.signal })).rejects.toThrow("saw 7");
+        const onProgress = ({ unsent, step }: Progress) =>
+          step && giveUp.abort(new Error(`${step.text} ${unsent.updates}`));
+        await expect(ask(mount(), { command: "sync" }, { onProgress, signal: giveUp.signal })).rejects.toThrow(
+          "copying 7",
+        );
       },
     ));
 

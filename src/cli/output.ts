@@ -2,8 +2,6 @@ import { formatBytes } from "../platform/units.js";
 
 /** Control characters, line separators, and the marks that reorder text. */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
-const CLEAR_LINE = "\r\x1b[K";
-const QUIET_PROGRESS_MS = 10_000;
 
 /** Text that cannot steer a terminal. Others choose the names in it. The escapes are those of JSON. */
 export function printable(text: string): string {
@@ -26,6 +24,13 @@ export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
 }
 
+export function describeDuration(ms: number): string {
+  const seconds = Math.round(ms / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
+}
+
 export function describeUnsent({ updates, bytes }: { updates: number; bytes: number }): string {
   return `${plural(updates, "update")} (${formatBytes(bytes)})`;
 }
@@ -38,25 +43,4 @@ export function listSome(items: readonly string[]): string {
 
 export function shellQuote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
-}
-
-/** On a terminal, one line that is rewritten. Elsewhere, a line now and then. */
-export class ProgressLine {
-  private isShown = false;
-  private lastMs = performance.now();
-
-  show(text: string): void {
-    if (process.stderr.isTTY) {
-      process.stderr.write(CLEAR_LINE + printable(text).slice(0, (process.stderr.columns || 80) - 1));
-      this.isShown = true;
-    } else if (performance.now() - this.lastMs >= QUIET_PROGRESS_MS) {
-      this.lastMs = performance.now();
-      warn(text);
-    }
-  }
-
-  clear(): void {
-    if (this.isShown) process.stderr.write(CLEAR_LINE);
-    this.isShown = false;
-  }
 }

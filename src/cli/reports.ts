@@ -3,16 +3,9 @@ import type { Availability, ClientStatus, ConflictReport, PinStatus, RefusedUpda
 import { formatBytes } from "../platform/units.js";
 import type { Progress, Results } from "./control/messages.js";
 import type { MountLocation } from "./locate.js";
-import { describeUnsent, listSome, plural } from "./output.js";
+import { describeDuration, describeUnsent, listSome, plural } from "./output.js";
 
 const MAX_LISTED = 10;
-
-function describeAge(ms: number): string {
-  const seconds = Math.round(ms / 1000);
-  if (seconds < 120) return `${seconds} s`;
-  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
-}
 
 export function describeLink(link: ClientStatus["link"]): string {
   if (link.state === "silent") return "the server has stopped answering";
@@ -92,7 +85,7 @@ function queueTable(queues: ClientStatus["queues"]): string[] {
 
 export function describeStatus(mountPoint: string, status: ClientStatus, offline: readonly string[] = []): string[] {
   const { unsent, cache, conflicts } = status;
-  const backlog = `${describeUnsent(unsent)}, the oldest for ${describeAge(unsent.oldestAgeMs)}`;
+  const backlog = `${describeUnsent(unsent)}, the oldest for ${describeDuration(unsent.oldestAgeMs)}`;
   return [
     mountPoint,
     ...field("server", [`${status.server}, as ${status.user} on ${status.deviceName}`]),

@@ -4,13 +4,14 @@ import type { PinStatus } from "../../cachemgr/client.js";
 import { SetupError } from "../../protocol/errors.js";
 import { ask } from "../control/ask.js";
 import { locate, type MountLocation } from "../locate.js";
-import { ProgressLine, print, printJson } from "../output.js";
+import { print, printJson } from "../output.js";
+import { ProgressBar } from "../progress.js";
 import { describeLink, describeMissing } from "../reports.js";
 
 const POLL_MS = 200;
 
 /** The pin's status: at once, or with `wait` when it is current. Rides out outages. */
-async function follow(mount: MountLocation, inner: string, wait: boolean, line: ProgressLine): Promise<PinStatus> {
+async function follow(mount: MountLocation, inner: string, wait: boolean, line: ProgressBar): Promise<PinStatus> {
   for (;;) {
     const { pins, link } = await ask(mount, { command: "status" });
     const pin = pins.find(({ path }) => path === inner);
@@ -26,7 +27,7 @@ async function follow(mount: MountLocation, inner: string, wait: boolean, line: 
 
 export async function pin(path: string, { wait, json }: { wait: boolean; json?: boolean }): Promise<void> {
   const mount = locate(realpathSync.native(path));
-  const line = new ProgressLine();
+  const line = new ProgressBar();
   const onProgress = (): void => line.show(`listing ${path}`);
   // A wait must not keep the mount busy.
   process.chdir("/");

@@ -4,7 +4,8 @@ import { ask } from "../control/ask.js";
 import type { MountStatus } from "../control/messages.js";
 import { describeError } from "../lifetime.js";
 import { allMounts, locate, type MountLocation, type PathLocation } from "../locate.js";
-import { ProgressLine, print, printJson } from "../output.js";
+import { print, printJson } from "../output.js";
+import { ProgressBar } from "../progress.js";
 import { describeAvailability, describeStatus } from "../reports.js";
 
 const SILENCE_MS = 5000;
@@ -51,7 +52,7 @@ function describe(reports: readonly Report[]): string[] {
 
 /** Counting a large tree, or finding a path without the server, takes long. Only `--count` waits for that. */
 async function availabilityOf(mount: PathLocation, isPatient: boolean): Promise<Offline> {
-  const line = new ProgressLine();
+  const line = new ProgressBar();
   const signal = isPatient ? undefined : AbortSignal.timeout(COUNT_MS);
   const onProgress = isPatient ? (): void => line.show(`counting what is cached of /${mount.inner}`) : undefined;
   const path = mount.inner;

@@ -2,12 +2,13 @@ import { SetupError } from "../../protocol/errors.js";
 import { ask } from "../control/ask.js";
 import type { Progress } from "../control/messages.js";
 import { locate } from "../locate.js";
-import { listSome, ProgressLine, print, printJson, warn } from "../output.js";
+import { listSome, print, printJson, warn } from "../output.js";
+import { ProgressBar } from "../progress.js";
 import { describeProgress, describeRefusals } from "../reports.js";
 
 export async function run(path: string, { timeout, json }: { timeout?: number; json?: boolean }): Promise<void> {
   const mount = locate(path);
-  const line = new ProgressLine();
+  const line = new ProgressBar();
   const deadline = new AbortController();
   let latest: Progress | undefined;
   const giveUp = (): void => {

@@ -2,7 +2,8 @@ import { SetupError } from "../../protocol/errors.js";
 import { ask, DeadMountError } from "../control/ask.js";
 import { freeKilledMount } from "../killed-mount.js";
 import { allMounts, locate, type MountLocation } from "../locate.js";
-import { ProgressLine, print, printJson } from "../output.js";
+import { print, printJson } from "../output.js";
+import { ProgressBar } from "../progress.js";
 import { describeFarewell, describeProgress } from "../reports.js";
 
 const DEFAULT_TIMEOUT_MS = 60_000;
@@ -29,7 +30,7 @@ export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = 
   // This process must not be what keeps the mount busy.
   process.chdir("/");
   if (await freeKilledMount(mount)) return clearDeadMount(mount, json);
-  const line = new ProgressLine();
+  const line = new ProgressBar();
   try {
     const left = await ask(
       mount,

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { Socket } from "node:net";
 import { codeOf, SetupError } from "../../protocol/errors.js";
 import type { MountLocation } from "../locate.js";
+import { withProgress } from "../progress.js";
 import type { Progress, Reply, Request, Results } from "./messages.js";
 import { openSocketPath } from "./socket-path.js";
 
@@ -71,4 +72,12 @@ export async function ask<Asked extends Request>(
     signal?.removeEventListener("abort", abort);
   }
   throw new DeadMountError(mount.mountPoint);
+}
+
+/** Sends a request that takes long, and shows the steps that the mount reports. */
+export function askWithProgress<Asked extends Request>(
+  mount: MountLocation,
+  request: Asked,
+): Promise<Results[Asked["command"]]> {
+  return withProgress((show) => ask(mount, request, { onProgress: ({ step }) => step && show(step) }));
 }

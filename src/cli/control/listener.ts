@@ -3,6 +3,7 @@ import { chmodSync, rmSync } from "node:fs";
 import { createServer, type Server, type Socket } from "node:net";
 import { SetupError } from "../../protocol/errors.js";
 import { describeError } from "../lifetime.js";
+import type { Step } from "../progress.js";
 import { type Progress, type Reply, type Request, requestSchema } from "./messages.js";
 import { openSocketPath, type SocketPath } from "./socket-path.js";
 
@@ -14,8 +15,8 @@ const PEER_PATIENCE_MS = 5000;
 const PROGRESS_INTERVAL_MS = 250;
 
 export interface Controlled {
-  /** `signal` is aborted when the command hangs up. */
-  handle(request: Request, signal: AbortSignal): Promise<unknown>;
+  /** `signal` is aborted when the command hangs up. The latest step given to `report` goes out with the progress. */
+  handle(request: Request, signal: AbortSignal, report: (step: Step) => void): Promise<unknown>;
   progress(): Progress;
 }
 
@@ -91,12 +92,16 @@ export class ControlListener {
     const hangUp = new AbortController();
     const closed = new Promise((resolve) => socket.once("close", resolve)).then(() => hangUp.abort());
     const send = (reply: Reply<unknown>): void => void socket.write(`${JSON.stringify(reply)}\n`);
+    let step: Step | undefined;
+    const report = (latest: Step): void => {
+      step = latest;
+    };
     const ticker = setInterval(() => {
-      if (socket.writable && socket.writableLength === 0) send({ progress: this.controlled.progress() });
+      if (socket.writable && socket.writableLength === 0) send({ progress: { ...this.controlled.progress(), step } });
     }, PROGRESS_INTERVAL_MS);
     try {
       const line = readLine(socket);
-      send({ result: (await this.controlled.handle(parseRequest(await line), hangUp.signal)) ?? null });
+      send({ result: (await this.controlled.handle(parseRequest(await line), hangUp.signal, report)) ?? null });
     } catch (error) {
       send({ error: describeError(error) });
     }

@@ -4,6 +4,7 @@
  */
 import { z } from "zod";
 import type { Availability, ClientStatus, ConflictReport, GroupReport, RefusedUpdate } from "../../cachemgr/client.js";
+import type { Step } from "../progress.js";
 
 const aheadSchema = z.discriminatedUnion("command", [
   z.strictObject({ command: z.literal("pin"), path: z.string() }),
@@ -29,7 +30,8 @@ export const requestSchema = z.discriminatedUnion("command", [
 ]);
 export type Request = z.infer<typeof requestSchema>;
 
-export type Progress = Pick<ClientStatus, "link" | "unsent">;
+/** `step` is what the request's own work last reported, if it reports. */
+export type Progress = Pick<ClientStatus, "link" | "unsent"> & { readonly step?: Step };
 export type MountStatus = ClientStatus & { readonly pid: number };
 
 export interface Results {

@@ -8,11 +8,11 @@ import { systemError } from "../../platform/system-error.js";
 import { codeOf, SetupError } from "../../protocol/errors.js";
 import { parsePath } from "../arguments.js";
 import { stopRequested } from "../lifetime.js";
-import { ProgressLine, print, printJson } from "../output.js";
+import { print, printJson } from "../output.js";
+import { withProgress } from "../progress.js";
 
 /** What shells give for a command that Ctrl-C ended. */
 const INTERRUPTED_STATUS = 130;
-const PROGRESS_INTERVAL_MS = 100;
 
 export interface LabOptions {
   readonly simulate?: boolean;
@@ -25,7 +25,8 @@ export interface LabOptions {
 export interface LabRun {
   /** Its `signal` is aborted by Ctrl-C, after which the work must clean up and end. */
   readonly testbed: TestbedOptions;
-  progress(text: string): void;
+  /** With `done` and `total`, it shows a bar and the time left. */
+  progress(text: string, done?: number, total?: number): void;
 }
 
 export function parseSeed(text: string): number {
@@ -77,24 +78,10 @@ export async function runLab(
     process.exitCode = INTERRUPTED_STATUS;
     interruption.abort(new SetupError("interrupted, so there is no result; run it again"));
   });
-  const line = new ProgressLine();
-  let shownMs = Number.NEGATIVE_INFINITY;
-  let latest: NodeJS.Timeout | undefined;
-  const progress = (text: string): void => {
-    clearTimeout(latest);
-    const waitMs = shownMs + PROGRESS_INTERVAL_MS - performance.now();
-    if (waitMs > 0) latest = setTimeout(progress, waitMs, text);
-    else {
-      shownMs = performance.now();
-      line.show(text);
-    }
-  };
   const kind = options.simulate ? "simulated" : options.tc ? "tc" : "mounted";
-  const { json, report } = await work({ testbed: { kind, seed, signal }, progress }).finally(() => {
-    clearTimeout(latest);
-    line.clear();
-    signal.throwIfAborted();
-  });
+  const { json, report } = await withProgress((show) =>
+    work({ testbed: { kind, seed, signal }, progress: (text, done, total) => show({ text, done, total }) }),
+  ).finally(() => signal.throwIfAborted());
   const { reportHtml, reportText } = await import("../../lab/report/index.js");
   if (options.json) printJson(json);
   else print(...reportText(report));
