@@ -7,4 +7,5 @@ export { generateKeyPair, KEY_BYTES, type KeyPair, publicKeyOf } from "./keys.js
 export { DEFAULT_POLICY, MAX_DATAGRAM_BYTES, MAX_HANDSHAKE_PAYLOAD_BYTES, PRIORITIES } from "./limits.js";
 export { type Message, type SendOptions, type SendOutcome, type Transfer, TransportError } from "./messages.js";
 export { Rpc, type RpcOptions } from "./rpc.js";
+export { type CallFigures, type CallTable, RpcTally } from "./rpc-tally.js";
 export * from "./rpc-types.js";

@@ -1,8 +1,9 @@
+import type { Clock } from "../platform/clock.js";
 import type { Connection } from "./connection.js";
 import { checkPriority } from "./limits.js";
 import type { Transfer } from "./messages.js";
 import { CALLEE_SLACK, check, describe, MAX_OPEN_REQUEST_BYTES, packBody, unpackBody } from "./rpc-checks.js";
-import { type CallContext, RpcError, type Service } from "./rpc-types.js";
+import { type CallContext, RpcError, type RpcObserver, type Service } from "./rpc-types.js";
 import { type Body, encodeBody, Kind, seal } from "./rpc-wire.js";
 import { ProtocolError } from "./wire.js";
 
@@ -12,15 +13,16 @@ export type AnyHandlers = Readonly<Record<string, (request: unknown, context: Ca
 export type ErrorListener = (error: unknown, method: string) => void;
 
 class ServedCall implements CallContext {
-  name = "a call";
+  name = "unknown";
   bytes = 0;
   reply: Transfer | undefined;
   private controller: AbortController | undefined;
-  private abortCode: "ECANCELED" | "ECONNRESET" | undefined;
+  abortCode: "ECANCELED" | "ECONNRESET" | undefined;
 
   constructor(
     readonly id: number,
     public priority: number,
+    readonly startMs: number,
   ) {}
 
   get isAborted(): boolean {
@@ -58,17 +60,18 @@ export class RpcCallee {
 
   constructor(
     private readonly connection: Connection,
+    private readonly clock: Clock,
     private readonly service: Service,
     private readonly handlers: AnyHandlers,
     private readonly maxOpenCalls: number,
-    private readonly onError: ErrorListener | undefined,
+    private readonly listeners: { readonly onError?: ErrorListener; readonly observer?: RpcObserver },
   ) {}
 
   /** Throws `ProtocolError`. The handler starts before this returns, so calls start in the order of their arrival. */
   onRequest(id: number, body: Buffer, priority: number): void {
     if (this.open.has(id)) throw new ProtocolError("a call's number is in use");
     if (this.open.size >= 2 * CALLEE_SLACK * this.maxOpenCalls + 1024) throw new ProtocolError("refusals are ignored");
-    const call = new ServedCall(id, priority);
+    const call = new ServedCall(id, priority, this.listeners.observer ? this.clock.nowMs() : 0);
     this.open.set(id, call);
     try {
       const result = this.dispatch(call, body);
@@ -115,19 +118,28 @@ export class RpcCallee {
     try {
       if (!call.isAborted) body = packBody(this.connection, reply, `the reply to ${call.name}`);
     } catch (error) {
-      this.onError?.(error, call.name);
+      this.listeners.onError?.(error, call.name);
       this.fail(call, error);
       return;
     }
+    this.end(call, body?.bytes ?? 0, undefined);
     this.answer(call, Kind.reply, body);
   }
 
   /** An error without a code is a bug on this side: the owner hears the details, and the peer does not. */
   private fail(call: ServedCall, error: unknown): void {
     const code = error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
-    if (code === undefined) this.onError?.(error, call.name);
+    if (code === undefined) this.listeners.onError?.(error, call.name);
     const message = code === undefined ? `${call.name} failed` : describe(error).slice(0, MAX_ERROR_CHARACTERS);
-    this.answer(call, Kind.error, encodeBody([code?.slice(0, 64) ?? "EIO", message]));
+    const told = code?.slice(0, 64) ?? "EIO";
+    this.end(call, 0, told);
+    this.answer(call, Kind.error, encodeBody([told, message]));
+  }
+
+  private end({ name, startMs, bytes: requestBytes, abortCode }: ServedCall, replyBytes: number, code?: string): void {
+    const { observer } = this.listeners;
+    const failure = abortCode ?? code;
+    observer?.ended({ side: "served", name, startMs, endMs: this.clock.nowMs(), requestBytes, replyBytes, failure });
   }
 
   private answer(call: ServedCall, kind: Kind, body: Body | undefined): void {
@@ -143,7 +155,7 @@ export class RpcCallee {
       call.reply = this.connection.send(seal(kind, call.id, body), { priority: call.priority, onDone });
     } catch (error) {
       // The peer asks for far more than it takes. Closing is the only way left to tell it that no answer will come.
-      this.onError?.(error, call.name);
+      this.listeners.onError?.(error, call.name);
       onDone();
       this.connection.close();
     }

@@ -4,7 +4,7 @@ import type { Connection } from "./connection.js";
 import { checkPriority, PRIORITIES, SHORT_MESSAGE_BYTES } from "./limits.js";
 import { type OutgoingTransfer, TransportError } from "./messages.js";
 import { check, describe, MAX_OPEN_REQUEST_BYTES, packBody, unpackBody } from "./rpc-checks.js";
-import { type Call, type CallOptions, RpcError } from "./rpc-types.js";
+import { type Call, type CallOptions, RpcError, type RpcObserver } from "./rpc-types.js";
 import { type Body, type Envelope, Kind, seal } from "./rpc-wire.js";
 
 /** Each priority may open this part of the limit even when it is reached, so bulk calls cannot shut out urgent ones. */
@@ -22,6 +22,7 @@ class PendingCall implements Call<unknown> {
   bytes = 0;
   request: OutgoingTransfer | undefined;
   isAcknowledged = false;
+  hasEnded = false;
   wasRaised = false;
   wasRaisedInFlight = false;
   timer: Timer | undefined;
@@ -58,6 +59,7 @@ export class RpcCaller {
     private readonly connection: Connection,
     private readonly clock: Clock,
     private readonly maxOpenCalls: number,
+    private readonly observer: RpcObserver | undefined,
   ) {}
 
   call(name: string, schema: z.ZodType, request: unknown, options: CallOptions): Call<unknown> {
@@ -69,7 +71,7 @@ export class RpcCaller {
       if (this.waitingCount >= MAX_WAITING_CALLS) throw new RpcError("EBUSY", "too many calls are waiting");
       call.body = packBody(this.connection, [name, request], `the request of ${name}`);
     } catch (error) {
-      call.reject(error);
+      this.fail(call, error);
       return call;
     }
     call.bytes = call.body.bytes;
@@ -89,11 +91,12 @@ export class RpcCaller {
     this.report(call, receivingMs);
     try {
       const what = `the reply to ${call.name}`;
-      const { value } = unpackBody(this.connection, body, what);
-      if (kind === Kind.reply) call.resolve(check(call.schema, value, what));
-      else call.reject(new RpcError(...check(errorSchema, value, what)));
+      const { value, bytes } = unpackBody(this.connection, body, what);
+      if (kind !== Kind.reply) throw new RpcError(...check(errorSchema, value, what));
+      call.resolve(check(call.schema, value, what));
+      this.end(call, bytes, undefined);
     } catch (error) {
-      call.reject(error instanceof RpcError ? error : new RpcError("EPROTO", describe(error)));
+      this.fail(call, error);
     }
     this.startWaiting();
   }
@@ -123,15 +126,28 @@ export class RpcCaller {
       call.request?.cancel();
       this.notify(Kind.cancel, call.id, 0);
     }
-    call.reject(new RpcError(code, `${call.name} ${why}`));
+    this.fail(call, new RpcError(code, `${call.name} ${why}`));
     this.startWaiting();
   }
 
   close(): void {
     for (const call of [...this.open.values(), ...this.waiting.flatMap((calls) => [...calls])]) {
       this.remove(call);
-      call.reject(closedDuring(call));
+      this.fail(call, closedDuring(call));
     }
+  }
+
+  private fail(call: PendingCall, cause: unknown): void {
+    const error = cause instanceof RpcError ? cause : new RpcError("EPROTO", describe(cause));
+    call.reject(error);
+    this.end(call, 0, error.code);
+  }
+
+  private end(call: PendingCall, replyBytes: number, failure: string | undefined): void {
+    if (call.hasEnded) return;
+    call.hasEnded = true;
+    const { name, calledMs: startMs, bytes: requestBytes } = call;
+    this.observer?.ended({ side: "made", name, startMs, endMs: this.clock.nowMs(), requestBytes, replyBytes, failure });
   }
 
   private report({ request, calledMs, wasRaised, onAnswered }: PendingCall, replySendMs: number): void {
@@ -178,7 +194,7 @@ export class RpcCaller {
       });
     } catch (error) {
       this.remove(call);
-      call.reject(new RpcError("EBUSY", describe(error)));
+      this.fail(call, new RpcError("EBUSY", describe(error)));
     }
   }
 

@@ -35,6 +35,24 @@ export interface CallTimes {
   readonly replySendMs: number;
 }
 
+/** A call that this side `made`, from the asking to the answer, or `served`, from its arrival until its handler ended. */
+export interface EndedCall {
+  readonly side: "made" | "served";
+  /** A method of the service, or `unknown` for a request that was refused before it had named one. */
+  readonly name: string;
+  readonly startMs: number;
+  readonly endMs: number;
+  readonly requestBytes: number;
+  readonly replyBytes: number;
+  /** The error's code, if it failed. */
+  readonly failure: string | undefined;
+}
+
+export interface RpcObserver {
+  /** Called once for each call. It must be quick, and must not throw. */
+  ended(call: EndedCall): void;
+}
+
 export interface Call<Reply> {
   /** Rejects with an `RpcError`. */
   readonly reply: Promise<Reply>;

@@ -4,7 +4,7 @@ import type { Message } from "./messages.js";
 import { type AnyHandlers, type ErrorListener, RpcCallee } from "./rpc-callee.js";
 import { RpcCaller } from "./rpc-caller.js";
 import { DEFAULT_MAX_OPEN_CALLS } from "./rpc-checks.js";
-import type { Call, Caller, CallOptions, Handlers, ReplyOf, RequestOf, Service } from "./rpc-types.js";
+import type { Call, Caller, CallOptions, Handlers, ReplyOf, RequestOf, RpcObserver, Service } from "./rpc-types.js";
 import { Kind, unseal } from "./rpc-wire.js";
 import { ProtocolError } from "./wire.js";
 
@@ -13,6 +13,8 @@ export interface RpcOptions {
   readonly maxOpenCalls?: number;
   /** Hears of a handler's error that has no `code`, a reply that cannot be sent, and a message that is not RPC. */
   readonly onError?: ErrorListener;
+  /** Hears of every call that ends, in either direction. `RpcTally` is one. */
+  readonly observer?: RpcObserver;
 }
 
 /** Calls in both directions over one connection. A request is one message, so it takes effect at most once. */
@@ -30,8 +32,8 @@ export class Rpc<Remote extends Service, Local extends Service> implements Calle
   ) {
     const maxOpenCalls = options.maxOpenCalls ?? DEFAULT_MAX_OPEN_CALLS;
     if (!(maxOpenCalls >= 1)) throw new RangeError("at least one call must be allowed to be open");
-    this.caller = new RpcCaller(connection, clock, maxOpenCalls);
-    this.callee = new RpcCallee(connection, local, handlers as AnyHandlers, maxOpenCalls, options.onError);
+    this.caller = new RpcCaller(connection, clock, maxOpenCalls, options.observer);
+    this.callee = new RpcCallee(connection, clock, local, handlers as AnyHandlers, maxOpenCalls, options);
     connection.onMessage((message) => this.onMessage(message));
     connection.onClose(() => {
       this.caller.close();

@@ -16,6 +16,7 @@ import type {
 } from "./client.js";
 import type { Capacity, FileSystem } from "./file-system.js";
 import { LocalCache } from "./local-cache.js";
+import { Monitor } from "./monitor.js";
 import { type Dialer, RefusedError } from "./session/dialer.js";
 import { isSessionEnd, type Link } from "./session/link.js";
 import { Session } from "./session/session.js";
@@ -27,6 +28,7 @@ import { interruptible } from "./waiting.js";
 
 /** A client's life: its start, its sessions and its end. The work itself is done by the parts in `assembly.ts`. */
 export class CacheManager implements Client {
+  readonly monitor: Monitor;
   readonly #local: LocalCache;
   readonly #session: Session;
   readonly #parts: Assembly;
@@ -69,6 +71,8 @@ export class CacheManager implements Client {
     this.#capacity = this.#server.get("capacity") ?? { totalBytes: 0, freeBytes: 0 };
     const [session, settings] = [this.#session, (): Settings => this.#settings];
     this.#parts = assemble(this.#local, { platform, options, session, settings, capacity: () => this.#capacity });
+    const watched = { clock: platform.clock, session, settings, local: this.#local, totals: this.#totals };
+    this.monitor = new Monitor({ ...this.#parts, ...watched });
   }
 
   get fs(): FileSystem {
@@ -167,6 +171,7 @@ export class CacheManager implements Client {
   }
 
   configure(settings: Settings): void {
+    this.#totals.add(this.#settings.priorities, this.#link?.connection);
     this.#settings = settings;
     this.#session.link?.configure();
     this.#parts.writeback.wake();
@@ -235,7 +240,7 @@ export class CacheManager implements Client {
   }
 
   #ended(): void {
-    if (this.#link) this.#totals.add(this.#link.connection.stats());
+    this.#totals.add(this.#settings.priorities, this.#link?.connection);
     this.#link = undefined;
     this.#parts.writeback.end();
     if (!this.#closing) void this.#parts.observers.invalidate("everything");

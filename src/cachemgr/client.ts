@@ -3,6 +3,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Invitation } from "../protocol/invitation.js";
 import type { Level } from "../protocol/priorities.js";
 import type { FileSystem } from "./file-system.js";
+import type { Monitor } from "./monitor.js";
 import type { Activity } from "./session/meter.js";
 import type { Settings } from "./settings.js";
 
@@ -121,6 +122,7 @@ export interface SyncResult {
 export interface Client {
   readonly fs: FileSystem;
   readonly groups: Groups;
+  readonly monitor: Monitor;
   status(): ClientStatus;
   /**
    * Resolves when all that was closed before the call is committed or refused; refused updates are tried once more. Waits

@@ -106,7 +106,7 @@ export class Sharing {
         if (settings().invalidation !== "none") {
           writeback.hurry(wanted());
           if (contents) this.#runAhead();
-          await writeback.drained(wanted);
+          await link.meter.whilePulled(nodes, this.parts.clock.nowMs(), writeback.drained(wanted));
         }
         const invalidations = link.invalidator.flush();
         return { invalidations, marks: link.invalidator.report(nodes) };

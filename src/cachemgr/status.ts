@@ -1,6 +1,7 @@
+import type { Connection, LinkStats } from "../atp/index.js";
 import type { Id } from "../protocol/ids.js";
 import { nameToText } from "../protocol/names.js";
-import type { PriorityTable, Traffic } from "../protocol/priorities.js";
+import { LEVELS, type Level, type PriorityTable, type Traffic } from "../protocol/priorities.js";
 import type { ClientStatus, QueueStatus, RefusedUpdate } from "./client.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
@@ -35,26 +36,33 @@ export function linkStatus(session: Session): ClientStatus["link"] {
   };
 }
 
-/** The bytes that sessions have carried, for each priority. */
-export class TrafficTotals {
-  readonly #sent: number[] = [];
-  readonly #received: number[] = [];
+export type LevelBytes = Readonly<Record<Level, Pick<QueueStatus, "sentBytes" | "receivedBytes">>>;
 
-  add({ sentBytes, receivedBytes }: { sentBytes: readonly number[]; receivedBytes: readonly number[] }): void {
-    for (const [priority, bytes] of sentBytes.entries()) this.#sent[priority] = (this.#sent[priority] ?? 0) + bytes;
-    for (const [priority, bytes] of receivedBytes.entries())
-      this.#received[priority] = (this.#received[priority] ?? 0) + bytes;
+/** The bytes that sessions have carried, for each level. A connection counts by priority, which a new table reassigns. */
+export class TrafficTotals {
+  readonly #levels = new Map(LEVELS.map((level) => [level, { sentBytes: 0, receivedBytes: 0 }]));
+  readonly #counted = new WeakMap<Connection, LinkStats>();
+
+  /** Takes in what a connection has carried since the last call. Due before its table changes, and when it ends. */
+  add(table: PriorityTable, connection: Connection | undefined): void {
+    if (!connection) return;
+    const [before, now] = [this.#counted.get(connection), connection.stats()];
+    this.#counted.set(connection, now);
+    for (const [level, totals] of this.#levels) {
+      const priority = table.order.indexOf(level);
+      for (const way of ["sentBytes", "receivedBytes"] as const)
+        totals[way] += (now[way][priority] ?? 0) - (before?.[way][priority] ?? 0);
+    }
+  }
+
+  read(table: PriorityTable, session: Session): LevelBytes {
+    this.add(table, session.link?.connection);
+    return Object.fromEntries([...this.#levels].map(([level, totals]) => [level, { ...totals }])) as LevelBytes;
   }
 
   queues(table: PriorityTable, log: Log, session: Session): QueueStatus[] {
-    const stats = session.link?.connection.stats();
-    const queues = table.order.map((level, priority) => ({
-      level,
-      updates: 0,
-      unsentBytes: 0,
-      sentBytes: (this.#sent[priority] ?? 0) + (stats?.sentBytes[priority] ?? 0),
-      receivedBytes: (this.#received[priority] ?? 0) + (stats?.receivedBytes[priority] ?? 0),
-    }));
+    const levels = this.read(table, session);
+    const queues = table.order.map((level) => ({ level, updates: 0, unsentBytes: 0, ...levels[level] }));
     for (const entry of log.entries()) {
       const queue = queues[table.order.indexOf(table.calls[trafficOf(entry)])];
       if (!queue) continue;
@@ -65,7 +73,7 @@ export class TrafficTotals {
   }
 }
 
-function trafficOf(entry: Entry): Traffic {
+export function trafficOf(entry: Entry): Traffic {
   if (!isStore(entry)) return "store-names";
   return entry.urgent ? "store-shared" : "store-unshared";
 }

@@ -24,6 +24,8 @@ export interface Server {
   readonly address: Address;
   /** An `mfs://` URL that admits one device of `user`. */
   invite(user: string, options?: InviteOptions): Promise<string>;
+  /** Its clients, its volumes and what it has measured. */
+  status(): Promise<core.ServerStatus>;
   close(): Promise<void>;
 }
 
@@ -54,6 +56,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   return {
     address: server.address,
     invite: async (user, inviteOptions = {}) => urlOf(await server.invite(user, admission(inviteOptions))),
+    status: () => server.status(),
     close: () => server.close(),
   };
 }

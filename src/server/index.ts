@@ -2,3 +2,4 @@ export { checkServerData } from "./check/check.js";
 export type { CheckReport } from "./check/findings.js";
 export { createInvitation, type InvitationOptions } from "./invitations.js";
 export { type Server, type ServerOptions, startServer } from "./server.js";
+export type { ClientReport, ServerStatus, VolumeReport } from "./status.js";

@@ -13,6 +13,7 @@ import { type InvitationOptions, invite } from "./invitations.js";
 import { Reclaimer } from "./reclaimer.js";
 import { beginRun } from "./runs.js";
 import { Sessions } from "./sessions.js";
+import type { ServerStatus } from "./status.js";
 import { LISTENING, ONLY } from "./tables.js";
 
 export interface ServerOptions {
@@ -24,6 +25,7 @@ export interface Server {
   readonly address: Address;
   /** Admits one device of `user`. */
   invite(user: string, options?: InvitationOptions): Promise<Invitation>;
+  status(): Promise<ServerStatus>;
   close(): Promise<void>;
 }
 
@@ -94,6 +96,10 @@ function serve(platform: Platform, folder: DataFolder, devices: Devices, socket:
   return {
     address: socket.address,
     invite: (user, options = {}) => invite(platform, ledger, user, options),
+    status: async () => {
+      const address = formatHostPort(socket.address.host, socket.address.port);
+      return { address, disk: await vault.space(), volumes: [{ name: "root", server: address }], ...sessions.report() };
+    },
     close: () => {
       stopped ??= stop();
       return stopped;

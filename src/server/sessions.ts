@@ -6,6 +6,7 @@ import { LEASE_MS, PATIENCE_MS } from "../protocol/limits.js";
 import { type ClientService, clientService, type ServerService, serverService } from "../protocol/services.js";
 import type { Services } from "./calls/caller.js";
 import { createHandlers, type Line } from "./calls/handlers.js";
+import { Roster } from "./roster.js";
 
 /** When, after a start, devices that had a session are told that it is gone. Any one datagram may be lost. */
 const RESET_TIMES_MS = [0, 250, 1000, 2000, 10_000];
@@ -13,6 +14,7 @@ const RESET_TIMES_MS = [0, 250, 1000, 2000, 10_000];
 /** Turns connections into sessions, and remembers across a restart who had one. */
 export class Sessions {
   private readonly services: Services;
+  private readonly roster: Roster;
   private readonly timers = new Set<Timer>();
   /** Devices that had a session before the restart, and have not returned. */
   private readonly missing = new Map<number, Buffer>();
@@ -34,6 +36,11 @@ export class Sessions {
       ended: (session, peer, error) => this.ended(session, peer, error),
     });
     this.services = { ...base, consistency };
+    this.roster = new Roster(platform.clock);
+  }
+
+  report(): ReturnType<Roster["report"]> {
+    return this.roster.report(this.services.devices.all(), [this.services.consistency]);
   }
 
   /** Tells the devices that had a session that it is gone, so that they come back at once. */
@@ -73,6 +80,7 @@ export class Sessions {
       serverService,
       handlers,
       {
+        observer: this.roster.enter(device, connection),
         onError: (error, method) => {
           const level = (codeOf(error) ?? "EIO") === "EIO" ? "error" : "debug";
           platform.logger[level]({ device: session.deviceName, method, cause: messageOf(error) }, "a call failed");

@@ -100,6 +100,14 @@ export class Download {
     return this.#whole || this.target.size === 0;
   }
 
+  get isGuess(): boolean {
+    return this.#isGuess;
+  }
+
+  get isFetching(): boolean {
+    return this.#transfers.size > 0;
+  }
+
   /** Someone wants it, so it is as worth keeping as anything. */
   use(): void {
     this.#isGuess = false;

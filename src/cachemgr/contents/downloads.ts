@@ -47,6 +47,11 @@ export class Downloads {
     return (active ?? new Extents(this.parts.cache.find(version)?.extents)).bytes;
   }
 
+  /** Those of which parts are on their way. */
+  unfinished(): Download[] {
+    return [...this.#active.values()].filter((download) => download.isFetching);
+  }
+
   /** The files and versions that the server must keep, because they are in use and have not all arrived. */
   incomplete(): [Id, Id][] {
     return [...this.#active.values()]

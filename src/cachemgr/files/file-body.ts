@@ -157,7 +157,7 @@ export class FileBody {
 
   #fetch(download: Download, start: number, end: number, caller: Interruptible | undefined): Promise<void> {
     return this.parts.session
-      .require(() => download.fetch(start, end, "fetch-data"), caller)
+      .require(() => download.fetch(start, end, "fetch-data"), caller, { what: "contents", node: download.target.node })
       .catch((error: unknown) => {
         // A truncation or a lock has moved the file on, and stopped the fetch.
         if (download === this.#download) throw error;

@@ -178,7 +178,7 @@ export class Locks {
     const inTurn = (link: Link): Promise<void> =>
       how === "wait" ? file.calls.run(() => ask(link)) : this.#promptly(file, () => ask(link));
     try {
-      await session.attempt(PATIENCE_MS, () => session.withLink(inTurn), caller);
+      await session.attempt(PATIENCE_MS, () => session.withLink(inTurn), caller, { what: "lock", node: id });
       return granted ?? (!this.#isContested(id) && grant());
     } finally {
       abandoned = true;

@@ -88,7 +88,8 @@ export class Opener {
       refresher.latest(id, have, length, (grant, contents) => this.#absorb(grant, contents));
     const canDoWithout =
       known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
-    await session.consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller);
+    const need = { what: "contents", node: id } as const;
+    await session.consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller, need);
     return have;
   }
 
@@ -102,7 +103,8 @@ export class Opener {
   }
 
   #arrives(file: OpenFile, bytes: number, caller: Interruptible | undefined): Promise<boolean> {
-    return this.parts.session.attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller);
+    const need = { what: "contents", node: file.id } as const;
+    return this.parts.session.attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller, need);
   }
 
   #shown(id: Id): Attributes {

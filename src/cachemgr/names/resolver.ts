@@ -22,6 +22,8 @@ const LOOKUPS_BEFORE_LISTING = 8;
  * it can be had: covered by a promise, just confirmed, or the best there is while the server is silent.
  */
 export class Resolver {
+  /** Of the questions about attributes and names, those that the cache could answer, and the rest. */
+  readonly counts = { hits: 0, misses: 0 };
   readonly #nodes = new SharedRequests<Id>();
   readonly #names = new SharedRequests<string>();
   readonly #lookups = recent<Id, number>(1000);
@@ -50,8 +52,9 @@ export class Resolver {
 
   async node(id: Id, caller?: Interruptible): Promise<void> {
     if (this.log.mentions(id)) await this.unmask(this.log.ofNode(id), caller);
-    if (this.validMs(id) > 0 || this.view.isLocal(id)) return;
-    await this.session.consult(this.view.node(id) !== undefined, () => this.#validate(id), caller);
+    if (this.#count(this.validMs(id) > 0 || this.view.isLocal(id))) return;
+    const need = { what: "attributes", node: id } as const;
+    await this.session.consult(this.view.node(id) !== undefined, () => this.#validate(id), caller, need);
     await this.unmask(this.log.ofNode(id), caller);
   }
 
@@ -71,14 +74,15 @@ export class Resolver {
     if (this.log.ofDirectory(directory)) await this.unmask(this.log.ofName(directory, name), caller);
     if (this.view.isLocal(directory)) await this.unmask(this.log.ofNode(directory), caller);
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
-    if (!satisfied()) {
+    if (!this.#count(satisfied())) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
       if (!listed) this.#countLookup(directory);
       const ask = (): Promise<void> =>
         listed
           ? this.list(directory, "fetch-directory", satisfied)
           : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
-      await this.session.consult(this.view.entry(directory, name) !== undefined, ask, caller);
+      const need = { what: "names", node: directory } as const;
+      await this.session.consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
     }
     return this.view.resolve(this.view.entry(directory, name) ?? NONE);
   }
@@ -86,14 +90,16 @@ export class Resolver {
   /** Brings a directory's entries up to date, and their nodes with them. */
   async entries(directory: Id, caller?: Interruptible): Promise<void> {
     await this.unmask(this.log.touching(directory), caller);
-    if (!this.isListed(directory)) {
+    const need = { what: "names", node: directory } as const;
+    if (!this.#count(this.isListed(directory))) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
-      await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller);
+      await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller, need);
     }
     const stale: Id[] = [];
     for (const [, id] of this.view.entries(directory))
       if (this.validMs(id) === 0 && !this.view.isLocal(id)) stale.push(id);
-    if (stale.length > 0) await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller);
+    if (stale.length > 0)
+      await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller, need);
   }
 
   isListed(directory: Id): boolean {
@@ -105,6 +111,12 @@ export class Resolver {
     if (satisfied()) return;
     this.refresher.raiseListing(directory, traffic);
     await this.#listings.run(directory, satisfied, () => this.refresher.list(directory, traffic));
+  }
+
+  #count(isHit: boolean): boolean {
+    if (isHit) this.counts.hits++;
+    else this.counts.misses++;
+    return isHit;
   }
 
   /** A large directory in which names are asked for one after another is listed in the background. */

@@ -54,6 +54,7 @@ export class Link {
       send: (invalidation) => this.vital(this.call("invalidate", invalidation, "invalidate").reply),
     });
     this.#rpc = new Rpc(connection, platform.clock, serverService, clientService, ports.handlers(this), {
+      observer: meter.rpc,
       onError: (error, method) =>
         platform.logger.error({ method, error: messageOf(error) }, "a call from the server failed"),
     });

@@ -1,5 +1,8 @@
-import type { CallTimes } from "../../atp/index.js";
+import { type CallTimes, RpcTally } from "../../atp/index.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
+import type { Interruptible } from "../file-system.js";
+import { Outages } from "./outages.js";
 
 /** Sums over the answered calls that began as one kind of traffic. */
 export interface CallTotals extends CallTimes {
@@ -17,6 +20,18 @@ export interface Activity {
   readonly pulls: number;
 }
 
+/** What a program wants of the server. */
+export interface Need {
+  readonly what: "attributes" | "names" | "contents" | "lock";
+  readonly node: Id;
+}
+
+export interface Wait {
+  readonly sinceMs: number;
+  readonly caller: Interruptible | undefined;
+  readonly need: Need | undefined;
+}
+
 export const NO_CALLS: CallTotals = {
   count: 0,
   raised: 0,
@@ -28,6 +43,12 @@ export const NO_CALLS: CallTotals = {
 
 /** Adds up a client's activity, over all its sessions. */
 export class Meter {
+  readonly rpc = new RpcTally();
+  readonly outages = new Outages();
+  /** Who waits for the server now. */
+  readonly waits = new Set<Wait>();
+  /** What the server waits for now. */
+  readonly openPulls = new Set<{ readonly sinceMs: number; readonly nodes: readonly Id[] }>();
   readonly #calls: Partial<Record<Traffic, CallTotals>> = {};
   #stores = 0;
   #storeMs = 0;
@@ -52,6 +73,12 @@ export class Meter {
 
   pulled(): void {
     this.#pulls++;
+  }
+
+  async whilePulled(nodes: readonly Id[], sinceMs: number, sending: Promise<void>): Promise<void> {
+    const pull = { sinceMs, nodes };
+    this.openPulls.add(pull);
+    await sending.finally(() => this.openPulls.delete(pull));
   }
 
   read(): Activity {

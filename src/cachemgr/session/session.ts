@@ -9,7 +9,7 @@ import type { Interruptible } from "../file-system.js";
 import { Condition, ignore, interruptible } from "../waiting.js";
 import { type Dialer, type Dialled, RefusedError } from "./dialer.js";
 import { type CallName, isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
-import { Meter } from "./meter.js";
+import { Meter, type Need } from "./meter.js";
 
 /** How long a call that cannot do without the server rides out its silence. */
 export const OUTAGE_MS = 20_000;
@@ -43,7 +43,6 @@ export class Session {
   readonly #closing = new AbortController();
   #silentSinceMs: number;
   #endedSessions = 0;
-  #waiters = 0;
   #lastWaitEndMs = Number.NEGATIVE_INFINITY;
   #watch: Timer | undefined;
   #running: Promise<void> | undefined;
@@ -71,9 +70,14 @@ export class Session {
     return this.link ? this.link.connection.silentForMs() : this.platform.clock.nowMs() - this.#silentSinceMs;
   }
 
+  /** Keeps the record of outages. */
+  noteSilence(isNeeded = this.meter.waits.size > 0): void {
+    this.meter.outages.observe(this.platform.clock.nowMs(), this.silentForMs(), isNeeded);
+  }
+
   /** How long it is since anyone was waiting for the server. */
   idleForMs(): number {
-    return this.#waiters > 0 ? 0 : this.platform.clock.nowMs() - this.#lastWaitEndMs;
+    return this.meter.waits.size > 0 ? 0 : this.platform.clock.nowMs() - this.#lastWaitEndMs;
   }
 
   start(): void {
@@ -98,8 +102,11 @@ export class Session {
   }
 
   /** Waits for work that needs the server. False once the server has been silent for `limitMs`; the work goes on. */
-  async attempt(limitMs: number, start: () => Promise<unknown>, caller?: Interruptible): Promise<boolean> {
-    if (this.silentForMs() >= limitMs) return false;
+  async attempt(limitMs: number, start: () => Promise<unknown>, caller?: Interruptible, need?: Need): Promise<boolean> {
+    if (this.silentForMs() >= limitMs) {
+      this.noteSilence(true);
+      return false;
+    }
     const [startMs, endedBefore] = [this.platform.clock.nowMs(), this.#endedSessions];
     let timer: Timer | undefined;
     const outcome = new Promise<boolean>((resolve, reject) => {
@@ -107,25 +114,27 @@ export class Session {
         // A server that keeps starting again is heard from, and yet is of no more use than a silent one.
         const isFlapping = this.#endedSessions - endedBefore >= FLAPPING_SESSIONS;
         const leftMs = limitMs - (isFlapping ? this.platform.clock.nowMs() - startMs : this.silentForMs());
+        if (this.isSilent) this.noteSilence(true);
         if (leftMs <= 0) resolve(false);
         else timer = this.platform.clock.after(Math.max(1, Math.min(leftMs, WATCH_MS)), watch);
       };
       watch();
       start().then(() => resolve(true), reject);
     });
-    this.#waiters++;
+    const wait = { sinceMs: startMs, caller, need };
+    this.meter.waits.add(wait);
     try {
       return await interruptible(outcome, caller);
     } finally {
-      this.#waiters--;
+      this.meter.waits.delete(wait);
       this.#lastWaitEndMs = this.platform.clock.nowMs();
       timer?.cancel();
     }
   }
 
   /** For work without which a call cannot be answered: `EHOSTDOWN` after an outage. */
-  async require(start: () => Promise<unknown>, caller?: Interruptible): Promise<void> {
-    if (await this.attempt(OUTAGE_MS, start, caller)) return;
+  async require(start: () => Promise<unknown>, caller?: Interruptible, need?: Need): Promise<void> {
+    if (await this.attempt(OUTAGE_MS, start, caller, need)) return;
     throw new FsError("EHOSTDOWN", `that is not in the cache, and ${this.problem ?? "the server does not answer"}`);
   }
 
@@ -140,9 +149,14 @@ export class Session {
   }
 
   /** Waits briefly if there is something else to serve, and through an outage if not. */
-  async consult(hasFallback: boolean, start: () => Promise<unknown>, caller?: Interruptible): Promise<void> {
-    if (hasFallback) await this.attempt(PATIENCE_MS, start, caller);
-    else await this.require(start, caller);
+  async consult(
+    hasFallback: boolean,
+    start: () => Promise<unknown>,
+    caller?: Interruptible,
+    need?: Need,
+  ): Promise<void> {
+    if (hasFallback) await this.attempt(PATIENCE_MS, start, caller, need);
+    else await this.require(start, caller, need);
   }
 
   async close(unsent: boolean): Promise<void> {
@@ -204,6 +218,7 @@ export class Session {
     };
     const watch = (): void => {
       this.#watch = clock.after(WATCH_MS, watch);
+      this.noteSilence();
       if (link.promises.tick()) {
         renewAtMs = Number.NEGATIVE_INFINITY;
         connection.probe();
@@ -227,6 +242,7 @@ export class Session {
         this.#linkChanged.notify();
         resolve();
       });
+      this.noteSilence();
       this.link = link;
       link.configure();
       this.ports.began(link);

@@ -109,6 +109,10 @@ export class Scheduler {
     return batch?.settled;
   }
 
+  progress(): Map<Entry, number> {
+    return new Map([...this.#uploads].map(([entry, { sentBytes }]) => [entry, sentBytes]));
+  }
+
   /** Sends all that can be sent now. */
   pump(): void {
     for (let sent = true; sent && this.link.isOpen; ) {

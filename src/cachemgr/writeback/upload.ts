@@ -52,6 +52,8 @@ export class Upload {
   error: unknown;
   /** It has no more parts to send, so the next upload can start without slowing it. */
   isIssued = false;
+  /** How much of the contents the server has. */
+  sentBytes = 0;
   readonly isInline: boolean;
   readonly #startedMs: number;
   readonly #calls = new Set<Call<unknown>>();
@@ -240,6 +242,7 @@ export class Upload {
 
   #remember(offset: number, chunks: readonly RawChunk[]): void {
     const { node, version, contents } = this.job;
+    for (const { size } of chunks) this.sentBytes += size;
     if (this.parts.index.isWorthIndexing(contents.size)) this.parts.index.add(node, version, offset, chunks);
   }
 

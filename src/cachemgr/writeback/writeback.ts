@@ -153,6 +153,11 @@ export class Writeback implements LogListener {
     while (isWaiting()) await this.parts.log.progress.changed();
   }
 
+  /** For the stores that are on their way, how much of their contents the server has. */
+  progress(): ReadonlyMap<Entry, number> {
+    return this.#scheduler?.progress() ?? new Map();
+  }
+
   /** The replies that are awaited for those of these entries that have been overtaken. */
   lateReplies(entries: readonly Entry[]): Promise<void>[] {
     return entries.flatMap((entry) => (entry.overtaken && this.#scheduler?.reply(entry)) || []);

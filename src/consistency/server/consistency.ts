@@ -190,7 +190,7 @@ export class Consistency {
     for (const { session, outbox } of this.members.values()) {
       const isConfirmed = session === writer ? undefined : outbox.confirmation(nodes);
       // A reader's kernel can hold up a callback behind a call that in turn waits for this very writer.
-      const mayBeStuck = (): boolean => session.blockedCalls > 0 && clock.nowMs() >= deadlineMs;
+      const mayBeStuck = (): boolean => session.awaited.size > 0 && clock.nowMs() >= deadlineMs;
       if (isConfirmed) waits.push(session.whileHeard(() => isConfirmed() || mayBeStuck() || writer.ended));
     }
     await Promise.all(waits);

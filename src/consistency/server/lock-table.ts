@@ -33,6 +33,18 @@ export class LockTable {
     return this.files.get(node)?.get(session) ?? [];
   }
 
+  /** The files on which a session holds locks. */
+  countOf(session: Session): number {
+    return this.sessions.get(session)?.nodes.size ?? 0;
+  }
+
+  /** Each session that waits, with each other one that holds a lock on that file. */
+  *contests(): Generator<[waiter: Session, holder: Session]> {
+    for (const [node, queue] of this.waiters)
+      for (const { session } of queue)
+        for (const holder of this.files.get(node)?.keys() ?? []) if (holder !== session) yield [session, holder];
+  }
+
   /** Whether `locks` claims anything that the session does not hold already. */
   grows(node: Id, session: Session, locks: Locks): boolean {
     const held = this.held(node, session).toSorted((a, b) => a.start - b.start);

@@ -49,6 +49,10 @@ export class MarkTable {
     return this.byDevice.get(device)?.get(node);
   }
 
+  countOf(device: number): number {
+    return this.byDevice.get(device)?.size ?? 0;
+  }
+
   /** Replaces the device's mark on a node. The parts of `mark` that are already committed are left out. */
   add(writer: Identity, mark: Mark, notice: number, isCommitted: (update: Id) => boolean): void {
     const { node, upTo } = mark;

@@ -29,7 +29,7 @@ const CALLBACK_MS = SHARED_PROMISE_MS + LEASE_MS;
 /** Grants, recalls and breaks promises. */
 export class Promises {
   readonly recalls = new Map<Id, Recall>();
-  private readonly uses: UseTable;
+  readonly uses: UseTable;
   private shedding: Timer | undefined;
 
   constructor(

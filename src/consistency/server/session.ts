@@ -37,8 +37,8 @@ export class Session implements Identity {
   caughtUp = false;
   /** How many of its forward invalidations have been handled. */
   invalidations = 0;
-  /** How many of its calls wait for other clients. */
-  blockedCalls = 0;
+  /** For each of its calls that waits for other clients, those clients. */
+  readonly awaited = new Set<ReadonlyMap<Session, unknown>>();
   callbackPriority = 0;
   pullPriority = 0;
 

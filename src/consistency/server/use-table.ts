@@ -36,6 +36,10 @@ export class UseTable {
     return this.first;
   }
 
+  forEach(visit: (use: Use) => void): void {
+    for (let use = this.first; use; use = use.newer) visit(use);
+  }
+
   of(node: Id): Use[] {
     const uses: Use[] = [];
     for (let use = this.byNode.get(node); use; use = use.sibling) uses.push(use);

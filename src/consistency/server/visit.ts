@@ -115,7 +115,7 @@ export class Visit {
 
   private async waitFor(conditions: Conditions): Promise<void> {
     if (conditions.size === 0) return;
-    this.session.blockedCalls++;
+    this.session.awaited.add(conditions);
     await Promise.all(
       [...conditions].map(([other, open]) =>
         other.whileHeard(() => {
@@ -124,7 +124,7 @@ export class Visit {
         }, this.signal),
       ),
     );
-    this.session.blockedCalls--;
+    this.session.awaited.delete(conditions);
     this.checkAlive();
   }
 
