@@ -31,7 +31,7 @@ export interface EndpointOptions {
 
 /** One socket and one key pair. Routes each datagram, by its identifier, to a connection or a handshake. */
 export class Endpoint {
-  private readonly cipher = new PacketCipher();
+  private readonly cipher: PacketCipher;
   private readonly yard = new TrainYard();
   private readonly sender: RunSender;
   private readonly connections = new Map<number, Connection>();
@@ -47,6 +47,7 @@ export class Endpoint {
 
   constructor(private readonly options: EndpointOptions) {
     const { socket, clock, random, keys, listener } = options;
+    this.cipher = new PacketCipher(socket.standInCipher);
     this.sender = new RunSender(socket);
     this.maxMessageBytes = options.maxMessageBytes ?? DEFAULT_MAX_MESSAGE_BYTES;
     if (!(this.maxMessageBytes >= 1 && this.maxMessageBytes <= LARGEST_MESSAGE_LIMIT_BYTES)) {

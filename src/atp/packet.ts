@@ -1,4 +1,5 @@
 import sodium from "sodium-native";
+import type { Cipher } from "../platform/network.js";
 import { MIN_BULK_BYTES, openBulk, sealBulk, TAG_BYTES } from "./bulk-cipher.js";
 import { MAX_DATAGRAM_BYTES, MAX_TRAIN_CARS } from "./limits.js";
 
@@ -57,9 +58,20 @@ class Scratch {
   }
 }
 
+const CHACHA20_POLY1305: Cipher = {
+  seal(sealed: Buffer, plain: Buffer, nonce: Buffer, key: Buffer): void {
+    if (plain.length >= MIN_BULK_BYTES) sealBulk(sealed, plain, nonce, key);
+    else sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, null, null, nonce, key);
+  },
+  open(plain: Buffer, sealed: Buffer, nonce: Buffer, key: Buffer): void {
+    if (plain.length >= MIN_BULK_BYTES) openBulk(plain, sealed, nonce, key);
+    else sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, nonce, key);
+  },
+};
+
 /**
- * Seals and opens one endpoint's packets with ChaCha20-Poly1305. The twelve header bytes are the nonce: the packet number
- * makes it unique under a key, and a changed header fails the tag.
+ * Seals and opens one endpoint's packets. The twelve header bytes are the nonce: the packet number makes it unique under a
+ * key, and a changed header fails the tag.
  */
 export class PacketCipher {
   private readonly outgoing = new Scratch();
@@ -68,6 +80,8 @@ export class PacketCipher {
   private slab = Buffer.alloc(0);
   private slabUsed = 0;
   private longPacket: Buffer | undefined;
+
+  constructor(private readonly cipher: Cipher = CHACHA20_POLY1305) {}
 
   /** Where the frames of the next packet are written. */
   get draft(): Buffer {
@@ -81,10 +95,7 @@ export class PacketCipher {
     this.nonce.writeUIntLE(id, 1, ID_BYTES);
     this.nonce.writeUIntLE(number, PREFIX_BYTES, NUMBER_BYTES);
     packet.set(this.nonce);
-    const sealed = packet.subarray(HEADER_BYTES);
-    const plain = this.outgoing.first(length);
-    if (length >= MIN_BULK_BYTES) sealBulk(sealed, plain, this.nonce, key);
-    else sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, null, null, this.nonce, key);
+    this.cipher.seal(packet.subarray(HEADER_BYTES), this.outgoing.first(length), this.nonce, key);
     return packet;
   }
 
@@ -94,9 +105,7 @@ export class PacketCipher {
     const plain = this.incoming.first(datagram.length - SEAL_BYTES);
     for (let index = 0; index < HEADER_BYTES; index++) this.nonce[index] = datagram[index] ?? 0;
     try {
-      const sealed = datagram.subarray(HEADER_BYTES);
-      if (plain.length >= MIN_BULK_BYTES) openBulk(plain, sealed, this.nonce, key);
-      else sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, this.nonce, key);
+      this.cipher.open(plain, datagram.subarray(HEADER_BYTES), this.nonce, key);
       return plain;
     } catch {
       return undefined;

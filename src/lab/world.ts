@@ -2,7 +2,7 @@ import { type Client, DEFAULT_SETTINGS, type Settings, startClient } from "../ca
 import { Files } from "../library/files.js";
 import { sleep } from "../platform/clock.js";
 import type { LinkSpec } from "../platform/link/spec.js";
-import { type SimulatedHost, Simulation } from "../platform/simulated/simulation.js";
+import { type SimulatedHost, Simulation, type SimulationOptions } from "../platform/simulated/simulation.js";
 import type { Invitation } from "../protocol/invitation.js";
 import { type Server, startServer } from "../server/index.js";
 
@@ -54,6 +54,10 @@ export class Laptop {
   }
 }
 
+export interface WorldOptions extends SimulationOptions {
+  readonly laptopDiskBytes?: number;
+}
+
 /** The real server and real clients, on a virtual clock and a simulated network. */
 export class World {
   readonly simulation: Simulation;
@@ -63,9 +67,9 @@ export class World {
 
   constructor(
     seed: number,
-    private readonly laptopDiskBytes?: number,
+    private readonly options: WorldOptions = {},
   ) {
-    this.simulation = new Simulation(seed);
+    this.simulation = new Simulation(seed, options);
     this.serverHost = this.simulation.host(SERVER_ADDRESS.host);
   }
 
@@ -96,7 +100,7 @@ export class World {
     if (!this.#server) throw new Error("the server is not running");
     const invitation = await this.#server.invite(name);
     const host = this.simulation.host(`10.1.${this.laptops.length >> 8}.${this.laptops.length & 255}`, link);
-    host.disk.capacityBytes = this.laptopDiskBytes ?? host.disk.capacityBytes;
+    host.disk.capacityBytes = this.options.laptopDiskBytes ?? host.disk.capacityBytes;
     const laptop = new Laptop(name, host, invitation, { ...DEFAULT_SETTINGS, ...settings });
     this.laptops.push(laptop);
     return laptop.start();

@@ -4,8 +4,17 @@ export interface Address {
   readonly port: number;
 }
 
+/** Authenticated encryption. A sealed text is longer than its plain one by a tag. */
+export interface Cipher {
+  seal(sealed: Buffer, plain: Buffer, nonce: Buffer, key: Buffer): void;
+  /** Throws if it is not authentic. */
+  open(plain: Buffer, sealed: Buffer, nonce: Buffer, key: Buffer): void;
+}
+
 export interface DatagramSocket {
   readonly address: Address;
+  /** Takes the place of the transport's own. Only a simulated network that damages nothing has one. */
+  readonly standInCipher?: Cipher;
   /** Never throws: a datagram that cannot leave is lost. The caller must not change `datagram` afterwards. */
   send(datagram: Buffer, to: Address): void;
   /** As `sendEach`, where the socket has a cheaper way. */

@@ -72,6 +72,7 @@ export async function runLab(
 ): Promise<void> {
   const { report: path, seed = 1 } = options;
   if (path !== undefined) checkWritable(path);
+  (await import("../../platform/real/engine.js")).compileLess();
   const interruption = new AbortController();
   const { signal } = interruption;
   void stopRequested("stopped before it had cleaned up; the next run removes what is left").then(() => {

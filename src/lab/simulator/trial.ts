@@ -26,7 +26,7 @@ export class Trial {
   readonly #noise: Buffer;
 
   constructor(readonly seed: number) {
-    this.world = new World(seed, DISK_BYTES);
+    this.world = new World(seed, { laptopDiskBytes: DISK_BYTES });
     this.random = this.world.simulation.random.fork();
     this.#noise = this.random.bytes(256 * 1024);
   }

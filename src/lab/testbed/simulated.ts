@@ -7,7 +7,7 @@ import type { Testbed, TestbedOptions } from "./testbed.js";
 const LIMIT_MS = 30 * 24 * 3_600_000;
 
 export function runSimulated<T>(options: TestbedOptions, scenario: (testbed: Testbed) => Promise<T>): Promise<T> {
-  const world = new World(options.seed);
+  const world = new World(options.seed, { isClearText: true });
   const testbed: Testbed = {
     clock: world.simulation.clock,
     async station(name, { link, settings } = {}) {
@@ -17,7 +17,7 @@ export function runSimulated<T>(options: TestbedOptions, scenario: (testbed: Tes
         ...controlsOf(laptop.files),
         folder: laptop.files,
         reshape: async (next) => laptop.host.interface.reshape(specOf(next)),
-        close: () => (closed ??= laptop.stop("close")),
+        close: () => (closed ??= laptop.stop("close").then(() => laptop.host.disk.erase())),
       };
     },
   };

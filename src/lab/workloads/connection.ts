@@ -51,7 +51,7 @@ export async function withConnection<T>(
     }
   };
   if (kind === "simulated") {
-    const simulation = new Simulation(seed);
+    const simulation = new Simulation(seed, { isClearText: true });
     return simulation.clock.run(connected(simulation.host("10.0.0.1").boot()));
   }
   const platform = realPlatform();

@@ -48,9 +48,7 @@ class Direction {
 
   carry(bytes: number, notBeforeMs: number, delayMs: number, deliver: (() => void) | undefined): void {
     const nowMs = this.clock.nowMs();
-    for (; this.firstQueued && this.firstQueued.leavesMs <= nowMs; this.firstQueued = this.firstQueued.next) {
-      this.queuedBytes -= this.firstQueued.bytes;
-    }
+    while (this.firstQueued && this.firstQueued.leavesMs <= nowMs) this.dequeue(this.firstQueued);
     if (this.queuedBytes + bytes > this.limitBytes) return;
     const startMs = Math.max(nowMs, notBeforeMs) - this.originMs;
     this.usedBytes = Math.max(this.usedBytes, this.curve.bytesBefore(startMs)) + bytes;
@@ -71,10 +69,20 @@ class Direction {
     this.clock.after(packet.arrivesMs - nowMs, this.arrive);
   }
 
+  private dequeue(packet: Packet): void {
+    this.queuedBytes -= packet.bytes;
+    this.firstQueued = packet.next;
+  }
+
   private readonly arrive = (): void => {
     const nowMs = this.clock.nowMs();
-    for (; this.firstFlying && this.firstFlying.arrivesMs <= nowMs + 1e-6; this.firstFlying = this.firstFlying.next) {
-      this.firstFlying.deliver?.();
+    for (let packet = this.firstFlying; packet && packet.arrivesMs <= nowMs + 1e-6; packet = this.firstFlying) {
+      packet.deliver?.();
+      if (packet === this.firstQueued) this.dequeue(packet);
+      if (packet === this.last) this.last = undefined;
+      this.firstFlying = packet.next;
+      // Dead but in the old generation, it would keep every later packet alive until the next full collection.
+      packet.next = undefined;
     }
     if (this.firstFlying) this.clock.after(this.firstFlying.arrivesMs - nowMs, this.arrive);
   };

@@ -1,5 +1,5 @@
 import type { Clock } from "../clock.js";
-import type { Address, DatagramSocket, Network } from "../network.js";
+import type { Address, Cipher, DatagramSocket, Network } from "../network.js";
 import type { Random } from "../random.js";
 import { Link, wireBytes } from "./link.js";
 import type { LinkSpec } from "./spec.js";
@@ -42,6 +42,10 @@ class ShapedSocket implements DatagramSocket {
 
   get address(): Address {
     return this.inner.address;
+  }
+
+  get standInCipher(): Cipher | undefined {
+    return this.inner.standInCipher;
   }
 
   send(datagram: Buffer, to: Address): void {

@@ -12,9 +12,14 @@ const MIN_GROWTH_PERCENT = 20;
 const TRIM_ABOVE_BYTES = 220 * MB;
 const CHECK_MS = 1000;
 
+/** Like `tuneEngine`, it affects the whole process. */
+export function compileLess(): void {
+  setFlagsFromString(`--max-inlined-bytecode-size-cumulative=${INLINED_BYTECODE_BYTES}`);
+}
+
 /** Sets V8 up for a client or a server. It affects the whole process, so commands call it, and the library does not. */
 export function tuneEngine(): void {
-  setFlagsFromString(`--max-inlined-bytecode-size-cumulative=${INLINED_BYTECODE_BYTES}`);
+  compileLess();
   let current = "";
   const adjust = (): void => {
     const flags = heapFlags();

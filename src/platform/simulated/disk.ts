@@ -83,6 +83,14 @@ export class SimulatedDisk {
     }
   }
 
+  /** Removes every file, to free the memory. Call it with no process alive. */
+  erase(): void {
+    for (const path of [...this.files.keys()]) {
+      this.remove(path);
+      this.journal.beginSync(path)();
+    }
+  }
+
   /** The disk as one process uses it. */
   viewFor(process: SimulatedProcess): Disk {
     const checked = (path: string): string => {

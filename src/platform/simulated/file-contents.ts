@@ -2,6 +2,8 @@ import type { Random } from "../random.js";
 import { systemError } from "../system-error.js";
 
 export const PAGE_BYTES = 4096;
+/** Stands for every page that was written full of zeros. It is never changed. */
+const ZEROS = Buffer.alloc(PAGE_BYTES);
 
 /** The room on one disk. */
 export class Space {
@@ -52,9 +54,17 @@ export class FileContents {
 
   /** As on a real disk, a write that runs out of room leaves its first part behind. */
   write(data: Buffer, position: number): void {
+    // Whole pages are views of one copy, since memory of their own would cost more than all the rest.
+    let copy: Buffer | undefined;
     for (let done = 0; done < data.length; ) {
-      const page = this.writablePage(Math.floor((position + done) / PAGE_BYTES));
-      done += data.copy(page, (position + done) % PAGE_BYTES, done);
+      const [index, offset] = [Math.floor((position + done) / PAGE_BYTES), (position + done) % PAGE_BYTES];
+      if (offset > 0 || data.length - done < PAGE_BYTES) done += data.copy(this.writablePage(index), offset, done);
+      else {
+        const isZeros = data[done] === 0 && ZEROS.compare(data, done, done + PAGE_BYTES) === 0;
+        if (!isZeros) copy ??= Buffer.from(data);
+        this.replacePage(index, copy && !isZeros ? copy.subarray(done, done + PAGE_BYTES) : ZEROS);
+        done += PAGE_BYTES;
+      }
       this.size = Math.max(this.size, position + done);
     }
   }
@@ -86,6 +96,7 @@ export class FileContents {
   flipByte(position: number): void {
     if (position >= this.size) throw new RangeError(`byte ${position} is past the end of the file`);
     const index = Math.floor(position / PAGE_BYTES);
+    if (this.pages.get(index) === ZEROS) this.pages.set(index, Buffer.alloc(PAGE_BYTES));
     const page = this.pages.get(index) ?? this.writablePage(index);
     page.writeUInt8(page.readUInt8(position % PAGE_BYTES) ^ 0xff, position % PAGE_BYTES);
   }
@@ -116,14 +127,18 @@ export class FileContents {
   }
 
   private writablePage(index: number): Buffer {
+    const old = this.pages.get(index);
+    if (old && old !== ZEROS && this.currentUndo().pages.has(index)) return old;
+    const page = Buffer.from(old ?? ZEROS);
+    this.replacePage(index, page);
+    return page;
+  }
+
+  private replacePage(index: number, page: Buffer): void {
     const undo = this.currentUndo();
     const old = this.pages.get(index);
-    if (old && undo.pages.has(index)) return old;
     if (!old) this.space.take(PAGE_BYTES);
     if (!undo.pages.has(index)) undo.pages.set(index, old);
-    const page = Buffer.alloc(PAGE_BYTES);
-    old?.copy(page);
     this.pages.set(index, page);
-    return page;
   }
 }

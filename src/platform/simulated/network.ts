@@ -106,7 +106,7 @@ export class SimulatedInterface implements Network {
     return {
       address: { host: address.host, port },
       send: (datagram, to) => {
-        if (isOpen()) this.send(Buffer.from(datagram), port, to);
+        if (isOpen()) this.send(datagram, port, to);
       },
       onDatagram: (receive) => {
         receiver.receive = receive;
@@ -160,7 +160,8 @@ export class SimulatedInterface implements Network {
   private mistreat(datagram: Buffer, faults: Faults, deliver: (datagram: Buffer) => void): void {
     const happens = (chance: number = 0): boolean => chance > 0 && this.random.fraction() < chance;
     if (happens(faults.loss)) return;
-    for (const copy of happens(faults.duplicate) ? [datagram, Buffer.from(datagram)] : [datagram]) {
+    for (let copies = happens(faults.duplicate) ? 2 : 1; copies > 0; copies--) {
+      const copy = Buffer.from(datagram);
       if (copy.length > 0 && happens(faults.corrupt)) {
         const bit = Math.floor(this.random.fraction() * copy.length * 8);
         copy.writeUInt8(copy.readUInt8(bit >> 3) ^ (1 << (bit & 7)), bit >> 3);

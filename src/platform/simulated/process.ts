@@ -1,10 +1,34 @@
 import type { Clock, Timer } from "../clock.js";
 import { systemError } from "../system-error.js";
 
+/** Waits while its process sleeps, and never fires once that is dead. */
+class ProcessTimer implements Timer {
+  private timer: Timer;
+
+  constructor(
+    private readonly process: SimulatedProcess,
+    private readonly clock: Clock,
+    delayMs: number,
+    private readonly action: () => void,
+  ) {
+    this.timer = clock.after(delayMs, () => this.fire());
+  }
+
+  cancel(): void {
+    this.timer.cancel();
+  }
+
+  private fire(): void {
+    const { process, clock } = this;
+    if (process.isRunning) this.action();
+    else if (process.isAlive) this.timer = clock.after(process.wakeAtMs - clock.nowMs(), () => this.fire());
+  }
+}
+
 /** One life of a program on a simulated host. It is also that program's clock, whose timers end with it. */
 export class SimulatedProcess implements Clock {
   isAlive = true;
-  private wakeAtMs = Number.NEGATIVE_INFINITY;
+  wakeAtMs = Number.NEGATIVE_INFINITY;
   private readonly resources = new Set<() => void>();
 
   constructor(private readonly clock: Clock) {}
@@ -22,18 +46,7 @@ export class SimulatedProcess implements Clock {
   }
 
   after(delayMs: number, action: () => void): Timer {
-    if (!this.isAlive) return { cancel: () => {} };
-    const fire = (): void => {
-      if (this.isRunning) {
-        cancel();
-        action();
-      } else {
-        timer = this.clock.after(this.wakeAtMs - this.clock.nowMs(), fire);
-      }
-    };
-    let timer = this.clock.after(delayMs, fire);
-    const cancel = this.own(() => timer.cancel());
-    return { cancel };
+    return new ProcessTimer(this, this.clock, delayMs, action);
   }
 
   /** Never resolves if the process is killed first. */

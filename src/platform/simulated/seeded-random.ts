@@ -1,8 +1,10 @@
 import type { Random } from "../random.js";
 
+const ONE_WORD = new Int32Array(1);
+
 /** The sfc32 generator: quick and repeatable, and unfit for real keys. */
 export class SeededRandom implements Random {
-  private a = 0x9e3779b9;
+  private a = 0x9e3779b9 | 0;
   private b: number;
   private c: number;
   private counter = 1;
@@ -14,8 +16,8 @@ export class SeededRandom implements Random {
   }
 
   bytes(count: number): Buffer {
-    const words = new Uint32Array(Math.ceil(count / 4));
-    for (let index = 0; index < words.length; index++) words[index] = this.next();
+    const words = new Int32Array(Math.ceil(count / 4));
+    this.fill(words);
     return Buffer.from(words.buffer, 0, count);
   }
 
@@ -39,11 +41,24 @@ export class SeededRandom implements Random {
   }
 
   private next(): number {
-    const result = (this.a + this.b + this.counter) | 0;
-    this.counter = (this.counter + 1) | 0;
-    this.a = this.b ^ (this.b >>> 9);
-    this.b = (this.c + (this.c << 3)) | 0;
-    this.c = (((this.c << 21) | (this.c >>> 11)) + result) | 0;
-    return result >>> 0;
+    this.fill(ONE_WORD);
+    return (ONE_WORD[0] as number) >>> 0;
+  }
+
+  /** The state is in locals meanwhile, which is several times as quick. */
+  private fill(words: Int32Array): void {
+    let { a, b, c, counter } = this;
+    for (let index = 0; index < words.length; index++) {
+      const result = (((a + b) | 0) + counter) | 0;
+      counter = (counter + 1) | 0;
+      a = b ^ (b >>> 9);
+      b = (c + (c << 3)) | 0;
+      c = (((c << 21) | (c >>> 11)) + result) | 0;
+      words[index] = result;
+    }
+    this.a = a;
+    this.b = b;
+    this.c = c;
+    this.counter = counter;
   }
 }

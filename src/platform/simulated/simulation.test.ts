@@ -155,3 +155,22 @@ test("a stored byte can be flipped", () => {
   host.disk.flipByte(host.disk.paths()[0]!, 1);
   expect([...readWholeFile(platform.disk, "/f")]).toEqual([0, 255]);
 });
+
+test("pages of zeros, and pages that were written together, change one at a time", () => {
+  const { host, platform } = start();
+  const data = Buffer.alloc(4 * 4096).fill(7, 2 * 4096);
+  const expected = Buffer.from(data);
+  const [file, other] = ["/a", "/b"].map((path) => platform.disk.open(path, "create"));
+  file!.write(data, 0);
+  other!.write(data, 0);
+  data.fill(9);
+  file!.write(Buffer.from([1]), 5);
+  host.disk.flipByte("/a", 4096);
+  file!.truncate(2 * 4096 + 1);
+  expect(readWholeFile(platform.disk, "/b").equals(expected)).toBe(true);
+  const changed = Object.assign(expected.subarray(0, 2 * 4096 + 1), { 5: 1, 4096: 0xff });
+  expect(readWholeFile(platform.disk, "/a").equals(changed)).toBe(true);
+  host.kill();
+  host.disk.erase();
+  expect(host.disk.paths()).toEqual([]);
+});

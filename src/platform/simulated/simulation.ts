@@ -1,5 +1,5 @@
 import type { LinkSpec } from "../link/spec.js";
-import type { Address, DatagramSocket, Network } from "../network.js";
+import type { Address, Cipher, DatagramSocket, Network } from "../network.js";
 import type { Logger, LogMethod, Platform } from "../platform.js";
 import { SimulatedDisk } from "./disk.js";
 import { type SimulatedInterface, SimulatedNetwork } from "./network.js";
@@ -10,6 +10,17 @@ import { SimulatedWorkerPool } from "./worker-pool.js";
 
 const MAX_LOG_ENTRIES = 20_000;
 
+/** Leaves packets as long as they would be, so that every time is the same. */
+const CLEAR_TEXT: Cipher = {
+  seal: (sealed, plain) => sealed.set(plain),
+  open: (plain, sealed) => plain.set(sealed.subarray(0, plain.length)),
+};
+
+export interface SimulationOptions {
+  /** Saves the work of encrypting packets. Not for a run that damages them, since nothing would notice. */
+  readonly isClearText?: boolean;
+}
+
 export interface LogEntry {
   readonly level: keyof Logger;
   readonly message: string;
@@ -17,7 +28,7 @@ export interface LogEntry {
 }
 
 /** A network whose sockets are deaf and dumb while `process` sleeps, and once it is dead. */
-function networkFor(process: SimulatedProcess, network: Network): Network {
+function networkFor(process: SimulatedProcess, network: Network, standInCipher: Cipher | undefined): Network {
   const whileAlive = <T>(start: () => Promise<T>): Promise<T> => (process.isAlive ? start() : new Promise(() => {}));
   const bind = async (address: Address): Promise<DatagramSocket> => {
     const socket = await network.bind(address);
@@ -25,6 +36,7 @@ function networkFor(process: SimulatedProcess, network: Network): Network {
       get address(): Address {
         return socket.address;
       },
+      standInCipher,
       send: (datagram, to) => {
         if (process.isRunning) socket.send(datagram, to);
       },
@@ -53,6 +65,7 @@ export class SimulatedHost {
     private readonly clock: VirtualClock,
     private readonly random: SeededRandom,
     networkInterface: SimulatedInterface,
+    private readonly options: SimulationOptions,
   ) {
     this.interface = networkInterface;
     this.disk = new SimulatedDisk(random.fork());
@@ -72,7 +85,7 @@ export class SimulatedHost {
     return {
       clock: process,
       random: this.random.fork(),
-      network: networkFor(process, this.interface),
+      network: networkFor(process, this.interface, this.options.isClearText ? CLEAR_TEXT : undefined),
       disk: this.disk.viewFor(process),
       workers: new SimulatedWorkerPool(process),
       logger: { debug: log("debug"), info: log("info"), warn: log("warn"), error: log("error") },
@@ -107,12 +120,15 @@ export class Simulation {
   readonly random: SeededRandom;
   readonly network: SimulatedNetwork;
 
-  constructor(seed: number) {
+  constructor(
+    seed: number,
+    private readonly options: SimulationOptions = {},
+  ) {
     this.random = new SeededRandom(seed);
     this.network = new SimulatedNetwork(this.clock, this.random.fork());
   }
 
   host(ip: string, link?: LinkSpec | string): SimulatedHost {
-    return new SimulatedHost(this.clock, this.random.fork(), this.network.host(ip, link));
+    return new SimulatedHost(this.clock, this.random.fork(), this.network.host(ip, link), this.options);
   }
 }
