@@ -55,12 +55,13 @@ function listOf<Value>(parse: Parser<Value>): Parser<Value[]> {
 export function addExperimentCommand(program: Command): void {
   const command = program
     .command("experiment")
-    .description("repeat one of the paper's experiments; without --simulate, a whole one can take hours")
+    .description("repeat one of the paper's experiments: its main part, unless you choose other cells or --all")
     .addArgument(new Argument("<name>", "the experiment").choices(EXPERIMENT_NAMES))
-    .option("--cases <names>", "only these workloads or traces, with commas between", listOf(String))
+    .option("--all", "every case, rate, kind of link and number of clients: minutes with --simulate, hours without")
+    .option("--cases <names>", "these workloads or traces, with commas between", listOf(String))
     .option("--configurations <names>", "only these columns, with commas between", listOf(String))
-    .option("--rates <rates>", `link rates, in KB/s or with a unit (default: ${DEFAULTS.rates})`, listOf(rate))
-    .addOption(new Option("--duplex <kind>", "only this kind of link (default: both)").choices(DUPLEXES))
+    .option("--rates <rates>", `link rates, in KB/s or with a unit (--all: ${DEFAULTS.rates})`, listOf(rate))
+    .addOption(new Option("--duplex <kind>", "the kind of link (--all: both)").choices([...DUPLEXES, "both"]))
     .option(
       "--round-trip <time>",
       `the links' round trip (default: ${DEFAULTS.roundTrip}ms)`,
@@ -83,7 +84,7 @@ export function addExperimentCommand(program: Command): void {
     .option("--reader-link <spec>", "collab: each reader's link (default: 1024KB/s)")
     .option(
       "--clients <counts>",
-      `andrew: how many run at once (default: ${DEFAULTS.clients})`,
+      `andrew: how many run at once (--all: ${DEFAULTS.clients})`,
       listOf(count(LIMITS.clients)),
     )
     .option("--jobs <count>", "cells to run at once (default: one for each core)", count(LIMITS.jobs));

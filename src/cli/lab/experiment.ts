@@ -23,12 +23,12 @@ export async function run(name: ExperimentName, options: Choices & LabOptions & 
   if (options.readerLink !== undefined) readLink(options.readerLink, "--reader-link");
   await runLab(options, async ({ testbed, progress }) => {
     const { jobs } = options;
-    const { plan, results, report } = await runExperiment(name, options, {
+    const { plan, omittedCells, results, report } = await runExperiment(name, options, {
       testbed,
       jobs,
       progress,
       starting: announce,
     });
-    return { json: { experiment: name, kind: testbed.kind, plan, cells: results }, report };
+    return { json: { experiment: name, kind: testbed.kind, plan, omittedCells, cells: results }, report };
   });
 }

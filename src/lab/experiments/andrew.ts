@@ -77,6 +77,7 @@ export const andrew: Experiment<AndrewMeasures> = {
   cases: ["andrew"],
   configurations: CONFIGURATIONS,
   takes: ["rates", "link", "clients"],
+  part: { clients: [1, 5], duplex: "half" },
   batchSize: 1,
   runsAlone: true,
 

@@ -7,11 +7,13 @@ export const DUPLEXES = ["half", "full"] as const;
 export type Duplex = (typeof DUPLEXES)[number];
 
 export interface Choices {
+  /** What is not chosen is taken whole, and not from the experiment's `part`. */
+  readonly all?: boolean;
   readonly cases?: readonly string[];
   readonly configurations?: readonly string[];
   /** In KB/s. */
   readonly rates?: readonly number[];
-  readonly duplex?: Duplex;
+  readonly duplex?: Duplex | "both";
   /** In milliseconds, as is `think`. */
   readonly roundTrip?: number;
   /** A SPEC, in place of the three above. */
@@ -23,6 +25,8 @@ export interface Choices {
   readonly writers?: number;
   readonly readerLink?: string;
 }
+
+export type Part = Pick<Choices, "cases" | "rates" | "duplex" | "clients">;
 
 /** Those that only some experiments take. */
 export const OPTIONAL_CHOICES = ["rates", "link", "think", "clients", "readers", "writers", "readerLink"] as const;

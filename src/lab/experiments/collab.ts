@@ -57,6 +57,7 @@ export const collab: Experiment<Collaboration> = {
   cases: ["design"],
   configurations: CONFIGURATIONS,
   takes: ["rates", "link", "readers", "writers", "readerLink"],
+  part: { rates: [64], duplex: "half" },
   batchSize: 4,
 
   setUp: onSite(async (site, { plan }) => {

@@ -3,7 +3,7 @@ import type { Settings } from "../../cachemgr/index.js";
 import type { Section } from "../report/report.js";
 import { runTestbed, type TestbedOptions } from "../testbed/index.js";
 import { Site } from "../workloads/program.js";
-import type { OptionalChoice } from "./choices.js";
+import type { OptionalChoice, Part } from "./choices.js";
 import type { Cell, Plan } from "./plan.js";
 
 export type Result<Measures> = Cell & Measures;
@@ -23,6 +23,8 @@ export interface Experiment<Measures extends object = object> {
   readonly cases: readonly string[];
   readonly configurations: Readonly<Record<string, Settings>>;
   readonly takes: readonly OptionalChoice[];
+  /** The cells that are run unless others are chosen: few enough to simulate in well under a minute. */
+  readonly part?: Part;
   /** How many simulated cells share a set-up, which can cost more than they do. */
   readonly batchSize: number;
   /** Its real cells load the machine, so they run one at a time unless the user says otherwise. */

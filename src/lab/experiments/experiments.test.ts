@@ -1,7 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { reportHtml, reportText } from "../report/index.js";
+import { EXPERIMENTS } from "./catalogue.js";
 import type { Choices, ExperimentName } from "./choices.js";
-import type { Cell } from "./plan.js";
+import { type Cell, cellsOf, makePlan } from "./plan.js";
 import { runExperiment } from "./run.js";
 
 async function simulate<Name extends ExperimentName>(name: Name, choices: Choices) {
@@ -13,6 +14,27 @@ async function simulate<Name extends ExperimentName>(name: Name, choices: Choice
     )!;
   return { results, report, at };
 }
+
+describe("a plain run", () => {
+  const count = (choices: Choices) =>
+    cellsOf(EXPERIMENTS.priorities, makePlan("priorities", EXPERIMENTS.priorities, choices, 1)).length;
+
+  it("takes a part of the grid, which each choice overrides in its own dimension", () => {
+    const choices: Choices[] = [
+      {},
+      { rates: [64, 128] },
+      { duplex: "both" },
+      { all: true, rates: [64] },
+      { all: true },
+    ];
+    expect(choices.map(count)).toEqual([28, 56, 56, 56, 280]);
+  });
+
+  it("says what it left out", async () => {
+    const { report } = await simulate("prefetch", { cases: ["good-order"], configurations: ["default"], scale: 0.01 });
+    expect(report.method[0]).toEqual(["Part", "2 of 10 cells. --all adds 128, 256, 512 KB/s; full duplex"]);
+  });
+});
 
 describe("modeless", () => {
   it("delivers more than modes do, and serves the most urgent class in full", async () => {

@@ -87,6 +87,8 @@ export const ntfs: Experiment<NtfsMeasures> = {
   cases: Object.keys(SYNTHETIC_TRACES),
   configurations: CONFIGURATIONS,
   takes: ["rates", "link"],
+  // Those for which the paper gives figures.
+  part: { cases: ["mostly-writes"], rates: [64, 512], duplex: "half" },
   batchSize: 10,
 
   async setUp(batch, use) {

@@ -4,7 +4,7 @@ import { type Choices, DEFAULTS, DUPLEXES, type Duplex, type ExperimentName, OPT
 import type { Experiment } from "./experiment.js";
 
 /** Choices, checked and with their defaults. Plain data, as are cells. */
-export interface Plan extends Required<Omit<Choices, "duplex" | "link" | "readerLink">> {
+export interface Plan extends Required<Omit<Choices, "all" | "duplex" | "link" | "readerLink">> {
   readonly seed: number;
   readonly duplexes: readonly Duplex[];
   readonly link?: string;
@@ -36,13 +36,16 @@ export function makePlan(name: ExperimentName, experiment: Experiment, choices: 
     const flag = stray.replace(/[A-Z]/, (letter) => `-${letter.toLowerCase()}`);
     throw new SetupError(`--${flag} does not apply to ${name}; leave it out`);
   }
+  const part = (choices.all ? undefined : experiment.part) ?? {};
+  const { cases = part.cases, duplex = part.duplex ?? "both" } = choices;
+  const { rates = part.rates ?? DEFAULTS.rates, clients = part.clients ?? DEFAULTS.clients } = choices;
   return {
     seed,
-    cases: narrow(name, "--cases", experiment.cases, choices.cases),
+    cases: narrow(name, "--cases", experiment.cases, cases),
     configurations: narrow(name, "--configurations", Object.keys(experiment.configurations), choices.configurations),
-    rates: experiment.takes.includes("rates") && !choices.link ? rising(choices.rates ?? DEFAULTS.rates) : [],
-    duplexes: choices.link ? [] : choices.duplex ? [choices.duplex] : DUPLEXES,
-    clients: experiment.takes.includes("clients") ? rising(choices.clients ?? DEFAULTS.clients) : [],
+    rates: experiment.takes.includes("rates") && !choices.link ? rising(rates) : [],
+    duplexes: choices.link ? [] : duplex === "both" ? DUPLEXES : [duplex],
+    clients: experiment.takes.includes("clients") ? rising(clients) : [],
     roundTrip: choices.roundTrip ?? DEFAULTS.roundTrip,
     scale: choices.scale ?? DEFAULTS.scale,
     think: choices.think ?? DEFAULTS.think,
@@ -51,6 +54,20 @@ export function makePlan(name: ExperimentName, experiment: Experiment, choices: 
     link: choices.link,
     readerLink: choices.readerLink,
   };
+}
+
+/** What `whole` has and `plan` lacks, in words. */
+export function leftOut(plan: Plan, whole: Plan): string[] {
+  const missing = (of: (plan: Plan) => readonly (string | number)[], unit: string): string[] => {
+    const items = of(whole).filter((item) => !of(plan).includes(item));
+    return items.length > 0 ? [items.join(", ") + unit] : [];
+  };
+  return [
+    ...missing(({ cases }) => cases, ""),
+    ...missing(({ rates }) => rates, " KB/s"),
+    ...missing(({ duplexes }) => duplexes, " duplex"),
+    ...missing(({ clients }) => clients, " clients"),
+  ];
 }
 
 function orOnly<Item, None>(items: readonly Item[], none: None): readonly (Item | None)[] {

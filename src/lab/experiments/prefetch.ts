@@ -20,6 +20,7 @@ export const prefetch: Experiment<PairTimes> = {
   title: "Prefetching",
   cases: Object.keys(PREFETCH_TESTS),
   takes: ["rates", "link", "think"],
+  part: { rates: [64, 1024], duplex: "half" },
   batchSize: 10,
 
   ...timingPairs(PREFETCH_CONFIGURATIONS, pairOf),

@@ -39,6 +39,8 @@ export const priorities: Experiment<PairTimes> = {
   title: "Priorities and writeback",
   cases: Object.keys(PAIRS),
   takes: ["rates", "link"],
+  // Those of Table 2.
+  part: { rates: [1024], duplex: "half" },
   batchSize: 6,
 
   ...timingPairs(CONFIGURATIONS, pairOf),

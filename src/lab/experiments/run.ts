@@ -9,7 +9,7 @@ import { type Job, runBatch, type Step } from "./batch.js";
 import { EXPERIMENTS, type ResultOf } from "./catalogue.js";
 import { type Choices, type ExperimentName, LIMITS } from "./choices.js";
 import { type Experiment, named, type Result } from "./experiment.js";
-import { type Cell, cellsOf, describeCell, makePlan, type Plan } from "./plan.js";
+import { type Cell, cellsOf, describeCell, leftOut, makePlan, type Plan } from "./plan.js";
 import { groupBy } from "./presentation.js";
 
 /** Starting and stopping a real server and its mounts. */
@@ -32,6 +32,8 @@ export interface RunOptions {
 
 export interface Outcome<Name extends ExperimentName> {
   readonly plan: Plan;
+  /** How many more cells `all` would have run. */
+  readonly omittedCells: number;
   readonly results: readonly ResultOf<Name>[];
   readonly report: Report;
 }
@@ -88,11 +90,10 @@ async function inLanes(
 async function runJobs(jobs: readonly Job[], lanes: number, options: RunOptions): Promise<Result<object>[]> {
   const { testbed, progress } = options;
   const total = sum(jobs, ({ cells }) => cells.length);
-  let [left, running] = [total, ""];
+  let left = total;
   const onStep = ({ began }: Step): void => {
-    if (began) running = describeCell(began);
+    if (began) progress?.(`${left} of ${total} cells left; ${describeCell(began)}`);
     else left--;
-    progress?.(`${left} of ${total} cells left; ${running}`);
   };
   if (testbed.kind !== "simulated" || lanes === 1)
     return inLanes(jobs, lanes, testbed.signal, (job, signal) =>
@@ -142,10 +143,13 @@ export async function runExperiment<Name extends ExperimentName>(
     options.starting?.(cells.length, plan.link ? undefined : expectedSeconds(experiment, cells, plan, lanes));
   const measured = new Map((await runJobs(jobs, lanes, options)).map((result) => [describeCell(result), result]));
   const results = cells.flatMap((cell) => measured.get(describeCell(cell)) ?? []);
-  const report = {
+  const whole = makePlan(name, experiment, { ...choices, all: true }, seed);
+  const omittedCells = cellsOf(experiment, whole).length - cells.length;
+  const coverage = `${cells.length} of ${cells.length + omittedCells} cells. --all adds ${leftOut(plan, whole).join("; ")}`;
+  const report: Report = {
     title: experiment.title,
-    method: methodOf(experiment, plan, kind),
+    method: [...(omittedCells > 0 ? [["Part", coverage] as const] : []), ...methodOf(experiment, plan, kind)],
     sections: experiment.sections(results, plan),
   };
-  return { plan, results: results as ResultOf<Name>[], report };
+  return { plan, omittedCells, results: results as ResultOf<Name>[], report };
 }
