@@ -44,11 +44,12 @@ function batchesOf(
   size: number,
 ): Pick<Job, "case" | "compression" | "cells">[] {
   const compressionOf = (cell: Cell): boolean => named(experiment.configurations, cell.configuration).compression;
+  // A cell's times depend a little on those before it, so adding a kind of link leaves the other's batches as they were.
   return groupBy(cells, (cell) => cell.case).flatMap(([name, ofCase]) =>
-    groupBy(ofCase, compressionOf).flatMap(([compression, own]) =>
+    groupBy(ofCase, (cell) => `${cell.duplex} ${compressionOf(cell)}`).flatMap(([, own]) =>
       groupBy(own, (cell) => Math.floor(own.indexOf(cell) / size)).map(([, batch]) => ({
         case: name,
-        compression,
+        compression: batch.some(compressionOf),
         cells: batch,
       })),
     ),
