@@ -52,14 +52,16 @@ export class WrittenBytes {
     this.#pieces.set(path, pieces);
     return {
       async read(into: Uint8Array, position: number): Promise<number> {
-        const count = await file.read(into, position);
+        // Reads that run side by side may share `into`.
+        const own = Buffer.allocUnsafe(into.length);
+        const count = await file.read(own, position);
         const expected = Buffer.alloc(count);
         for (const piece of pieces) {
           const shift = piece.position - position;
           if (shift < count) expected.set(piece.data.subarray(Math.max(0, -shift), count - shift), Math.max(0, shift));
         }
-        if (!expected.equals(into.subarray(0, count))) throw wrongContents(path);
-        return count;
+        if (!expected.equals(own.subarray(0, count))) throw wrongContents(path);
+        return own.copy(into, 0, 0, count);
       },
       write(data: Uint8Array, position: number): Promise<void> {
         pieces.push({ position, data });

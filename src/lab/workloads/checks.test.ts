@@ -38,6 +38,15 @@ it("checks reads against overlapping writes, and restores what was marked", () =
     await expect((await written.watch(folder).open("a", "r")).read(Buffer.alloc(2), 4)).rejects.toThrow("other");
   }));
 
+it("checks reads that run side by side into one buffer", () =>
+  atDesk(async ({ folder }) => {
+    const watched = new WrittenBytes().watch(folder);
+    const files = [await watched.open("a", "w+"), await watched.open("b", "w+")];
+    for (const [index, file] of files.entries()) await file.write(noise(100, index), 0);
+    const shared = Buffer.alloc(100);
+    expect(await Promise.all(files.map((file) => file.read(shared, 0)))).toEqual([100, 100]);
+  }));
+
 it("calls a read stale only if a later close had returned before it began", () =>
   atDesk(async (desk) => {
     const file = new VersionedFile("a", 100, new SeededRandom(1));
