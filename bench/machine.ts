@@ -7,7 +7,7 @@ import { formatBytes } from "../dist/platform/units.js";
 /** Pairs of a name and a value. */
 export type Method = [string, string][];
 
-export const MFS = fileURLToPath(new URL("../dist/cli/main.js", import.meta.url));
+export const MFS = fileURLToPath(new URL("../dist/cli/mfs.cjs", import.meta.url));
 
 /** The version that a program prints after its own name, or nothing if it cannot be run. */
 export async function versionOf(program: string, flag: string = "--version"): Promise<string | undefined> {

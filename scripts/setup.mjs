@@ -1,7 +1,7 @@
 // Readies a clone for `npm start` and `npm test`: installs and builds whatever is missing or out of date.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 
 const BUILD_STAMP = "dist/.sources";
@@ -55,21 +55,26 @@ function install() {
 
 function build() {
   const sources = readdirSync("src", { recursive: true })
-    .filter((path) => path.endsWith(".ts") && !path.endsWith(".test.ts"))
+    .filter((path) => /\.c?ts$/.test(path) && !path.endsWith(".test.ts"))
     .sort();
   const hash = createHash("sha256");
-  for (const path of ["tsconfig.json", "package-lock.json", ...sources.map((source) => `src/${source}`)]) {
+  for (const path of [
+    "tsconfig.json",
+    "package-lock.json",
+    "scripts/bundle.mjs",
+    ...sources.map((source) => `src/${source}`),
+  ]) {
     hash.update(`${path}\0`).update(readFileSync(path));
   }
   const digest = hash.digest("hex");
-  const isComplete = sources.every((path) => path.endsWith(".d.ts") || existsSync(`dist/${path.slice(0, -3)}.js`));
+  const outputs = sources.filter((path) => !path.endsWith(".d.ts")).map((path) => path.replace(/ts$/, "js"));
+  const isComplete = [...outputs, "cli/bundle.js"].every((path) => existsSync(`dist/${path}`));
   if (isComplete && readText(BUILD_STAMP) === digest) return;
   console.error("setup: building");
   // The compiler trusts its own record, and would not write a deleted file again.
   if (!isComplete) rmSync("dist/.tsbuildinfo", { force: true });
   rmSync(BUILD_STAMP, { force: true });
   run("npm", ["run", "--silent", "build"], "fix the errors above");
-  chmodSync("dist/cli/main.js", 0o755);
   writeFileSync(BUILD_STAMP, digest);
 }
 

@@ -1,6 +1,6 @@
 /** The background process of `mfs mount --daemon`. Its parent sends the plan, and waits to hear how the start went. */
 import { once } from "node:events";
-import { describeError, exit, fail, guardProcess } from "./lifetime.js";
+import { describeError } from "./lifetime.js";
 import { serveMount } from "./serve-mount.js";
 
 export interface DaemonReport {
@@ -12,14 +12,14 @@ function tellParent(report: DaemonReport): Promise<unknown> {
   return new Promise((resolve) => (process.connected ? process.send?.(report, resolve) : resolve(undefined)));
 }
 
-guardProcess();
-// The output is a log file, where a crash should leave its stack.
-process.on("uncaughtExceptionMonitor", (error) => console.error(error));
-try {
-  const [plan] = await once(process, "message");
-  await serveMount(plan, () => void tellParent({}));
-  await exit();
-} catch (error) {
-  await tellParent({ error: describeError(error) });
-  await fail(error);
+export async function runDaemon(): Promise<void> {
+  // The output is a log file, where a crash should leave its stack.
+  process.on("uncaughtExceptionMonitor", (error) => console.error(error));
+  try {
+    const [plan] = await once(process, "message");
+    await serveMount(plan, () => void tellParent({}));
+  } catch (error) {
+    await tellParent({ error: describeError(error) });
+    throw error;
+  }
 }

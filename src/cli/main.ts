@@ -1,6 +1,4 @@
-#!/usr/bin/env node
-import { exit, fail, guardProcess } from "./lifetime.js";
-import { runProgram } from "./program.js";
+/** The command line as plain modules: slower to start than `mfs.cjs`, but stacks and profiles name the files. */
+import { main } from "./entry.js";
 
-guardProcess();
-await runProgram(process.argv).then(exit, fail);
+main();

@@ -158,7 +158,7 @@ function version(): string {
   return manifest.version;
 }
 
-export async function runProgram(argv: readonly string[]): Promise<void> {
+export function buildProgram(): Command {
   const program = new Command("mfs")
     .description("A network file system for laptops: local speed on a bad link or none")
     .version(version())
@@ -169,6 +169,11 @@ export async function runProgram(argv: readonly string[]): Promise<void> {
   addFileCommands(program);
   addAheadCommands(program);
   addLabCommands(program);
+  return program;
+}
+
+export async function runProgram(argv: readonly string[]): Promise<void> {
+  const program = buildProgram();
   try {
     await program.parseAsync(argv);
   } catch (error) {

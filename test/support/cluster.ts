@@ -9,7 +9,7 @@ import { describe, onTestFinished } from "vitest";
 import type { MountStatus } from "../../src/cli/control/messages.js";
 import { listMounts } from "../../src/fuse/mount-table.js";
 
-export const MFS = [process.execPath, fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url))];
+export const MFS = [process.execPath, fileURLToPath(new URL("../../dist/cli/mfs.cjs", import.meta.url))];
 const IS_ROOT = process.getuid?.() === 0;
 const CAP_SYS_ADMIN = 21n;
 

@@ -32,7 +32,7 @@ function startDaemon(plan: MountPlan): Promise<void> {
     renameSync(logPath, `${logPath}.1`);
   const log = openSync(logPath, "a", 0o600);
   // The plan holds the token, so it goes over the channel and not on a command line that every user can read.
-  const daemon = fork(new URL("../daemon.js", import.meta.url), [plan.mountPoint], {
+  const daemon = fork(process.argv[1] ?? "", ["daemon", plan.mountPoint], {
     cwd: "/",
     detached: true,
     stdio: ["ignore", log, log, "ipc"],

@@ -1,0 +1,27 @@
+/** The root of the command line, and of the bundle that `mfs.cts` runs. */
+import { exit, fail, guardProcess } from "./lifetime.js";
+
+/** A process serves files, or asks one that does. Each kind has bytecode of its own, so that it reads only what it runs. */
+export type Role = "serving" | "asking";
+
+export interface Entry {
+  readonly main: typeof main;
+  readonly warmUp: typeof warmUp;
+}
+
+async function run(argv: readonly string[]): Promise<void> {
+  if (argv[2] === "daemon" && process.connected) return (await import("./daemon.js")).runDaemon();
+  return (await import("./program.js")).runProgram(argv);
+}
+
+export function main(): void {
+  guardProcess();
+  run(process.argv).then(exit, fail);
+}
+
+/** For the build: loads the code that a role starts with, so that V8 has compiled it. */
+export async function warmUp(role: Role): Promise<void> {
+  (await import("./program.js")).buildProgram();
+  await import("./commands/mount.js");
+  await (role === "serving" ? import("./daemon.js") : import("./commands/sync.js"));
+}
