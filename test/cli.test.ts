@@ -111,7 +111,7 @@ describeMounted("the command line", () => {
       [["mount", url, "other", "--cache-dir", "new/mnt/cache"], "this device's key"],
     ] as const)
       expect(await cluster.mfs(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining(cause) });
-    const caches = readdirSync(`${cluster.root}/state/mfs`);
+    const caches = readdirSync(`${cluster.root}/state/mfs`).filter((name) => name !== "servers");
     expect(caches).toHaveLength(1);
     expect(statSync(`${cluster.root}/state/mfs/${caches[0]}/control.sock`).mode & 0o777).toBe(0o600);
     const { pid, cache } = JSON.parse(await cluster.succeed("status", "new/mnt", "--json"));

@@ -52,7 +52,8 @@ test.each([
 });
 
 test.each([
-  ["cache_size = 1", /unknown key "cache_size"; .* cache-size/],
+  ["cache_size = 1", /unknown key "cache_size" \(did you mean "cache-size"\?\); .* cache-size/],
+  ['invalidation = "stirct"', /cannot be "stirct" \(did you mean "strict"\?\); write one of/],
   ["[priorities]\ndeltas = true", /unknown key "priorities.deltas"; the keys under \[priorities\]/],
   ["__proto__ = 1", /unknown key/],
   ["cache-size = 100", /cache-size cannot be 100; write a size with a unit/],

@@ -5,6 +5,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
+import { didYouMean } from "../platform/spelling.js";
 import { formatBytes, parseBytes, parseDurationMs } from "../platform/units.js";
 import { SetupError } from "../protocol/errors.js";
 import { DEFAULT_CALLS, LEVELS, type Level, type PriorityTable } from "../protocol/priorities.js";
@@ -32,11 +33,17 @@ function show(written: unknown): string {
   return text.length > 100 ? `${text.slice(0, 100)}...` : text;
 }
 
-function value<T>(schema: z.ZodType<T>, wanted: string): (written: unknown, key: string) => T {
+/** `words` are those that may have been mistyped. */
+function value<T>(
+  schema: z.ZodType<T>,
+  wanted: string,
+  words: readonly string[] = [],
+): (written: unknown, key: string) => T {
   return (written, key) => {
     const result = schema.safeParse(written);
-    if (!result.success) throw new Mistake(`${key} cannot be ${show(written)}; write ${wanted}`);
-    return result.data;
+    if (result.success) return result.data;
+    const hint = typeof written === "string" ? didYouMean(written, words) : "";
+    throw new Mistake(`${key} cannot be ${show(written)}${hint}; write ${wanted}`);
   };
 }
 
@@ -45,7 +52,7 @@ function quoted(words: readonly string[]): string {
 }
 
 function oneOf<const Word extends string>(...words: Word[]): (written: unknown, key: string) => Word {
-  return value(z.enum(words), `one of ${quoted(words)}`);
+  return value(z.enum(words), `one of ${quoted(words)}`, words);
 }
 
 function quantity(parseText: (text: string) => number, min: number, max: number, wanted: string): Reader<number> {
@@ -85,8 +92,9 @@ function table<T extends object>(keys: Keys<T>, alsoKnown: readonly string[] = [
       if (field !== undefined) result[field] = keys[field][1](inner, prefix + name, preset[field]);
       else if (!alsoKnown.includes(name)) {
         const where = key === "" ? "at the top of the file" : `under [${key}]`;
-        const known = [...alsoKnown, ...fields.keys()].join(", ");
-        throw new Mistake(`unknown key ${show(prefix + name)}; the keys ${where} are ${known}`);
+        const known = [...alsoKnown, ...fields.keys()];
+        const cause = `unknown key ${show(prefix + name)}${didYouMean(name, known)}`;
+        throw new Mistake(`${cause}; the keys ${where} are ${known.join(", ")}`);
       }
     }
     return result;

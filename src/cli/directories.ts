@@ -1,27 +1,28 @@
-import { createHash } from "node:crypto";
+/** Where things go by default, as the XDG Base Directory Specification has it. */
+import { existsSync } from "node:fs";
 import { homedir } from "node:os";
-import { isAbsolute, join, resolve } from "node:path";
-import { parseInvitation } from "../protocol/invitation.js";
+import { isAbsolute, join } from "node:path";
 
 function baseDirectory(variable: string, fallback: string): string {
   const chosen = process.env[variable];
   return join(chosen && isAbsolute(chosen) ? chosen : join(homedir(), fallback), "mfs");
 }
 
-/**
- * One for each server and token, whatever the address. It holds unsent writes and the device's key, so it is state: people
- * and cleaning tools empty ~/.cache at will.
- */
-export function defaultCacheDirectory(url: string): string {
-  const { serverKey, token } = parseInvitation(url);
-  const name = createHash("sha256").update(serverKey).update(token).digest("hex").slice(0, 16);
-  return join(baseDirectory("XDG_STATE_HOME", ".local/state"), name);
-}
-
-export function cacheDirectoryNamedBy(pathOrUrl: string): string {
-  return pathOrUrl.startsWith("mfs://") ? defaultCacheDirectory(pathOrUrl) : resolve(pathOrUrl);
+/** Caches hold unsent writes and the device's key, so they are state: people and cleaning tools empty ~/.cache at will. */
+export function stateDirectory(): string {
+  return baseDirectory("XDG_STATE_HOME", ".local/state");
 }
 
 export function defaultTryDirectory(): string {
   return join(baseDirectory("XDG_DATA_HOME", ".local/share"), "try");
+}
+
+export function defaultDataDirectory(): string {
+  return join(baseDirectory("XDG_DATA_HOME", ".local/share"), "server");
+}
+
+/** The user's configuration file, if there is one. */
+export function defaultConfigPath(): string | undefined {
+  const path = join(baseDirectory("XDG_CONFIG_HOME", ".config"), "config.toml");
+  return existsSync(path) ? path : undefined;
 }

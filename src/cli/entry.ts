@@ -11,6 +11,7 @@ export interface Entry {
 
 async function run(argv: readonly string[]): Promise<void> {
   if (argv[2] === "daemon" && process.connected) return (await import("./daemon.js")).runDaemon();
+  if (argv[1]?.endsWith("/mount.mfs")) return (await import("./mount-helper.js")).runMountHelper(argv);
   return (await import("./program.js")).runProgram(argv);
 }
 

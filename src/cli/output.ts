@@ -2,14 +2,46 @@ import { formatBytes } from "../platform/units.js";
 
 /** Control characters, line separators, and the marks that reorder text. */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+const COLOURS = { good: 32, warning: 33, bad: 31 } as const;
 
 /** Text that cannot steer a terminal. Others choose the names in it. The escapes are those of JSON. */
 export function printable(text: string): string {
   return text.replace(UNPRINTABLE, (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
 
-export function print(...lines: string[]): void {
-  process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(""));
+/** A line that is coloured where colour is wanted. Its words must say all that its colour does. */
+export interface TonedLine {
+  readonly text: string;
+  readonly tone: keyof typeof COLOURS;
+}
+export type Line = string | TonedLine;
+
+/** `NO_COLOR` turns colour off, and `FORCE_COLOR` on for a pipe. */
+export function wantsColour({ isTTY }: { readonly isTTY?: boolean } = process.stdout): boolean {
+  const { NO_COLOR, FORCE_COLOR, TERM } = process.env;
+  if (NO_COLOR) return false;
+  return FORCE_COLOR ? FORCE_COLOR !== "0" && FORCE_COLOR !== "false" : isTTY === true && TERM !== "dumb";
+}
+
+export function render(line: Line): string {
+  if (typeof line === "string") return printable(line);
+  return wantsColour() ? `\x1b[${COLOURS[line.tone]}m${printable(line.text)}\x1b[0m` : printable(line.text);
+}
+
+export function print(...lines: Line[]): void {
+  process.stdout.write(lines.map((line) => `${render(line)}\n`).join(""));
+}
+
+/** Rows with their cells lined up. */
+export function columns(rows: readonly (readonly string[])[]): string[] {
+  const widthOf = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
+  const widths = (rows[0] ?? []).map((_, column) => widthOf(column));
+  return rows.map((row) =>
+    row
+      .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+      .join("  ")
+      .trimEnd(),
+  );
 }
 
 export function printJson(value: unknown): void {

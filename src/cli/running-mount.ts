@@ -28,6 +28,7 @@ export interface MountPlan extends MountLocation {
   readonly deviceName?: string;
   readonly allowOther?: boolean;
   readonly readOnly?: boolean;
+  readonly noExec?: boolean;
   readonly recordPath?: string;
 }
 
@@ -79,7 +80,7 @@ export class RunningMount implements Controlled {
 
   /** `interrupted` ends the wait for a server that does not answer. The process must then exit. */
   static async start(platform: Platform, plan: MountPlan, interrupted: Promise<void>): Promise<RunningMount> {
-    const { mountPoint, cacheDirectory, allowOther, readOnly } = plan;
+    const { mountPoint, cacheDirectory, allowOther, readOnly, noExec } = plan;
     checkPlaces(plan);
     await claimMountPoint(mountPoint);
     const recording =
@@ -89,7 +90,14 @@ export class RunningMount implements Controlled {
     const files = await Promise.race([connect(plan.url, { ...plan, platform }), interrupted]);
     if (!files) throw new SetupError(`interrupted before ${mountPoint} was mounted; run the command again`);
     const { client } = files;
-    const options = { mountPoint, source: sourceOf(cacheDirectory), allowOther, readOnly, logger: platform.logger };
+    const options = {
+      mountPoint,
+      source: sourceOf(cacheDirectory),
+      allowOther,
+      readOnly,
+      noExec,
+      logger: platform.logger,
+    };
     // Commands find a mount in the mount table, so the socket must answer before the mount is listed there.
     const mounting: Promise<Mount> = Promise.resolve()
       .then(() => running.listener.listen(cacheDirectory))

@@ -11,7 +11,7 @@ import { within } from "./within.js";
 
 const DEVICE = "/dev/fuse";
 const CONNECTIONS = "/sys/fs/fuse/connections";
-const MountFlag = { readOnly: 1, noSetId: 2, noDevices: 4, noAccessTimes: 1024 } as const;
+const MountFlag = { readOnly: 1, noSetId: 2, noDevices: 4, noExec: 8, noAccessTimes: 1024 } as const;
 const UnmountFlag = { force: 1, detach: 2, noFollow: 8 } as const;
 const MAX_SYMLINKS = 40;
 /** A dead mount fails at once, so one that takes this long has a daemon. */
@@ -21,6 +21,7 @@ export interface KernelMountOptions {
   readonly source: string;
   readonly allowOther?: boolean;
   readonly readOnly?: boolean;
+  readonly noExec?: boolean;
 }
 
 function isRoot(): boolean {
@@ -53,7 +54,7 @@ function deviceProblem(error: unknown): SetupError {
 }
 
 /** The kernel caches attributes, but never `statfs`. */
-async function isDead(mountPoint: string): Promise<boolean> {
+export async function isDead(mountPoint: string): Promise<boolean> {
   let code: string | undefined;
   const probe = statfs(mountPoint).catch((error: unknown) => {
     code = codeOf(error);
@@ -94,13 +95,17 @@ function openDevice(): number {
 export async function mountInKernel(mountPoint: string, options: KernelMountOptions): Promise<number> {
   const common = ["default_permissions", `max_read=${MAX_IO_BYTES}`, ...(options.allowOther ? ["allow_other"] : [])];
   if (!isRoot()) {
-    const flags = [options.readOnly ? "ro" : "rw", "nosuid", "nodev", "noatime"];
+    const flags = [options.readOnly ? "ro" : "rw", "nosuid", "nodev", "noatime", ...(options.noExec ? ["noexec"] : [])];
     return mountWithFusermount(mountPoint, [...flags, ...common, `subtype=${SUBTYPE}`, `fsname=${options.source}`]);
   }
   const fd = openDevice();
   const data = [`fd=${fd}`, "rootmode=40000", "user_id=0", `group_id=${process.getgid?.() ?? 0}`, ...common].join(",");
   const flags =
-    MountFlag.noSetId | MountFlag.noDevices | MountFlag.noAccessTimes | (options.readOnly ? MountFlag.readOnly : 0);
+    MountFlag.noSetId |
+    MountFlag.noDevices |
+    MountFlag.noAccessTimes |
+    (options.readOnly ? MountFlag.readOnly : 0) |
+    (options.noExec ? MountFlag.noExec : 0);
   const errno = await libc().mount(options.source, mountPoint, FILE_SYSTEM_TYPE, flags, data);
   if (errno === 0) return fd;
   closeSync(fd);

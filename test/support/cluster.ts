@@ -193,8 +193,12 @@ export class Cluster {
 
   /** Starts any program, which `close` ends. */
   start(command: readonly string[], cwd = this.root): Program {
-    const homes = { XDG_STATE_HOME: join(this.root, "state"), XDG_DATA_HOME: join(this.root, "share") };
-    const program = new Program(command, { ...process.env, MFS_LOG: "", ...homes }, cwd);
+    const homes = {
+      XDG_STATE_HOME: join(this.root, "state"),
+      XDG_DATA_HOME: join(this.root, "share"),
+      XDG_CONFIG_HOME: join(this.root, "config"),
+    };
+    const program = new Program(command, { ...process.env, MFS_LOG: "", FORCE_COLOR: "", ...homes }, cwd);
     this.programs.push(program);
     return program;
   }

@@ -2,9 +2,9 @@ import { resolve } from "node:path";
 import { checkCache } from "../../cachemgr/index.js";
 import { SetupError } from "../../protocol/errors.js";
 import { checkServerData } from "../../server/index.js";
-import { cacheDirectoryNamedBy } from "../directories.js";
 import { loggingPlatform } from "../logging.js";
 import { plural, print, printJson } from "../output.js";
+import { cacheDirectoryNamedBy } from "../remembered.js";
 
 export async function run({
   data,

@@ -1,19 +1,27 @@
 import { fork } from "node:child_process";
 import { closeSync, mkdirSync, openSync, renameSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { SetupError } from "../../protocol/errors.js";
-import { parseInvitation } from "../../protocol/invitation.js";
+import { DEFAULT_SETTINGS } from "../../cachemgr/settings.js";
+import { messageOf, SetupError } from "../../protocol/errors.js";
 import type { DaemonReport } from "../daemon.js";
-import { defaultCacheDirectory } from "../directories.js";
-import { readLink, readSettings } from "../inputs.js";
-import { canonicalPath, checkPlaces } from "../locate.js";
-import { print, shellQuote } from "../output.js";
+import { defaultConfigPath } from "../directories.js";
+import { canonicalPath, checkPlaces, isWithin } from "../locate.js";
+import { print, shellQuote, warn } from "../output.js";
+import {
+  checkNameIsFree,
+  freeNameFor,
+  type Remembered,
+  remember,
+  rememberedDirectory,
+  serverNamedBy,
+} from "../remembered.js";
 import type { MountPlan } from "../running-mount.js";
 
 /** A longer log is set aside when a daemon starts. */
 const MAX_KEPT_LOG_BYTES = 4 * 1024 * 1024;
 
-interface Options {
+export interface MountOptions {
+  readonly name?: string;
   readonly cacheDir?: string;
   readonly cacheSize?: string;
   readonly config?: string;
@@ -21,7 +29,9 @@ interface Options {
   readonly daemon?: boolean;
   readonly allowOther?: boolean;
   readonly readOnly?: boolean;
+  readonly noExec?: boolean;
   readonly record?: string;
+  readonly quiet?: boolean;
 }
 
 /** Resolves when the mount is ready. */
@@ -49,23 +59,67 @@ function startDaemon(plan: MountPlan): Promise<void> {
   });
 }
 
-export async function run(url: string, directory: string, options: Options): Promise<void> {
-  parseInvitation(url);
-  const settings = readSettings(options);
-  const plan: MountPlan = {
-    url,
-    mountPoint: canonicalPath(directory),
-    cacheDirectory: canonicalPath(options.cacheDir ?? defaultCacheDirectory(url)),
+type Inputs = Pick<MountPlan, "settings" | "configPath" | "overrides" | "link">;
+
+async function readInputs({ config = defaultConfigPath(), cacheSize, link }: MountOptions): Promise<Inputs> {
+  // The parent of a daemon is spared loading the parsers.
+  if ((config ?? cacheSize ?? link) === undefined) return { settings: DEFAULT_SETTINGS };
+  const { readLink, readSettings } = await import("../inputs.js");
+  const settings = readSettings({ config, cacheSize });
+  return {
     settings,
-    configPath: options.config === undefined ? undefined : resolve(options.config),
-    overrides: options.cacheSize === undefined ? {} : { cacheBytes: settings.cacheBytes },
-    link: options.link === undefined ? undefined : readLink(options.link),
+    configPath: config === undefined ? undefined : resolve(config),
+    overrides: cacheSize === undefined ? {} : { cacheBytes: settings.cacheBytes },
+    link: link === undefined ? undefined : readLink(link),
+  };
+}
+
+/** Whoever chooses a cache's place, as scripts do, is not given a name unasked. */
+function nameFor({ url, mountPoint }: MountPlan, known: string | undefined, options: MountOptions): string | undefined {
+  const name = options.name ?? (options.cacheDir === undefined ? (known ?? freeNameFor(mountPoint)) : undefined);
+  if (name === undefined) return undefined;
+  checkNameIsFree(name, url);
+  if (isWithin(canonicalPath(rememberedDirectory()), mountPoint))
+    throw new SetupError(`a mount on ${mountPoint} would hide ${rememberedDirectory()}; choose an empty directory`);
+  return name;
+}
+
+/** Returns whether it is remembered. A mount that works does not fail for want of that. */
+function tryToRemember(server: Remembered): boolean {
+  try {
+    remember(server);
+    return true;
+  } catch (error) {
+    warn(`cannot remember this server (${messageOf(error)}); keep its URL to mount it again`);
+    return false;
+  }
+}
+
+export async function mount(server: string, directory: string | undefined, options: MountOptions): Promise<void> {
+  const known = serverNamedBy(server);
+  const place = directory ?? known.mountPoint;
+  if (place === undefined) {
+    process.exitCode = 2;
+    throw new SetupError("a new URL needs a mount point; name a directory after it, such as ~/work");
+  }
+  const plan: MountPlan = {
+    url: known.url,
+    mountPoint: canonicalPath(place),
+    cacheDirectory: canonicalPath(options.cacheDir ?? known.cacheDirectory),
+    ...(await readInputs(options)),
     allowOther: options.allowOther,
     readOnly: options.readOnly,
+    noExec: options.noExec,
     recordPath: options.record === undefined ? undefined : canonicalPath(options.record),
   };
   checkPlaces(plan);
-  const announce = (): void => print(`Mounted ${plan.mountPoint}. To stop: mfs unmount ${shellQuote(plan.mountPoint)}`);
+  const name = nameFor(plan, known.name, options);
+  const announce = (): void => {
+    const isRemembered = name !== undefined && tryToRemember({ ...plan, name });
+    if (options.quiet) return;
+    print(`Mounted ${plan.mountPoint}. To stop: mfs unmount ${shellQuote(plan.mountPoint)}`);
+    if (isRemembered && name !== server) print(`To mount it again, offline too: mfs mount ${name} --daemon`);
+  };
   if (options.daemon) await startDaemon(plan).then(announce);
   else await (await import("../serve-mount.js")).serveMount(plan, announce);
 }

@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import { parseConfig } from "../../cachemgr/config.js";
 import { SetupError } from "../../protocol/errors.js";
 import { ask } from "../control/ask.js";
+import { defaultConfigPath } from "../directories.js";
 import { readConfig } from "../inputs.js";
 import { describeError } from "../lifetime.js";
 import { locate, type MountLocation } from "../locate.js";
@@ -22,8 +23,8 @@ function readChecked(path: string): Buffer {
 }
 
 async function lastLoaded(mount: MountLocation): Promise<string> {
-  const path = await ask(mount, { command: "configPath" });
-  if (path !== null && !DESCRIPTOR.test(path)) return path;
+  const path = (await ask(mount, { command: "configPath" })) ?? defaultConfigPath();
+  if (path !== undefined && !DESCRIPTOR.test(path)) return path;
   throw new SetupError(`${mount.mountPoint} has no configuration file to read again; give one with --config`);
 }
 

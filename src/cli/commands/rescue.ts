@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { rescueCache } from "../../cachemgr/index.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
 import { nameToText } from "../../protocol/names.js";
-import { cacheDirectoryNamedBy } from "../directories.js";
 import { canonicalPath, isWithin } from "../locate.js";
 import { loggingPlatform } from "../logging.js";
 import { plural, print, printJson } from "../output.js";
+import { cacheDirectoryNamedBy } from "../remembered.js";
 import { saveRescued } from "../rescue-folder.js";
 
 export async function run(cache: string, directory: string, { json }: { json?: boolean }): Promise<void> {

@@ -1,9 +1,10 @@
 import { SetupError } from "../../protocol/errors.js";
 import { ask, DeadMountError } from "../control/ask.js";
 import { freeKilledMount } from "../killed-mount.js";
-import { allMounts, locate, type MountLocation } from "../locate.js";
+import { allMounts, locate, type MountLocation, mountOf } from "../locate.js";
 import { print, printJson } from "../output.js";
 import { ProgressBar } from "../progress.js";
+import { recall, rememberedNames } from "../remembered.js";
 import { describeFarewell, describeProgress } from "../reports.js";
 
 const DEFAULT_TIMEOUT_MS = 60_000;
@@ -23,8 +24,17 @@ async function clearDeadMount({ mountPoint, cacheDirectory }: MountLocation, jso
     );
 }
 
+/** A mount point at that path comes before a remembered server of that name. */
+function mountPointNamedBy(text: string): string {
+  if (mountOf(text)?.inner === "" || !rememberedNames().includes(text)) return text;
+  const { cacheDirectory } = recall(text);
+  const mount = allMounts().findLast((one) => one.cacheDirectory === cacheDirectory);
+  if (!mount) throw new SetupError(`${text} is not mounted; "mfs servers" shows which are`);
+  return mount.mountPoint;
+}
+
 export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = false, json }: Options): Promise<void> {
-  const { mountPoint, cacheDirectory, inner } = locate(path);
+  const { mountPoint, cacheDirectory, inner } = locate(mountPointNamedBy(path));
   if (inner !== "") throw new SetupError(`${path} is not a mount point; to unmount what it is in, name ${mountPoint}`);
   const mount = { mountPoint, cacheDirectory };
   // This process must not be what keeps the mount busy.

@@ -1,4 +1,4 @@
-import { Argument, type Command, InvalidArgumentError, Option } from "commander";
+import { Argument, InvalidArgumentError, Option } from "commander";
 import {
   DEFAULTS,
   DUPLEXES,
@@ -8,6 +8,7 @@ import {
   MAX_LIST_ITEMS,
 } from "../../lab/experiments/choices.js";
 import { parseDurationMs, parseRate } from "../../platform/units.js";
+import type { Command } from "../command.js";
 import { addLabOptions } from "./outcome.js";
 
 type Parser<Value> = (text: string) => Value;
@@ -88,5 +89,7 @@ export function addExperimentCommand(program: Command): void {
       listOf(count(LIMITS.clients)),
     )
     .option("--jobs <count>", "cells to run at once (default: one for each core)", count(LIMITS.jobs));
-  addLabOptions(command).action(async (name, options) => (await import("./experiment.js")).run(name, options));
+  addLabOptions(command)
+    .example("mfs experiment collab --simulate --report collab.html")
+    .action(async (name, options) => (await import("./experiment.js")).run(name, options));
 }

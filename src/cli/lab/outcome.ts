@@ -1,12 +1,13 @@
 /** What the lab's commands share: their options, Ctrl-C, progress, and how a result is given. Loads nothing large. */
 import { accessSync, constants, statSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import type { Report } from "../../lab/report/report.js";
 import type { TestbedOptions } from "../../lab/testbed/testbed.js";
 import { systemError } from "../../platform/system-error.js";
 import { codeOf, SetupError } from "../../protocol/errors.js";
 import { parsePath } from "../arguments.js";
+import type { Command } from "../command.js";
 import { stopRequested } from "../lifetime.js";
 import { print, printJson } from "../output.js";
 import { withProgress } from "../progress.js";

@@ -1,8 +1,9 @@
 /** The commands that take a trace. */
-import { type Command, InvalidArgumentError, Option } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { OBJECTIVES } from "../../lab/tuner/objectives.js";
 import { parseBytes } from "../../platform/units.js";
 import { parsePath, parseTimeoutMs } from "../arguments.js";
+import type { Command } from "../command.js";
 import { addLabOptions, addOutcomeOptions } from "./outcome.js";
 
 const MAX_TIME_SCALE = 1000;
@@ -40,10 +41,13 @@ export function addTraceCommands(program: Command): void {
         .conflicts(["simulate", "tc", "link", "config"]),
     )
     .option("--keep", "with --on, leave that folder there");
-  addLabOptions(replay).action(async (trace, options) => {
-    if (options.keep && options.on === undefined) replay.error("error: option '--keep' needs option '--on <dir>'");
-    await (await import("./replay.js")).run(trace, options);
-  });
+  addLabOptions(replay)
+    .example("mfs replay work.jsonl.gz --simulate --link 256KB/s,50ms --report replay.html")
+    .example("mfs replay Logfile.CSV --on /mnt/nfs", "on another file system, to compare")
+    .action(async (trace, options) => {
+      if (options.keep && options.on === undefined) replay.error("error: option '--keep' needs option '--on <dir>'");
+      await (await import("./replay.js")).run(trace, options);
+    });
   const tune = addTraceCommand(program, "tune")
     .description("search, in simulation, for the priority table that suits a trace and a link")
     .requiredOption("--link <spec>", "the link, such as 256KB/s,50ms or 3g")
@@ -57,5 +61,7 @@ export function addTraceCommands(program: Command): void {
         .argParser(parseTimeoutMs)
         .default(DEFAULT_BUDGET_MS, "90s"),
     );
-  addOutcomeOptions(tune).action(async (trace, options) => (await import("./tune.js")).run(trace, options));
+  addOutcomeOptions(tune)
+    .example("mfs tune work.jsonl.gz --link 3g --out tuned.toml")
+    .action(async (trace, options) => (await import("./tune.js")).run(trace, options));
 }
