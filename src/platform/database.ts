@@ -15,7 +15,10 @@ export interface Range {
 export interface Database {
   get(key: string): Buffer | undefined;
   scan(range: Range): Row[];
-  /** Atomic, and in order. Survives the death of the process at once, and power loss after `sync`. */
+  /**
+   * Atomic, and in order. Survives the death of the process at once, and power loss after `sync`. `writes` is iterated
+   * while no other process can write, so a generator can check rows first, and throw to write nothing.
+   */
   write(writes: Iterable<Write>): void;
   sync(): Promise<void>;
   /** Describes any damage to the store's own structure. */

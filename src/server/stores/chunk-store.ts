@@ -32,6 +32,19 @@ export interface ChunkStore {
   seal(pack: number): Promise<PackEntry[]>;
   /** A missing pack is no error. */
   remove(pack: number): Promise<void>;
+  /** A whole pack as it is stored, or undefined if it is missing. */
+  readPack(pack: number): Promise<Buffer | undefined>;
+  /** Stores what `readPack` gave elsewhere, in place of any pack with that number. Atomic and durable. */
+  writePack(pack: number, bytes: Buffer): Promise<void>;
   space(): Promise<DiskSpace>;
+  close(): Promise<void>;
+}
+
+/** A separate set of packs for each volume. */
+export interface ChunkStores {
+  /** A new store each time, which the caller closes. It is cheap, and touches no storage until it is used. */
+  of(volume: number): ChunkStore;
+  /** Removes all its packs. */
+  destroy(volume: number): Promise<void>;
   close(): Promise<void>;
 }

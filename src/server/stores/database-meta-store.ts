@@ -1,6 +1,7 @@
 import type { Database, Row, Write } from "../../platform/database.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
-import type { MetaStore } from "./meta-store.js";
+import { GuardError } from "./errors.js";
+import type { Guard, MetaStore } from "./meta-store.js";
 
 /** The default metadata store: the platform's database. */
 export class DatabaseMetaStore implements MetaStore {
@@ -27,8 +28,8 @@ export class DatabaseMetaStore implements MetaStore {
     return this.usable().scan({ from, to, limit });
   }
 
-  async commit(writes: readonly Write[]): Promise<void> {
-    this.usable().write(writes);
+  async commit(writes: readonly Write[], guards: readonly Guard[] = []): Promise<void> {
+    this.usable().write(guards.length === 0 ? writes : this.guarded(writes, guards));
     try {
       await this.database.sync();
     } catch (error) {
@@ -48,6 +49,14 @@ export class DatabaseMetaStore implements MetaStore {
 
   async close(): Promise<void> {
     this.database.close();
+  }
+
+  private *guarded(writes: readonly Write[], guards: readonly Guard[]): Iterable<Write> {
+    for (const [key, expected] of guards) {
+      const value = this.database.get(key);
+      if (value && expected ? !value.equals(expected) : value !== expected) throw new GuardError(key);
+    }
+    yield* writes;
   }
 
   private usable(): Database {

@@ -1,26 +1,46 @@
-import { LRUCache } from "lru-cache";
-import { HASH_BYTES, MAX_CHUNK_BYTES, type PackedChunk } from "../../chunks/chunk.js";
-import type { Disk, DiskFile, DiskSpace } from "../../platform/disk.js";
+/**
+ * Packs as files in a folder, which several processes may share. Each appends only to packs that it made itself, and
+ * remembers nothing of the others. A file is open only during a call, so an idle volume costs no descriptor, a removed
+ * pack's space comes back at once, and a network file system shows what was there when the call began.
+ */
+import type { PackedChunk } from "../../chunks/chunk.js";
+import { type Disk, type DiskFile, type DiskSpace, replaceFile } from "../../platform/disk.js";
 import type { Random } from "../../platform/random.js";
 import { codeOf } from "../../protocol/errors.js";
+import { ROOT_VOLUME } from "../../protocol/ids.js";
 import {
   CHUNK_HEADER_BYTES,
   type ChunkLocation,
   type ChunkStore,
+  type ChunkStores,
   type PackEntry,
   type PackInfo,
 } from "./chunk-store.js";
+import {
+  decodeEntries,
+  distribute,
+  encodeEntries,
+  entryBytes,
+  MAGIC,
+  MAX_PACK_CHUNKS,
+  packName,
+  parsePackName,
+  randomPack,
+  spansOf,
+} from "./pack-format.js";
 
 const PACK_BYTES = 64 * 1024 * 1024;
-const MAGIC = Buffer.from("MFSPACK1");
-const PACK_NAME = /^[0-9a-f]{12}\.pack$/;
-const MAX_OPEN_FILES = 64;
-/** Bounds the entries that `seal` returns at once. */
-const MAX_PACK_CHUNKS = 65_536;
+/** An empty file with this after a pack's name tells the process that made the pack to add nothing more. */
+const SEALED = ".sealed";
 
-interface OpenPack {
+/** Where entries are put together. It is filled and written with no wait in between, so all stores can share it. */
+let draft = Buffer.alloc(0);
+
+interface GrowingPack {
   readonly pack: number;
-  readonly file: DiskFile;
+  /** Open while appends are under way. */
+  file: DiskFile | undefined;
+  appends: number;
   size: number;
   chunks: number;
   /** The last flush that was asked for. Once one has failed, so do all after it. */
@@ -30,178 +50,228 @@ interface OpenPack {
   isNamed: boolean;
 }
 
-/** The default chunk store: a folder of pack files. A pack from an earlier run may be torn, and is never appended to. */
+/** The default chunk stores. The root volume's packs lie in the folder itself, and volume N's in its subfolder N. */
+export class DiskChunkStores implements ChunkStores {
+  constructor(
+    private readonly disk: Disk,
+    private readonly random: Random,
+    private readonly directory: string,
+    private readonly packBytes: number = PACK_BYTES,
+  ) {}
+
+  of(volume: number): ChunkStore {
+    return new DiskChunkStore(this.disk, this.random, this.folderOf(volume), this.packBytes);
+  }
+
+  async destroy(volume: number): Promise<void> {
+    const folder = this.folderOf(volume);
+    // In order, a pack goes before its seal.
+    for (const name of namesIn(this.disk, folder).sort()) {
+      if (parsePackName(name.replace(/\.(sealed|new)$/, "")) !== undefined) this.disk.remove(`${folder}/${name}`);
+    }
+  }
+
+  async close(): Promise<void> {}
+
+  private folderOf(volume: number): string {
+    return volume === ROOT_VOLUME ? this.directory : `${this.directory}/${volume}`;
+  }
+}
+
+/** One folder of packs. A pack from an earlier run may be torn, and is never appended to. */
 export class DiskChunkStore implements ChunkStore {
-  private current: OpenPack | undefined;
-  private draft = Buffer.alloc(0);
-  private readonly closing = new Set<Promise<void>>();
-  private readonly readers = new LRUCache<number, DiskFile>({ max: MAX_OPEN_FILES, dispose: (file) => file.close() });
+  private current: GrowingPack | undefined;
+  private readonly appending = new Set<Promise<unknown>>();
 
   constructor(
     private readonly disk: Disk,
     private readonly random: Random,
     private readonly directory: string,
     private readonly packBytes: number = PACK_BYTES,
-  ) {
-    disk.makeDirectory(directory);
-  }
+  ) {}
 
   async append(chunks: readonly PackedChunk[]): Promise<ChunkLocation[]> {
     if (chunks.length === 0) return [];
-    const open = this.current ?? this.create();
-    const length = chunks.reduce((sum, chunk) => sum + CHUNK_HEADER_BYTES + chunk.data.length, 0);
-    if (length > this.draft.length) this.draft = Buffer.allocUnsafe(length);
-    const bytes = this.draft.subarray(0, length);
-    let at = 0;
-    const locations = chunks.map(({ hash, size, data }): ChunkLocation => {
-      bytes.set(hash, at);
-      at = bytes.writeUInt32LE(data.length, bytes.writeUInt32LE(size, at + HASH_BYTES));
-      bytes.set(data, at);
-      at += data.length;
-      return { pack: open.pack, offset: open.size + at - data.length, length: data.length };
-    });
-    try {
-      if (open.size === MAGIC.length) open.file.write(MAGIC, 0);
-      open.file.write(bytes, open.size);
-    } catch (error) {
-      open.file.truncate(open.chunks === 0 ? 0 : open.size);
-      throw error;
+    for (;;) {
+      const attempt = this.appendTo(this.current ?? this.create(), chunks);
+      this.appending.add(attempt);
+      const locations = await attempt.finally(() => this.appending.delete(attempt));
+      if (locations) return locations;
     }
-    open.size += bytes.length;
-    open.chunks += chunks.length;
-    const flushed = this.flush(open);
-    if (open.size >= this.packBytes || open.chunks >= MAX_PACK_CHUNKS) this.retire(open);
-    try {
-      await flushed;
-    } catch (error) {
-      this.retire(open);
-      throw error;
-    }
-    return locations;
   }
 
   async read(locations: readonly ChunkLocation[]): Promise<(Buffer | undefined)[]> {
-    const results: (Buffer | undefined)[] = [];
-    for (const run of adjacentRuns(locations)) {
-      const bytes = Buffer.allocUnsafe(run.end - run.start);
-      const count = this.reader(run.pack)?.read(bytes, run.start) ?? 0;
-      for (const { offset, length } of run.locations) {
-        const at = offset - run.start;
-        results.push(at + length <= count ? bytes.subarray(at, at + length) : undefined);
-      }
+    const results = new Array<Buffer | undefined>(locations.length);
+    for (const span of spansOf(locations, CHUNK_HEADER_BYTES)) {
+      const bytes = this.withPack(span.pack, (file) => readRange(file, span.start, span.end));
+      distribute(span, bytes, results);
     }
     return results;
   }
 
   async list(): Promise<PackInfo[]> {
-    return this.disk
-      .list(this.directory)
-      .filter((name) => PACK_NAME.test(name))
-      .map((name) => {
-        const pack = Number.parseInt(name, 16);
-        return { pack, bytes: Math.max(0, (this.disk.sizeOf(this.pathOf(pack)) ?? 0) - MAGIC.length) };
-      });
+    return namesIn(this.disk, this.directory).flatMap((name) => {
+      const pack = parsePackName(name);
+      if (pack === undefined) return [];
+      const size = this.disk.sizeOf(this.pathOf(pack));
+      return size === undefined ? [] : [{ pack, bytes: Math.max(0, size - MAGIC.length) }];
+    });
   }
 
   async seal(pack: number): Promise<PackEntry[]> {
-    if (this.current?.pack === pack) this.retire(this.current);
-    const entries: PackEntry[] = [];
-    const file = this.reader(pack);
-    const end = file?.size() ?? 0;
-    for (let at = MAGIC.length; file && at + CHUNK_HEADER_BYTES <= end; ) {
-      const header = Buffer.allocUnsafe(CHUNK_HEADER_BYTES);
-      file.read(header, at);
-      const size = header.readUInt32LE(HASH_BYTES);
-      const length = header.readUInt32LE(HASH_BYTES + 4);
-      const offset = at + CHUNK_HEADER_BYTES;
-      if (length === 0 || length > size || size > MAX_CHUNK_BYTES || offset + length > end) break;
-      entries.push({ hash: header.subarray(0, HASH_BYTES), size, location: { pack, offset, length } });
-      at = offset + length;
-    }
-    return entries;
+    if (this.current?.pack === pack) this.current = undefined;
+    else if (this.disk.sizeOf(this.pathOf(pack)) !== undefined) this.markSealed(pack);
+    return this.withPack(pack, (file) => decodeEntries(pack, file.size(), (into, at) => file.read(into, at))) ?? [];
   }
 
   async remove(pack: number): Promise<void> {
-    if (this.current?.pack === pack) this.retire(this.current);
-    this.readers.delete(pack);
+    if (this.current?.pack === pack) this.current = undefined;
     this.disk.remove(this.pathOf(pack));
+    this.disk.remove(this.pathOf(pack) + SEALED);
+  }
+
+  async readPack(pack: number): Promise<Buffer | undefined> {
+    return this.withPack(pack, (file) => readRange(file, 0, file.size()));
+  }
+
+  async writePack(pack: number, bytes: Buffer): Promise<void> {
+    if (this.current?.pack === pack) this.current = undefined;
+    this.disk.makeDirectory(this.directory);
+    await replaceFile(this.disk, this.pathOf(pack), bytes);
   }
 
   async space(): Promise<DiskSpace> {
+    if (!this.current) this.disk.makeDirectory(this.directory);
     return this.disk.space(this.directory);
   }
 
   async close(): Promise<void> {
-    if (this.current) this.retire(this.current);
-    await Promise.all(this.closing);
-    this.readers.clear();
+    while (this.appending.size > 0) await Promise.allSettled(this.appending);
+    this.current = undefined;
   }
 
   private pathOf(pack: number): string {
-    return `${this.directory}/${pack.toString(16).padStart(12, "0")}.pack`;
+    return `${this.directory}/${packName(pack)}`;
   }
 
-  private create(): OpenPack {
+  private create(): GrowingPack {
+    this.disk.makeDirectory(this.directory);
     let pack: number;
-    do pack = this.random.bytes(6).readUIntBE(0, 6);
+    do pack = randomPack(this.random);
     while (this.disk.sizeOf(this.pathOf(pack)) !== undefined);
-    const file = this.disk.open(this.pathOf(pack), "create");
-    const flush = Promise.resolve();
-    this.current = { pack, file, size: MAGIC.length, chunks: 0, flush, isFlushQueued: false, isNamed: false };
+    this.current = {
+      pack,
+      file: this.disk.open(this.pathOf(pack), "create"),
+      appends: 0,
+      size: MAGIC.length,
+      chunks: 0,
+      flush: Promise.resolve(),
+      isFlushQueued: false,
+      isNamed: false,
+    };
     return this.current;
   }
 
-  private flush(open: OpenPack): Promise<void> {
-    if (open.isFlushQueued) return open.flush;
-    open.isFlushQueued = true;
-    open.flush = open.flush.then(async () => {
-      open.isFlushQueued = false;
-      await (open.isNamed ? open.file.sync() : this.disk.sync([this.pathOf(open.pack)]));
-      open.isNamed = true;
-    });
-    return open.flush;
-  }
-
-  private retire(open: OpenPack): void {
-    if (this.current !== open) return;
-    this.current = undefined;
-    // A failed flush has been reported to those who appended.
-    const closed: Promise<void> = open.flush
-      .finally(() => open.file.close())
-      .catch(() => undefined)
-      .then(() => void this.closing.delete(closed));
-    this.closing.add(closed);
-  }
-
-  private reader(pack: number): DiskFile | undefined {
+  /** Undefined if the pack has been sealed or removed, perhaps by another process, and the chunks must go elsewhere. */
+  private async appendTo(growing: GrowingPack, chunks: readonly PackedChunk[]): Promise<ChunkLocation[] | undefined> {
+    const path = this.pathOf(growing.pack);
+    growing.appends++;
     try {
-      const file = this.readers.get(pack) ?? this.disk.open(this.pathOf(pack), "existing");
-      this.readers.set(pack, file);
-      return file;
+      growing.file ??= this.isSealed(path) ? undefined : this.disk.open(path, "existing");
+      if (growing.file) {
+        const locations = this.write(growing, growing.file, chunks);
+        if (growing.size >= this.packBytes || growing.chunks >= MAX_PACK_CHUNKS) this.retire(growing);
+        await this.flush(growing, growing.file);
+        // Whoever seals it after this will find these chunks.
+        if (!this.isSealed(path) && this.disk.sizeOf(path) !== undefined) return locations;
+      }
     } catch (error) {
-      if (codeOf(error) === "ENOENT") return undefined;
+      if (!isGone(error)) throw error;
+    } finally {
+      if (--growing.appends === 0) {
+        const { file } = growing;
+        growing.file = undefined;
+        file?.close();
+      }
+    }
+    this.retire(growing);
+    return undefined;
+  }
+
+  private write(growing: GrowingPack, file: DiskFile, chunks: readonly PackedChunk[]): ChunkLocation[] {
+    const length = entryBytes(chunks);
+    if (length > draft.length) draft = Buffer.allocUnsafe(length);
+    const locations = encodeEntries(chunks, draft, growing.pack, growing.size);
+    try {
+      if (growing.chunks === 0) file.write(MAGIC, 0);
+      file.write(draft.subarray(0, length), growing.size);
+    } catch (error) {
+      file.truncate(growing.chunks === 0 ? 0 : growing.size);
       throw error;
+    }
+    growing.size += length;
+    growing.chunks += chunks.length;
+    return locations;
+  }
+
+  private flush(growing: GrowingPack, file: DiskFile): Promise<void> {
+    if (growing.isFlushQueued) return growing.flush;
+    growing.isFlushQueued = true;
+    growing.flush = growing.flush.then(async () => {
+      growing.isFlushQueued = false;
+      try {
+        await (growing.isNamed ? file.sync() : this.disk.sync([this.pathOf(growing.pack)]));
+      } catch (error) {
+        this.retire(growing);
+        throw error;
+      }
+      growing.isNamed = true;
+    });
+    return growing.flush;
+  }
+
+  private retire(growing: GrowingPack): void {
+    if (this.current === growing) this.current = undefined;
+  }
+
+  private isSealed(path: string): boolean {
+    return this.disk.sizeOf(path + SEALED) !== undefined;
+  }
+
+  private markSealed(pack: number): void {
+    try {
+      this.disk.open(this.pathOf(pack) + SEALED, "create").close();
+    } catch (error) {
+      // Compaction is the way out of a disk that has no room even for an empty file, so it must go on.
+      if (codeOf(error) !== "ENOSPC" && codeOf(error) !== "EDQUOT") throw error;
+    }
+  }
+
+  /** Undefined if there is no such pack. */
+  private withPack<T>(pack: number, use: (file: DiskFile) => T): T | undefined {
+    let file: DiskFile | undefined;
+    try {
+      file = this.disk.open(this.pathOf(pack), "existing");
+      return use(file);
+    } catch (error) {
+      if (isGone(error)) return undefined;
+      throw error;
+    } finally {
+      file?.close();
     }
   }
 }
 
-interface Run {
-  readonly pack: number;
-  readonly start: number;
-  end: number;
-  readonly locations: ChunkLocation[];
+/** NFS gives `ESTALE` for a file that another machine has removed. */
+function isGone(error: unknown): boolean {
+  return codeOf(error) === "ENOENT" || codeOf(error) === "ESTALE";
 }
 
-/** Groups locations that one read can serve. */
-function adjacentRuns(locations: readonly ChunkLocation[]): Run[] {
-  const runs: Run[] = [];
-  for (const location of locations) {
-    const { pack, offset, length } = location;
-    const last = runs.at(-1);
-    if (last?.pack === pack && last.end + CHUNK_HEADER_BYTES === offset) {
-      last.end = offset + length;
-      last.locations.push(location);
-    } else runs.push({ pack, start: offset, end: offset + length, locations: [location] });
-  }
-  return runs;
+function namesIn(disk: Disk, directory: string): string[] {
+  return disk.sizeOf(directory) === undefined ? [] : disk.list(directory);
+}
+
+function readRange(file: DiskFile, start: number, end: number): Buffer {
+  const bytes = Buffer.allocUnsafe(end - start);
+  return bytes.subarray(0, file.read(bytes, start));
 }

@@ -6,16 +6,18 @@ import { realPlatform } from "../../platform/real/platform.js";
 import { Simulation } from "../../platform/simulated/simulation.js";
 import { openDataFolder } from "../data-folder.js";
 import { DatabaseMetaStore } from "./database-meta-store.js";
-import { DiskChunkStore } from "./disk-chunk-store.js";
+import { DiskChunkStores } from "./disk-chunk-store.js";
 
-/** Each runs `body` with a folder and a function that gives a platform, after a power cut where that can be had. */
+/** Each runs `body` with a folder and a function that gives a platform, after a power cut if asked and possible. */
 const machines = {
   simulated: (body) => {
     const simulation = new Simulation(1);
     const host = simulation.host("10.0.0.1");
-    const boot = () => {
+    let platform;
+    const boot = (afterCrash) => {
+      if (platform && !afterCrash) return platform;
       host.powerOff();
-      const platform = host.boot();
+      platform = host.boot();
       platform.disk.makeDirectory("/data");
       return platform;
     };
@@ -35,13 +37,15 @@ const machines = {
 
 describe.each(Object.entries(machines))("on a %s disk", (_name, machine) => {
   metaStoreContract((test) =>
-    machine((directory, boot) => test(() => DatabaseMetaStore.open(boot().openDatabase(`${directory}/meta.db`)))),
+    machine((directory, boot) =>
+      test((afterCrash) => DatabaseMetaStore.open(boot(afterCrash).openDatabase(`${directory}/meta.db`))),
+    ),
   );
   chunkStoreContract((test) =>
     machine((directory, boot) =>
-      test(async () => {
-        const { disk, random } = boot();
-        return new DiskChunkStore(disk, random, `${directory}/packs`, 10_000);
+      test(async (afterCrash) => {
+        const { disk, random } = boot(afterCrash);
+        return new DiskChunkStores(disk, random, `${directory}/packs`, 10_000);
       }),
     ),
   );
