@@ -55,20 +55,25 @@ function install() {
 
 function build() {
   const sources = readdirSync("src", { recursive: true })
-    .filter((path) => /\.c?ts$/.test(path) && !path.endsWith(".test.ts"))
+    .filter((path) => /\.(c?ts|css|html|svg)$/.test(path) && !path.endsWith(".test.ts"))
     .sort();
   const hash = createHash("sha256");
   for (const path of [
     "tsconfig.json",
     "package-lock.json",
     "scripts/bundle.mjs",
+    "scripts/build-page.mjs",
     ...sources.map((source) => `src/${source}`),
   ]) {
     hash.update(`${path}\0`).update(readFileSync(path));
   }
   const digest = hash.digest("hex");
-  const outputs = sources.filter((path) => !path.endsWith(".d.ts")).map((path) => path.replace(/ts$/, "js"));
-  const isComplete = [...outputs, "cli/bundle.js"].every((path) => existsSync(`dist/${path}`));
+  const outputs = sources
+    .filter((path) => !path.endsWith(".d.ts") && !path.startsWith("dashboard/page/"))
+    .map((path) => path.replace(/ts$/, "js"));
+  const isComplete = [...outputs, "cli/bundle.js", "dashboard/page/page.js"].every((path) =>
+    existsSync(`dist/${path}`),
+  );
   if (isComplete && readText(BUILD_STAMP) === digest) return;
   console.error("setup: building");
   // The compiler trusts its own record, and would not write a deleted file again.

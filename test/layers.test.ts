@@ -2,9 +2,10 @@ import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join, normalize } from "node:path";
 import { describe, expect, it } from "vitest";
 
-const LAYERS = "cli index.ts lab library fuse cachemgr server prefetch consistency protocol chunks atp platform".split(
-  " ",
-);
+const LAYERS =
+  "cli index.ts lab dashboard library fuse cachemgr server prefetch consistency protocol chunks atp platform".split(
+    " ",
+  );
 const PASSED_IN = ["cachemgr", "server", "prefetch", "consistency", "protocol", "atp"];
 const AMBIENT =
   /Date\.now\(|performance\.now\(|Math\.random\(|(?<![.\w])set(Timeout|Interval|Immediate)\(|"node:(fs|dgram|net)\b/;

@@ -21,6 +21,9 @@ export interface ClientMeasurements extends Measurements, OutageFigures {}
 export interface TrafficSample {
   readonly link: ClientStatus["link"];
   readonly levels: LevelBytes;
+  /** Of files, before compression and deltas. */
+  readonly storedBytes: number;
+  readonly unsentUpdates: number;
 }
 
 /** The unsent updates of one file or directory. */
@@ -39,6 +42,7 @@ export interface IncomingFile {
   readonly path: string;
   readonly bytes: number;
   readonly receivedBytes: number;
+  readonly level: Level;
   /** No program has asked for it: it is a guess, or pinned. */
   readonly isAhead: boolean;
 }
@@ -84,7 +88,13 @@ export class Monitor {
   /** Costs the same however long the log is. */
   traffic(): TrafficSample {
     const { session, totals, settings } = this.parts;
-    return { link: linkStatus(session), levels: totals.read(settings().priorities, session) };
+    const { storedBytes } = session.meter;
+    return {
+      link: linkStatus(session),
+      levels: totals.read(settings().priorities, session),
+      storedBytes,
+      unsentUpdates: this.parts.local.log.size,
+    };
   }
 
   /** Asks the server for a sign of life. An idle client would otherwise notice an outage only at its next renewal. */
@@ -104,7 +114,7 @@ export class Monitor {
   }
 
   work(): Work {
-    const { clock, session, downloads, local } = this.parts;
+    const { clock, session, downloads, local, settings } = this.parts;
     const nowMs = clock.nowMs();
     const pathOf = (id: Id): string => pathText(local.view, id);
     const incoming = downloads
@@ -114,6 +124,7 @@ export class Monitor {
         path: pathOf(node),
         bytes: size,
         receivedBytes: downloads.cachedBytes(version),
+        level: settings().priorities.calls[isGuess ? "prefetch" : "fetch-data"],
         isAhead: isGuess,
       }));
     const programs = [...session.meter.waits].slice(0, MAX_LISTED).map(

@@ -6,6 +6,7 @@ import { serveMount } from "./serve-mount.js";
 export interface DaemonReport {
   /** Absent when the mount is ready. */
   readonly error?: string;
+  readonly dashboard?: string;
 }
 
 function tellParent(report: DaemonReport): Promise<unknown> {
@@ -17,7 +18,7 @@ export async function runDaemon(): Promise<void> {
   process.on("uncaughtExceptionMonitor", (error) => console.error(error));
   try {
     const [plan] = await once(process, "message");
-    await serveMount(plan, () => void tellParent({}));
+    await serveMount(plan, (dashboard) => void tellParent({ dashboard }));
   } catch (error) {
     await tellParent({ error: describeError(error) });
     throw error;

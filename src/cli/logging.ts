@@ -1,12 +1,18 @@
+import { LOG_FORMATS, LOG_LEVELS } from "../platform/log-settings.js";
 import type { Platform } from "../platform/platform.js";
-import { createLogger, LOG_LEVELS } from "../platform/real/logger.js";
+import { createLogger } from "../platform/real/logger.js";
 import { realPlatform } from "../platform/real/platform.js";
 import { SetupError } from "../protocol/errors.js";
 
-/** This machine, logging to standard error at the level in `MFS_LOG`. */
+function chosen<Word extends string>(variable: string, words: readonly Word[], usual: Word): Word {
+  const wanted = process.env[variable] || usual;
+  const word = words.find((known) => known === wanted);
+  if (!word) throw new SetupError(`${variable} cannot be "${wanted}"; set it to one of ${words.join(", ")}`);
+  return word;
+}
+
+/** This machine, logging to standard error as `MFS_LOG` and `MFS_LOG_FORMAT` say. */
 export function loggingPlatform(): Platform {
-  const wanted = process.env.MFS_LOG || "warn";
-  const level = LOG_LEVELS.find((known) => known === wanted);
-  if (!level) throw new SetupError(`MFS_LOG cannot be "${wanted}"; set it to one of ${LOG_LEVELS.join(", ")}`);
-  return realPlatform({ logger: createLogger(level) });
+  const logger = createLogger(chosen("MFS_LOG", LOG_LEVELS, "warn"), chosen("MFS_LOG_FORMAT", LOG_FORMATS, "text"));
+  return realPlatform({ logger });
 }

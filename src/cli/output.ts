@@ -1,13 +1,9 @@
 import { formatBytes } from "../platform/units.js";
+import { plural, printable } from "../platform/words.js";
 
-/** Control characters, line separators, and the marks that reorder text. */
-const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
+export { describeDuration, plural, printable } from "../platform/words.js";
+
 const COLOURS = { good: 32, warning: 33, bad: 31 } as const;
-
-/** Text that cannot steer a terminal. Others choose the names in it. The escapes are those of JSON. */
-export function printable(text: string): string {
-  return text.replace(UNPRINTABLE, (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
-}
 
 /** A line that is coloured where colour is wanted. Its words must say all that its colour does. */
 export interface TonedLine {
@@ -50,17 +46,6 @@ export function printJson(value: unknown): void {
 
 export function warn(line: string): void {
   process.stderr.write(`mfs: ${printable(line)}\n`);
-}
-
-export function plural(count: number, noun: string): string {
-  return `${count} ${noun}${count === 1 ? "" : "s"}`;
-}
-
-export function describeDuration(ms: number): string {
-  const seconds = Math.round(ms / 1000);
-  if (seconds < 120) return `${seconds} s`;
-  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
 }
 
 export function describeUnsent({ updates, bytes }: { updates: number; bytes: number }): string {

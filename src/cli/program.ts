@@ -7,6 +7,7 @@ import { parsePath, parseTimeoutMs } from "./arguments.js";
 import { Command, commandNamedBy, fullName } from "./command.js";
 import { defaultDataDirectory } from "./directories.js";
 import { addLabCommands } from "./lab/grammar.js";
+import { addObserving } from "./observing-grammar.js";
 import { wantsColour } from "./output.js";
 
 function dataOption(description: string): Option {
@@ -93,6 +94,7 @@ function addMountCommands(program: Command): void {
     .command("status")
     .description("show the link, the queues, what is unsent, the cache, pins and conflicts")
     .argument("[path]", "a path in a mount, to learn if it is safe to take offline (default: every mount)", parsePath)
+    .option("--data <dir>", "report on the server that runs on this data, in place of a mount", parsePath)
     .option("--count", "wait for that answer, however large the tree")
     .option("--watch", "keep it on the screen, until q or Ctrl-C; in a pipe, repeat it every second")
     .option("--json", "report in JSON")
@@ -235,6 +237,7 @@ export function buildProgram(): Command {
     .exitOverride();
   addServerCommands(program.commandsGroup("Serving:"));
   addMountCommands(program.commandsGroup("Mounting:"));
+  addObserving(program);
   addAheadCommands(program.commandsGroup("Files:"));
   addFileCommands(program);
   addLabCommands(program.commandsGroup("The lab:"));

@@ -1,7 +1,8 @@
 /** What a mount reports, in words. */
 import type { Availability, ClientStatus, ConflictReport, PinStatus, RefusedUpdate } from "../cachemgr/client.js";
 import { formatBytes } from "../platform/units.js";
-import type { Progress, Results } from "./control/messages.js";
+import type { MountStatus, Progress, Results } from "./control/messages.js";
+import { describeDashboard } from "./dashboard-links.js";
 import type { MountLocation } from "./locate.js";
 import { describeDuration, describeUnsent, listSome, plural } from "./output.js";
 
@@ -66,7 +67,7 @@ export function describeAvailability(inner: string, found: Availability): string
   ];
 }
 
-function field(label: string, values: readonly string[]): string[] {
+export function field(label: string, values: readonly string[]): string[] {
   const shown = values.slice(0, MAX_LISTED);
   if (values.length > shown.length) shown.push(`and ${values.length - shown.length} more`);
   return shown.map((value, index) => `  ${(index === 0 ? label : "").padEnd(13)}${value}`);
@@ -83,7 +84,11 @@ function queueTable(queues: ClientStatus["queues"]): string[] {
   );
 }
 
-export function describeStatus(mountPoint: string, status: ClientStatus, offline: readonly string[] = []): string[] {
+export function describeStatus(
+  mountPoint: string,
+  status: ClientStatus & Pick<MountStatus, "dashboard">,
+  offline: readonly string[] = [],
+): string[] {
   const { unsent, cache, conflicts } = status;
   const backlog = `${describeUnsent(unsent)}, the oldest for ${describeDuration(unsent.oldestAgeMs)}`;
   return [
@@ -111,5 +116,6 @@ export function describeStatus(mountPoint: string, status: ClientStatus, offline
     ]),
     ...field("", conflicts.map(describeConflict)),
     ...field("queues", queueTable(status.queues)),
+    ...field("dashboard", status.dashboard ? [describeDashboard(status.dashboard, mountPoint)] : []),
   ];
 }

@@ -2,6 +2,10 @@ import { mkdirSync } from "node:fs";
 import type { Client } from "../cachemgr/client.js";
 import { changedKeys, parseConfig } from "../cachemgr/config.js";
 import { DEFAULT_SETTINGS, type Settings } from "../cachemgr/settings.js";
+import type { Dashboard } from "../dashboard/door.js";
+import { History } from "../dashboard/history.js";
+import type { Playground } from "../dashboard/mount-site.js";
+import type { Site } from "../dashboard/site.js";
 import { type Mount, mountFileSystem, prepareMountPoint } from "../fuse/index.js";
 import type { Recording } from "../lab/traces/record/index.js";
 import { connect } from "../library/connecting.js";
@@ -10,9 +14,12 @@ import type { LinkSpec } from "../platform/link/spec.js";
 import type { Platform } from "../platform/platform.js";
 import { hasCode } from "../platform/system-error.js";
 import { SetupError } from "../protocol/errors.js";
+import type { PriorityTable } from "../protocol/priorities.js";
 import { answerAhead } from "./ahead-requests.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress, Request, Results } from "./control/messages.js";
+import type { DashboardChoice } from "./dashboard-links.js";
+import { metricsTokenIn, openChosen } from "./dashboards.js";
 import { drain } from "./drain.js";
 import { freeKilledMount } from "./killed-mount.js";
 import { allMounts, checkPlaces, type MountLocation, sourceOf } from "./locate.js";
@@ -30,6 +37,7 @@ export interface MountPlan extends MountLocation {
   readonly readOnly?: boolean;
   readonly noExec?: boolean;
   readonly recordPath?: string;
+  readonly dashboard?: DashboardChoice;
 }
 
 const CHANGES: readonly Request["command"][] = ["settle", "share", "makeGroup", "removeGroup"];
@@ -47,7 +55,7 @@ export async function claimMountPoint(mountPoint: string): Promise<void> {
   await prepareMountPoint(mountPoint);
 }
 
-/** A client, its mount and its control socket, from start to end. However the mount goes, the client is then closed. */
+/** A client, its mount, its control socket and its dashboard, from start to end. However the mount goes, the client is then closed. */
 export class RunningMount implements Controlled {
   /** Resolves when the cache is free and every command has had its answer. */
   readonly ended: Promise<Results["unmount"]>;
@@ -59,6 +67,10 @@ export class RunningMount implements Controlled {
   private farewell: Promise<unknown> = Promise.resolve();
   private lastProgress?: Progress;
   private configuration: Pick<MountPlan, "settings" | "configPath">;
+  /** What the dashboard has put in place of the configuration's table. */
+  private editedPriorities?: PriorityTable;
+  private readonly history: History;
+  private readonly metricsToken?: string;
 
   private constructor(
     private readonly platform: Platform,
@@ -66,8 +78,12 @@ export class RunningMount implements Controlled {
     private readonly client: Client,
     private readonly mount: Promise<Mount>,
     private readonly recording: Recording | undefined,
+    readonly dashboard: Dashboard | undefined,
   ) {
     this.configuration = plan;
+    this.history = new History(platform.clock, client.monitor);
+    if (!dashboard) this.history.close();
+    this.metricsToken = metricsTokenIn(plan.cacheDirectory, plan.dashboard, platform.logger);
     this.closed = mount
       .then(({ ended }) => ended)
       .then(
@@ -79,7 +95,25 @@ export class RunningMount implements Controlled {
   }
 
   /** `interrupted` ends the wait for a server that does not answer. The process must then exit. */
-  static async start(platform: Platform, plan: MountPlan, interrupted: Promise<void>): Promise<RunningMount> {
+  static async start(
+    platform: Platform,
+    plan: MountPlan,
+    interrupted: Promise<void>,
+    playground: Playground = { neighbours: [] },
+  ): Promise<RunningMount> {
+    // The port comes first, so that one in use stops the start before it has changed anything.
+    const dashboard = await openChosen(plan.dashboard, platform.logger, async () => (await starting).site(playground));
+    const starting: Promise<RunningMount> = RunningMount.assemble(platform, plan, interrupted, dashboard);
+    starting.catch(() => dashboard?.close());
+    return starting;
+  }
+
+  private static async assemble(
+    platform: Platform,
+    plan: MountPlan,
+    interrupted: Promise<void>,
+    dashboard: Dashboard | undefined,
+  ): Promise<RunningMount> {
     const { mountPoint, cacheDirectory, allowOther, readOnly, noExec } = plan;
     checkPlaces(plan);
     await claimMountPoint(mountPoint);
@@ -102,7 +136,7 @@ export class RunningMount implements Controlled {
     const mounting: Promise<Mount> = Promise.resolve()
       .then(() => running.listener.listen(cacheDirectory))
       .then(() => mountFileSystem(recording?.watch(client.fs) ?? client.fs, options));
-    const running: RunningMount = new RunningMount(platform, plan, client, mounting, recording);
+    const running: RunningMount = new RunningMount(platform, plan, client, mounting, recording, dashboard);
     await mounting.catch(() => running.ended);
     return running;
   }
@@ -124,8 +158,10 @@ export class RunningMount implements Controlled {
     if (this.plan.readOnly && CHANGES.includes(request.command))
       throw new SetupError(`${this.plan.mountPoint} is mounted read-only; do that through a mount that may write`);
     switch (request.command) {
-      case "status":
-        return { ...client.status(), pid: process.pid };
+      case "status": {
+        const dashboard = request.withToken ? this.dashboard?.link : this.dashboard?.address;
+        return { ...client.status(), measurements: client.monitor.measurements(), dashboard, pid: process.pid };
+      }
       case "sync": {
         const { refused } = await this.untilStopped(hangUp, (signal) => client.sync(signal));
         return { refused, openForWriting: client.status().openForWriting };
@@ -153,12 +189,34 @@ export class RunningMount implements Controlled {
     }
   }
 
+  private get settings(): Settings {
+    const { settings } = this.configuration;
+    return { ...settings, priorities: this.editedPriorities ?? settings.priorities };
+  }
+
+  private async site(playground: Playground): Promise<{ site: Site; metricsToken?: string }> {
+    const site = (await import("../dashboard/mount-site.js")).mountSite({
+      ...playground,
+      mountPoint: this.plan.mountPoint,
+      isReadOnly: this.plan.readOnly ?? false,
+      client: this.client,
+      history: this.history,
+      priorities: () => ({ current: this.settings.priorities, loaded: this.configuration.settings.priorities }),
+      setPriorities: (table) => {
+        this.editedPriorities = table;
+        this.client.configure(this.settings);
+      },
+    });
+    return { site, metricsToken: this.metricsToken };
+  }
+
   private reload(configPath: string, contents: Buffer): Results["reload"] {
     const written = parseConfig(contents, configPath);
     const settings = { ...written, ...this.plan.overrides };
-    const changed = changedKeys(this.configuration.settings, settings);
+    const changed = changedKeys(this.settings, settings);
     this.client.configure(settings);
     this.configuration = { settings, configPath };
+    this.editedPriorities = undefined;
     // A file that leaves a key out asks for nothing that could be overridden.
     const asked = changedKeys(DEFAULT_SETTINGS, written);
     return { changed, overridden: changedKeys(written, settings).filter((key) => asked.includes(key)) };
@@ -196,6 +254,8 @@ export class RunningMount implements Controlled {
     await this.farewell;
     this.stopping.abort();
     this.listener.stopListening();
+    this.dashboard?.close();
+    this.history.close();
     const { link, unsent, refused } = this.client.status();
     this.lastProgress = { link, unsent };
     await Promise.all([this.client.close(), this.recording?.close()]);

@@ -43,3 +43,18 @@ export function callMeasurements(
     transferBytes: { fetches: tally.sizes(side, FETCHES, "replies"), stores: tally.sizes(side, STORES, "requests") },
   };
 }
+
+const CAUSES = {
+  network: ["ECONNRESET", "ETIMEDOUT", "EHOSTDOWN"],
+  protection: ["EACCES", "EPERM", "EROFS"],
+  space: ["ENOSPC", "EDQUOT", "EFBIG"],
+  missing: ["ENOENT", "ESTALE", "ENODATA"],
+  busy: ["EBUSY", "EAGAIN"],
+  cancelled: ["ECANCELED", "EINTR"],
+  fault: ["EIO", "EPROTO"],
+};
+
+/** Sorts a failed call's code by what went wrong. */
+export function causeOf(code: string): string {
+  return Object.entries(CAUSES).find(([, codes]) => codes.includes(code))?.[0] ?? "other";
+}

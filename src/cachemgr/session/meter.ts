@@ -43,6 +43,8 @@ export const NO_CALLS: CallTotals = {
 
 /** Adds up a client's activity, over all its sessions. */
 export class Meter {
+  /** The bytes of files that have reached the server, however few it took to say so. */
+  storedBytes = 0;
   readonly rpc = new RpcTally();
   readonly outages = new Outages();
   /** Who waits for the server now. */

@@ -242,7 +242,9 @@ export class Upload {
 
   #remember(offset: number, chunks: readonly RawChunk[]): void {
     const { node, version, contents } = this.job;
-    for (const { size } of chunks) this.sentBytes += size;
+    const bytes = chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+    this.sentBytes += bytes;
+    this.parts.link.meter.storedBytes += bytes;
     if (this.parts.index.isWorthIndexing(contents.size)) this.parts.index.add(node, version, offset, chunks);
   }
 

@@ -4,6 +4,7 @@ import { join, resolve } from "node:path";
 import { DEFAULT_SETTINGS } from "../../cachemgr/settings.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
 import type { DaemonReport } from "../daemon.js";
+import { type DashboardChoice, describeDashboard } from "../dashboard-links.js";
 import { defaultConfigPath } from "../directories.js";
 import { canonicalPath, checkPlaces, isWithin } from "../locate.js";
 import { print, shellQuote, warn } from "../output.js";
@@ -32,10 +33,11 @@ export interface MountOptions {
   readonly noExec?: boolean;
   readonly record?: string;
   readonly quiet?: boolean;
+  readonly dashboard?: DashboardChoice;
 }
 
-/** Resolves when the mount is ready. */
-function startDaemon(plan: MountPlan): Promise<void> {
+/** Resolves when the mount is ready, with its dashboard's link. */
+function startDaemon(plan: MountPlan): Promise<string | undefined> {
   mkdirSync(plan.cacheDirectory, { recursive: true, mode: 0o700 });
   const logPath = join(plan.cacheDirectory, "mount.log");
   if ((statSync(logPath, { throwIfNoEntry: false })?.size ?? 0) > MAX_KEPT_LOG_BYTES)
@@ -52,8 +54,8 @@ function startDaemon(plan: MountPlan): Promise<void> {
   return new Promise((resolve, reject) => {
     const stopped = (): void => reject(new SetupError(`the mount's process stopped as it started; see ${logPath}`));
     daemon.on("error", stopped).on("disconnect", stopped);
-    daemon.once("message", ({ error }: DaemonReport) =>
-      error === undefined ? resolve() : reject(new SetupError(error)),
+    daemon.once("message", ({ error, dashboard }: DaemonReport) =>
+      error === undefined ? resolve(dashboard) : reject(new SetupError(error)),
     );
     daemon.send(plan);
   });
@@ -109,16 +111,18 @@ export async function mount(server: string, directory: string | undefined, optio
     ...(await readInputs(options)),
     allowOther: options.allowOther,
     readOnly: options.readOnly,
+    dashboard: options.dashboard,
     noExec: options.noExec,
     recordPath: options.record === undefined ? undefined : canonicalPath(options.record),
   };
   checkPlaces(plan);
   const name = nameFor(plan, known.name, options);
-  const announce = (): void => {
+  const announce = (dashboard?: string): void => {
     const isRemembered = name !== undefined && tryToRemember({ ...plan, name });
     if (options.quiet) return;
     print(`Mounted ${plan.mountPoint}. To stop: mfs unmount ${shellQuote(plan.mountPoint)}`);
     if (isRemembered && name !== server) print(`To mount it again, offline too: mfs mount ${name} --daemon`);
+    if (dashboard) print(`Dashboard: ${describeDashboard(dashboard, plan.mountPoint)}`);
   };
   if (options.daemon) await startDaemon(plan).then(announce);
   else await (await import("../serve-mount.js")).serveMount(plan, announce);

@@ -22,7 +22,8 @@ interface Offline {
 type Report = { readonly mountPoint: string } & Offline & (MountStatus | { readonly error: string });
 
 async function reportOn(mount: MountLocation): Promise<Report> {
-  return { mountPoint: mount.mountPoint, ...(await ask(mount, { command: "status" }, { silenceMs: SILENCE_MS })) };
+  const request = { command: "status", withToken: process.stdout.isTTY } as const;
+  return { mountPoint: mount.mountPoint, ...(await ask(mount, request, { silenceMs: SILENCE_MS })) };
 }
 
 /** One mount that cannot answer does not hide the others. */
@@ -68,8 +69,9 @@ async function availabilityOf(mount: PathLocation, isPatient: boolean): Promise<
 
 export async function run(
   path: string | undefined,
-  { watch, json, count }: { watch?: boolean; json?: boolean; count?: boolean },
+  { watch, json, count, data }: { watch?: boolean; json?: boolean; count?: boolean; data?: string },
 ): Promise<void> {
+  if (data !== undefined) return (await import("../server-status.js")).printServerStatus(data, { path, watch, json });
   const mount = path === undefined ? undefined : locate(path);
   let hasReader = true;
   let offline: Offline | undefined;

@@ -1,8 +1,13 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { DEFAULT_SETTINGS } from "../../cachemgr/settings.js";
+import type { Dashboard } from "../../dashboard/door.js";
+import { EmulatedLink } from "../../dashboard/emulated-link.js";
+import type { Neighbour } from "../../dashboard/site.js";
 import { type Server, startServer } from "../../library/serving.js";
 import { formatInvitation, parseInvitation } from "../../protocol/invitation.js";
+import type { DashboardChoice } from "../dashboard-links.js";
+import { openServerDashboard } from "../dashboards.js";
 import { defaultTryDirectory } from "../directories.js";
 import { readLink } from "../inputs.js";
 import { stopRequested } from "../lifetime.js";
@@ -20,7 +25,8 @@ async function invitationFor(server: Server, device: string, path: string): Prom
   return formatInvitation({ ...parseInvitation(readFileSync(path, "utf8")), ...server.address });
 }
 
-function hints(root: string, link: string): string[] {
+/** Whoever starts a trial is watching it, so the link has its token wherever the output goes. */
+function hints(root: string, link: string, dashboard: Dashboard | undefined): string[] {
   const script = process.argv[1] ?? "mfs";
   return [
     "MFS is running, with a server and two mounts of it:",
@@ -28,6 +34,7 @@ function hints(root: string, link: string): string[] {
     `  ${join(root, "laptop")}   behind a slow link (${link})`,
     `  ${join(root, "office")}   at full speed`,
     "",
+    ...(dashboard ? ["Watch it live, change the laptop's link or cut it:", "", `  ${dashboard.link}`, ""] : []),
     "In another terminal:",
     "",
     `  cd ${shellQuote(root)}`,
@@ -42,7 +49,10 @@ function hints(root: string, link: string): string[] {
   ];
 }
 
-export async function run(directory: string | undefined, options: { link: string }): Promise<void> {
+export async function run(
+  directory: string | undefined,
+  options: { link: string; dashboard?: DashboardChoice },
+): Promise<void> {
   const root = canonicalPath(directory ?? defaultTryDirectory());
   const state = join(root, ".state");
   const slowLink = readLink(options.link);
@@ -50,24 +60,41 @@ export async function run(directory: string | undefined, options: { link: string
   process.chdir("/");
   const stop = stopRequested();
   for (const device of DEVICES) await claimMountPoint(join(root, device));
-  const server = await startServer({ dataDirectory: join(state, "server"), listen: "127.0.0.1:0", platform });
+  const dataDirectory = join(state, "server");
+  const server = await startServer({ dataDirectory, listen: "127.0.0.1:0", platform });
+  const link = new EmulatedLink(platform, slowLink);
   const mounts: RunningMount[] = [];
+  const neighbours: Neighbour[] = [];
+  // A port that was asked for is the laptop's.
+  const otherPorts = options.dashboard === "off" ? "off" : undefined;
+  let serverPage: Dashboard | undefined;
   try {
     for (const deviceName of DEVICES) {
+      const isSlow = deviceName === "laptop";
       const plan: MountPlan = {
         url: await invitationFor(server, deviceName, join(state, `${deviceName}.url`)),
         mountPoint: join(root, deviceName),
         cacheDirectory: join(state, deviceName),
         settings: DEFAULT_SETTINGS,
-        link: deviceName === "laptop" ? slowLink : undefined,
+        dashboard: isSlow ? options.dashboard : otherPorts,
         deviceName,
       };
-      mounts.push(await RunningMount.start(platform, plan, stop));
+      const playground = { neighbours, link: isSlow ? link : undefined };
+      const mount = await RunningMount.start(isSlow ? link.platform : platform, plan, stop, playground);
+      mounts.push(mount);
+      if (mount.dashboard) neighbours.push({ name: deviceName, link: mount.dashboard.link });
     }
-    print(...hints(root, options.link));
+    serverPage = await openServerDashboard(
+      server,
+      { dataDirectory, choice: otherPorts, logger: platform.logger },
+      neighbours,
+    );
+    if (serverPage) neighbours.push({ name: "server", link: serverPage.link });
+    print(...hints(root, options.link, mounts[0]?.dashboard));
     await Promise.race([stop, Promise.all(mounts.map(({ ended }) => ended))]);
   } finally {
     await Promise.allSettled(mounts.map((mount) => mount.stop(LAST_SENDING_MS)));
+    serverPage?.close();
     await server.close();
   }
   const left = await Promise.all(mounts.map(({ ended }) => ended));

@@ -4,6 +4,7 @@
  */
 import { z } from "zod";
 import type { Availability, ClientStatus, ConflictReport, GroupReport, RefusedUpdate } from "../../cachemgr/client.js";
+import type { ClientMeasurements } from "../../cachemgr/monitor.js";
 import type { Step } from "../progress.js";
 
 const aheadSchema = z.discriminatedUnion("command", [
@@ -19,7 +20,7 @@ export type AheadRequest = z.infer<typeof aheadSchema>;
 
 export const requestSchema = z.discriminatedUnion("command", [
   ...aheadSchema.options,
-  z.strictObject({ command: z.literal("status") }),
+  z.strictObject({ command: z.literal("status"), withToken: z.boolean().optional() }),
   z.strictObject({ command: z.literal("sync") }),
   z.strictObject({ command: z.literal("unmount"), force: z.boolean(), timeoutMs: z.number().min(0) }),
   z.strictObject({ command: z.literal("configPath") }),
@@ -32,7 +33,12 @@ export type Request = z.infer<typeof requestSchema>;
 
 /** `step` is what the request's own work last reported, if it reports. */
 export type Progress = Pick<ClientStatus, "link" | "unsent"> & { readonly step?: Step };
-export type MountStatus = ClientStatus & { readonly pid: number };
+export interface MountStatus extends ClientStatus {
+  readonly pid: number;
+  readonly measurements: ClientMeasurements;
+  /** Its address, which has the token only if that was asked for. */
+  readonly dashboard?: string;
+}
 
 export interface Results {
   status: MountStatus;

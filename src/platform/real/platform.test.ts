@@ -104,7 +104,7 @@ test("a damaged database is named as such", () => {
 });
 
 test("the logger writes JSON lines from its level up", () => {
-  const logger = createLogger("warn", `${root}/log`);
+  const logger = createLogger("warn", "json", `${root}/log`);
   logger.info({}, "quiet");
   logger.warn({ error: new Error("why") }, "loud");
   expect(JSON.parse(readFileSync(`${root}/log`, "utf8"))).toMatchObject({ msg: "loud", error: { message: "why" } });
