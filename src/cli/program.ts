@@ -194,6 +194,20 @@ function addAheadCommands(program: Command): void {
 
 function addSetupCommands(program: Command): void {
   program
+    .command("doctor")
+    .description("check FUSE, disk space, and UDP and the MTU on the way to a server, and say what to do")
+    .argument("[server]", "a remembered name, a URL or HOST:PORT (default: every remembered server)")
+    .option("--cache-dir <dir>", "check this cache's disk and mount (default: each server's)", parsePath)
+    .option(
+      "--data <dir>",
+      "check the disk of a server's data (default: ~/.local/share/mfs/server, if it exists)",
+      parsePath,
+    )
+    .option("--json", "report in JSON")
+    .example("mfs doctor")
+    .example("mfs doctor files.example.org:7600", "before you have an invitation")
+    .action(async (server, options) => (await import("./commands/doctor.js")).run(server, options));
+  program
     .command("servers")
     .description("list the remembered servers")
     .option("--json", "report in JSON")

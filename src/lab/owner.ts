@@ -2,7 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { codeOf } from "../protocol/errors.js";
 
-/** The source of a testbed's mounts in the mount table. They have no control socket, so commands leave them out. */
+/** The source of testbeds' and trial mounts in the mount table. They have no control socket, so commands leave them out. */
 export const LAB_SOURCE = "mfs-lab";
 
 export function ownedName(): string {
