@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { z } from "zod";
 import { sleep } from "../platform/clock.js";
-import { type CallContext, type CallTimes, type Handlers, Rpc, type RpcOptions } from "./index.js";
+import { type CallContext, type CallTimes, type Handlers, Rpc, type RpcOptions, RpcTally } from "./index.js";
 import { encodeBody, Kind, seal } from "./rpc-wire.js";
 import { World } from "./testing/pair.js";
 
@@ -67,6 +67,45 @@ describe("Rpc", () => {
     const second = heard[1]!;
     expect(Object.values(second).reduce((sum, ms) => sum + ms)).toBeCloseTo(clock.nowMs() - startMs);
     expect(Object.values(second).map((ms) => Math.round(ms / 1000))).toEqual([1, 2, 0, 2]);
+  });
+
+  it("tells an observer of each call once, on both sides", async () => {
+    const tally = new RpcTally();
+    const add = () => Promise.reject(Object.assign(new Error("no"), { code: "EACCES" }));
+    const { clock, near } = await setUp("1MB/s,100ms", { add }, { observer: tally });
+    const options = { priority: 1 };
+    const answered = [
+      near.call("wait", 200, options),
+      near.call("wait", 400, options),
+      near.call("read", 9 * KB, options),
+    ];
+    const failing = [near.call("add", { amount: 1 }, options), near.call("wait", 9000, { ...options, timeoutMs: 500 })];
+    await clock.run(Promise.allSettled([...answered, ...failing].map(({ reply }) => reply)));
+    for (const call of [...answered, ...failing]) call.cancel();
+    await clock.run(sleep(clock, 1000));
+
+    const [made, served] = [tally.calls("made"), tally.calls("served")];
+    expect(made.wait).toMatchObject({ count: 3, failures: 1, failuresByCode: { ETIMEDOUT: 1 } });
+    expect(served.wait).toMatchObject({ count: 3, failuresByCode: { ECANCELED: 1 } });
+    expect(served.wait!.latencyMs).toMatchObject({ count: 2, mean: 300, deviation: 100, max: 400 });
+    expect(made.wait!.latencyMs.mean).toBeCloseTo(400, -2);
+    for (const side of ["made", "served"] as const) {
+      expect(tally.calls(side).add).toMatchObject({ count: 1, failuresByCode: { EACCES: 1 } });
+      expect(tally.sizes(side, ["read", "wait"], "replies").counts).toEqual([2, 0, 0, 1, 0, 0, 0, 0]);
+    }
+  });
+
+  it("keeps a bounded tally of a peer's error codes", async () => {
+    const tally = new RpcTally();
+    const add = ({ amount }: { amount: number }) =>
+      Promise.reject(Object.assign(new Error("no"), { code: `E${amount}` }));
+    const { clock, near } = await setUp(undefined, { add }, { observer: tally });
+    await clock.run(
+      Promise.allSettled(
+        Array.from({ length: 100 }, (_, amount) => near.call("add", { amount }, { priority: 1 }).reply),
+      ),
+    );
+    expect(tally.calls("made").add).toMatchObject({ failures: 100, failuresByCode: { other: 68 } });
   });
 
   it("deflates repetitive bodies", async () => {

@@ -16,6 +16,12 @@ export function parseTimeoutMs(text: string): number {
   return timeoutMs;
 }
 
+export function parseDashboard(text: string): number | "off" {
+  if (text === "off") return text;
+  if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text);
+  throw new InvalidArgumentError("The dashboard listens on 127.0.0.1 only; give it a port up to 65535, or off.");
+}
+
 export function parsePath(text: string): string {
   if (text === "") throw new InvalidArgumentError("A path cannot be empty.");
   return text;

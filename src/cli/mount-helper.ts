@@ -2,6 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { didYouMean } from "../platform/spelling.js";
 import { SetupError } from "../protocol/errors.js";
+import { parseDashboard } from "./arguments.js";
 import { Command } from "./command.js";
 import { type MountOptions, mount } from "./commands/mount.js";
 import { allMounts, canonicalPath } from "./locate.js";
@@ -24,6 +25,7 @@ const VALUES: ReadonlyMap<string, keyof Options> = new Map([
   ["cache-size", "cacheSize"],
   ["config", "config"],
   ["link", "link"],
+  ["dashboard", "dashboard"],
   ["setuid", "setuid"],
 ]);
 /** Meant for mount(8) or systemd, or true of every MFS mount. */
@@ -37,7 +39,8 @@ export function parseMountOptions(list: string, sloppy: boolean): Options {
     const [, key = "", value] = /^([^=]*)(?:=(.*))?$/s.exec(item) ?? [];
     const field = VALUES.get(key);
     if (field && !value) throw new SetupError(`the mount option ${key} has no value; write ${key}=VALUE`);
-    if (field) options = { ...options, [field]: value?.replace(/^"(.*)"$/s, "$1") };
+    if (field === "dashboard") options = { ...options, dashboard: parseDashboard(value ?? "") };
+    else if (field) options = { ...options, [field]: value?.replace(/^"(.*)"$/s, "$1") };
     else if (FLAGS.has(item)) options = { ...options, ...FLAGS.get(item) };
     else if (!IGNORED.test(key) && !sloppy) {
       const known = [...FLAGS.keys(), ...VALUES.keys()];

@@ -1,18 +1,10 @@
 /** The options of the commands that keep running, and the command that leads to their dashboards. */
-import { InvalidArgumentError, Option } from "commander";
+import { Option } from "commander";
 import { LOG_FORMATS, LOG_LEVELS } from "../platform/log-settings.js";
-import { parsePath } from "./arguments.js";
+import { parseDashboard, parsePath } from "./arguments.js";
 import type { Command } from "./command.js";
-import type { DashboardChoice } from "./dashboard-links.js";
 
 const RUNNING = ["try", "server", "mount"];
-
-function parseDashboard(text: string): DashboardChoice {
-  if (text === "off") return text;
-  if (!/^\d{1,5}$/.test(text) || Number(text) > 65_535)
-    throw new InvalidArgumentError("Give a port up to 65535, or off. The dashboard listens on 127.0.0.1 only.");
-  return Number(text);
-}
 
 /** Through the environment, so that a daemon inherits them. */
 function passOnLogging(command: Pick<Command, "opts">): void {

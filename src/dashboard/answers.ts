@@ -138,7 +138,13 @@ function mayTheLidClose(facts: Facts): Answer {
       headline: "Not yet: a colleague is waiting",
       detail: `They want ${nameSome(pulled.map(({ path }) => path))}, which goes first. If you leave, they will not get your version.`,
     };
-  if (unsent.updates > 0 && isConnected && refused.length === 0)
+  if (refused.length > 0)
+    return {
+      tone: "warn",
+      headline: "Yes, but the server lacks some of your work",
+      detail: "What it refused stays on this computer. Waiting will not help until the cause is gone.",
+    };
+  if (unsent.updates > 0 && isConnected)
     return {
       tone: "busy",
       headline: `Better wait ${timeLeft(facts)}`,

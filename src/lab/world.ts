@@ -73,6 +73,11 @@ export class World {
     this.serverHost = this.simulation.host(SERVER_ADDRESS.host);
   }
 
+  get server(): Server {
+    if (!this.#server) throw new Error("the server is not running");
+    return this.#server;
+  }
+
   get nowMs(): number {
     return this.simulation.clock.nowMs();
   }
@@ -97,8 +102,7 @@ export class World {
   }
 
   async laptop(name: string, link?: LinkSpec | string, settings: Partial<Settings> = {}): Promise<Laptop> {
-    if (!this.#server) throw new Error("the server is not running");
-    const invitation = await this.#server.invite(name);
+    const invitation = await this.server.invite(name);
     const host = this.simulation.host(`10.1.${this.laptops.length >> 8}.${this.laptops.length & 255}`, link);
     host.disk.capacityBytes = this.options.laptopDiskBytes ?? host.disk.capacityBytes;
     const laptop = new Laptop(name, host, invitation, { ...DEFAULT_SETTINGS, ...settings });

@@ -5,7 +5,8 @@ import type { Clock } from "../platform/clock.js";
 import { Histogram } from "../platform/histogram.js";
 import { formatHostPort } from "../protocol/invitation.js";
 import { LEASE_MS, PATIENCE_MS } from "../protocol/limits.js";
-import { callMeasurements, OUTAGE_BOUNDS_MS } from "../protocol/measurements.js";
+import { callMeasurements, hitRatio, OUTAGE_BOUNDS_MS } from "../protocol/measurements.js";
+import type { Ledger } from "./ledger/ledger.js";
 import type { ClientReport, ServerStatus } from "./status.js";
 
 /** A client that can reach the server renews its lease well within this. */
@@ -50,8 +51,10 @@ export class Roster {
   report(
     devices: ReadonlyMap<number, Named>,
     tables: Iterable<Consistency>,
+    ledgers: readonly Pick<Ledger, "cacheCounts">[],
   ): Pick<ServerStatus, "clients" | "waits" | "measurements"> {
     const { holdings, waits } = takeCensus(tables, [...devices.keys()]);
+    const sum = (of: "hits" | "misses"): number => ledgers.reduce((all, { cacheCounts }) => all + cacheCounts[of], 0);
     return {
       clients: [...devices].map(([device, { name, user }]) => ({
         deviceName: name,
@@ -63,7 +66,7 @@ export class Roster {
       measurements: {
         uptimeMs: Math.round(this.clock.nowMs() - this.startedMs),
         ...callMeasurements(this.tally, "server"),
-        caches: {},
+        caches: { metadata: hitRatio({ hits: sum("hits"), misses: sum("misses") }) },
         outageMs: this.outages.read(),
       },
     };

@@ -40,7 +40,8 @@ export class Sessions {
   }
 
   report(): ReturnType<Roster["report"]> {
-    return this.roster.report(this.services.devices.all(), [this.services.consistency]);
+    const { devices, consistency, ledger } = this.services;
+    return this.roster.report(devices.all(), [consistency], [ledger]);
   }
 
   /** Tells the devices that had a session that it is gone, so that they come back at once. */

@@ -109,3 +109,21 @@ test("the logger writes JSON lines from its level up", () => {
   logger.warn({ error: new Error("why") }, "loud");
   expect(JSON.parse(readFileSync(`${root}/log`, "utf8"))).toMatchObject({ msg: "loud", error: { message: "why" } });
 });
+
+test("as text, an event is one line, whatever its names hold", () => {
+  createLogger("info", "text", `${root}/log`).info({ device: "ada", path: "a\nb", count: 2 }, "saw \x1b[2J\n");
+  expect(readFileSync(`${root}/log`, "utf8")).toMatch(
+    /^\d{4}-\S+Z INFO {2}saw \\u001b\[2J\\u000a device=ada path="a\\nb" count=2\n$/,
+  );
+});
+
+test.each(["text", "json"] as const)("no key, token or password reaches a %s log", (format) => {
+  const secret = "0123456789abcdef".repeat(2);
+  const error = Object.assign(new Error(`no mfs://[::1]:7600/a-key_/${secret}`), { payload: Buffer.from([201, 202]) });
+  const fields = { error, hello: { token: secret, serverKey: secret }, store: `postgres://ada:${secret}@db/mfs` };
+  createLogger("debug", format, `${root}/log`).debug(fields, `at http://127.0.0.1:80/${secret}/`);
+  const line = readFileSync(`${root}/log`, "utf8");
+  expect(line).not.toMatch(/0123456789|a-key_|201,202/);
+  for (const kept of ["mfs://[::1]:7600/[hidden]", "postgres://ada:[hidden]@db/mfs", "http://127.0.0.1:80/[hidden]"])
+    expect(line).toContain(kept);
+});

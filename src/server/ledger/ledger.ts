@@ -42,6 +42,10 @@ export class Ledger {
     this.stored = new StoredView(store);
   }
 
+  get cacheCounts(): Readonly<StoredView["counts"]> {
+    return this.stored.counts;
+  }
+
   async read<Result>(work: (view: View) => Promise<Result>): Promise<Result> {
     this.assertOpen();
     if (this.isWriting || this.writers.length > 0) await new Promise<void>((resolve) => this.readers.push(resolve));

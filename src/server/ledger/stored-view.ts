@@ -16,6 +16,8 @@ export interface Change {
 
 /** What a metadata store holds, as decoded records. */
 export class StoredView implements View {
+  /** Of the reads of tables that are cached. */
+  readonly counts = { hits: 0, misses: 0 };
   private readonly cache = new LRUCache<string, { readonly value: unknown }>({ maxSize: CACHE_BYTES });
 
   constructor(private readonly store: MetaStore) {}
@@ -23,6 +25,7 @@ export class StoredView implements View {
   async get<Value>(table: Table<Value>, key: string): Promise<Value | undefined> {
     const fullKey = table.tag + key;
     const hit = table.cached ? this.cache.get(fullKey) : undefined;
+    if (table.cached) this.counts[hit ? "hits" : "misses"]++;
     if (hit) return hit.value as Value;
     const bytes = await this.store.get(fullKey);
     if (!bytes) return undefined;
