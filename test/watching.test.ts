@@ -68,10 +68,10 @@ for (const [kind, make] of [
     expect((await page.state()).answers).toMatchObject({ safe: { tone: "good" }, lid: { headline: "Yes" } });
     for (const seed of [1, 2]) await ann.files.writeFile(`big${seed}`, make(2 * MB, seed));
     await world.wait(6000);
-    const { answers, work, history } = await page.state();
+    const { answers, status, work, history } = await page.state();
     const saidAtMs = world.nowMs;
     expect(work.queue.at(-1)).toMatchObject({ path: "big2", level: "store-data", bytes: 2 * MB });
-    expect(answers.safe.progress).toBeCloseTo(work.sentBytes / (4 * MB), 1);
+    expect(answers.safe.progress).toBeCloseTo(1 - (status.unsent.bytes - work.sentBytes) / (4 * MB));
     expect(answers.slow.tone).toBe("good");
     const { estimate, levels } = history.at(-1)!.up;
     for (const rate of [estimate!, levels["store-data"]]) expect(Math.abs(rate / (128 * KB) - 1)).toBeLessThan(0.25);
