@@ -7,7 +7,17 @@ import { build } from "esbuild";
 import loader from "../dist/cli/mfs.cjs";
 
 /** These look for native code or scripts beside themselves, or are large and seldom used. */
-const LEFT_OUT = ["better-sqlite3", "koffi", "sodium-native", "msgpackr", "piscina", "pg", "prom-client", "@aws-sdk/*"];
+const LEFT_OUT = [
+  "better-sqlite3",
+  "koffi",
+  "sodium-native",
+  "msgpackr",
+  "piscina",
+  "pg",
+  "prom-client",
+  "@aws-sdk/*",
+  "@smithy/*",
+];
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 

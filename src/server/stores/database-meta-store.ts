@@ -1,7 +1,6 @@
 import type { Database, Row, Write } from "../../platform/database.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
-import { GuardError } from "./errors.js";
-import type { Guard, MetaStore } from "./meta-store.js";
+import { checkGuards, type Guard, type MetaStore } from "./meta-store.js";
 
 /** The default metadata store: the platform's database. */
 export class DatabaseMetaStore implements MetaStore {
@@ -52,10 +51,7 @@ export class DatabaseMetaStore implements MetaStore {
   }
 
   private *guarded(writes: readonly Write[], guards: readonly Guard[]): Iterable<Write> {
-    for (const [key, expected] of guards) {
-      const value = this.database.get(key);
-      if (value && expected ? !value.equals(expected) : value !== expected) throw new GuardError(key);
-    }
+    checkGuards(guards, (key) => this.database.get(key));
     yield* writes;
   }
 

@@ -12,6 +12,11 @@ export function randomPack(random: Random): number {
   return random.bytes(6).readUIntBE(0, 6);
 }
 
+/** The number after `pack`. */
+export function nextPack(pack: number): number {
+  return (pack + 1) % 2 ** 48;
+}
+
 export function packName(pack: number): string {
   return `${pack.toString(16).padStart(12, "0")}.pack`;
 }
