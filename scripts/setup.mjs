@@ -1,4 +1,4 @@
-// Readies a clone for `npm start` and `npm test`: installs and builds whatever is missing or out of date.
+// Readies a clone for `npm start`, `npm test`, `npm pack` and an install from git: installs and builds whatever is missing or out of date.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -8,13 +8,18 @@ const BUILD_STAMP = "dist/.sources";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
+// Inside `npm install --global` or `npm pack --dry-run`, the npm that this runs must still act on the clone itself.
+for (const name of ["global", "location", "prefix", "dry_run", "omit", "allow_scripts"])
+  delete process.env[`npm_config_${name}`];
+
 function fail(message) {
   console.error(`setup: ${message}`);
   process.exit(1);
 }
 
 function run(command, parameters, advice) {
-  const { status, error } = spawnSync(command, parameters, { stdio: "inherit" });
+  // Standard output is left to npm, which prints the packed file's name there.
+  const { status, error } = spawnSync(command, parameters, { stdio: ["inherit", 2, 2] });
   if (status !== 0) fail(`"${[command, ...parameters].join(" ")}" failed${error ? ` (${error.code})` : ""}; ${advice}`);
 }
 

@@ -97,6 +97,13 @@ export class Monitor {
     };
   }
 
+  /** The unsent updates, and the bytes of them that the server lacks. Costs the same however long the log is. */
+  backlog(): { readonly updates: number; readonly bytes: number } {
+    const { log } = this.parts.local;
+    const sentBytes = [...this.parts.writeback.progress().values()].reduce((sum, bytes) => sum + bytes, 0);
+    return { updates: log.size, bytes: Math.max(0, log.bytes - sentBytes) };
+  }
+
   /** Asks the server for a sign of life. An idle client would otherwise notice an outage only at its next renewal. */
   probe(): void {
     this.parts.session.link?.connection.probe();

@@ -1,6 +1,7 @@
 /** Parsers for the values that several commands take. */
-import { InvalidArgumentError } from "commander";
+import { InvalidArgumentError, Option } from "commander";
 import { parseDurationMs } from "../platform/units.js";
+import { defaultDataDirectory } from "./directories.js";
 
 const MAX_TIMEOUT_MS = 24 * 24 * 3600_000;
 
@@ -25,4 +26,10 @@ export function parseDashboard(text: string): number | "off" {
 export function parsePath(text: string): string {
   if (text === "") throw new InvalidArgumentError("A path cannot be empty.");
   return text;
+}
+
+/** `--data`, for a command that needs a server's data. */
+export function dataOption(description: string): Option {
+  const option = new Option("--data <dir>", description).argParser(parsePath);
+  return option.default(defaultDataDirectory(), "~/.local/share/mfs/server");
 }

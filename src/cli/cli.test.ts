@@ -91,7 +91,7 @@ describe("rescuing", () => {
 });
 
 describe("the control socket", () => {
-  const progress = { unsent: { updates: 7 } } as Progress;
+  const progress = { backlog: { updates: 7 } } as Progress;
   const mount = () => ({ mountPoint: "/mnt", cacheDirectory: root });
 
   async function listening(handle: Controlled["handle"], body: () => Promise<void>) {
@@ -116,8 +116,8 @@ describe("the control socket", () => {
       },
       async () => {
         const giveUp = new AbortController();
-        const onProgress = ({ unsent, step }: Progress) =>
-          step && giveUp.abort(new Error(`${step.text} ${unsent.updates}`));
+        const onProgress = ({ backlog, step }: Progress) =>
+          step && giveUp.abort(new Error(`${step.text} ${backlog.updates}`));
         await expect(ask(mount(), { command: "sync" }, { onProgress, signal: giveUp.signal })).rejects.toThrow(
           "copying 7",
         );

@@ -6,17 +6,23 @@ export { describeDuration, plural, printable } from "../platform/words.js";
 const COLOURS = { good: 32, warning: 33, bad: 31 } as const;
 
 /** A line that is coloured where colour is wanted. Its words must say all that its colour does. */
-export interface TonedLine {
+interface TonedLine {
   readonly text: string;
-  readonly tone: keyof typeof COLOURS;
+  readonly tone: Tone;
 }
+export type Tone = keyof typeof COLOURS;
 export type Line = string | TonedLine;
 
+/** Whether a stream is a terminal that understands escapes. */
+export function isLive({ isTTY }: { readonly isTTY?: boolean }): boolean {
+  return isTTY === true && process.env.TERM !== "dumb";
+}
+
 /** `NO_COLOR` turns colour off, and `FORCE_COLOR` on for a pipe. */
-export function wantsColour({ isTTY }: { readonly isTTY?: boolean } = process.stdout): boolean {
-  const { NO_COLOR, FORCE_COLOR, TERM } = process.env;
+export function wantsColour(): boolean {
+  const { NO_COLOR, FORCE_COLOR } = process.env;
   if (NO_COLOR) return false;
-  return FORCE_COLOR ? FORCE_COLOR !== "0" && FORCE_COLOR !== "false" : isTTY === true && TERM !== "dumb";
+  return FORCE_COLOR ? FORCE_COLOR !== "0" && FORCE_COLOR !== "false" : isLive(process.stdout);
 }
 
 export function render(line: Line): string {

@@ -3,17 +3,11 @@ import { readFileSync } from "node:fs";
 import { Argument, CommanderError, Option } from "commander";
 import { didYouMean } from "../platform/spelling.js";
 import { SetupError } from "../protocol/errors.js";
-import { parsePath, parseTimeoutMs } from "./arguments.js";
+import { dataOption, parsePath, parseTimeoutMs } from "./arguments.js";
 import { Command, commandNamedBy, fullName } from "./command.js";
-import { defaultDataDirectory } from "./directories.js";
 import { addLabCommands } from "./lab/grammar.js";
 import { addObserving } from "./observing-grammar.js";
 import { wantsColour } from "./output.js";
-
-function dataOption(description: string): Option {
-  const option = new Option("--data <dir>", description).argParser(parsePath);
-  return option.default(defaultDataDirectory(), "~/.local/share/mfs/server");
-}
 
 function addServerCommands(program: Command): void {
   program

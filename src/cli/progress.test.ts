@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { ProgressBar } from "./progress.js";
+import { Countdown, ProgressBar } from "./progress.js";
 
 beforeEach(() => {
   vi.useFakeTimers();
@@ -54,4 +54,10 @@ test.each([
   advance(25, 0, 10);
   bar.clear();
   expect(written).toEqual(["mfs: 10%, 90 s left: sending\n", "mfs: 20%, 80 s left: sending\n"]);
+});
+
+test("a countdown never goes backwards, though more work comes", () => {
+  const countdown = new Countdown();
+  const steps = [100, 60, 90, 0].map((left) => countdown.step("", left));
+  expect(steps.map(({ done, total }) => `${done}/${total}`)).toEqual(["0/100", "40/100", "40/130", "130/130"]);
 });

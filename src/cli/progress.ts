@@ -1,5 +1,5 @@
 /** Shows how far long work has come: on a terminal as a bar with the time left, elsewhere as a plain line now and then. */
-import { describeDuration, printable } from "./output.js";
+import { describeDuration, isLive, printable } from "./output.js";
 
 const CLEAR_LINE = "\r\x1b[K";
 const REDRAW_MS = 100;
@@ -49,6 +49,18 @@ class Pace {
   }
 }
 
+/** Makes steps of work of which only the rest is known. That may grow, as when a program goes on writing. */
+export class Countdown {
+  private done = 0;
+  private left = 0;
+
+  step(text: string, left: number): Step {
+    this.done += Math.max(0, this.left - left);
+    this.left = left;
+    return { text, done: this.done, total: this.done + left };
+  }
+}
+
 export class ProgressBar {
   private readonly pace = new Pace();
   private readonly isLive: boolean;
@@ -60,7 +72,7 @@ export class ProgressBar {
     private readonly screen: Screen = process.stderr,
     private readonly nowMs: () => number = () => performance.now(),
   ) {
-    this.isLive = screen.isTTY === true && process.env.TERM !== "dumb";
+    this.isLive = isLive(screen);
     this.writtenMs = this.isLive ? Number.NEGATIVE_INFINITY : nowMs();
   }
 

@@ -1,10 +1,12 @@
 /** What a mount reports, in words. */
 import type { Availability, ClientStatus, ConflictReport, PinStatus, RefusedUpdate } from "../cachemgr/client.js";
 import { formatBytes } from "../platform/units.js";
+import { UPDATE_BYTES } from "../protocol/limits.js";
 import type { MountStatus, Progress, Results } from "./control/messages.js";
 import { describeDashboard } from "./dashboard-links.js";
 import type { MountLocation } from "./locate.js";
-import { describeDuration, describeUnsent, listSome, plural } from "./output.js";
+import { describeDuration, describeUnsent, type Line, listSome, plural, type Tone } from "./output.js";
+import { Countdown, type ShowProgress } from "./progress.js";
 
 const MAX_LISTED = 10;
 
@@ -15,10 +17,19 @@ export function describeLink(link: ClientStatus["link"]): string {
   return `connected, ${rates}, round trip ${link.roundTripMs.toFixed(link.roundTripMs < 10 ? 1 : 0)} ms`;
 }
 
-export function describeProgress({ link, unsent }: Progress): string {
-  const pace =
-    link.state === "connected" ? `the link takes ${formatBytes(link.upBytesPerSecond)}/s` : describeLink(link);
-  return `${describeUnsent(unsent)} to send, ${pace}`;
+export function describeProgress({ link, backlog }: Progress): string {
+  const pace = link.state === "connected" ? ` at ${formatBytes(link.upBytesPerSecond)}/s` : `; ${describeLink(link)}`;
+  return `${describeUnsent(backlog)} to send${pace}`;
+}
+
+function bytesToSend({ backlog }: Progress): number {
+  return backlog.bytes + backlog.updates * UPDATE_BYTES;
+}
+
+/** Shows a mount's progress as that of sending all that it has. */
+export function showingUpload(show: ShowProgress): (progress: Progress) => void {
+  const countdown = new Countdown();
+  return (progress) => show(countdown.step(describeProgress(progress), bytesToSend(progress)));
 }
 
 export function describeRefusals(refused: readonly RefusedUpdate[]): string {
@@ -84,22 +95,33 @@ function queueTable(queues: ClientStatus["queues"]): string[] {
   );
 }
 
-export function describeStatus(
-  mountPoint: string,
-  status: ClientStatus & Pick<MountStatus, "dashboard">,
-  offline: readonly string[] = [],
-): string[] {
-  const { unsent, cache, conflicts } = status;
-  const backlog = `${describeUnsent(unsent)}, the oldest for ${describeDuration(unsent.oldestAgeMs)}`;
+function toned(tone: Tone, lines: readonly string[]): Line[] {
+  return lines.map((text) => ({ text, tone }));
+}
+
+function describeBacklog(status: MountStatus): string {
+  const { unsent, backlog, link, refused } = status;
+  if (unsent.updates === 0) return "nothing";
+  const waiting = `${describeUnsent(backlog)}, the oldest for ${describeDuration(unsent.oldestAgeMs)}`;
+  if (link.state !== "connected" || link.upBytesPerSecond === 0 || refused.length > 0) return waiting;
+  const leftMs = Math.max(1000, (1000 * bytesToSend(status)) / link.upBytesPerSecond);
+  return `${waiting}, about ${describeDuration(leftMs)} to go`;
+}
+
+export function describeStatus(mountPoint: string, status: MountStatus, offline: readonly string[] = []): Line[] {
+  const { link, unsent, cache, conflicts } = status;
   return [
     mountPoint,
     ...field("server", [`${status.server}, as ${status.user} on ${status.deviceName}`]),
-    ...field("link", [describeLink(status.link)]),
-    ...field("unsent", [unsent.updates === 0 ? "nothing" : backlog]),
+    ...toned(link.state === "connected" ? "good" : "warning", field("link", [describeLink(link)])),
+    ...toned(unsent.updates === 0 ? "good" : "warning", field("unsent", [describeBacklog(status)])),
     ...field("still open", status.openForWriting),
-    ...field(
-      "refused",
-      status.refused.map(({ path, message }) => `${path}: ${message}`),
+    ...toned(
+      "bad",
+      field(
+        "refused",
+        status.refused.map(({ path, message }) => `${path}: ${message}`),
+      ),
     ),
     ...field(
       "outstanding",
@@ -114,7 +136,7 @@ export function describeStatus(
     ...field("conflicts", [
       conflicts.length === 0 ? "none" : `${plural(conflicts.length, "conflict")}: see "mfs conflicts"`,
     ]),
-    ...field("", conflicts.map(describeConflict)),
+    ...toned("warning", field("", conflicts.map(describeConflict))),
     ...field("queues", queueTable(status.queues)),
     ...field("dashboard", status.dashboard ? [describeDashboard(status.dashboard, mountPoint)] : []),
   ];

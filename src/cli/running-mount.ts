@@ -149,8 +149,8 @@ export class RunningMount implements Controlled {
   }
 
   progress(): Progress {
-    const { link, unsent } = this.lastProgress ?? this.client.status();
-    return { link, unsent };
+    const { monitor } = this.client;
+    return this.lastProgress ?? { link: monitor.traffic().link, backlog: monitor.backlog() };
   }
 
   async handle(request: Request, hangUp: AbortSignal): Promise<Results[Request["command"]]> {
@@ -159,8 +159,15 @@ export class RunningMount implements Controlled {
       throw new SetupError(`${this.plan.mountPoint} is mounted read-only; do that through a mount that may write`);
     switch (request.command) {
       case "status": {
+        const { monitor } = client;
         const dashboard = request.withToken ? this.dashboard?.link : this.dashboard?.address;
-        return { ...client.status(), measurements: client.monitor.measurements(), dashboard, pid: process.pid };
+        return {
+          ...client.status(),
+          backlog: monitor.backlog(),
+          measurements: monitor.measurements(),
+          dashboard,
+          pid: process.pid,
+        };
       }
       case "sync": {
         const { refused } = await this.untilStopped(hangUp, (signal) => client.sync(signal));
@@ -256,8 +263,8 @@ export class RunningMount implements Controlled {
     this.listener.stopListening();
     this.dashboard?.close();
     this.history.close();
-    const { link, unsent, refused } = this.client.status();
-    this.lastProgress = { link, unsent };
+    const { unsent, refused } = this.client.status();
+    this.lastProgress = this.progress();
     await Promise.all([this.client.close(), this.recording?.close()]);
     return { unsent, refused };
   }

@@ -2,10 +2,9 @@
 import type { ClientStatus } from "../cachemgr/client.js";
 import { formatBytes } from "../platform/units.js";
 import { describeDuration, plural } from "../platform/words.js";
+import { UPDATE_BYTES } from "../protocol/limits.js";
 import type { Answer, Answers, MountState, NamedWait } from "./site.js";
 
-/** Roughly what an update takes on the link, apart from its contents. */
-const UPDATE_BYTES = 150;
 /** Nobody notices a shorter wait. */
 const NOTICED_MS = 20;
 

@@ -29,3 +29,6 @@ export const LEASE_MS = 60_000;
 export const SHARED_PROMISE_MS = 15 * 60_000;
 /** The longest wait for a silent peer, where a cached or committed version could be served. */
 export const PATIENCE_MS = 3000;
+
+/** Roughly what an update takes on the link apart from its contents, for estimates of the time left. */
+export const UPDATE_BYTES = 150;

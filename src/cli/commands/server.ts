@@ -4,6 +4,7 @@ import { tuneEngine } from "../../platform/real/engine.js";
 import { formatHostPort } from "../../protocol/invitation.js";
 import { type DashboardChoice, describeDashboard } from "../dashboard-links.js";
 import { openServerDashboard } from "../dashboards.js";
+import { defaultDataDirectory } from "../directories.js";
 import { stopRequested } from "../lifetime.js";
 import { loggingPlatform } from "../logging.js";
 import { print, shellQuote } from "../output.js";
@@ -20,7 +21,7 @@ export async function run(options: { data: string; listen?: string; dashboard?: 
   );
   print(
     `MFS server listening on ${formatHostPort(server.address.host, server.address.port)} (UDP)`,
-    `Admit a device with: mfs invite USER --data ${shellQuote(dataDirectory)}`,
+    `Admit a device with: mfs invite USER${dataDirectory === defaultDataDirectory() ? "" : ` --data ${shellQuote(dataDirectory)}`}`,
     ...(dashboard ? [`Dashboard: ${describeDashboard(dashboard.link, "--data", dataDirectory)}`] : []),
   );
   await stop;

@@ -1,17 +1,15 @@
-import { setTimeout } from "node:timers/promises";
 import type { Availability } from "../../cachemgr/client.js";
 import { ask } from "../control/ask.js";
 import type { MountStatus } from "../control/messages.js";
 import { describeError } from "../lifetime.js";
 import { allMounts, locate, type MountLocation, type PathLocation } from "../locate.js";
-import { print, printJson } from "../output.js";
-import { ProgressBar } from "../progress.js";
+import { type Line, print } from "../output.js";
+import { withProgress } from "../progress.js";
 import { describeAvailability, describeStatus } from "../reports.js";
+import { watch as keepWatching } from "../watch.js";
 
 const SILENCE_MS = 5000;
 const COUNT_MS = 1000;
-const WATCH_INTERVAL_MS = 1000;
-const CLEAR_SCREEN = "\x1b[H\x1b[J";
 
 interface Offline {
   readonly path?: string;
@@ -41,29 +39,29 @@ function describeOffline({ path, availability, availabilityError }: Offline): st
   return [`cannot tell whether /${path} is safe to take offline: ${availabilityError}`];
 }
 
-function describe(reports: readonly Report[]): string[] {
+function describe(reports: readonly Report[]): Line[] {
   if (reports.length === 0) return ['Nothing is mounted. Start with "mfs mount" or "mfs try".'];
   return reports.flatMap((report, index) => [
     ...(index > 0 ? [""] : []),
     ...("error" in report
-      ? [report.mountPoint, `  ${report.error}`]
+      ? [report.mountPoint, { text: `  ${report.error}`, tone: "bad" } as const]
       : describeStatus(report.mountPoint, report, describeOffline(report))),
   ]);
 }
 
 /** Counting a large tree, or finding a path without the server, takes long. Only `--count` waits for that. */
 async function availabilityOf(mount: PathLocation, isPatient: boolean): Promise<Offline> {
-  const line = new ProgressBar();
   const signal = isPatient ? undefined : AbortSignal.timeout(COUNT_MS);
-  const onProgress = isPatient ? (): void => line.show(`counting what is cached of /${mount.inner}`) : undefined;
   const path = mount.inner;
   try {
-    return { path, availability: await ask(mount, { command: "availability", path }, { signal, onProgress }) };
+    const availability = await withProgress((show) => {
+      const onProgress = isPatient ? (): void => show(`counting what is cached of /${path}`) : undefined;
+      return ask(mount, { command: "availability", path }, { signal, onProgress });
+    });
+    return { path, availability };
   } catch (error) {
     const availabilityError = signal?.aborted ? "that takes a while; add --count to wait for it" : describeError(error);
     return { path, availabilityError };
-  } finally {
-    line.clear();
   }
 }
 
@@ -73,20 +71,14 @@ export async function run(
 ): Promise<void> {
   if (data !== undefined) return (await import("../server-status.js")).printServerStatus(data, { path, watch, json });
   const mount = path === undefined ? undefined : locate(path);
-  let hasReader = true;
   let offline: Offline | undefined;
-  process.stdout.on("error", () => {
-    hasReader = false;
-  });
   process.chdir("/");
-  while (hasReader) {
+  const look = async (): Promise<Line[]> => {
     // A watch does not start a slow count again and again.
     if (mount && (!offline || offline.availability || count)) offline = await availabilityOf(mount, count ?? false);
     const reports = mount ? [{ ...(await reportOn(mount)), ...offline }] : await reportOnAll();
-    if (watch && !json) process.stdout.write(process.stdout.isTTY ? CLEAR_SCREEN : "\n");
-    if (json) printJson(mount ? reports[0] : reports);
-    else print(...describe(reports));
-    if (!watch) return;
-    await setTimeout(WATCH_INTERVAL_MS);
-  }
+    return json ? [JSON.stringify(mount ? reports[0] : reports)] : describe(reports);
+  };
+  if (watch) await keepWatching(look, json ?? false);
+  else print(...(await look()));
 }

@@ -3,12 +3,11 @@ import { ask } from "../control/ask.js";
 import type { Progress } from "../control/messages.js";
 import { locate } from "../locate.js";
 import { listSome, print, printJson, warn } from "../output.js";
-import { ProgressBar } from "../progress.js";
-import { describeProgress, describeRefusals } from "../reports.js";
+import { withProgress } from "../progress.js";
+import { describeProgress, describeRefusals, showingUpload } from "../reports.js";
 
 export async function run(path: string, { timeout, json }: { timeout?: number; json?: boolean }): Promise<void> {
   const mount = locate(path);
-  const line = new ProgressBar();
   const deadline = new AbortController();
   let latest: Progress | undefined;
   const giveUp = (): void => {
@@ -16,13 +15,14 @@ export async function run(path: string, { timeout, json }: { timeout?: number; j
     deadline.abort(new SetupError(`timed out${state}; sending goes on in the background, so run "mfs sync" again`));
   };
   if (timeout !== undefined) setTimeout(giveUp, timeout);
-  const onProgress = (progress: Progress): void => {
-    latest = progress;
-    line.show(describeProgress(progress));
-  };
-  const result = await ask(mount, { command: "sync" }, { onProgress, signal: deadline.signal }).finally(() =>
-    line.clear(),
-  );
+  const result = await withProgress((show) => {
+    const showUpload = showingUpload(show);
+    const onProgress = (progress: Progress): void => {
+      latest = progress;
+      showUpload(progress);
+    };
+    return ask(mount, { command: "sync" }, { onProgress, signal: deadline.signal });
+  });
   const { refused, openForWriting } = result;
   if (json) printJson(result);
   if (refused.length > 0) {

@@ -3,9 +3,9 @@ import { ask, DeadMountError } from "../control/ask.js";
 import { freeKilledMount } from "../killed-mount.js";
 import { allMounts, locate, type MountLocation, mountOf } from "../locate.js";
 import { print, printJson } from "../output.js";
-import { ProgressBar } from "../progress.js";
+import { withProgress } from "../progress.js";
 import { recall, rememberedNames } from "../remembered.js";
-import { describeFarewell, describeProgress } from "../reports.js";
+import { describeFarewell, showingUpload } from "../reports.js";
 
 const DEFAULT_TIMEOUT_MS = 60_000;
 
@@ -40,13 +40,10 @@ export async function run(path: string, { timeout = DEFAULT_TIMEOUT_MS, force = 
   // This process must not be what keeps the mount busy.
   process.chdir("/");
   if (await freeKilledMount(mount)) return clearDeadMount(mount, json);
-  const line = new ProgressBar();
   try {
-    const left = await ask(
-      mount,
-      { command: "unmount", force, timeoutMs: timeout },
-      { onProgress: (progress) => line.show(describeProgress(progress)) },
-    ).finally(() => line.clear());
+    const left = await withProgress((show) =>
+      ask(mount, { command: "unmount", force, timeoutMs: timeout }, { onProgress: showingUpload(show) }),
+    );
     if (json) printJson({ ...mount, ...left });
     else print(...describeFarewell(mount, left));
   } catch (error) {

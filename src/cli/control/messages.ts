@@ -31,9 +31,15 @@ export const requestSchema = z.discriminatedUnion("command", [
 ]);
 export type Request = z.infer<typeof requestSchema>;
 
-/** `step` is what the request's own work last reported, if it reports. */
-export type Progress = Pick<ClientStatus, "link" | "unsent"> & { readonly step?: Step };
-export interface MountStatus extends ClientStatus {
+export interface Progress {
+  readonly link: ClientStatus["link"];
+  /** What is unsent, less what has arrived of the uploads under way. */
+  readonly backlog: { readonly updates: number; readonly bytes: number };
+  /** What the request's own work last reported, if it reports. */
+  readonly step?: Step;
+}
+
+export interface MountStatus extends ClientStatus, Pick<Progress, "backlog"> {
   readonly pid: number;
   readonly measurements: ClientMeasurements;
   /** Its address, which has the token only if that was asked for. */

@@ -1,8 +1,10 @@
 /** The checks that need no server. */
-import { accessSync, closeSync, constants, existsSync, mkdtempSync, rmdirSync, statfsSync } from "node:fs";
+import { accessSync, closeSync, constants, existsSync, mkdtempSync, rmdirSync, rmSync, statfsSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { mountInKernel, prepareMountPoint, unmountFromKernel } from "../../fuse/mounting.js";
 import { LAB_SOURCE } from "../../lab/owner.js";
+import { openSqliteDatabase } from "../../platform/real/database.js";
 import { formatBytes } from "../../platform/units.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import { canonicalPath, mountOf } from "../locate.js";
@@ -15,7 +17,6 @@ const IN_MEMORY = [0x01021994, 0x858458f6];
 
 /** Mounts for a moment, since containers and security modules refuse that although all its parts are there. */
 export async function checkFuse(): Promise<Verdict> {
-  const { mountInKernel, prepareMountPoint, unmountFromKernel } = await import("../../fuse/mounting.js");
   const mountPoint = canonicalPath(mkdtempSync(join(tmpdir(), "mfs-doctor-")));
   try {
     await prepareMountPoint(mountPoint);
@@ -30,12 +31,14 @@ export async function checkFuse(): Promise<Verdict> {
 }
 
 export async function checkSqlite(): Promise<Verdict> {
+  const folder = mkdtempSync(join(tmpdir(), "mfs-doctor-"));
   try {
-    const { default: Sqlite } = await import("better-sqlite3");
-    new Sqlite(":memory:").close();
-    return { status: "ok", found: `its native module loads in Node.js ${process.version}` };
+    await openSqliteDatabase(join(folder, "trial.db")).close();
+    return { status: "ok", found: `its native module works in Node.js ${process.version}` };
   } catch (error) {
     return failureFrom(error);
+  } finally {
+    rmSync(folder, { recursive: true });
   }
 }
 

@@ -1,11 +1,9 @@
 /** The checks of the way to one server. None of them sends a token, so none uses up an invitation. */
 import { isIPv6 } from "node:net";
-import { ConnectError, decode, Endpoint, generateKeyPair, MAX_DATAGRAM_BYTES } from "../../atp/index.js";
+import { ConnectError, decode, MAX_DATAGRAM_BYTES, openEndpoint } from "../../library/atp.js";
 import type { Address } from "../../platform/network.js";
-import { RealClock } from "../../platform/real/clock.js";
 import { RealNetwork } from "../../platform/real/network.js";
 import { knownPathMtu } from "../../platform/real/path-mtu.js";
-import { realRandom } from "../../platform/real/random.js";
 import { codeOf } from "../../protocol/errors.js";
 import { refusalSchema } from "../../protocol/handshake.js";
 import { formatHostPort } from "../../protocol/invitation.js";
@@ -73,9 +71,7 @@ async function checkMtu(prober: Prober, address: Address, roundTripMs: number): 
 
 /** A handshake that offers nothing is refused, under the server's key and with its version. */
 async function checkIdentity(address: Address, serverKey: Buffer): Promise<Verdict> {
-  const socket = await new RealNetwork(false).bind({ host: isIPv6(address.host) ? "::" : "0.0.0.0", port: 0 });
-  const keys = generateKeyPair(realRandom);
-  const endpoint = new Endpoint({ socket, clock: new RealClock(), random: realRandom, keys });
+  const { endpoint } = await openEndpoint({ host: isIPv6(address.host) ? "::" : "0.0.0.0" });
   const outcome = await endpoint
     .connect(address, serverKey, Buffer.alloc(0), { timeoutMs: TRIES * INTERVAL_MS })
     .catch((error: unknown) => error)

@@ -25,7 +25,7 @@ export interface RunOptions {
   readonly testbed: TestbedOptions;
   /** How many cells run at once. */
   readonly jobs?: number;
-  progress?(text: string): void;
+  progress?(text: string, done?: number, total?: number): void;
   /** Called before a real run starts. The time is missing if it cannot be known. */
   starting?(cells: number, expectedSeconds: number | undefined): void;
 }
@@ -93,7 +93,7 @@ async function runJobs(jobs: readonly Job[], lanes: number, options: RunOptions)
   const total = sum(jobs, ({ cells }) => cells.length);
   let left = total;
   const onStep = ({ began }: Step): void => {
-    if (began) progress?.(`${left} of ${total} cells left; ${describeCell(began)}`);
+    if (began) progress?.(`${left} of ${total} cells left; ${describeCell(began)}`, total - left, total);
     else left--;
   };
   if (testbed.kind !== "simulated" || lanes === 1)

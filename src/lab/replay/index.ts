@@ -24,7 +24,7 @@ export interface ReplayOptions {
   /** Multiplies think times: 0 replays as fast as it can. The default is 1. */
   readonly timeScale?: number;
   readonly signal?: AbortSignal;
-  readonly progress?: (text: string) => void;
+  readonly progress?: (text: string, done?: number, total?: number) => void;
   /** Hears each sample of the timeline as it is taken. */
   readonly onSample?: (sample: Sample, status: ClientStatus | undefined) => void;
 }
@@ -44,7 +44,11 @@ export async function prepareFolder(folder: Folder, trace: Trace, options: Repla
   const size = formatBytes(preparedBytes(trace));
   for (const [index, entry] of trace.initial.entries()) {
     options.signal?.throwIfAborted();
-    options.progress?.(`preparing ${index + 1} of ${trace.initial.length} files and folders (${size})`);
+    options.progress?.(
+      `preparing ${index + 1} of ${trace.initial.length} files and folders (${size})`,
+      index,
+      trace.initial.length,
+    );
     if (entry.type === "directory") await folder.mkdir(entry.path);
     else await makeFile(folder, entry.path, entry.size, dataBytesOf(entry), random);
   }
@@ -92,6 +96,8 @@ export async function replay(
     if (totals.operations % OPERATIONS_PER_PROGRESS === 1)
       options.progress?.(
         `replaying operation ${totals.operations} of ${trace.events}, ${totals.mismatches} mismatched`,
+        totals.operations,
+        trace.events,
       );
   });
   const elapsedSeconds = (): number => (clock.nowMs() - scheduler.startMs) / 1000;

@@ -27,7 +27,7 @@ export interface TuneOptions {
   readonly timeScale: number;
   readonly seed: number;
   readonly signal?: AbortSignal;
-  readonly progress?: (text: string) => void;
+  readonly progress?: (text: string, done?: number, total?: number) => void;
 }
 
 /** A table, with its times on the scoring part. */
@@ -129,7 +129,9 @@ async function tuneOn(pool: SimulationPool, searched: Part, scored: Part, option
     lastMs = result.tookMs;
     history.push(scoreOf(result.measures));
     progress?.(
-      `tried ${history.length} tables, the best ${Math.min(...history).toFixed(2)} s; ${Math.max(0, Math.round(leftMs() / 1000))} s left`,
+      `tried ${history.length} tables, the best ${Math.min(...history).toFixed(2)} s`,
+      budgetMs - leftMs(),
+      budgetMs,
     );
     return result.measures.mismatches > first.measures.mismatches ? Number.POSITIVE_INFINITY : scoreOf(result.measures);
   });

@@ -14,6 +14,10 @@ const LONE_READS = 3;
 const MAX_IDLE_WAL_BYTES = 64 * 1024 * 1024;
 
 function translate(error: unknown, path: string): unknown {
+  if (hasCode(error, "ERR_DLOPEN_FAILED") || (error instanceof Error && "tries" in error)) {
+    const step = 'install MFS again with scripts allowed, or run "npm rebuild better-sqlite3" in its folder';
+    return new Error(`SQLite is not built for Node.js ${process.version}; ${step}`, { cause: error });
+  }
   if (!(error instanceof Sqlite.SqliteError)) return error;
   const { code, message } = error;
   // Growing the WAL's index is the first write to fail when a database is opened on a full disk.
