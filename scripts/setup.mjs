@@ -48,12 +48,16 @@ function sqliteLoads() {
 
 function install() {
   const advice = "where no binary can be fetched, SQLite is compiled, which needs python3, make and g++";
+  // Packing needs only the build tools, so it is spared compiling SQLite. A later start does that.
+  const isPacking = process.env.npm_command === "pack";
+  process.env.JOBS ??= "max";
   if (!isInstalled()) {
-    console.error("setup: installing dependencies, which takes a few minutes if SQLite has to be compiled");
-    process.env.JOBS ??= "max";
-    run("npm", [existsSync("node_modules") ? "install" : "ci", "--include=dev", "--no-audit", "--no-fund"], advice);
+    console.error("setup: installing dependencies, which can take a few minutes");
+    const flags = ["--include=dev", "--no-audit", "--no-fund", ...(isPacking ? ["--ignore-scripts"] : [])];
+    run("npm", [existsSync("node_modules") ? "install" : "ci", ...flags], advice);
   }
-  if (sqliteLoads()) return;
+  if (isPacking || sqliteLoads()) return;
+  console.error("setup: building SQLite, which takes a few minutes if it has to be compiled");
   run("npm", ["rebuild", "better-sqlite3"], advice);
   if (!sqliteLoads()) fail('SQLite is not built; run "npm rebuild better-sqlite3 --ignore-scripts=false"');
 }

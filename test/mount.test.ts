@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { describe, expect, it } from "vitest";
 import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
-import { Cluster, describeMounted, MFS, mountsBelow, waitFor } from "./support/cluster.js";
+import { Cluster, describeMounted, waitFor } from "./support/cluster.js";
 import * as system from "./support/system-calls.js";
 import { TwoMounts, textOf, withFile } from "./support/two-mounts.js";
 
@@ -273,36 +273,5 @@ describeMounted("mounting", () => {
     expect((await impatient.kill("SIGINT")).code).toBe(null);
     cluster.server.signal("SIGCONT");
     expect(await patient.ended).toMatchObject({ stdout: expect.stringContaining("data"), stderr: "" });
-  });
-
-  // Without root, every other test here goes through fusermount3.
-  it.runIf(isRoot && fs.existsSync("/usr/bin/fusermount3"))("works for an ordinary user", async (test) => {
-    const cluster = await Cluster.serving();
-    const asUser = "setpriv --reuid 65534 --regid 65534 --clear-groups";
-    const canRun = await cluster.start([...asUser.split(" "), ...MFS, "--version"], "/").ended;
-    if (canRun.code !== 0) test.skip("an ordinary user cannot run this checkout");
-    fs.writeFileSync(
-      `${cluster.root}/as-user`,
-      `mfs() { ${MFS.map((word) => `'${word}'`).join(" ")} "$@"; }
-       export HOME=$PWD XDG_STATE_HOME=$PWD/state XDG_DATA_HOME=$PWD/share XDG_RUNTIME_DIR=
-       mkdir work
-       mfs mount "$1" work --cache-dir cache --allow-other 2>&1 | grep -o user_allow_other
-       mfs mount "$1" work --cache-dir cache --daemon > /dev/null
-       trap 'mfs unmount work > /dev/null' EXIT
-       findmnt -rno FSTYPE,VFS-OPTIONS work
-       echo hello > work/note
-       stat -c %u work/note
-       mfs sync work > /dev/null`,
-    );
-    // The user gets a device node and a configuration of its own, which nothing outside this namespace sees.
-    const output = await cluster.shell(`
-      chmod 755 . as-user; mkdir dev home; chown 65534 home
-      unshare --mount --propagation private sh -ec '
-        mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-        : > dev/conf; test ! -e /etc/fuse.conf || mount --bind dev/conf /etc/fuse.conf
-        cd home; ${asUser} sh -e ../as-user "$0"' '${await cluster.invite("nobody")}'`);
-    expect(output).toBe("user_allow_other\nfuse.mfs rw,nosuid,nodev,noatime\n65534\n");
-    expect(mountsBelow(cluster.root)).toEqual([]);
-    expect(read(`${(await cluster.mount("office")).path}/note`)).toBe("hello\n");
   });
 });

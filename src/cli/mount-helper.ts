@@ -1,5 +1,6 @@
 /** `mount.mfs`, which mount(8) runs for a line of fstab. It is this program under another name. */
 import { execFileSync } from "node:child_process";
+import { basename, isAbsolute } from "node:path";
 import { didYouMean } from "../platform/spelling.js";
 import { SetupError } from "../protocol/errors.js";
 import { parseDashboard } from "./arguments.js";
@@ -69,7 +70,9 @@ function becomeUser(user: string): void {
   Object.assign(process.env, { HOME: home, USER: name, LOGNAME: name });
 }
 
-async function run(server: string, directory: string, flags: Record<string, string | undefined>): Promise<void> {
+async function run(source: string, directory: string, flags: Record<string, string | undefined>): Promise<void> {
+  // mount(8) turns a name into a path if the working directory has a file of that name, such as the mount point.
+  const server = isAbsolute(source) ? basename(source) : source;
   const { setuid, ...options } = parseMountOptions(flags.o ?? "", Boolean(flags.s));
   if (flags.N) throw new SetupError("-N is not supported; enter the namespace with nsenter, and mount there");
   process.exitCode = MOUNT_FAILED;

@@ -81,6 +81,10 @@ export class Program {
     });
   }
 
+  get pid(): number | undefined {
+    return this.child.pid;
+  }
+
   /** Waits for it to print something. */
   async printed(pattern: RegExp): Promise<RegExpExecArray> {
     await waitFor(`${pattern} on standard output`, () => this.hasEnded || pattern.test(this.stdout));
