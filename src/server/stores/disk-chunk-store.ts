@@ -3,6 +3,7 @@
  * remembers nothing of the others. A file is open only during a call, so an idle volume costs no descriptor, a removed
  * pack's space comes back at once, and a network file system shows what was there when the call began.
  */
+import { posix } from "node:path";
 import type { PackedChunk } from "../../chunks/chunk.js";
 import { type Disk, type DiskFile, type DiskSpace, replaceFile } from "../../platform/disk.js";
 import type { Random } from "../../platform/random.js";
@@ -141,8 +142,10 @@ export class DiskChunkStore implements ChunkStore {
   }
 
   async space(): Promise<DiskSpace> {
-    if (!this.current) this.disk.makeDirectory(this.directory);
-    return this.disk.space(this.directory);
+    // The folder comes with the first pack.
+    let folder = this.directory;
+    while (!this.current && this.disk.sizeOf(folder) === undefined) folder = posix.dirname(folder);
+    return this.disk.space(folder);
   }
 
   async close(): Promise<void> {

@@ -1,9 +1,10 @@
 import { readdirSync, renameSync, writeFileSync } from "node:fs";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, vi } from "vitest";
 import { chunkStoreContract } from "../../../test/server/store-contracts.js";
 import { temporaryFolder } from "../../../test/support/services.js";
 import { packChunk } from "../../chunks/index.js";
 import { realPlatform } from "../../platform/real/platform.js";
+import { systemError } from "../../platform/system-error.js";
 import { UnavailableError } from "./errors.js";
 import { openChunkStores, openMetaStore } from "./open.js";
 
@@ -51,6 +52,17 @@ describe("on a shared folder", () => {
     expect(readdirSync(top)).toEqual(["away"]);
     renameSync(`${top}/away`, `${top}/share`);
     expect(await store.read(locations)).toEqual([chunk.data]);
+  });
+
+  it("takes a time-out of the file system for an outage, and a bad sector for none", async () => {
+    const store = (await openChunkStores(platform, temporaryFolder())).of(1);
+    const failWith = (code) => {
+      vi.spyOn(platform.disk, "sync").mockRejectedValueOnce(systemError(code, code));
+      return store.append([chunk]);
+    };
+    await expect(failWith("ETIMEDOUT")).rejects.toThrow(UnavailableError);
+    await expect(failWith("EIO")).rejects.toMatchObject({ code: "EIO" });
+    expect(await store.read(await store.append([chunk]))).toEqual([chunk.data]);
   });
 
   it("holds no descriptor for an idle volume", async () => {

@@ -120,6 +120,6 @@ function advice(code: string, cause: string): string {
   if (code === "42501" || code === "3F000") return "make this user the database's owner";
   if (code === "25006") return "name the primary in the URL";
   if (code.startsWith("53")) return "check its disk, its memory and max_connections";
-  if (/ssl|certificate/i.test(cause)) return "check sslmode and sslrootcert in the URL";
+  if (/ssl|certificate|, open '/i.test(cause)) return "check sslmode and sslrootcert in the URL";
   return "check that it is running, and can be reached at the URL's host and port";
 }

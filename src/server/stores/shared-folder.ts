@@ -4,12 +4,13 @@
  */
 import type { Disk } from "../../platform/disk.js";
 import type { Random } from "../../platform/random.js";
-import { codeOf } from "../../protocol/errors.js";
+import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { ChunkStore, ChunkStores } from "./chunk-store.js";
 import { DiskChunkStores } from "./disk-chunk-store.js";
 import { UnavailableError } from "./errors.js";
 
 const MARKER = "mfs-packs";
+const UNREACHABLE = ["ETIMEDOUT", "ENOTCONN", "ECONNABORTED", "EHOSTDOWN", "EHOSTUNREACH"];
 
 export async function openSharedFolder(disk: Disk, random: Random, directory: string): Promise<ChunkStores> {
   const marker = `${directory}/${MARKER}`;
@@ -17,18 +18,25 @@ export async function openSharedFolder(disk: Disk, random: Random, directory: st
   disk.open(marker, "create").close();
   await disk.sync([marker]);
 
+  const unavailable = (error: unknown): Error =>
+    new UnavailableError(`the folder ${directory} is unavailable (${messageOf(error)}); check that it is mounted`);
   const checkMounted = (): void => {
-    let cause = `it has lost its file ${MARKER}`;
     try {
-      if (disk.sizeOf(marker) !== undefined) return;
+      // NFS would answer a mere `stat` from its cache.
+      disk.open(marker, "existing").close();
     } catch (error) {
-      cause = codeOf(error) ?? cause;
+      throw unavailable(error);
     }
-    throw new UnavailableError(`the folder ${directory} is unavailable (${cause}); check that it is mounted`);
   };
   const whileMounted = async <T>(call: () => Promise<T>): Promise<T> => {
     checkMounted();
-    return call().finally(checkMounted);
+    try {
+      return await call();
+    } catch (error) {
+      throw UNREACHABLE.includes(codeOf(error) ?? "") ? unavailable(error) : error;
+    } finally {
+      checkMounted();
+    }
   };
   const watch = (store: ChunkStore): ChunkStore => ({
     append: (chunks) => whileMounted(() => store.append(chunks)),
