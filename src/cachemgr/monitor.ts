@@ -153,19 +153,20 @@ export class Monitor {
   #queue(): Pick<Work, "queue" | "unlistedUpdates" | "sentBytes"> {
     const { log } = this.parts.local;
     const progress = this.parts.writeback.progress();
-    const files = new Map<Id, Entry[]>();
-    let listed = 0;
+    const ids = new Set<Id>();
     for (const urgent of [true, false]) {
       for (const entry of log.entries()) {
-        if (entry.urgent !== urgent) continue;
-        const id = nodeOf(entry.record.update);
-        if (!files.has(id) && files.size < MAX_LISTED) files.set(id, []);
-        if (files.get(id)?.push(entry)) listed++;
+        if (ids.size >= MAX_LISTED) break;
+        if (entry.urgent === urgent) ids.add(nodeOf(entry.record.update));
       }
     }
+    // A file that a rename replaces is mentioned by that update too.
+    const files = [...ids].map(
+      (id) => [id, log.ofNode(id).filter(({ record }) => nodeOf(record.update) === id)] as const,
+    );
     return {
-      queue: [...files].map(([id, entries]) => this.#describe(id, entries, progress)),
-      unlistedUpdates: log.size - listed,
+      queue: files.map(([id, entries]) => this.#describe(id, entries, progress)),
+      unlistedUpdates: files.reduce((left, [, entries]) => left - entries.length, log.size),
       sentBytes: [...progress.values()].reduce((sum, bytes) => sum + bytes, 0),
     };
   }

@@ -18,8 +18,9 @@ export function pathText(view: View, id: Id): string {
 export function refusedUpdates(log: Log, view: View): RefusedUpdate[] {
   const refused = new Map<Id, RefusedUpdate>();
   for (const { refusal, record } of log.entries()) {
+    if (!refusal) continue;
     const id = nodeOf(record.update);
-    if (refusal && !refused.has(id)) refused.set(id, { path: pathText(view, id), ...refusal });
+    if (!refused.has(id)) refused.set(id, { path: pathText(view, id), ...refusal });
     if (refused.size >= MAX_REPORTED) break;
   }
   return [...refused.values()];
@@ -63,8 +64,12 @@ export class TrafficTotals {
   queues(table: PriorityTable, log: Log, session: Session): QueueStatus[] {
     const levels = this.read(table, session);
     const queues = table.order.map((level) => ({ level, updates: 0, unsentBytes: 0, ...levels[level] }));
+    const [names, shared, unshared] = (["store-names", "store-shared", "store-unshared"] as const).map(
+      (traffic) => queues[table.order.indexOf(table.calls[traffic])],
+    );
+    // The log may be very long, and this is asked every second.
     for (const entry of log.entries()) {
-      const queue = queues[table.order.indexOf(table.calls[trafficOf(entry)])];
+      const queue = !entry.contents ? names : entry.urgent ? shared : unshared;
       if (!queue) continue;
       queue.updates++;
       queue.unsentBytes += entry.contents?.size ?? 0;

@@ -7,7 +7,7 @@ import { formatBytes } from "../platform/units.js";
 import { SetupError } from "../protocol/errors.js";
 import type { ClientReport, ServerStatus, VolumeReport } from "../server/status.js";
 import { describeDashboard, LINK_FILE, withoutToken } from "./dashboard-links.js";
-import { describeDuration, plural, print, printJson } from "./output.js";
+import { describeDuration, type Line, plural } from "./output.js";
 import { field } from "./reports.js";
 
 const PATIENCE_MS = 10_000;
@@ -53,7 +53,7 @@ function describeVolume({ name, files, usedBytes, quotaBytes, server }: VolumeRe
   return `${name}: ${facts.join(", ")}`;
 }
 
-function describeServer({ dataDirectory, link, status }: AskedServer): string[] {
+function describeServer({ dataDirectory, link, status }: AskedServer): Line[] {
   const { address, disk, clients, volumes, waits, measurements } = status;
   const presentFirst = clients.toSorted((a, b) => Number(a.state === "away") - Number(b.state === "away"));
   return [
@@ -70,13 +70,8 @@ function describeServer({ dataDirectory, link, status }: AskedServer): string[] 
   ];
 }
 
-export async function printServerStatus(
-  data: string,
-  { path, watch, json }: { path?: string; watch?: boolean; json?: boolean },
-): Promise<void> {
-  if (path !== undefined || watch)
-    throw new SetupError('--data takes neither a path nor --watch; "mfs dashboard --data" leads to a live page');
+export async function reportOnServer(data: string, json: boolean): Promise<Line[]> {
   const asked = await askServer(data);
-  if (json) printJson({ dataDirectory: asked.dataDirectory, ...asked.status, dashboard: withoutToken(asked.link) });
-  else print(...describeServer(asked));
+  const { dataDirectory, status, link } = asked;
+  return json ? [JSON.stringify({ dataDirectory, ...status, dashboard: withoutToken(link) })] : describeServer(asked);
 }

@@ -7,11 +7,15 @@ import type { Answer, Answers, MountState, NamedWait } from "./site.js";
 
 /** Nobody notices a shorter wait. */
 const NOTICED_MS = 20;
+/** Less than this is only the replies to small calls. */
+const ARRIVING_BYTES_PER_SECOND = 2048;
 
 export interface Facts {
   readonly status: ClientStatus;
   readonly work: MountState["work"];
   readonly outageMs: number;
+  /** Over the link, in the last second. */
+  readonly receivedBytesPerSecond: number;
   /** Of the upload that is under way, in bytes of files. */
   readonly uploadedBytes: number;
   readonly uploadBytesPerSecond: number;
@@ -86,15 +90,19 @@ function isItSafe(facts: Facts): Answer {
   return { tone: "good", headline: "Yes, everything is on the server", detail: "Nothing is waiting to be sent." };
 }
 
-function explainWait({ what, isWithColleague }: NamedWait, { link }: ClientStatus): string {
+function explainWait(
+  { what, isWithColleague }: NamedWait,
+  { status: { link }, receivedBytesPerSecond }: Facts,
+): string {
   if (what === "lock") return "It wants a lock, which another computer may hold.";
   if (isWithColleague) return "A colleague has saved a newer version, which must first come up their link.";
-  if (what === "contents" && link.downBytesPerSecond > 0)
-    return `It is not in the cache, and the link brings ${rate(link.downBytesPerSecond)}. Pin what you will need again.`;
+  if (what === "contents" && receivedBytesPerSecond >= ARRIVING_BYTES_PER_SECOND)
+    return `It is not in the cache, and data is arriving at ${rate(receivedBytesPerSecond)}. Pin a file to fetch it ahead of time.`;
   return `The server has to be asked, and each round trip takes ${Math.ceil(link.roundTripMs)} ms.`;
 }
 
-function whyIsItSlow({ status, work, outageMs }: Facts): Answer {
+function whyIsItSlow(facts: Facts): Answer {
+  const { status, work, outageMs } = facts;
   const { link, unsent, cache } = status;
   const [longest] = work.programs.filter(({ forMs }) => forMs >= NOTICED_MS).sort((a, b) => b.forMs - a.forMs);
   if (link.state !== "connected")
@@ -114,7 +122,7 @@ function whyIsItSlow({ status, work, outageMs }: Facts): Answer {
     return {
       tone: "busy",
       headline: `${longest.program} is waiting for ${longest.what === "server" ? "the server" : nameOf(longest.path)}`,
-      detail: explainWait(longest, status),
+      detail: explainWait(longest, facts),
     };
   return {
     tone: "good",
@@ -163,6 +171,7 @@ function mayTheLidClose(facts: Facts): Answer {
       headline: "Yes, your changes will keep",
       detail: "They stay on this computer, and others see them once the server has them.",
     };
-  const offline = pins.length > 0 ? "Your pinned files are all here." : "Files in the cache will work offline.";
+  const arePinsHere = pins.length > 0 && pins.every((pin) => pin.isCurrent);
+  const offline = arePinsHere ? "Your pinned files are all here." : "Files in the cache will work offline.";
   return { tone: "good", headline: "Yes", detail: `Nothing is left to send. ${offline}` };
 }

@@ -8,9 +8,9 @@ import type { PriorityTable } from "../protocol/priorities.js";
 import { answer } from "./answers.js";
 import type { EmulatedLink } from "./emulated-link.js";
 import type { History } from "./history.js";
-import { MAX_LINK_BYTES_PER_SECOND, MIN_LINK_BYTES_PER_SECOND } from "./limits.js";
+import { MAX_LINK_BYTES_PER_SECOND, MIN_LINK_BYTES_PER_SECOND, refreshMsFor } from "./limits.js";
 import { checkedTable, tableSchema, tomlOf } from "./priorities.js";
-import type { MountState, NamedWait, Neighbour, Site } from "./site.js";
+import { type MountState, type NamedWait, type Neighbour, type Site, totalOf } from "./site.js";
 
 const MAX_SHOWN_CONFLICTS = 50;
 
@@ -61,7 +61,9 @@ async function stateOf(mount: Steered): Promise<MountState> {
   client.monitor.probe();
   const [status, found, measurements] = [client.status(), client.monitor.work(), client.monitor.measurements()];
   const { current, loaded } = mount.priorities();
-  const upload = {
+  const moments = history.moments();
+  const speeds = {
+    receivedBytesPerSecond: totalOf(moments.at(-1)?.down),
     uploadedBytes: history.uploadedBytes(),
     uploadBytesPerSecond: history.uploadBytesPerSecond(status.unsent.oldestAgeMs),
   };
@@ -69,13 +71,14 @@ async function stateOf(mount: Steered): Promise<MountState> {
   return {
     kind: "mount",
     neighbours,
+    refreshMs: refreshMsFor(status.unsent.updates),
     mountPoint,
     isReadOnly,
-    answers: answer({ status, work, outageMs: measurements.currentOutageMs, ...upload }),
+    answers: answer({ status, work, outageMs: measurements.currentOutageMs, ...speeds }),
     status: { ...status, conflicts: status.conflicts.slice(0, MAX_SHOWN_CONFLICTS) },
     conflictCount: status.conflicts.length,
     work,
-    history: history.moments(),
+    history: moments,
     priorities: current,
     editedPriorities: isDeepStrictEqual(current, loaded) ? undefined : tomlOf(current),
     emulatedLink: mount.link?.setting,

@@ -39,6 +39,10 @@ export interface Flow {
   readonly levels: Readonly<Record<Level, number>>;
 }
 
+export function totalOf(flow: Flow | undefined): number {
+  return Object.values(flow?.levels ?? {}).reduce((sum, rate) => sum + rate, 0);
+}
+
 /** The second or so that ended `agoMs` ago. */
 export interface Moment {
   readonly agoMs: number;
@@ -55,9 +59,14 @@ export interface NamedWait extends ProgramWait {
   readonly program: string;
 }
 
-export interface MountState {
-  readonly kind: "mount";
+interface AnyState {
   readonly neighbours: readonly Neighbour[];
+  /** When the page should ask again. */
+  readonly refreshMs: number;
+}
+
+export interface MountState extends AnyState {
+  readonly kind: "mount";
   readonly mountPoint: string;
   readonly isReadOnly: boolean;
   readonly answers: Answers;
@@ -74,9 +83,8 @@ export interface MountState {
   readonly measurements: ClientMeasurements;
 }
 
-export interface ServerState {
+export interface ServerState extends AnyState {
   readonly kind: "server";
-  readonly neighbours: readonly Neighbour[];
   readonly status: ServerStatus;
 }
 

@@ -1,4 +1,6 @@
+import { resolve } from "node:path";
 import type { Availability } from "../../cachemgr/client.js";
+import { SetupError } from "../../protocol/errors.js";
 import { ask } from "../control/ask.js";
 import type { MountStatus } from "../control/messages.js";
 import { describeError } from "../lifetime.js";
@@ -69,11 +71,14 @@ export async function run(
   path: string | undefined,
   { watch, json, count, data }: { watch?: boolean; json?: boolean; count?: boolean; data?: string },
 ): Promise<void> {
-  if (data !== undefined) return (await import("../server-status.js")).printServerStatus(data, { path, watch, json });
+  if (data !== undefined && path !== undefined)
+    throw new SetupError("that is a mount and a server; give a path or --data");
+  const server = data === undefined ? undefined : resolve(data);
   const mount = path === undefined ? undefined : locate(path);
   let offline: Offline | undefined;
   process.chdir("/");
   const look = async (): Promise<Line[]> => {
+    if (server) return (await import("../server-status.js")).reportOnServer(server, json ?? false);
     // A watch does not start a slow count again and again.
     if (mount && (!offline || offline.availability || count)) offline = await availabilityOf(mount, count ?? false);
     const reports = mount ? [{ ...(await reportOn(mount)), ...offline }] : await reportOnAll();

@@ -2,7 +2,7 @@
 import type { PageState } from "../site.js";
 import { update } from "./dom.js";
 
-const POLL_MS = 1000;
+const RETRY_MS = 1000;
 const PATIENCE_MS = 5000;
 const NOTICE_MS = 8000;
 const LOST = "MFS is not answering, so what is shown here is out of date.";
@@ -32,8 +32,9 @@ export class Feed {
     window.clearTimeout(this.timer);
     const state = await this.fetchState();
     if (turn !== this.turn) return;
-    if (!document.hidden) this.timer = window.setTimeout(() => void this.refresh(), POLL_MS);
     const isLost = typeof state === "string";
+    if (!document.hidden)
+      this.timer = window.setTimeout(() => void this.refresh(), isLost ? RETRY_MS : state.refreshMs);
     document.body.classList.toggle("is-lost", isLost);
     say("lost", isLost ? state : "");
     if (isLost) document.title = "Not answering · MFS";

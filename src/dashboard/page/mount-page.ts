@@ -1,5 +1,5 @@
 import { describeDuration } from "../../platform/words.js";
-import type { Answer, Flow, MountState } from "../site.js";
+import { type Answer, type Flow, type MountState, totalOf } from "../site.js";
 import { Chart } from "./chart.js";
 import { ConflictList } from "./conflict-list.js";
 import { h, update } from "./dom.js";
@@ -35,7 +35,7 @@ function linkChip({ link }: MountState["status"]): HTMLElement {
 }
 
 function describeFlow(flow: Flow | undefined, estimateIs: string): string {
-  const now = formatRate(Object.values(flow?.levels ?? {}).reduce((sum, rate) => sum + rate, 0));
+  const now = formatRate(totalOf(flow));
   return flow?.estimate ? `${now} now · ${estimateIs} ${formatRate(flow.estimate)}` : `${now} now`;
 }
 
