@@ -1,4 +1,4 @@
-// The second half of `npm run build`: joins the compiled command line into the script that src/cli/mfs.cts runs.
+// A part of `npm run build`: joins the compiled command line into the scripts that src/cli/mfs.cts runs.
 import { createHash } from "node:crypto";
 import { chmodSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
@@ -59,35 +59,53 @@ function licencesOf(inputs) {
   });
 }
 
-const { outputFiles, metafile } = await build({
-  entryPoints: ["dist/cli/entry.js"],
-  bundle: true,
-  platform: "node",
-  format: "cjs",
-  target: "node20.15",
-  // A script that is compiled from bytecode cannot call `import()`.
-  supported: { "dynamic-import": false },
-  external: LEFT_OUT,
-  plugins: [ownUrls, englishOnly],
-  legalComments: "none",
-  logOverride: { "empty-import-meta": "error" },
-  metafile: true,
-  write: false,
-});
-// esbuild has escaped strings and names, which leaves comments and regular expressions.
-const code = outputFiles[0].text.replace(
-  /[\x80-\uffff]/g,
-  (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`,
-);
-const body = `(function (require, bundlePath) {const module = {};(function () {${code}})();return module.exports;})`;
-const stamp = `//${createHash("sha256").update(body).digest("hex")}`.padEnd(loader.STAMP_BYTES, "\n");
-replace(loader.SCRIPT, stamp + body);
-writeFileSync("dist/cli/bundle.licences.txt", licencesOf(Object.keys(metafile.inputs)).join("\n"));
+/** Leaves out the code of the other commands, which is all behind an `import()`. */
+const quickOnly = {
+  name: "quick-only",
+  setup(bundler) {
+    const kept = new RegExp(`/commands/(mount|${loader.QUICK_COMMANDS.join("|")})\\.js$`);
+    const others = /^dist\/cli\/((commands|lab|admin)\/|(daemon|serve-mount|mount-helper)\.js$)/;
+    bundler.onResolve({ filter: /^\./ }, ({ kind, path, resolveDir }) => {
+      const file = relative(".", resolve(resolveDir, path));
+      const isOther = kind === "dynamic-import" && others.test(file) && !kept.test(file);
+      return isOther ? { path: "other", namespace: "quick-only" } : undefined;
+    });
+    bundler.onLoad({ filter: /./, namespace: "quick-only" }, () => ({
+      contents: 'throw new Error("--daemon was taken as a value; check the option before it");',
+    }));
+  },
+};
 
-// The first role's code is a part of the second's.
-const { entry, script } = loader.load("asking");
-for (const role of ["asking", "serving"]) {
-  await entry.warmUp(role);
-  replace(loader.bytecodePath(role), Buffer.concat([Buffer.from(stamp), script.createCachedData()]));
+/** Returns the files that went into it. */
+async function bundle(part) {
+  const { outputFiles, metafile } = await build({
+    entryPoints: ["dist/cli/entry.js"],
+    bundle: true,
+    platform: "node",
+    format: "cjs",
+    target: "node20.15",
+    // A script that is compiled from bytecode cannot call `import()`.
+    supported: { "dynamic-import": false },
+    external: LEFT_OUT,
+    plugins: [ownUrls, englishOnly, ...(part === "quick" ? [quickOnly] : [])],
+    legalComments: "none",
+    logOverride: { "empty-import-meta": "error" },
+    metafile: true,
+    write: false,
+  });
+  // esbuild has escaped strings and names, which leaves comments and regular expressions.
+  const escaped = (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  const code = outputFiles[0].text.replace(/[\x80-\uffff]/g, escaped);
+  const body = `(function (require, bundlePath) {const module = {};(function () {${code}})();return module.exports;})`;
+  const stamp = `//${createHash("sha256").update(body).digest("hex")}`.padEnd(loader.STAMP_BYTES, "\n");
+  const paths = loader.pathsOf(part);
+  replace(paths.script, stamp + body);
+  const { entry, script } = loader.load(part);
+  await entry.warmUp(part);
+  replace(paths.bytecode, Buffer.concat([Buffer.from(stamp), script.createCachedData()]));
+  return Object.keys(metafile.inputs);
 }
+
+const inputs = await Promise.all([bundle("whole"), bundle("quick")]);
+writeFileSync("dist/cli/bundle.licences.txt", licencesOf(inputs.flat()).join("\n"));
 chmodSync("dist/cli/mfs.cjs", 0o755);

@@ -80,7 +80,7 @@ function build() {
   const outputs = sources
     .filter((path) => !path.endsWith(".d.ts") && !path.startsWith("dashboard/page/"))
     .map((path) => path.replace(/ts$/, "js"));
-  const isComplete = [...outputs, "cli/bundle.js", "dashboard/page/page.js"].every((path) =>
+  const isComplete = [...outputs, "cli/bundle.whole.js", "dashboard/page/page.js"].every((path) =>
     existsSync(`dist/${path}`),
   );
   if (isComplete && readText(BUILD_STAMP) === digest) return;

@@ -144,6 +144,9 @@ describeShaped("the installed package", () => {
     const url = await invite(SERVER.name);
     const fine = expect.stringMatching(/^ok/);
     expect(await doctor(url)).toMatchObject({ fuse: fine, sqlite: fine, udp: fine, mtu: fine, server: fine });
+    // The server answers this from its first address.
+    await server.shell("ip addr add 198.18.7.3/24 dev wire", "root");
+    expect(await doctor("198.18.7.3")).toMatchObject({ udp: fine, mtu: fine });
     expect((await doctor(`${SERVER.name}:7601`)).udp).toMatch(/^failure: .* refuses UDP; start "mfs server"/);
     await laptop.shell(`ip route add unreachable ${SERVER.ipv4}`, "root");
     expect((await doctor(url)).udp).toMatch(/^failure: there is no way .*EHOSTUNREACH/);

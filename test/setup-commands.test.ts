@@ -98,7 +98,11 @@ describeMounted("setting up", () => {
     await cluster.shell(`mkdir -p config/mfs; echo 'cache-size = "7MB"' > config/mfs/config.toml`);
     expect((await cluster.mfs("mount", url)).code).toBe(2);
     expect(await cluster.succeed("mount", url, "a/my work", "--daemon")).toContain("mfs mount my-work --daemon");
-    expect(await cluster.succeed("mount", other, "b/my work", "--daemon")).toContain("mfs mount my-work-2 --daemon");
+    await cluster.shell("mkdir -p 'b/my work/old'");
+    expect(await cluster.mfs("mount", other, "b/my work", "--daemon")).toMatchObject({
+      stdout: expect.stringContaining("mfs mount my-work-2 --daemon"),
+      stderr: expect.stringContaining("hides the files"),
+    });
     expect(statSync(`${cluster.root}/state/mfs/servers/my-work.json`).mode & 0o777).toBe(0o600);
     await cluster.succeed("unmount", "my-work");
     const listing = await cluster.succeed("servers", "--json");

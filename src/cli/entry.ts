@@ -1,8 +1,8 @@
 /** The root of the command line, and of the bundle that `mfs.cts` runs. */
 import { exit, fail, guardProcess } from "./lifetime.js";
 
-/** A process serves files, or asks one that does. Each kind has bytecode of its own, so that it reads only what it runs. */
-export type Role = "serving" | "asking";
+/** The scripts that the build makes. */
+export type Part = "whole" | "quick";
 
 export interface Entry {
   readonly main: typeof main;
@@ -20,9 +20,9 @@ export function main(): void {
   run(process.argv).then(exit, fail);
 }
 
-/** For the build: loads the code that a role starts with, so that V8 has compiled it. */
-export async function warmUp(role: Role): Promise<void> {
+/** For the build: loads the code that a script mostly starts with, so that V8 has compiled it. */
+export async function warmUp(part: Part): Promise<void> {
   (await import("./program.js")).buildProgram();
   await import("./commands/mount.js");
-  await (role === "serving" ? import("./daemon.js") : import("./commands/sync.js"));
+  await (part === "whole" ? import("./daemon.js") : import("./commands/sync.js"));
 }

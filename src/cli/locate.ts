@@ -2,8 +2,7 @@
 import { readlinkSync } from "node:fs";
 import { dirname, isAbsolute, join, relative } from "node:path";
 import { fileURLToPath } from "node:url";
-import { listMounts, type MountInfo } from "../fuse/mount-table.js";
-import { LAB_SOURCE } from "../lab/owner.js";
+import { listMounts, type MountInfo, UNLISTED_SOURCE } from "../fuse/mount-table.js";
 import { SetupError } from "../protocol/errors.js";
 
 const MAX_SYMLINKS = 40;
@@ -29,7 +28,7 @@ function locationOf({ mountPoint, source }: MountInfo): MountLocation {
 
 export function allMounts(): MountLocation[] {
   return listMounts()
-    .filter(({ source }) => source !== LAB_SOURCE)
+    .filter(({ source }) => source !== UNLISTED_SOURCE)
     .map(locationOf);
 }
 

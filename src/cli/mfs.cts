@@ -7,36 +7,38 @@
 import fs = require("node:fs");
 import vm = require("node:vm");
 
-import type { Entry, Role } from "./entry.js" with { "resolution-mode": "import" };
+import type { Entry, Part } from "./entry.js" with { "resolution-mode": "import" };
 
-const SCRIPT = `${__dirname}/bundle.js`;
-/** The script and its bytecode start with the same digest, since V8 itself checks only the script's length. */
+/** A script and its bytecode start with the same digest, since V8 itself checks only the script's length. */
 const STAMP_BYTES = 67;
-const SERVING = ["mount", "daemon", "server", "try"];
+/** What only talks to a mount, or starts one in the background, is in a small script of its own. */
+const QUICK_COMMANDS = ["sync", "status", "pin", "unmount"];
 
-function bytecodePath(role: Role): string {
-  return `${__dirname}/bundle.${role}.bytecode`;
+function pathsOf(part: Part): { script: string; bytecode: string } {
+  return { script: `${__dirname}/bundle.${part}.js`, bytecode: `${__dirname}/bundle.${part}.bytecode` };
 }
 
-function bytecodeFor(source: string, role: Role): Buffer | undefined {
+function bytecodeFor(source: string, path: string): Buffer | undefined {
   try {
-    const file = fs.readFileSync(bytecodePath(role));
+    const file = fs.readFileSync(path);
     return source.startsWith(file.toString("latin1", 0, STAMP_BYTES)) ? file.subarray(STAMP_BYTES) : undefined;
   } catch {
     return undefined;
   }
 }
 
-/** The script is ASCII. */
-function load(role: Role): { entry: Entry; script: vm.Script } {
-  const source = fs.readFileSync(SCRIPT).toString("latin1");
-  const script = new vm.Script(source, { filename: SCRIPT, cachedData: bytecodeFor(source, role) });
-  return { entry: script.runInThisContext()(require, SCRIPT), script };
+/** The scripts are ASCII. */
+function load(part: Part): { entry: Entry; script: vm.Script } {
+  const { script: filename, bytecode } = pathsOf(part);
+  const source = fs.readFileSync(filename).toString("latin1");
+  const script = new vm.Script(source, { filename, cachedData: bytecodeFor(source, bytecode) });
+  return { entry: script.runInThisContext()(require, filename), script };
 }
 
 if (require.main === module) {
-  const isServing = SERVING.includes(process.argv[2] ?? "") && !process.argv.includes("--daemon");
-  load(isServing ? "serving" : "asking").entry.main();
+  const [, program = "", command = ""] = process.argv;
+  const isQuick = command === "mount" ? process.argv.includes("--daemon") : QUICK_COMMANDS.includes(command);
+  load(isQuick && !program.endsWith("/mount.mfs") ? "quick" : "whole").entry.main();
 }
 
-export = { SCRIPT, STAMP_BYTES, bytecodePath, load };
+export = { QUICK_COMMANDS, STAMP_BYTES, load, pathsOf };

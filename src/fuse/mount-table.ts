@@ -2,6 +2,8 @@ import { readFileSync } from "node:fs";
 
 export const SUBTYPE = "mfs";
 export const FILE_SYSTEM_TYPE = `fuse.${SUBTYPE}`;
+/** The source of the lab's mounts and of trial ones. They have no control socket, so commands leave them out. */
+export const UNLISTED_SOURCE = "mfs-lab";
 
 export interface MountInfo {
   readonly mountPoint: string;

@@ -2,9 +2,6 @@
 import { randomBytes } from "node:crypto";
 import { codeOf } from "../protocol/errors.js";
 
-/** The source of testbeds' and trial mounts in the mount table. They have no control socket, so commands leave them out. */
-export const LAB_SOURCE = "mfs-lab";
-
 export function ownedName(): string {
   return `mfs-lab-${process.pid}-${randomBytes(4).toString("hex")}`;
 }

@@ -36,6 +36,8 @@ function admission({ admin, address }: InviteOptions): Partial<HostPort> & { adm
 }
 
 function urlOf(invitation: Invitation): string {
+  if (invitation.host.includes("%"))
+    throw new SetupError(`${invitation.host} names an interface of this machine; give a host name or another address`);
   return formatInvitation({ ...invitation, host: reachableHost(invitation.host) });
 }
 

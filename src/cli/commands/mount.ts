@@ -1,12 +1,12 @@
 import { fork } from "node:child_process";
-import { closeSync, mkdirSync, openSync, renameSync, statSync } from "node:fs";
+import { closeSync, mkdirSync, openSync, readdirSync, renameSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { DEFAULT_SETTINGS } from "../../cachemgr/settings.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
 import type { DaemonReport } from "../daemon.js";
 import { type DashboardChoice, describeDashboard } from "../dashboard-links.js";
 import { defaultConfigPath } from "../directories.js";
-import { canonicalPath, checkPlaces, isWithin } from "../locate.js";
+import { canonicalPath, checkPlaces, isWithin, mountOf } from "../locate.js";
 import { print, shellQuote, warn } from "../output.js";
 import {
   checkNameIsFree,
@@ -97,6 +97,15 @@ function tryToRemember(server: Remembered): boolean {
   }
 }
 
+/** Files that a mount covers look lost. What is in a mount, perhaps a dead one, is not touched. */
+function wouldHideFiles(mountPoint: string): boolean {
+  try {
+    return mountOf(mountPoint) === undefined && readdirSync(mountPoint).length > 0;
+  } catch {
+    return false;
+  }
+}
+
 export async function mount(server: string, directory: string | undefined, options: MountOptions): Promise<void> {
   const known = serverNamedBy(server);
   const place = directory ?? known.mountPoint;
@@ -117,8 +126,10 @@ export async function mount(server: string, directory: string | undefined, optio
   };
   checkPlaces(plan);
   const name = nameFor(plan, known.name, options);
+  const hidesFiles = wouldHideFiles(plan.mountPoint);
   const announce = (dashboard?: string): void => {
     const isRemembered = name !== undefined && tryToRemember({ ...plan, name });
+    if (hidesFiles) warn(`the mount hides the files that were in ${plan.mountPoint}; they are back when you unmount`);
     if (options.quiet) return;
     print(`Mounted ${plan.mountPoint}. To stop: mfs unmount ${shellQuote(plan.mountPoint)}`);
     if (isRemembered && name !== server) print(`To mount it again, offline too: mfs mount ${name} --daemon`);

@@ -2,8 +2,8 @@
 import { accessSync, closeSync, constants, existsSync, mkdtempSync, rmdirSync, rmSync, statfsSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { UNLISTED_SOURCE } from "../../fuse/mount-table.js";
 import { mountInKernel, prepareMountPoint, unmountFromKernel } from "../../fuse/mounting.js";
-import { LAB_SOURCE } from "../../lab/owner.js";
 import { openSqliteDatabase } from "../../platform/real/database.js";
 import { formatBytes } from "../../platform/units.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
@@ -20,7 +20,7 @@ export async function checkFuse(): Promise<Verdict> {
   const mountPoint = canonicalPath(mkdtempSync(join(tmpdir(), "mfs-doctor-")));
   try {
     await prepareMountPoint(mountPoint);
-    closeSync(await mountInKernel(mountPoint, { source: LAB_SOURCE }));
+    closeSync(await mountInKernel(mountPoint, { source: UNLISTED_SOURCE }));
     await unmountFromKernel(mountPoint, true);
     return { status: "ok", found: "a trial mount worked" };
   } catch (error) {

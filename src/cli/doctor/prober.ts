@@ -16,26 +16,30 @@ export type Echo = { readonly roundTripMs: number } | { readonly errorCode: stri
  * digest of it, keeping nothing. So it needs no key and no invitation, and an answer shows that the whole of it arrived.
  */
 export class Prober {
-  private readonly socket: Socket;
-  private readonly connected: Promise<Error | undefined>;
+  /** Like a client's, it takes an answer from any address: a server that has several may answer from another. */
+  private readonly open: Socket;
+  /** Only a connected socket hears of the ICMP errors that its datagrams draw. */
+  private readonly connected: Socket;
+  private readonly connecting: Promise<Error | undefined>;
 
-  constructor({ host, port }: Address) {
-    // A connected socket hears of the ICMP errors that its datagrams draw.
-    this.socket = createSocket(isIPv6(host) ? "udp6" : "udp4").on("error", () => {});
-    this.connected = new Promise((resolve) => this.socket.connect(port, host, (error?: Error) => resolve(error)));
+  constructor(private readonly to: Address) {
+    const newSocket = (): Socket => createSocket(isIPv6(to.host) ? "udp6" : "udp4").on("error", () => {});
+    [this.open, this.connected] = [newSocket(), newSocket()];
+    this.connecting = new Promise((resolve) => this.connected.connect(to.port, to.host, resolve as () => void));
   }
 
   /** Undefined if none of the `tries` is answered, early or late. */
   async probe(bytes: number, tries: number, intervalMs: number): Promise<Echo | undefined> {
-    const refusal = await this.connected;
+    const refusal = await this.connecting;
     if (refusal) return { errorCode: codeOf(refusal) ?? refusal.message };
-    const { socket } = this;
+    const { open, connected, to } = this;
     const sentAtMs = new Map<string, number>();
     const digestIn = (hint: Buffer): string => hint.toString("hex", PREFIX_BYTES + 1);
     return new Promise((resolve) => {
       const finish = (echo?: Echo): void => {
         clearInterval(timer);
-        socket.off("message", onMessage).off("error", onError);
+        open.off("message", onMessage);
+        connected.off("error", onError);
         resolve(echo);
       };
       const onMessage = (hint: Buffer): void => {
@@ -50,15 +54,18 @@ export class Prober {
         const hello = randomBytes(bytes);
         hello[0] = PacketType.hello;
         sentAtMs.set(digestIn(hintFor(hello)), performance.now());
-        socket.send(hello, onError);
+        open.send(hello, to.port, to.host, onError);
+        if (bytes === MIN_PROBE_BYTES) connected.send(hello, onError);
       };
       const timer = setInterval(() => (sentAtMs.size < tries ? send() : finish()), intervalMs);
-      socket.on("message", onMessage).on("error", onError);
+      open.on("message", onMessage);
+      connected.on("error", onError);
       send();
     });
   }
 
   close(): void {
-    this.socket.close();
+    this.open.close();
+    this.connected.close();
   }
 }

@@ -2,6 +2,7 @@
 import { mkdirSync } from "node:fs";
 import type { Settings } from "../../cachemgr/index.js";
 import { mountFileSystem, prepareMountPoint } from "../../fuse/index.js";
+import { UNLISTED_SOURCE } from "../../fuse/mount-table.js";
 import { connect } from "../../library/connecting.js";
 import { type Server, startServer } from "../../library/serving.js";
 import { ShapedNetwork } from "../../platform/link/shaped-network.js";
@@ -11,7 +12,6 @@ import { createLogger } from "../../platform/real/logger.js";
 import { realPlatform } from "../../platform/real/platform.js";
 import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { serveParent } from "../child.js";
-import { LAB_SOURCE } from "../owner.js";
 import { inNamespace } from "../tc/system.js";
 import { type Controls, controlsOf } from "./controls.js";
 import { abortMounts, removeWorkspace } from "./workspace.js";
@@ -65,7 +65,11 @@ async function start(plan: StationPlan): Promise<Hosted> {
   await prepareMountPoint(mountPoint);
   const network = new ShapedNetwork(networkAt(plan.place), platform.clock, new SeededRandom(plan.seed), plan.link);
   const files = await connect(url, { cacheDirectory, settings, deviceName, platform: { ...platform, network } });
-  const mount = await mountFileSystem(files.client.fs, { mountPoint, source: LAB_SOURCE, logger: platform.logger });
+  const mount = await mountFileSystem(files.client.fs, {
+    mountPoint,
+    source: UNLISTED_SOURCE,
+    logger: platform.logger,
+  });
   return {
     ...controlsOf(files),
     reshape: async (link) => network.reshape(link),
