@@ -14,7 +14,7 @@ const PAYLOAD_AT = LENGTH_AT + 2;
 const MAX_GREETING_BYTES = PAYLOAD_AT + MAX_HANDSHAKE_PAYLOAD_BYTES;
 
 /** A hello is padded to this, which is more than any answer. */
-export const HELLO_BYTES = HELLO_HEADER_BYTES + 2 * (KEY_BYTES + TAG_BYTES) + MAX_GREETING_BYTES;
+const HELLO_BYTES = HELLO_HEADER_BYTES + 2 * (KEY_BYTES + TAG_BYTES) + MAX_GREETING_BYTES;
 export const HINT_BYTES = PREFIX_BYTES + 1 + 16;
 
 /** What each side tells the other under encryption. */

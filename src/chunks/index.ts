@@ -1,5 +1,5 @@
 export { joinParts, packChunks, type RawChunk, splitChunks, unpackChunks, warmUp } from "./batches.js";
 export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
-export { CHUNK_REF_BYTES, decodeChunkList, encodeChunkList, ListDigest } from "./list.js";
+export { decodeChunkList, encodeChunkList, ListDigest } from "./list.js";
 export { DamagedChunkError, hashChunk, packChunk, unpackChunk } from "./packing.js";

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { type ChunkRef, HASH_BYTES } from "./chunk.js";
 
 /** One entry of an encoded list: the hash, then the size as a little-endian uint32. */
-export const CHUNK_REF_BYTES = HASH_BYTES + 4;
+const CHUNK_REF_BYTES = HASH_BYTES + 4;
 
 export function encodeChunkList(refs: readonly ChunkRef[]): Buffer {
   const list = Buffer.allocUnsafe(refs.length * CHUNK_REF_BYTES);

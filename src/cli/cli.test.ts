@@ -7,7 +7,7 @@ import type { Client, ClientStatus } from "../cachemgr/client.js";
 import { parseHostPort } from "../library/addresses.js";
 import { VirtualClock } from "../platform/simulated/virtual-clock.js";
 import { FsError } from "../protocol/errors.js";
-import { ask, DeadMountError } from "./control/ask.js";
+import { ask, askWithProgress, DeadMountError } from "./control/ask.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress } from "./control/messages.js";
 import { drain } from "./drain.js";
@@ -105,7 +105,7 @@ describe("the control socket", () => {
   test("carries a large result whole", () =>
     listening(
       async () => "é".repeat(1_000_000),
-      async () => expect(await ask(mount(), { command: "conflicts" })).toBe("é".repeat(1_000_000)),
+      async () => expect(await askWithProgress(mount(), { command: "conflicts" })).toBe("é".repeat(1_000_000)),
     ));
 
   test("reports progress, and cancels the work of a command that hangs up", () =>

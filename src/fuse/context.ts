@@ -24,5 +24,5 @@ export interface Context {
 }
 
 /** Answers the request, or throws. */
-export type Handler = (request: Request) => void | Promise<void>;
+type Handler = (request: Request) => void | Promise<void>;
 export type Handlers = Readonly<Record<number, Handler>>;

@@ -13,7 +13,6 @@ import {
 import { ThreadNotifier } from "./notifier.js";
 import { Session } from "./session.js";
 
-export { listMounts, type MountInfo } from "./mount-table.js";
 export { prepareMountPoint } from "./mounting.js";
 
 export interface MountOptions extends KernelMountOptions {

@@ -4,7 +4,7 @@ import { type DiskLock, readWholeFile, replaceFile } from "../../platform/disk.j
 import type { Platform } from "../../platform/platform.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
 
-export const CACHE_FORMAT = 1;
+const CACHE_FORMAT = 1;
 const FILE = "identity.json";
 /** What may be in a folder that is not a cache yet. */
 const HARMLESS = /^(lock|lost\+found|identity\.json\.new|.*\.(log|sock))$/;

@@ -106,7 +106,8 @@ async function examine(servers: readonly Server[], { cacheDir, data }: Options):
 }
 
 function describe({ check, subject, status, found, advice }: Finding): Line[] {
-  const text = `${status.padEnd(9)}${check.padEnd(8)}${subject === undefined ? "" : `${subject}: `}${found}`;
+  const isNamed = subject === undefined || found.split(" ").includes(subject);
+  const text = `${status.padEnd(9)}${check.padEnd(8)}${isNamed ? "" : `${subject}: `}${found}`;
   return [
     status === "skipped" ? text : { text, tone: TONES[status] },
     ...(advice ? [`${" ".repeat(17)}-> ${advice}`] : []),

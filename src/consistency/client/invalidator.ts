@@ -3,7 +3,7 @@ import { CLEAN, type Mark, UNTIL_CLEARED } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
 
-export interface Invalidation {
+interface Invalidation {
   readonly number: number;
   readonly marks: Mark[];
   readonly caughtUp: boolean;

@@ -1,6 +1,6 @@
 export { BatchOrder } from "./batch-order.js";
 export { type Commit, Consistency } from "./consistency.js";
 export { changeLocks } from "./locking.js";
-export type { Sharing, Shown } from "./promises.js";
+export type { Sharing } from "./promises.js";
 export type { Identity, Peer, Session } from "./session.js";
 export { Visit } from "./visit.js";

@@ -5,9 +5,9 @@ import type { Id } from "../../protocol/ids.js";
 import type { Session } from "./session.js";
 
 /** How long a waiting request is held before it is refused. The client then asks again. */
-export const LOCK_WAIT_MS = 5000;
+const LOCK_WAIT_MS = 5000;
 /** The ranges that one session may ask to hold, on all files together. */
-export const MAX_LOCKS_PER_SESSION = 100_000;
+const MAX_LOCKS_PER_SESSION = 100_000;
 
 type Locks = readonly DeviceLock[];
 

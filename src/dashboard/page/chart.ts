@@ -9,7 +9,7 @@ const HEADROOM = 1.15;
 const POWERS_OF_TWO = Array.from({ length: 40 }, (_, power) => 2 ** power);
 
 /** One band of a stack. Its colour is the style sheet's variable of that name. */
-export interface Band {
+interface Band {
   readonly colour: string;
   readonly values: readonly number[];
 }

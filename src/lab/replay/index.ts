@@ -12,7 +12,7 @@ import { planOf } from "./plan.js";
 import { Sampler } from "./sampler.js";
 import { Scheduler } from "./scheduler.js";
 
-export type { Latency, Measures, Mismatch, Sample } from "./measures.js";
+export type { Measures } from "./measures.js";
 
 /** Only a prefetch can read a file that the trace never opens. Past this size it is a hole. */
 export const UNOPENED_DATA_BYTES = 1024 * 1024;
@@ -55,7 +55,7 @@ export async function prepareFolder(folder: Folder, trace: Trace, options: Repla
 }
 
 /** Puts the trace's files on a testbed's empty server, through a client of its own that then leaves. */
-export async function prepareServer(testbed: Testbed, trace: Trace, options: ReplayOptions = {}): Promise<void> {
+async function prepareServer(testbed: Testbed, trace: Trace, options: ReplayOptions = {}): Promise<void> {
   const station = await testbed.station("preparer");
   await prepareFolder(station.folder, trace, options);
   options.progress?.("sending the prepared files to the server");

@@ -5,7 +5,7 @@ import type { Difference, Outcome } from "./performer.js";
 
 const MAX_LISTED_MISMATCHES = 20;
 
-export interface Latency {
+interface Latency {
   readonly count: number;
   readonly meanMs: number;
   readonly p50Ms: number;

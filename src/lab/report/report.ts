@@ -8,7 +8,7 @@ export interface Table {
   readonly rows: readonly (readonly Cell[])[];
 }
 
-export interface Series {
+interface Series {
   readonly name: string;
   /** One for each of the chart's `x`. */
   readonly values: readonly (number | null)[];

@@ -15,7 +15,7 @@ interface Job {
 }
 
 /** Idle threads hold no process open. */
-export class DiskThreads {
+class DiskThreads {
   private readonly idle: ((job: Job) => void)[] = [];
   private readonly queue: Job[] = [];
   private readonly starting = new Set<Promise<void>>();

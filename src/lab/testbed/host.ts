@@ -17,12 +17,12 @@ import { type Controls, controlsOf } from "./controls.js";
 import { abortMounts, removeWorkspace } from "./workspace.js";
 
 /** A host of a `tc` topology. Without one, sockets are on this machine's loopback. */
-export interface Place {
+interface Place {
   readonly namespace: string;
   readonly address: string;
 }
 
-export interface StationPlan {
+interface StationPlan {
   readonly place: Place | undefined;
   readonly url: string;
   readonly deviceName: string;

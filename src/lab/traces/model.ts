@@ -4,7 +4,7 @@
  */
 import { type EntryType, type EventOf, joinPath, parentOf, TraceError, type TraceEvent } from "./event.js";
 
-export const MAX_NAMES = 2_000_000;
+const MAX_NAMES = 2_000_000;
 /** Stands for whatever kept a directory from being deleted. */
 const UNSEEN_ENTRY = "unseen-entry";
 

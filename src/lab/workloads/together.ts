@@ -17,7 +17,7 @@ export function programsOf([foreground, background]: Pair): Program[] {
 }
 
 /** Waits until the server has everything, without making a log that holds updates back let go of them early. */
-export async function committed(site: Site, station: Station, { writeback, logDelayMs }: Settings): Promise<void> {
+async function committed(site: Site, station: Station, { writeback, logDelayMs }: Settings): Promise<void> {
   if (writeback === "logging") await think(site.clock, logDelayMs);
   await station.sync();
 }

@@ -1,7 +1,7 @@
 import type { Random } from "../random.js";
 import { systemError } from "../system-error.js";
 
-export const PAGE_BYTES = 4096;
+const PAGE_BYTES = 4096;
 /** Stands for every page that was written full of zeros. It is never changed. */
 const ZEROS = Buffer.alloc(PAGE_BYTES);
 
