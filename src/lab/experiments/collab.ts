@@ -83,7 +83,7 @@ export const collab: Experiment<Collaboration> = {
   method: (plan) => [
     ["Writers", `${plan.writers}, on the links above`],
     ["Readers", `${plan.readers}, on ${plan.readerLink ?? `${READER_KBPS} KB/s`}`],
-    ["Configurations", "No, synchronous or asynchronous invalidations; uniform or differentiated writeback"],
+    ["Columns", "Invalidations (none, sync, async), then writeback (uniform, differentiated). mfs-cc is async-diff"],
     ["Contents", "They do not compress, and each version of a file is wholly new"],
   ],
 

@@ -41,7 +41,8 @@ export function grid<R extends Cell>(
 ): Table {
   const configurations = configurationsOf(results);
   const points = groupBy(results, axis.of);
-  const hasAxis = points.some(([x]) => typeof x === "number");
+  // A run's only rate is in its method.
+  const hasAxis = points.length > 1 || axis !== RATE;
   return {
     columns: [
       { title: "" },
@@ -65,16 +66,16 @@ export interface Plot<R> {
   readonly axis?: Axis;
 }
 
-/** A series for each configuration that has a value: lines, or bars if the axis has only one point. */
+/** For each configuration that has a value: a line, or a bar if the axis has only one point. */
 export function plot<R extends Cell>(results: readonly R[], { value, axis = RATE, ...labels }: Plot<R>): Chart {
   const points = groupBy(results, axis.of);
   const series = configurationsOf(results)
     .map((name) => ({ name, values: points.map(([, row]) => valueAt(row, name, value)) }))
     .filter(({ values }) => values.some((y) => y !== null));
   const x = points.flatMap(([point]) => point ?? []);
-  const base = { ...labels, xLabel: x.length > 0 ? axis.label : "", series };
-  if (x.length > 1) return { ...base, kind: "lines", x, logX: true };
-  return { ...base, kind: "bars", x: x.length > 0 ? x.map(String) : [""] };
+  if (x.length > 1) return { ...labels, kind: "lines", xLabel: axis.label, x, logX: true, series };
+  const bars = { name: labels.title, values: series.flatMap(({ values }) => values) };
+  return { ...labels, kind: "bars", xLabel: "", x: series.map(({ name }) => name), series: [bars] };
 }
 
 /** As the paper draws times: how many times faster than the first configuration on the slowest link. */

@@ -82,7 +82,7 @@ export function barsHtml(chart: BarChart): string {
   const ticks = scale.ticks.map(
     (tick) => `<text x="${percent(scale.place(tick))}" y="12" text-anchor="middle">${TICK_FORMAT.format(tick)}</text>`,
   );
-  return `<ul class="legend">${legend.join("")}</ul>
+  return `${legend.length > 1 ? `<ul class="legend">${legend.join("")}</ul>` : ""}
 <div class="bars">
 <div class="label name">${escapeHtml(chart.xLabel)}</div><div></div>
 ${chart.x.map((_, index) => group(chart, scale, index)).join("\n")}

@@ -12,7 +12,7 @@ import { search } from "./search.js";
 import type { Job } from "./worker.js";
 
 /** The size of the part that is searched, for each second of budget. It leaves time for some dozens of simulations. */
-const WORK_PER_SECOND = 48 * 1024;
+const WORK_PER_SECOND = 96 * 1024;
 const MIN_WORK = 1024 * 1024;
 const MAX_WORK = 64 * 1024 * 1024;
 /** A table must beat another by this much on the scoring part to be preferred to it. */

@@ -37,6 +37,7 @@ describe("a link spec", () => {
 
   it.each([
     ["256,50ms", "not a rate"],
+    ["5g", "one of modem, 2g"],
     ["0KB/s", "above zero"],
     ["fast", "3g"],
     ["1MB/s,50", "not a duration"],

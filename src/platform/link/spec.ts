@@ -51,6 +51,7 @@ function symmetric(capacity: Capacity): LinkSpec {
 }
 
 function parseCapacity(text: string, readFile: ReadFile | undefined): Capacity {
+  if (/^\dg$/i.test(text)) throw new Error(FORM);
   if (NUMBER_AND_UNIT.test(text)) {
     const bytesPerSecond = parseRate(text);
     if (bytesPerSecond <= 0) throw new Error("a rate must be above zero");
