@@ -81,7 +81,7 @@ function tables(tuning: Tuning): Section {
     title: "Levels in order, with their minimum shares",
     text:
       idleLevels.length > 0
-        ? [`Nothing travelled at ${idleLevels.join(" or ")}, so the search says nothing of that.`]
+        ? [`Nothing travelled at ${idleLevels.join(", ")}. The search says nothing of an idle level.`]
         : [],
     table: {
       columns: ["Place", ...Object.values(TITLES)].map((title) => ({ title })),
