@@ -15,6 +15,8 @@ export interface Range {
 export interface Database {
   get(key: string): Buffer | undefined;
   scan(range: Range): Row[];
+  /** The values that a forward `scan` would give, end to end, and its last key. Undefined if there are none. */
+  join(range: Omit<Range, "reverse">): Row | undefined;
   /**
    * Atomic, and in order. Survives the death of the process at once, and power loss after `sync`. `writes` is iterated
    * while no other process can write, so a generator can check rows first, and throw to write nothing.

@@ -175,6 +175,14 @@ describe.each(["real", "simulated"])("the %s platform", (kind) => {
       expect(database.scan(prefixRange("k")).map(([key]) => key)).toEqual([keys[0], keys[2999]]);
     });
 
+    test("joins values that hold any byte", () => {
+      const values = [Buffer.from([0, 255, 0]), Buffer.alloc(0), Buffer.from([0xc3, 0, 1]), Buffer.from([9])];
+      database.write(values.map((value, index) => [`k${index}`, value]));
+      expect(database.join({ ...prefixRange("k"), limit: 3 })).toEqual(["k2", Buffer.concat(values.slice(0, 3))]);
+      expect(database.join({ from: "k1", to: "k2" })).toEqual(["k1", Buffer.alloc(0)]);
+      expect(database.join(prefixRange("l"))).toBeUndefined();
+    });
+
     test("writes all of a batch or none", () => {
       function* failing(): Iterable<Write> {
         yield ["a", Buffer.from("1")];

@@ -11,7 +11,7 @@ export function decodeRecord(data: Buffer): unknown {
   return codec.unpack(data.subarray());
 }
 
-/** Several at once, which costs far less than one by one. */
-export function decodeRecords(records: readonly Buffer[]): unknown[] {
-  return records.length === 0 ? [] : (codec.unpackMultiple(Buffer.concat(records)) as unknown[]);
+/** Several that lie end to end, which costs far less than one by one. */
+export function decodeRecords(joined: Buffer): unknown[] {
+  return codec.unpackMultiple(joined.subarray()) as unknown[];
 }

@@ -112,3 +112,18 @@ test.each(["kill", "power"])(
     }
   },
 );
+
+test("joined values are the rows' values, whatever part of them is in the database", async () => {
+  const simulation = new Simulation(1);
+  const run = async () => {
+    const { store } = await open(simulation.host("10.0.0.1"));
+    const key = (index) => String(index).padStart(4, "0");
+    for (let index = 2; index < 2500; index++) store.set("t", key(index), Buffer.from(`${index},`));
+    store.set("u", "other", Buffer.from("no"));
+    await store.checkpoint();
+    for (const index of [0, 7, 1001, 3000]) store.set("t", key(index), Buffer.from("new,"));
+    for (const index of [2, 8, 2499]) store.set("t", key(index), null);
+    expect(Buffer.concat([...store.joinedValues("t")])).toEqual(Buffer.concat([...store.rows("t")].map(([, v]) => v)));
+  };
+  await simulation.clock.run(run(), 60_000);
+});

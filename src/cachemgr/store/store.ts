@@ -116,8 +116,7 @@ export class Store {
 
   /** A table's rows: in key order. It may miss changes made meanwhile. */
   *rows(table: string): Generator<readonly [string, Buffer]> {
-    const unsaved = new Map<string, Buffer | null>();
-    for (const epoch of this.#epochs) for (const [key, value] of epoch.tables.get(table) ?? []) unsaved.set(key, value);
+    const unsaved = this.#unsaved(table);
     const newer = [...unsaved]
       .filter((row): row is [string, Buffer] => row[1] !== null)
       .sort(([a], [b]) => (a < b ? 1 : -1));
@@ -133,6 +132,22 @@ export class Store {
       if (page.length < limit) break;
     }
     yield* newer.reverse();
+  }
+
+  /** A table's values in key order, many to a buffer, which is several times quicker than `rows`. */
+  *joinedValues(table: string): Generator<Buffer> {
+    const whole = prefixRange(`${table}/`);
+    let from = whole.from;
+    const unsaved = [...this.#unsaved(table)].sort(([a], [b]) => (a < b ? -1 : 1));
+    for (const [key, value] of [...unsaved, [undefined, null] as const]) {
+      const range = { to: key === undefined ? whole.to : whole.from + key, limit: PAGE_ROWS };
+      for (let page = this.#database.join({ ...range, from }); page; page = this.#database.join({ ...range, from })) {
+        yield page[1];
+        from = `${page[0]}\u0001`;
+      }
+      if (value) yield value;
+      from = `${range.to}\u0001`;
+    }
   }
 
   /** No key in the table is greater. Undefined only if it is empty. */
@@ -235,6 +250,10 @@ export class Store {
     this.#checkpointTimer?.cancel();
     this.#journal.close();
     this.#database.close();
+  }
+
+  #unsaved(table: string): Map<string, Buffer | null> {
+    return new Map(this.#epochs.flatMap((epoch) => [...(epoch.tables.get(table) ?? [])]));
   }
 
   #scheduleCheckpoint(): void {

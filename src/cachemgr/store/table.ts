@@ -2,8 +2,6 @@ import { numberKey, parseNumberKey } from "../../platform/database.js";
 import { decodeRecord, decodeRecords, encodeRecord } from "../../protocol/records.js";
 import type { Store } from "./store.js";
 
-const PAGE_RECORDS = 256;
-
 /** Records of one type in the store. A table's name has no slash. */
 export class Table<Value> {
   constructor(
@@ -30,13 +28,7 @@ export class Table<Value> {
 
   /** For a table that is read whole. */
   *values(): Generator<Value> {
-    let page: Buffer[] = [];
-    for (const [, value] of this.store.rows(this.name)) {
-      if (page.push(value) < PAGE_RECORDS) continue;
-      yield* decodeRecords(page) as Value[];
-      page = [];
-    }
-    yield* decodeRecords(page) as Value[];
+    for (const joined of this.store.joinedValues(this.name)) yield* decodeRecords(joined) as Value[];
   }
 
   *numberedRows(): Generator<[number, Value]> {

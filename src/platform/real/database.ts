@@ -48,10 +48,15 @@ function createPrivately(path: string): void {
   }
 }
 
+function sqlLimit(limit: number | undefined): number {
+  return limit !== undefined && Number.isFinite(limit) ? Math.max(0, limit) : -1;
+}
+
 class SqliteDatabase implements Database {
   private readonly select: Sqlite.Statement<[string], Buffer>;
   private readonly forward: Sqlite.Statement<[string, string, number], Row>;
   private readonly backward: Sqlite.Statement<[string, string, number], Row>;
+  private readonly joined: Sqlite.Statement<[string, string, number], Row | [null, null]>;
   private readonly commit: (writes: Iterable<Write>) => void;
   private readonly beginReading: Sqlite.Statement;
   private readonly endReading: Sqlite.Statement;
@@ -75,6 +80,8 @@ class SqliteDatabase implements Database {
     // A bare parameter as the limit would make SQLite plan the statement anew for each call.
     this.forward = sqlite.prepare<[string, string, number], Row>(`${range} LIMIT +?`).raw();
     this.backward = sqlite.prepare<[string, string, number], Row>(`${range} DESC LIMIT +?`).raw();
+    const joined = `SELECT max(key), CAST(group_concat(value, '' ORDER BY key) AS BLOB) FROM (${range} LIMIT +?)`;
+    this.joined = sqlite.prepare<[string, string, number], Row | [null, null]>(joined).raw();
     this.beginReading = sqlite.prepare("BEGIN");
     this.endReading = sqlite.prepare("COMMIT");
     const put = sqlite.prepare("INSERT OR REPLACE INTO entries VALUES (?, ?)");
@@ -92,8 +99,12 @@ class SqliteDatabase implements Database {
   }
 
   scan({ from, to, limit, reverse }: Range): Row[] {
-    const count = limit !== undefined && Number.isFinite(limit) ? Math.max(0, limit) : -1;
-    return this.read(() => (reverse ? this.backward : this.forward).all(from, to, count));
+    return this.read(() => (reverse ? this.backward : this.forward).all(from, to, sqlLimit(limit)));
+  }
+
+  join({ from, to, limit }: Range): Row | undefined {
+    const [last, values] = this.read(() => this.joined.get(from, to, sqlLimit(limit))) ?? [null, null];
+    return last === null ? undefined : [last, values ?? Buffer.alloc(0)];
   }
 
   write(writes: Iterable<Write>): void {

@@ -85,6 +85,12 @@ export class SimulatedDatabase implements Database {
     return this.table.rows.range(from, to, limit, reverse).map(([key, value]) => [key, Buffer.from(value)]);
   }
 
+  join(range: Range): Row | undefined {
+    const rows = this.scan(range);
+    const last = rows.at(-1);
+    return last && [last[0], Buffer.concat(rows.map(([, value]) => value))];
+  }
+
   write(writes: Iterable<Write>): void {
     this.table.commit(writes);
   }
