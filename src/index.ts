@@ -1,4 +1,6 @@
 /** The library: a server, and a client in the manner of `fs.promises` that needs no mount. */
+
+export type { Administration } from "./cachemgr/admin/administration.js";
 export type {
   Availability,
   Client,
@@ -14,7 +16,14 @@ export { type ConnectOptions, connect } from "./library/connecting.js";
 export { Files, type OpenMode, type Time, type WriteOptions } from "./library/files.js";
 export type { Data, OpenFile } from "./library/open-file.js";
 export type { Path, User } from "./library/paths.js";
-export { type InviteOptions, invite, type Server, type ServerOptions, startServer } from "./library/serving.js";
+export {
+  type InviteOptions,
+  invite,
+  migrate,
+  type Server,
+  type ServerOptions,
+  startServer,
+} from "./library/serving.js";
 export type { Stats } from "./library/stats.js";
 export type { Logger, Platform } from "./platform/platform.js";
 export { realPlatform } from "./platform/real/platform.js";

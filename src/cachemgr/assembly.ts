@@ -1,5 +1,6 @@
 import type { Platform } from "../platform/platform.js";
 import type { Id } from "../protocol/ids.js";
+import { Administration } from "./admin/administration.js";
 import { BackgroundFetcher } from "./ahead/background-fetcher.js";
 import { CacheCatalog } from "./ahead/catalog.js";
 import { GroupEditor } from "./ahead/groups.js";
@@ -10,7 +11,6 @@ import type { ClientOptions } from "./client.js";
 import { Conflicts } from "./conflicts.js";
 import { Downloads } from "./contents/downloads.js";
 import { Space } from "./contents/space.js";
-import type { Capacity } from "./file-system.js";
 import { Locks } from "./files/locks.js";
 import { OpenFiles } from "./files/open-files.js";
 import { Opener } from "./files/opener.js";
@@ -19,11 +19,14 @@ import { AttributeEditor } from "./names/attribute-editor.js";
 import { Namespace } from "./names/namespace.js";
 import { Refresher } from "./names/refresher.js";
 import { Resolver } from "./names/resolver.js";
+import { Rights } from "./names/rights.js";
 import { Stats } from "./names/stats.js";
 import { Observers } from "./observers.js";
-import type { Session } from "./session/session.js";
+import { Quotas } from "./quotas.js";
+import type { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
 import { Sharing } from "./sharing.js";
+import type { KnownStanding } from "./standing.js";
 import { Completion } from "./writeback/completion.js";
 import { Outcomes } from "./writeback/outcomes.js";
 import { Writeback } from "./writeback/writeback.js";
@@ -43,26 +46,29 @@ export interface Assembly {
   readonly guessing: Guessing;
   readonly pins: Pins;
   readonly groups: GroupEditor;
+  readonly quotas: Quotas;
+  readonly admin: Administration;
 }
 
 export interface Surroundings {
   readonly platform: Platform;
   readonly options: ClientOptions;
-  readonly session: Session;
+  readonly sessions: Sessions;
   settings(): Settings;
-  capacity(): Capacity;
+  readonly device: number;
+  readonly standing: KnownStanding;
 }
 
 /** Builds the cache manager's parts. Each takes, by name, those before it that it needs. */
 export function assemble(local: LocalCache, surroundings: Surroundings): Assembly {
-  const { platform, options, session, settings, capacity } = surroundings;
+  const { platform, options, sessions, settings, device, standing } = surroundings;
   const { store, ids, index, cache, log, metadata, view, recorder, drafts } = local;
   const { clock } = platform;
   const observers = new Observers();
   const base = {
     platform,
     clock,
-    session,
+    sessions,
     settings,
     observers,
     store,
@@ -77,17 +83,21 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   };
   const isPrivate = (id: Id): boolean => sharing.isPrivate(id);
 
-  const refresher: Refresher = new Refresher(clock, session, metadata, log, {
-    conflictsChanged: () => conflicts.changed(),
+  const refresher: Refresher = new Refresher(clock, sessions, metadata, log, {
+    conflictsChanged: (volume) => conflicts.changed(volume),
   });
   const outcomes = new Outcomes(metadata, log, view, cache, refresher);
   const writeback: Writeback = new Writeback({
     ...base,
     outcomes,
-    retired: () => void space.fits(0),
+    needed: (volume) => sessions.at(volume).wake(),
+    retired: (volume, usage) => {
+      quotas.heard(volume, usage);
+      space.fits(0);
+    },
     surprised: (what) => void observers.invalidate(what),
   });
-  const resolver = new Resolver(session, metadata, log, view, refresher, writeback);
+  const resolver = new Resolver(sessions, metadata, log, view, refresher, writeback);
   const completion: Completion = new Completion({ ...base, writeback, freeSpace: () => space.recover() });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
@@ -101,8 +111,10 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     completed: ({ node, version }) => metadata.hold(node, version),
   });
   const files = new OpenFiles({ ...base, downloads, space });
-  const stats = new Stats(session, resolver, files, options);
-  const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats };
+  const stats = new Stats(sessions, resolver, files, options);
+  const rights = new Rights({ ...base, resolver, device, principal: () => standing.principal });
+  const quotas: Quotas = new Quotas({ ...base, files, drained: (entries) => writeback.drained(entries) });
+  const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats, rights, quotas };
 
   const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher: new BackgroundFetcher({ ...core, space }) };
   const guessing = new Guessing(ahead);
@@ -116,7 +128,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const sharing: Sharing = new Sharing({ ...core, locks, pins });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
-  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, capacity, observed });
+  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, observed });
   return {
     fs,
     observers,
@@ -132,5 +144,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     guessing,
     pins,
     groups,
+    quotas,
+    admin: new Administration({ ...core, namespace, standing, invitation: options.invitation }),
   };
 }

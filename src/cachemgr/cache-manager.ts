@@ -1,9 +1,11 @@
 import { sleep } from "../platform/clock.js";
 import type { DiskLock } from "../platform/disk.js";
 import type { Platform } from "../platform/platform.js";
-import { FsError, messageOf } from "../protocol/errors.js";
+import { codeOf, FsError, messageOf } from "../protocol/errors.js";
 import type { Welcome } from "../protocol/handshake.js";
-import { type Id, ROOT_ID } from "../protocol/ids.js";
+import { type Id, isReadOnly, ROOT_ID, ROOT_VOLUME } from "../protocol/ids.js";
+import type { Attached, Standing } from "../protocol/lines.js";
+import type { Administration } from "./admin/administration.js";
 import { type Assembly, assemble } from "./assembly.js";
 import type {
   Availability,
@@ -14,32 +16,34 @@ import type {
   Groups,
   SyncResult,
 } from "./client.js";
-import type { Capacity, FileSystem } from "./file-system.js";
+import type { FileSystem } from "./file-system.js";
 import { LocalCache } from "./local-cache.js";
 import { Monitor } from "./monitor.js";
 import { type Dialer, RefusedError } from "./session/dialer.js";
 import { isSessionEnd, type Link } from "./session/link.js";
-import { Session } from "./session/session.js";
+import { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
+import { KnownStanding } from "./standing.js";
 import { linkStatus, MAX_REPORTED, pathText, refusedUpdates, TrafficTotals } from "./status.js";
 import type { Enrolment } from "./store/identity.js";
-import { Table } from "./store/table.js";
 import { interruptible } from "./waiting.js";
+
+const RESCUE = '"mfs rescue" copies out unsent files; then mount with a new invitation and --cache-dir';
 
 /** A client's life: its start, its sessions and its end. The work itself is done by the parts in `assembly.ts`. */
 export class CacheManager implements Client {
   readonly monitor: Monitor;
   readonly #local: LocalCache;
-  readonly #session: Session;
+  readonly #sessions: Sessions;
+  readonly #standing: KnownStanding;
   readonly #parts: Assembly;
-  readonly #server: Table<Capacity>;
   readonly #totals = new TrafficTotals();
   #settings: Settings;
-  #capacity: Capacity;
   /** No update below this is in the log, even after a power loss. */
   #floor: Id = 0;
-  #link: Link | undefined;
-  #hasConnected = false;
+  /** The volumes that have had a session in this run, and the first identifier that no other run can have used. */
+  readonly #met = new Set<number>();
+  #firstOwnId: Id;
   #closing: Promise<void> | undefined;
 
   constructor(
@@ -50,33 +54,43 @@ export class CacheManager implements Client {
     private readonly lock: DiskLock,
   ) {
     this.#settings = options.settings;
-    this.#session = new Session(platform, dialer, {
+    this.#sessions = new Sessions(platform, dialer, {
       priorities: () => this.#settings.priorities,
+      volumeOf: (id) => this.#local.view.volumeOf(id),
       handlers: (link) => this.#parts.sharing.handlers(link),
       markOf: (id) => this.#parts.sharing.markOf(id),
       isPrivate: (id) => this.#parts.sharing.isPrivate(id),
       hasUpdates: (id) => this.#local.log.mentions(id),
-      check: (welcome) => this.#check(welcome),
-      seen: () => this.#local.metadata.seen,
+      welcomed: (welcome) => this.#welcomed(welcome),
+      servers: () => this.#standing.servers,
+      heard: (standing) => this.#heard(standing),
+      closed: (connection) => this.#totals.add(this.#settings.priorities, connection),
+      seen: (volume) => this.#local.metadata.seen(volume),
+      check: (volume, attached) => this.#check(volume, attached),
       began: (link) => this.#began(link),
-      ended: () => this.#ended(),
-      lapsed: () => void this.#parts.observers.invalidate("everything"),
-      renewal: () => ({ floor: this.#durableFloor(), reading: this.#parts.downloads.incomplete() }),
-      renewed: (capacity) => this.#heard(capacity),
+      ended: (link) => this.#ended(link),
+      gone: (volume) => this.#parts.writeback.abandon(volume),
+      isNeeded: (volume) => this.#isNeeded(volume),
+      lapsed: (link) => this.#distrust(link),
+      renewal: (volume) => ({ floor: this.#durableFloor(), reading: this.#parts.downloads.incomplete(volume) }),
+      renewed: (volume, reply) => this.#parts.quotas.heard(volume, reply.usage, reply),
     });
-    this.#local = new LocalCache(platform, options.cacheDirectory, enrolment.device, (id) =>
-      this.#session.promises.unsent(id),
-    );
-    this.#server = new Table(this.#local.store, "server");
-    this.#capacity = this.#server.get("capacity") ?? { totalBytes: 0, freeBytes: 0 };
-    const [session, settings] = [this.#session, (): Settings => this.#settings];
-    this.#parts = assemble(this.#local, { platform, options, session, settings, capacity: () => this.#capacity });
-    const watched = { clock: platform.clock, session, settings, local: this.#local, totals: this.#totals };
+    const { device, user } = enrolment;
+    const [sessions, settings] = [this.#sessions, (): Settings => this.#settings];
+    this.#local = new LocalCache(platform, options.cacheDirectory, device, (id) => sessions.promisesOf(id).unsent(id));
+    this.#firstOwnId = this.#local.ids.first;
+    this.#standing = new KnownStanding(this.#local.store, user);
+    this.#parts = assemble(this.#local, { platform, options, sessions, settings, device, standing: this.#standing });
+    const watched = { clock: platform.clock, sessions, settings, local: this.#local, totals: this.#totals };
     this.monitor = new Monitor({ ...this.#parts, ...watched });
   }
 
   get fs(): FileSystem {
     return this.#parts.fs;
+  }
+
+  get admin(): Administration {
+    return this.#parts.admin;
   }
 
   get groups(): Groups {
@@ -86,11 +100,11 @@ export class CacheManager implements Client {
   /** Waits for the server only if the cache has never had the root. */
   async start(): Promise<void> {
     await this.#local.resume();
-    this.#session.start();
+    for (const volume of [ROOT_VOLUME, ...this.#local.log.volumes()]) this.#sessions.at(volume).wake();
     this.#inBackground("tidy the cache", this.#tidy());
     if (this.#local.metadata.get(ROOT_ID)) return;
     // So that a new mount can be written to offline.
-    await this.#session.require(() => this.#parts.refresher.listIfSmall(ROOT_ID));
+    await this.#sessions.root.require(() => this.#fetchRoot());
     await this.#local.store.checkpoint();
   }
 
@@ -100,14 +114,17 @@ export class CacheManager implements Client {
     const [oldest] = log.entries();
     const ageNs = oldest ? this.platform.clock.wallNs() - oldest.record.update.timeNs : 0n;
     const written = files.all().filter((file) => file.isChanged);
-    const outstanding = [...this.#session.promises.absentWriters()].slice(0, MAX_REPORTED);
+    const outstanding = this.#sessions
+      .awake()
+      .flatMap(({ promises }) => [...promises.absentWriters()])
+      .slice(0, MAX_REPORTED);
     return {
       server: this.dialer.server,
       user: this.enrolment.user,
       deviceName: this.enrolment.deviceName,
-      link: linkStatus(this.#session),
-      queues: this.#totals.queues(this.#settings.priorities, log, this.#session),
-      activity: this.#session.meter.read(),
+      link: linkStatus(this.#sessions.worst),
+      queues: this.#totals.queues(this.#settings.priorities, log, this.#sessions),
+      activity: this.#sessions.meter.read(),
       unsent: { updates: log.size, bytes: log.bytes, oldestAgeMs: Math.max(0, Number(ageNs / 1_000_000n)) },
       openForWriting: written.slice(0, MAX_REPORTED).map((file) => pathText(view, file.id)),
       refused: refusedUpdates(log, view),
@@ -133,6 +150,13 @@ export class CacheManager implements Client {
     return { refused: refusedUpdates(log, view) };
   }
 
+  async discard(): Promise<number> {
+    const count = this.#parts.writeback.discardRefused();
+    await this.#local.store.sync();
+    await this.#parts.observers.invalidate("everything");
+    return count;
+  }
+
   conflicts(): Promise<ConflictReport[]> {
     return this.#parts.conflicts.current();
   }
@@ -144,12 +168,13 @@ export class CacheManager implements Client {
   async share(id: Id, status: "shared" | "unshared" | "auto", recursive: boolean): Promise<number> {
     const { log, view } = this.#local;
     const { writeback, refresher } = this.#parts;
-    const creates = [...log.entries()].filter((entry) => entry.record.update.kind === "create");
-    await this.#session.require(() => writeback.created(recursive ? creates.map((entry) => entry.id) : [id]));
-    const { changed } = await this.#session.ask("share", { node: view.resolve(id), status, recursive }, "attributes");
+    const session = this.#sessions.of(id);
+    const creates = [...log.ofVolume(session.volume)].filter((entry) => entry.record.update.kind === "create");
+    await session.require(() => writeback.created(recursive ? creates.map((entry) => entry.id) : [id]));
+    const { changed } = await session.ask("share", { node: view.resolve(id), status, recursive }, "attributes");
     const cached = new Set([view.resolve(id)]);
     if (recursive) for (const node of cached) for (const [, child] of view.entries(node)) cached.add(child);
-    await this.#session.require(() =>
+    await session.require(() =>
       refresher.validate(
         [...cached].filter((node) => !view.isLocal(node)),
         "attributes",
@@ -171,9 +196,9 @@ export class CacheManager implements Client {
   }
 
   configure(settings: Settings): void {
-    this.#totals.add(this.#settings.priorities, this.#link?.connection);
+    this.#totals.read(this.#settings.priorities, this.#sessions);
     this.#settings = settings;
-    this.#session.link?.configure();
+    for (const { link } of this.#sessions.awake()) link?.configure();
     this.#parts.writeback.wake();
     this.#parts.space.fits(0);
   }
@@ -185,10 +210,12 @@ export class CacheManager implements Client {
 
   /** Ends a start that has failed, and writes nothing more to the cache. */
   abandon(): Promise<void> {
-    this.#closing ??= this.#session.close(true).finally(() => {
-      this.#parts.writeback.close();
-      this.#local.close();
-    });
+    this.#closing ??= this.#sessions
+      .close(() => true)
+      .finally(() => {
+        this.#parts.writeback.close();
+        this.#local.close();
+      });
     return this.#closing;
   }
 
@@ -200,7 +227,7 @@ export class CacheManager implements Client {
       for (const file of this.#parts.files.all()) file.publish();
       await store.checkpoint();
     } finally {
-      await this.#session.close(log.size > 0);
+      await this.#sessions.close((volume) => log.volumes().includes(volume));
       this.#parts.writeback.close();
       try {
         await store.checkpoint();
@@ -211,52 +238,78 @@ export class CacheManager implements Client {
     }
   }
 
-  #check({ run, dataId, device, highestId }: Welcome): void {
-    const { ids, log } = this.#local;
-    const rescue = `"mfs rescue" copies out unsent files; then mount with a new invitation and --cache-dir`;
+  /** A user who may not list the root can still mount it. */
+  async #fetchRoot(): Promise<void> {
+    const { refresher } = this.#parts;
+    await refresher.listIfSmall(ROOT_ID).catch((error: unknown) => {
+      if (codeOf(error) !== "EACCES") throw error;
+      return refresher.validate([ROOT_ID], "attributes");
+    });
+  }
+
+  #welcomed({ dataId, device }: Welcome): void {
     if (dataId.toString("hex") !== this.enrolment.dataId || device !== this.enrolment.device)
       throw new RefusedError(
-        `the server at ${this.dialer.server} holds other data than this cache came from; ${rescue}`,
+        `the server at ${this.dialer.server} holds other data than this cache came from; ${RESCUE}`,
       );
+  }
+
+  async #heard(standing: Standing): Promise<void> {
+    if (this.#closing || !this.#standing.learn(standing)) return;
+    this.#parts.writeback.retry();
+    this.#parts.pins.review();
+    await this.#parts.observers.invalidate("everything");
+  }
+
+  #check(volume: number, { run, highestId }: Attached): void {
+    const { ids, log } = this.#local;
     // Sending would reuse identifiers, and the server would take new updates for old ones.
-    if (highestId >= (this.#hasConnected ? ids.peek() : ids.first)) {
+    if (highestId >= (this.#met.has(volume) ? ids.peek() : this.#firstOwnId)) {
       if (log.size > 0 || this.#parts.files.all().length > 0)
-        throw new RefusedError(`this cache is an old copy of one that has been used since; ${rescue}`);
+        throw new RefusedError(`this cache is an old copy of one that has been used since; ${RESCUE}`);
       ids.skipPast(highestId);
+      this.#firstOwnId = ids.peek();
     }
-    this.#hasConnected = true;
-    this.#local.metadata.enterRun(run);
+    this.#met.add(volume);
+    this.#local.metadata.enterRun(volume, run);
   }
 
   #began(link: Link): void {
-    const { writeback, sharing, refresher, conflicts, observers } = this.#parts;
-    this.#link = link;
+    const { writeback, sharing, refresher, conflicts, pins, observers } = this.#parts;
+    if (isReadOnly(link.volume)) return;
     writeback.begin(link);
     this.#inBackground("hand over locks", sharing.began(link));
     this.#inBackground("revalidate the cache", refresher.revalidateAll(link));
-    conflicts.changed();
-    this.#parts.pins.review();
-    void observers.invalidate("everything");
+    conflicts.changed(link.volume);
+    pins.review();
+    // Without a promise, observers have been told to keep something only while the server was silent.
+    if (link.volume === ROOT_VOLUME || this.#sessions.at(link.volume).wasSilent)
+      void observers.invalidate("everything");
   }
 
-  #ended(): void {
-    this.#totals.add(this.#settings.priorities, this.#link?.connection);
-    this.#link = undefined;
-    this.#parts.writeback.end();
-    if (!this.#closing) void this.#parts.observers.invalidate("everything");
+  #ended(link: Link): void {
+    this.#parts.writeback.end(link);
+    if (!this.#closing) this.#distrust(link);
   }
 
-  #heard({ totalBytes, freeBytes }: Capacity): void {
-    const isFirst = this.#capacity.totalBytes === 0;
-    const hasMoved = Math.abs(freeBytes - (this.#server.get("capacity")?.freeBytes ?? 0)) > totalBytes / 100;
-    this.#capacity = { totalBytes, freeBytes };
-    if (isFirst || hasMoved) this.#server.set("capacity", this.#capacity);
+  #distrust({ volume }: Link): void {
+    if (!isReadOnly(volume)) void this.#parts.observers.invalidate("everything");
+  }
+
+  #isNeeded(volume: number): boolean {
+    const { files, pins } = this.#parts;
+    if (isReadOnly(volume)) return false;
+    return (
+      this.#local.log.volumes().includes(volume) ||
+      !pins.isEmpty ||
+      files.all().some(({ node }) => node.volume === volume)
+    );
   }
 
   #durableFloor(): Id {
     const { log, ids, store } = this.#local;
     const [oldest] = log.entries();
-    const floor = oldest?.id ?? ids.peek();
+    const floor = Math.min(oldest?.id ?? ids.peek(), ids.floor());
     if (floor > this.#floor)
       store.whenDurable(() => {
         this.#floor = Math.max(this.#floor, floor);

@@ -34,7 +34,6 @@ export interface FileSystemParts extends HandleParts {
   readonly observers: Observers;
   readonly guessing: Guessing;
   readonly pins: Pins;
-  capacity(): Capacity;
 }
 
 /** The cache manager's front: each call goes to the part whose job it is. */
@@ -52,7 +51,7 @@ export class CachedFileSystem implements FileSystem {
     const validMs = resolver.nameValidMs(...place);
     if (node) return stats.of(node, validMs);
     // A file that is hidden until its contents arrive will appear without any change to its directory.
-    return { id: 0, validMs: view.entry(...place) ? 0 : stats.cacheableMs(validMs) };
+    return { id: 0, validMs: view.entry(...place) ? 0 : stats.cacheableMs(place[0], validMs) };
   }
 
   async getattr(id: Id, caller?: Interruptible): Promise<Stat> {
@@ -193,8 +192,8 @@ export class CachedFileSystem implements FileSystem {
     return this.parts.completion.durable();
   }
 
-  capacity(): Capacity {
-    return this.parts.capacity();
+  capacity(id: Id = ROOT_ID): Capacity {
+    return this.parts.quotas.capacity(this.parts.view.volumeOf(id));
   }
 
   /** A colleague's save by rename may replace the file while it is being opened. The open then follows the name. */

@@ -2,6 +2,7 @@ import type { Conflict } from "../protocol/attributes.js";
 import type { Id } from "../protocol/ids.js";
 import type { Invitation } from "../protocol/invitation.js";
 import type { Level } from "../protocol/priorities.js";
+import type { Administration } from "./admin/administration.js";
 import type { FileSystem } from "./file-system.js";
 import type { Monitor } from "./monitor.js";
 import type { Activity } from "./session/meter.js";
@@ -122,6 +123,7 @@ export interface SyncResult {
 export interface Client {
   readonly fs: FileSystem;
   readonly groups: Groups;
+  readonly admin: Administration;
   readonly monitor: Monitor;
   status(): ClientStatus;
   /**
@@ -129,6 +131,8 @@ export interface Client {
    * through an outage, until `signal` makes it reject with `EINTR`.
    */
   sync(signal?: AbortSignal): Promise<SyncResult>;
+  /** Gives up the updates that the server has refused, and all that depend on them. Returns how many. */
+  discard(): Promise<number>;
   /** Asks the server where it can, and otherwise gives what was last heard. */
   conflicts(): Promise<ConflictReport[]>;
   /** `both` clears the mark. For a conflict copy, `copy` renames it over the original, and `original` deletes it. */

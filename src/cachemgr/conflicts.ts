@@ -1,17 +1,21 @@
 import type { Platform } from "../platform/platform.js";
 import { type Attributes, isDirectory } from "../protocol/attributes.js";
-import { FsError } from "../protocol/errors.js";
-import { type Id, NONE } from "../protocol/ids.js";
+import { codeOf, FsError } from "../protocol/errors.js";
+import { type Id, isReadOnly, NONE, ROOT_VOLUME } from "../protocol/ids.js";
 import { PATIENCE_MS } from "../protocol/limits.js";
-import { type Name, nameToText } from "../protocol/names.js";
+import { nameToText } from "../protocol/names.js";
 import type { ConflictReport } from "./client.js";
 import type { Place } from "./log/entry.js";
 import type { Recorder } from "./log/recorder.js";
+import type { Metadata } from "./names/metadata.js";
 import type { Namespace } from "./names/namespace.js";
 import type { Resolver } from "./names/resolver.js";
+import type { Rights } from "./names/rights.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
-import type { Session } from "./session/session.js";
+import type { Link, Reply } from "./session/link.js";
+import type { Sessions } from "./session/sessions.js";
+import { pathIn } from "./status.js";
 import type { Store } from "./store/store.js";
 import { Table } from "./store/table.js";
 import { ignore, SharedRequests } from "./waiting.js";
@@ -23,10 +27,12 @@ const REFRESH_DELAY_MS = 100;
 export interface ConflictParts {
   readonly platform: Platform;
   readonly store: Store;
-  readonly session: Session;
+  readonly sessions: Sessions;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly resolver: Resolver;
   readonly namespace: Namespace;
+  readonly rights: Rights;
   readonly recorder: Recorder;
   readonly completion: Completion;
   readonly observers: Observers;
@@ -35,44 +41,55 @@ export interface ConflictParts {
 /** The conflicts that the server has marked, as last heard, and the ways to settle them. */
 export class Conflicts {
   readonly #table: Table<ConflictReport[]>;
-  readonly #refreshes = new SharedRequests<"all">();
-  #known: ConflictReport[];
-  #isDue = false;
+  readonly #refreshes = new SharedRequests<number>();
+  /** By volume. */
+  readonly #known: Map<number, ConflictReport[]>;
+  readonly #due = new Set<number>();
 
   constructor(private readonly parts: ConflictParts) {
     this.#table = new Table(parts.store, "conflicts");
-    this.#known = this.#table.get("known") ?? [];
+    this.#known = new Map(
+      [...this.#table.rows()].map(([key, known]) => [Number(key.split(".")[1] ?? ROOT_VOLUME), known]),
+    );
   }
 
   /** Without those that the log has settled. */
   known(): ConflictReport[] {
     const { view } = this.parts;
-    return this.#known.filter(({ id }) => {
+    return [...this.#known.values()].flat().filter(({ id }) => {
       const node = view.node(id);
       return !node || !view.hasUpdates(id) || (node.links > 0 && node.conflict !== undefined);
     });
   }
 
   async current(): Promise<ConflictReport[]> {
-    await this.parts.session.attempt(PATIENCE_MS, () => this.#refresh());
+    const { sessions } = this.parts;
+    const volumes = new Set([...sessions.awake().map(({ volume }) => volume), ...this.#known.keys()]);
+    const refresh = (volume: number): Promise<unknown> =>
+      sessions.at(volume).attempt(PATIENCE_MS, () => this.#refresh(volume));
+    await Promise.all([...volumes].filter((volume) => !isReadOnly(volume)).map(refresh));
     return this.known();
   }
 
-  changed(): void {
-    if (this.#isDue) return;
-    this.#isDue = true;
+  changed(volume: number): void {
+    if (this.#due.has(volume)) return;
+    this.#due.add(volume);
     this.parts.platform.clock.after(REFRESH_DELAY_MS, () => {
-      this.#isDue = false;
-      this.#refresh().catch(ignore);
+      this.#due.delete(volume);
+      this.#refresh(volume).catch(ignore);
     });
   }
 
   async settle(id: Id, keep: "copy" | "original" | "both"): Promise<void> {
     const { resolver, view, recorder, completion, observers } = this.parts;
+    // The cache may never have met the node, and so not know its volume.
+    for (const [volume, known] of this.#known)
+      if (known.some((report) => report.id === id)) this.parts.metadata.expect(id, volume);
     await resolver.node(id);
     const node = view.node(id);
     if (!node?.conflict || node.links === 0) throw new FsError("ENOENT", "that conflict has been settled already");
     const { wanted } = node.conflict;
+    if (keep === "both") await this.parts.rights.demandChange(node, false, undefined);
     if (keep === "both") await completion.logged(recorder.setattr(id, { settled: true }));
     else if (wanted === undefined) throw new FsError("EINVAL", 'that conflict left no copy; settle it with "both"');
     else await this.#choose(node, [node.parent, wanted], keep);
@@ -91,25 +108,35 @@ export class Conflicts {
     else await namespace.remove(place, false, undefined);
   }
 
-  #refresh(): Promise<void> {
-    const list = (): Promise<void> =>
-      this.parts.session.withLink(async (link) => {
-        const known: ConflictReport[] = [];
-        for (let more = true; more && known.length < MAX_LISTED; ) {
-          const page = await link.call("conflicts", { after: known.at(-1)?.id ?? NONE }, "revalidate").reply;
-          known.push(...page.conflicts.flatMap(({ node, path }) => reportOf(node, path)));
-          more = page.more && page.conflicts.length > 0;
-        }
-        if (known.length + this.#known.length > 0) this.#table.set("known", known);
-        this.#known = known;
-      });
-    return this.#refreshes.run("all", () => false, list);
+  #refresh(volume: number): Promise<void> {
+    const list = async (link: Link): Promise<ConflictReport[]> => {
+      const known: ConflictReport[] = [];
+      for (let after: Id | undefined = NONE; after !== undefined && known.length < MAX_LISTED; ) {
+        const page: Reply<"conflicts"> = await link.call("conflicts", { after }, "revalidate").reply;
+        known.push(
+          ...page.conflicts.flatMap(({ node, path }) => reportOf(node, pathIn(this.parts.view, volume, path))),
+        );
+        after = page.next;
+      }
+      return known;
+    };
+    const refresh = async (): Promise<void> => {
+      const known = await this.parts.sessions
+        .at(volume)
+        .withLink(list)
+        .catch((error: unknown) => (codeOf(error) === "ESTALE" ? [] : Promise.reject(error)));
+      const key = volume === ROOT_VOLUME ? "known" : `known.${volume}`;
+      if (known.length > 0) {
+        this.#table.set(key, known);
+        this.#known.set(volume, known);
+      } else if (this.#known.delete(volume)) this.#table.delete(key);
+    };
+    return this.#refreshes.run(volume, () => false, refresh);
   }
 }
 
-function reportOf({ id, conflict }: Attributes, rawPath: Name): ConflictReport[] {
+function reportOf({ id, conflict }: Attributes, path: string): ConflictReport[] {
   if (!conflict) return [];
-  const path = nameToText(rawPath).replace(/^\//, "");
   const { kind, deviceName, timeNs, wanted } = conflict;
   const report = { id, path, kind, deviceName, time: new Date(Number(timeNs / 1_000_000n)).toISOString() };
   return [wanted ? { ...report, original: path.slice(0, path.lastIndexOf("/") + 1) + nameToText(wanted) } : report];

@@ -173,6 +173,6 @@ export interface FileSystem {
 
   /** Makes every change so far safe from power loss: `fsync` of a directory. */
   fsync(): Promise<void>;
-  /** The server's space as last heard. Never waits. */
-  capacity(): Capacity;
+  /** The quota of the volume that a node is in, or else the server's space, as last heard. Never waits. */
+  capacity(id?: Id): Capacity;
 }

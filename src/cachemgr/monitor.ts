@@ -9,7 +9,7 @@ import type { LocalCache } from "./local-cache.js";
 import { type Entry, type LoggedUpdate, nodeOf } from "./log/entry.js";
 import type { Need } from "./session/meter.js";
 import type { OutageFigures } from "./session/outages.js";
-import type { Session } from "./session/session.js";
+import type { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
 import { type LevelBytes, linkStatus, pathText, type TrafficTotals, trafficOf } from "./status.js";
 
@@ -72,7 +72,7 @@ export interface Work {
 
 export interface MonitorParts extends Pick<Assembly, "writeback" | "downloads" | "opener" | "resolver"> {
   readonly clock: Clock;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly local: Pick<LocalCache, "log" | "view">;
   readonly totals: TrafficTotals;
   settings(): Settings;
@@ -87,11 +87,11 @@ export class Monitor {
 
   /** Costs the same however long the log is. */
   traffic(): TrafficSample {
-    const { session, totals, settings } = this.parts;
-    const { storedBytes } = session.meter;
+    const { sessions, totals, settings } = this.parts;
+    const { storedBytes } = sessions.meter;
     return {
-      link: linkStatus(session),
-      levels: totals.read(settings().priorities, session),
+      link: linkStatus(sessions.worst),
+      levels: totals.read(settings().priorities, sessions),
       storedBytes,
       unsentUpdates: this.parts.local.log.size,
     };
@@ -106,22 +106,22 @@ export class Monitor {
 
   /** Asks the server for a sign of life. An idle client would otherwise notice an outage only at its next renewal. */
   probe(): void {
-    this.parts.session.link?.connection.probe();
+    for (const { link } of this.parts.sessions.awake()) link?.connection.probe();
   }
 
   measurements(): ClientMeasurements {
-    const { clock, session, opener, resolver } = this.parts;
-    session.noteSilence();
+    const { clock, sessions, opener, resolver } = this.parts;
+    sessions.noteSilence();
     return {
       uptimeMs: Math.round(clock.nowMs() - this.#startedMs),
-      ...callMeasurements(session.meter.rpc, "client"),
+      ...callMeasurements(sessions.meter.rpc, "client"),
       caches: { data: hitRatio(opener.counts), status: hitRatio(resolver.counts) },
-      ...session.meter.outages.read(clock.nowMs()),
+      ...sessions.meter.outages.read(clock.nowMs()),
     };
   }
 
   work(): Work {
-    const { clock, session, downloads, local, settings } = this.parts;
+    const { clock, sessions, downloads, local, settings } = this.parts;
     const nowMs = clock.nowMs();
     const pathOf = (id: Id): string => pathText(local.view, id);
     const incoming = downloads
@@ -134,16 +134,16 @@ export class Monitor {
         level: settings().priorities.calls[isGuess ? "prefetch" : "fetch-data"],
         isAhead: isGuess,
       }));
-    const programs = [...session.meter.waits].slice(0, MAX_LISTED).map(
+    const programs = [...sessions.meter.waits].slice(0, MAX_LISTED).map(
       ({ caller, need, sinceMs }): ProgramWait => ({
         thread: caller?.thread,
         what: need?.what ?? "server",
         path: need && pathOf(need.node),
-        isWithColleague: need?.what === "contents" && session.promises.unsent(need.node) !== undefined,
+        isWithColleague: need?.what === "contents" && sessions.promisesOf(need.node).unsent(need.node) !== undefined,
         forMs: Math.round(nowMs - sinceMs),
       }),
     );
-    const pulled = [...session.meter.openPulls]
+    const pulled = [...sessions.meter.openPulls]
       .flatMap(({ nodes, sinceMs }) => nodes.filter((id) => local.log.mentions(id)).map((id) => ({ id, sinceMs })))
       .slice(0, MAX_LISTED)
       .map(({ id, sinceMs }) => ({ path: pathOf(id), forMs: Math.round(nowMs - sinceMs) }));

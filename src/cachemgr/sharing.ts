@@ -2,7 +2,7 @@ import type { Handlers } from "../atp/index.js";
 import type { Clock } from "../platform/clock.js";
 import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
-import type { Id } from "../protocol/ids.js";
+import { type Id, isReadOnly } from "../protocol/ids.js";
 import type { ClientService } from "../protocol/services.js";
 import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
@@ -11,8 +11,9 @@ import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
+import type { Quotas } from "./quotas.js";
 import type { Link } from "./session/link.js";
-import type { Session } from "./session/session.js";
+import type { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
 import type { Writeback } from "./writeback/writeback.js";
 
@@ -22,7 +23,7 @@ const MAX_AHEAD_BYTES = 16 * 1024 * 1024;
 
 export interface SharingParts {
   readonly clock: Clock;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly log: Log;
   readonly view: View;
   readonly files: OpenFiles;
@@ -30,13 +31,14 @@ export interface SharingParts {
   readonly writeback: Writeback;
   readonly observers: Observers;
   readonly pins: Pins;
+  readonly quotas: Quotas;
   settings(): Settings;
 }
 
 /** The writer's and the reader's part in keeping colleagues up to date: what to announce, and how to answer the server. */
 export class Sharing {
   /** Creates that an earlier session may have delivered, so that others may know the node. */
-  #exposed = new Set<Id>();
+  readonly #exposed = new Set<Id>();
   #lastPullMs = Number.NEGATIVE_INFINITY;
   #aheadBytes = 0;
 
@@ -44,19 +46,21 @@ export class Sharing {
 
   /** Tells a new session of all that programs did without it. */
   async began(link: Link): Promise<void> {
-    const { log, locks } = this.parts;
-    this.#exposed = new Set([...log.entries()].filter((entry) => entry.maybeSent).map((entry) => entry.id));
+    const { log, locks, view } = this.parts;
+    for (const id of this.#exposed) if (!log.get(id)) this.#exposed.delete(id);
+    for (const entry of log.ofVolume(link.volume)) if (entry.maybeSent) this.#exposed.add(entry.id);
     // Others wait for the catching up, and must find this client's locks in place after it.
-    const reclaimed = locks.reclaim();
-    link.invalidator.catchUp(log.touched());
+    const reclaimed = locks.reclaim(link);
+    link.invalidator.catchUp(log.touched().filter((id) => view.volumeOf(id) === link.volume));
     await reclaimed;
   }
 
   /** Whether the server will ask this client before it shows a node to another. */
   isPrivate(id: Id): boolean {
-    const { session, view } = this.parts;
-    if (session.promises.isSole(id)) return true;
-    return view.isLocal(id) && !this.#exposed.has(id) && !session.promises.isShared(id);
+    const { sessions, view } = this.parts;
+    const { volume, promises } = sessions.of(id);
+    if (promises.isSole(id) || isReadOnly(volume)) return true;
+    return view.isLocal(id) && !this.#exposed.has(id) && !promises.isShared(id);
   }
 
   markOf(id: Id): Mark | undefined {
@@ -92,6 +96,12 @@ export class Sharing {
         return {};
       },
 
+      usage: (usage) => {
+        this.parts.quotas.heard(link.volume, usage);
+        writeback.retry();
+        return {};
+      },
+
       recall: ({ serial, nodes }) => {
         link.promises.recall(serial, nodes);
         const invalidations = link.invalidator.flush();
@@ -105,7 +115,7 @@ export class Sharing {
           nodes.flatMap((id) => this.parts.log.touching(id)).filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
           writeback.hurry(wanted());
-          if (contents) this.#runAhead();
+          if (contents) this.#runAhead(link);
           await link.meter.whilePulled(nodes, this.parts.clock.nowMs(), writeback.drained(wanted));
         }
         const invalidations = link.invalidator.flush();
@@ -115,8 +125,8 @@ export class Sharing {
   }
 
   /** A colleague who pulls one file after another will want the other small ones that they have looked at. */
-  #runAhead(): void {
-    const { clock, log, session, writeback } = this.parts;
+  #runAhead(link: Link): void {
+    const { clock, log, writeback } = this.parts;
     const isInRun = clock.nowMs() - this.#lastPullMs < PULL_RUN_MS;
     this.#lastPullMs = clock.nowMs();
     this.#aheadBytes = isInRun ? Math.min(MAX_AHEAD_BYTES, Math.max(SMALL_STORE_BYTES, 4 * this.#aheadBytes)) : 0;
@@ -125,7 +135,7 @@ export class Sharing {
     for (const entry of log.entries()) {
       if (bytesLeft <= 0) break;
       const size = entry.contents?.size ?? Number.POSITIVE_INFINITY;
-      if (entry.urgent || size > SMALL_STORE_BYTES || !session.promises.isShared(nodeOf(entry.record.update))) continue;
+      if (entry.urgent || size > SMALL_STORE_BYTES || !link.promises.isShared(nodeOf(entry.record.update))) continue;
       ahead.push(entry);
       bytesLeft -= size;
     }

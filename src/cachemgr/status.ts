@@ -1,18 +1,24 @@
 import type { Connection, LinkStats } from "../atp/index.js";
-import type { Id } from "../protocol/ids.js";
-import { nameToText } from "../protocol/names.js";
+import { type Id, NONE } from "../protocol/ids.js";
+import { type Name, nameToText } from "../protocol/names.js";
 import { LEVELS, type Level, type PriorityTable, type Traffic } from "../protocol/priorities.js";
 import type { ClientStatus, QueueStatus, RefusedUpdate } from "./client.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { View } from "./names/view.js";
 import type { Session } from "./session/session.js";
+import type { Sessions } from "./session/sessions.js";
 
 /** A report names at most this many files of each kind. */
 export const MAX_REPORTED = 1000;
 
 export function pathText(view: View, id: Id): string {
   return view.pathOf(id).map(nameToText).join("/");
+}
+
+/** From the root of the mount, of a path within a volume. */
+export function pathIn(view: View, volume: number, path: Name): string {
+  return [pathText(view, view.rootOf(volume) ?? NONE), nameToText(path)].filter(Boolean).join("/");
 }
 
 export function refusedUpdates(log: Log, view: View): RefusedUpdate[] {
@@ -45,8 +51,7 @@ export class TrafficTotals {
   readonly #counted = new WeakMap<Connection, LinkStats>();
 
   /** Takes in what a connection has carried since the last call. Due before its table changes, and when it ends. */
-  add(table: PriorityTable, connection: Connection | undefined): void {
-    if (!connection) return;
+  add(table: PriorityTable, connection: Connection): void {
     const [before, now] = [this.#counted.get(connection), connection.stats()];
     this.#counted.set(connection, now);
     for (const [level, totals] of this.#levels) {
@@ -56,13 +61,13 @@ export class TrafficTotals {
     }
   }
 
-  read(table: PriorityTable, session: Session): LevelBytes {
-    this.add(table, session.link?.connection);
+  read(table: PriorityTable, sessions: Sessions): LevelBytes {
+    for (const connection of sessions.switchboard.connections()) this.add(table, connection);
     return Object.fromEntries([...this.#levels].map(([level, totals]) => [level, { ...totals }])) as LevelBytes;
   }
 
-  queues(table: PriorityTable, log: Log, session: Session): QueueStatus[] {
-    const levels = this.read(table, session);
+  queues(table: PriorityTable, log: Log, sessions: Sessions): QueueStatus[] {
+    const levels = this.read(table, sessions);
     const queues = table.order.map((level) => ({ level, updates: 0, unsentBytes: 0, ...levels[level] }));
     const [names, shared, unshared] = (["store-names", "store-shared", "store-unshared"] as const).map(
       (traffic) => queues[table.order.indexOf(table.calls[traffic])],

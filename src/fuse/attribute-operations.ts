@@ -76,7 +76,7 @@ export function attributeOperations({ fs, nodes, cache, features }: Context): Ha
 
   /** There is no limit on files other than space, so each free block counts as one. */
   function statfs(request: Request): void {
-    const { totalBytes, freeBytes } = fs.capacity();
+    const { totalBytes, freeBytes } = fs.capacity(nodes.get(request.nodeId).id);
     const total = Math.floor(totalBytes / BLOCK_BYTES);
     const free = Math.floor(freeBytes / BLOCK_BYTES);
     const reply = new Reply().u64(total).u64(free).u64(free).u64(total).u64(free);

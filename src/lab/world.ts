@@ -101,8 +101,13 @@ export class World {
     this.#server = undefined;
   }
 
-  async laptop(name: string, link?: LinkSpec | string, settings: Partial<Settings> = {}): Promise<Laptop> {
-    const invitation = await this.server.invite(name);
+  async laptop(
+    name: string,
+    link?: LinkSpec | string,
+    settings: Partial<Settings> = {},
+    { user = name, admin = false }: { user?: string; admin?: boolean } = {},
+  ): Promise<Laptop> {
+    const invitation = await this.server.invite(user, { admin });
     const host = this.simulation.host(`10.1.${this.laptops.length >> 8}.${this.laptops.length & 255}`, link);
     host.disk.capacityBytes = this.options.laptopDiskBytes ?? host.disk.capacityBytes;
     const laptop = new Laptop(name, host, invitation, { ...DEFAULT_SETTINGS, ...settings });

@@ -262,6 +262,11 @@ export class Files {
     );
   }
 
+  /** Access lists, users, teams, volumes, snapshots and backups. */
+  get admin(): Client["admin"] {
+    return this.client.admin;
+  }
+
   status(): ClientStatus {
     return this.client.status();
   }

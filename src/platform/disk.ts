@@ -3,8 +3,8 @@
  * they do. Calls that wait for the device are asynchronous. Failures carry a Node-style `code`, such as `ENOSPC`.
  */
 export interface Disk {
-  /** "create" makes the file if it is missing (mode 0600), and never truncates. Both modes read and write. */
-  open(path: string, mode: "existing" | "create"): DiskFile;
+  /** "create" makes the file if it is missing (mode 0600), and never truncates. Only "read" does not allow writing. */
+  open(path: string, mode: "read" | "existing" | "create"): DiskFile;
   /** Undefined if there is no such file. */
   sizeOf(path: string): number | undefined;
   rename(from: string, to: string): void;

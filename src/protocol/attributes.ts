@@ -1,5 +1,6 @@
 import { z } from "zod";
-import { follows, type Id, idSchema } from "./ids.js";
+import { accessListSchema } from "./access.js";
+import { deviceOf, follows, type Id, idSchema, snapshotsOf } from "./ids.js";
 import {
   MAX_FILE_BYTES,
   MAX_NAME_BYTES,
@@ -7,7 +8,7 @@ import {
   MAX_XATTR_NAME_BYTES,
   MAX_XATTR_VALUE_BYTES,
 } from "./limits.js";
-import { bytesSchema, type Name, nameSchema } from "./names.js";
+import { bytesSchema, type Name, nameSchema, SNAPSHOTS_NAME } from "./names.js";
 
 export const S_IFMT = 0o170000;
 export const S_IFSOCK = 0o140000;
@@ -53,13 +54,17 @@ export const conflictSchema = z.object({
 });
 export type Conflict = z.infer<typeof conflictSchema>;
 
+/** A volume, as a mount point leads to it. */
+export const mountSchema = z.object({ volume: countSchema, root: idSchema });
+export type Mount = z.infer<typeof mountSchema>;
+
 /** What the server has committed of one node: a file, a directory, a symbolic link or a special file. */
 export const attributesSchema = z.object({
   id: idSchema,
   volume: countSchema,
   /** The volume's change number when anything here last changed, a directory's entries included. */
   change: countSchema,
-  /** The directory and name of one of its links. The root has parent 0 and an empty name. */
+  /** The directory and name of one of its links. A volume's root has parent 0 and an empty name. */
   parent: idSchema,
   name: z.string().max(MAX_NAME_BYTES),
   mode: modeSchema,
@@ -81,8 +86,29 @@ export const attributesSchema = z.object({
   conflict: conflictSchema.optional(),
   /** The file group that it belongs to. */
   group: idSchema.optional(),
+  /** A directory's access list, unless it is `OPEN_ACCESS`. */
+  access: accessListSchema.optional(),
+  /** The directory whose access list governs a file that has been given further links. Otherwise its parent's does. */
+  governor: idSchema.optional(),
+  /** The device that last set the mode, unless that made the node. */
+  modeBy: countSchema.optional(),
+  /** Its maker had the right to insert it, and none to write. */
+  dropped: z.boolean().optional(),
+  /** It has extended attributes that this user may not read. */
+  withheld: z.boolean().optional(),
+  /** Set on a mount point: an empty directory, in whose place clients show that volume's root. */
+  mount: mountSchema.optional(),
 });
 export type Attributes = z.infer<typeof attributesSchema>;
+
+/** The directory whose access list says who may use a node. */
+export function governorOf({ id, mode, parent, governor }: Attributes): Id {
+  return isDirectory(mode) ? id : (governor ?? parent);
+}
+
+export function isSnapshotDirectory({ id, parent, name }: Attributes): boolean {
+  return name === SNAPSHOTS_NAME && id === snapshotsOf(parent) && deviceOf(id) === 0;
+}
 
 export type Xattrs = [Name, Buffer][];
 

@@ -1,8 +1,10 @@
 import { z } from "zod";
 import { bufferSchema, countSchema } from "./attributes.js";
 
-/** The last run of the server that a cache has talked to, and the highest change number that it has heard of. */
-const seenSchema = z.object({ run: z.string().regex(/^[\w-]{1,32}$/), change: countSchema });
+export const runSchema = z.string().regex(/^[\w-]{1,32}$/);
+
+/** The last run of a volume that a cache has talked to, and the highest change number that it has heard of. */
+export const seenSchema = z.object({ run: runSchema, change: countSchema });
 export type Seen = z.infer<typeof seenSchema>;
 
 /** What a client puts, as MessagePack, in the first message of ATP's handshake. */
@@ -12,7 +14,6 @@ export const helloSchema = z.object({
   token: bufferSchema,
   /** For conflict names and status. The server makes it safe and unique. */
   deviceName: z.string().max(64),
-  seen: seenSchema.optional(),
 });
 export type Hello = z.infer<typeof helloSchema>;
 
@@ -22,17 +23,16 @@ export const welcomeSchema = z.object({
   device: countSchema,
   deviceName: z.string(),
   user: z.string(),
-  run: seenSchema.shape.run,
+  /** Its address as other servers give it. Empty for a single server. */
+  server: z.string(),
   /** Changes when the server's data is replaced by another's, though its key stays. */
   dataId: bufferSchema,
-  /** The highest identifier of this device that the server has met. A cache put back from a backup skips past it. */
-  highestId: countSchema,
 });
 export type Welcome = z.infer<typeof welcomeSchema>;
 
 /** What the server answers when it refuses. */
 export const refusalSchema = z.object({
-  reason: z.enum(["protocol", "unknown-token", "used-token", "expired-token", "revoked", "restored", "busy"]),
+  reason: z.enum(["protocol", "unknown-token", "used-token", "expired-token", "revoked", "busy"]),
   /** The server's own protocol version. */
   protocol: countSchema,
 });

@@ -38,3 +38,9 @@ export function parseInvitation(text: string): Invitation {
   if (port === 0) return refuse("its port is 0");
   return { host: url.hostname.replace(/^\[|\]$/g, ""), port, serverKey, token };
 }
+
+/** The reverse of `formatHostPort`. */
+export function splitHostPort(address: string): { host: string; port: number } {
+  const at = address.lastIndexOf(":");
+  return { host: address.slice(0, at).replace(/^\[|\]$/g, ""), port: Number(address.slice(at + 1)) };
+}

@@ -10,6 +10,16 @@ export const MAX_XATTR_NAME_BYTES = 255;
 export const MAX_XATTR_BYTES = 96 * 1024;
 export const MAX_XATTR_VALUE_BYTES = 64 * 1024;
 
+/** Directories below a volume's root. */
+export const MAX_DEPTH = 1000;
+
+export const MAX_ACCESS_ENTRIES = 64;
+export const MAX_TEAM_MEMBERS = 20_000;
+export const MAX_KEPT_DAILY = 365;
+/** How long an invitation waits for its first use: by default, and at most. */
+export const INVITATION_MS = 30 * 24 * 3600_000;
+export const MAX_INVITATION_MS = 365 * 24 * 3600_000;
+
 export const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
 export const MAX_BATCH_UPDATES = 1000;
 /** Identifiers in one `validate`, `invalidate`, `pull` or `callback`. */

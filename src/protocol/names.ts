@@ -5,6 +5,8 @@ import { MAX_NAME_BYTES } from "./limits.js";
 /** Names are bytes, held as a string with one code unit for each byte (Node's "latin1"). */
 export type Name = string;
 
+export const SNAPSHOTS_NAME: Name = ".snapshots";
+
 const NOT_NAME_BYTE = /[/\0\u0100-\uffff]/;
 const NOT_BYTE = /[\0\u0100-\uffff]/;
 

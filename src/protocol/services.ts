@@ -1,5 +1,5 @@
 /**
- * Every RPC. A session is one ATP connection; a client's newer session ends its older one.
+ * The RPCs of a session, which joins one device to one volume. A device's newer session with a volume ends its older one.
  *
  * Priorities and loss reorder messages, so two counters, both from 0 in each session, restore the orders that matter:
  * - `serial` counts the server's callbacks and recalls to this client. A reply carries the count at the moment when its
@@ -9,6 +9,7 @@
  */
 import { z } from "zod";
 import type { Service } from "../atp/rpc-types.js";
+import { volumeService } from "./administration.js";
 import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
 import { grantSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
 import { idSchema } from "./ids.js";
@@ -60,8 +61,14 @@ const listingSchema = z.object({
 });
 export type Listing = z.infer<typeof listingSchema>;
 
-/** What a client may ask of the server. A node that does not exist gives `ESTALE`. */
+/** The sizes of a volume's files, added up, as of a change number. */
+const usageSchema = z.object({ asOf: countSchema, usedBytes: countSchema, quotaBytes: countSchema.optional() });
+export type Usage = z.infer<typeof usageSchema>;
+
+/** What a client may ask of the server. A node that does not exist gives `ESTALE`, and a missing right `EACCES`. */
 export const serverService = {
+  ...volumeService,
+
   /** The first call of a session, and again when the priority table changes. Other calls need not wait for it. */
   configure: {
     request: z.object({
@@ -82,7 +89,7 @@ export const serverService = {
       /** Versions that programs have open and the cache lacks in part. They outlive reclamation. */
       reading: z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL),
     }),
-    reply: z.object({ serial, totalBytes: countSchema, freeBytes: countSchema }),
+    reply: z.object({ serial, totalBytes: countSchema, freeBytes: countSchema, usage: usageSchema }),
   },
 
   /** Ends the session, with its promises and locks. Marks stay if `unsent`. */
@@ -99,8 +106,8 @@ export const serverService = {
     reply: z.object({
       serial,
       asOf: countSchema,
-      /** A letter for each node: `u` unchanged and sole, `s` unchanged and shared, `g` gone, `n` see `nodes`. */
-      states: z.string().regex(/^[usgn]*$/),
+      /** A letter for each node: `u` unchanged and sole, `s` unchanged and shared, `g` gone, `d` denied, `n` see `nodes`. */
+      states: z.string().regex(/^[usgdn]*$/),
       nodes: z.array(grantSchema),
     }),
   },
@@ -187,6 +194,7 @@ export const serverService = {
     reply: z.object({
       serial,
       asOf: countSchema,
+      usage: usageSchema,
       outcomes: z.array(outcomeSchema),
       nodes: z.array(grantSchema),
       gone: z.array(idSchema),
@@ -245,25 +253,28 @@ export const serverService = {
   /** `ENOENT` if there is none of that name. */
   removeGroup: { request: z.object({ name: groupNameSchema }), reply: nothing },
 
-  /** The members that a group still has, in order, and none if it is gone. With `paths`, their paths from the root too. */
+  /** The members that a group still has, in order, and none if it is gone. With `paths`, their paths in the volume too. */
   group: {
     request: z.object({ id: idSchema, paths: z.boolean().optional() }),
     reply: z.object({ members: ids, paths: z.array(z.string()).optional() }),
   },
 
-  /** The groups whose names follow `after`, a page at a time. */
+  /** The groups whose names follow `after`, a page at a time. `next` is the next `after`. */
   groups: {
     request: z.object({ after: z.string().max(MAX_NAME_BYTES) }),
     reply: z.object({
       groups: z.array(z.object({ id: idSchema, name: groupNameSchema, members: countSchema })),
-      more: z.boolean(),
+      next: z.string().optional(),
     }),
   },
 
-  /** Nodes that carry a conflict mark, a page at a time, with their paths from the root. */
+  /** Nodes that carry a conflict mark, a page at a time, with their paths in the volume. `next` is the next `after`. */
   conflicts: {
     request: z.object({ after: idSchema }),
-    reply: z.object({ conflicts: z.array(z.object({ node: attributesSchema, path: z.string() })), more: z.boolean() }),
+    reply: z.object({
+      conflicts: z.array(z.object({ node: attributesSchema, path: z.string() })),
+      next: idSchema.optional(),
+    }),
   },
 } as const satisfies Service;
 
@@ -290,6 +301,9 @@ export const clientService = {
     request: z.object({ nodes: ids, contents: z.boolean() }),
     reply: z.object({ invalidations, marks }),
   },
+
+  /** The volume has a new quota. */
+  usage: { request: usageSchema, reply: nothing },
 } as const satisfies Service;
 
 export type ServerService = typeof serverService;

@@ -18,7 +18,7 @@ import {
   xattrValueSchema,
 } from "./attributes.js";
 import { ERRNO_CODES } from "./errors.js";
-import { idSchema, NONE } from "./ids.js";
+import { deviceOf, idSchema, NONE } from "./ids.js";
 import { MAX_SPAN_BYTES } from "./limits.js";
 import { nameSchema } from "./names.js";
 
@@ -168,7 +168,10 @@ export function createdNode(update: CreateUpdate, volume: number): Attributes {
 }
 
 export function applySetattr(node: Attributes, update: SetattrUpdate): void {
-  if (update.permissions !== undefined) node.mode = (node.mode & S_IFMT) | update.permissions;
+  if (update.permissions !== undefined) {
+    node.mode = (node.mode & S_IFMT) | update.permissions;
+    if (node.modeBy !== undefined || deviceOf(update.id) !== deviceOf(node.id)) node.modeBy = deviceOf(update.id);
+  }
   node.uid = update.uid ?? node.uid;
   node.gid = update.gid ?? node.gid;
   node.atimeNs = update.atimeNs ?? node.atimeNs;

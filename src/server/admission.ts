@@ -1,16 +1,13 @@
 import { z } from "zod";
 import { type Admission, decode, encode } from "../atp/index.js";
 import { numberKey } from "../platform/database.js";
-import type { Platform } from "../platform/platform.js";
 import { messageOf } from "../protocol/errors.js";
 import { type Hello, helloSchema, type Refusal, type Welcome } from "../protocol/handshake.js";
-import { MAX_DEVICES, NONE } from "../protocol/ids.js";
+import { MAX_DEVICES } from "../protocol/ids.js";
 import { PROTOCOL_VERSION } from "../protocol/limits.js";
-import { type Devices, highestId } from "./devices.js";
 import { tokenKey } from "./invitations.js";
-import type { Ledger } from "./ledger/ledger.js";
-import { hasReached } from "./runs.js";
-import { DEVICES, type DeviceRecord, INVITATIONS, USERS } from "./tables.js";
+import { DEVICES, INVITATIONS, USERS } from "./registry/tables.js";
+import type { Site } from "./volumes/site.js";
 import { wallMs } from "./wall-time.js";
 
 const MAX_DEVICE_NAME = 32;
@@ -22,101 +19,82 @@ type Verdict = number | Refusal["reason"];
 
 /** Decides handshakes. The first key that presents an invitation becomes a device, and keeps it. */
 export class Admissions {
-  /** Enrolments go one at a time, since each takes the next device number and a free name. */
-  private enrolment: Promise<unknown> = Promise.resolve();
   private waiting = 0;
 
   constructor(
-    private readonly platform: Platform,
-    private readonly ledger: Ledger,
-    private readonly devices: Devices,
+    private readonly site: Site,
     private readonly dataId: Buffer,
-    private readonly run: string,
   ) {}
 
   async admit(key: Buffer, payload: Buffer): Promise<Admission> {
+    const { people, tenure, platform } = this.site;
     const hello = parseHello(payload);
     if (!hello) return refusal("protocol");
     try {
-      const { seen } = hello;
-      if (seen && !(await this.ledger.read((view) => hasReached(view, this.run, seen)))) return refusal("restored");
-      const device = await this.identify(key, hello);
+      const device = this.holderOf(key, hello) ?? (await this.enrol(key, hello));
       if (typeof device === "string") return refusal(device);
-      const { name, user, floor } = this.devices.get(device);
-      const highest = await this.ledger.read((view) => highestId(view, device));
+      const { name, user, revoked } = people.device(device);
+      if (revoked) return refusal("revoked");
       const welcome: Welcome = {
         protocol: PROTOCOL_VERSION,
         device,
         deviceName: name,
         user,
-        run: this.run,
+        server: tenure.self,
         dataId: this.dataId,
-        highestId: Math.max(highest, floor - 1),
       };
       return { accept: true, payload: encode(welcome) };
     } catch (error) {
-      this.platform.logger.error({ cause: messageOf(error) }, "could not admit a device");
+      platform.logger.error({ cause: messageOf(error) }, "could not admit a device");
       return refusal("busy");
     }
   }
 
-  private async identify(key: Buffer, hello: Hello): Promise<Verdict> {
-    const invitation = await this.ledger.read((view) => view.get(INVITATIONS, tokenKey(hello.token)));
-    if (!invitation) return "unknown-token";
-    if (invitation.device !== undefined) return this.holderOf(invitation.device, key);
+  /** Undefined unless the token has been used. */
+  private holderOf(key: Buffer, { token }: Hello): Verdict | undefined {
+    const device = this.site.registry.get(INVITATIONS, tokenKey(token))?.device;
+    if (device === undefined) return undefined;
+    return this.site.people.device(device).key.equals(key) ? device : "used-token";
+  }
+
+  private async enrol(key: Buffer, hello: Hello): Promise<Verdict> {
+    const { registry, people, platform } = this.site;
     if (this.waiting >= MAX_WAITING_ENROLMENTS) return "busy";
     this.waiting++;
-    const verdict = this.enrolment.then(() => this.enrol(key, hello)).finally(() => this.waiting--);
-    this.enrolment = verdict.catch(() => undefined);
-    return verdict;
-  }
-
-  private holderOf(device: number, key: Buffer): Verdict {
-    return this.devices.get(device).key.equals(key) ? device : "used-token";
-  }
-
-  private enrol(key: Buffer, hello: Hello): Promise<Verdict> {
-    return this.ledger.writeThen(
-      async (transaction): Promise<{ verdict: Verdict; added?: DeviceRecord }> => {
-        const invitation = await transaction.get(INVITATIONS, tokenKey(hello.token));
-        if (!invitation) return { verdict: "unknown-token" };
-        if (invitation.device !== undefined) return { verdict: this.holderOf(invitation.device, key) };
-        const nowMs = wallMs(this.platform.clock);
-        if (nowMs > invitation.expiresMs) return { verdict: "expired-token" };
+    const before = registry.all(DEVICES).size;
+    const verdict = await registry
+      .change((edit): Verdict => {
+        const invitation = registry.get(INVITATIONS, tokenKey(hello.token));
+        if (!invitation) return "unknown-token";
+        const holder = this.holderOf(key, hello);
+        if (holder !== undefined) return holder;
+        if (wallMs(platform.clock) > invitation.expiresMs) return "expired-token";
 
         const { user } = invitation;
-        const known = this.devices.withKey(key);
-        if (known !== undefined && this.devices.get(known).user !== user) return { verdict: "unknown-token" };
-        const device = known ?? this.devices.all().size + 1;
-        if (device >= MAX_DEVICES) return { verdict: "busy" };
-        transaction.put(INVITATIONS, tokenKey(hello.token), { ...invitation, device });
-        transaction.put(USERS, user, {
-          admin: invitation.admin || (await transaction.get(USERS, user))?.admin === true,
-        });
-        if (known !== undefined) return { verdict: device };
-
-        const name = this.freeName(hello.deviceName);
-        const added = { name, user, key: Buffer.from(key), floor: NONE, reading: [], renewedMs: nowMs, endedMs: 0 };
-        transaction.put(DEVICES, numberKey(device), added);
-        return { verdict: device, added };
-      },
-      {
-        committed: ({ verdict, added }) => {
-          if (added && typeof verdict === "number") {
-            this.devices.add(verdict, added);
-            this.platform.logger.info({ user: added.user, device: added.name }, "admitted a device");
-          }
-          return verdict;
-        },
-      },
-    );
+        const known = people.withKey(key);
+        if (known !== undefined && people.device(known).revoked) return "revoked";
+        if (known !== undefined && people.device(known).user !== user) return "unknown-token";
+        const device = known ?? registry.all(DEVICES).size + 1;
+        if (device >= MAX_DEVICES) return "busy";
+        edit.put(INVITATIONS, tokenKey(hello.token), { ...invitation, device });
+        if (invitation.admin) edit.put(USERS, user, { admin: true });
+        if (known === undefined)
+          edit.put(DEVICES, numberKey(device), { name: this.freeName(hello.deviceName), user, key: Buffer.from(key) });
+        return device;
+      })
+      .finally(() => this.waiting--);
+    if (typeof verdict === "number" && verdict > before) {
+      const { user, name } = people.device(verdict);
+      platform.logger.info({ user, device: name }, "admitted a device");
+    }
+    return verdict;
   }
 
   /** A name that is safe inside a file name, and that no other device has. */
   private freeName(wish: string): string {
     const safe = wish.replace(/[^A-Za-z0-9_]+/g, "-").slice(0, MAX_DEVICE_NAME);
     const stem = safe.replace(/^-|-$/g, "") || "device";
-    const taken = new Set([...this.devices.all().values()].map((record) => record.name));
+    const taken = new Set([...this.site.registry.all(DEVICES).values()].map((record) => record.name));
     let name = stem;
     for (let count = 2; taken.has(name); count++) name = `${stem}-${count}`;
     return name;

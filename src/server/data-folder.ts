@@ -2,31 +2,38 @@ import { generateKeyPair, type KeyPair, publicKeyOf } from "../atp/index.js";
 import { numberKey } from "../platform/database.js";
 import { type Disk, type DiskLock, readWholeFile, replaceFile } from "../platform/disk.js";
 import type { Platform } from "../platform/platform.js";
-import { MOUNTING_USER, S_IFDIR } from "../protocol/attributes.js";
 import { codeOf, messageOf, SetupError } from "../protocol/errors.js";
-import { NONE, ROOT_ID, ROOT_VOLUME } from "../protocol/ids.js";
+import { ROOT_ID, ROOT_VOLUME } from "../protocol/ids.js";
 import { SERVER_KEY_BYTES } from "../protocol/invitation.js";
-import { createdNode } from "../protocol/updates.js";
-import { Ledger } from "./ledger/ledger.js";
-import type { ChunkStore } from "./stores/chunk-store.js";
+import { Registry } from "./registry/registry.js";
+import { CATALOGUE, IDENTITY, type IdentityRecord } from "./registry/tables.js";
+import { checkPacks, openShared, readSettings, type Stores, type StoreUrls, writeSettings } from "./shared-stores.js";
 import { DatabaseMetaStore } from "./stores/database-meta-store.js";
-import { DiskChunkStore } from "./stores/disk-chunk-store.js";
+import { DiskChunkStores } from "./stores/disk-chunk-store.js";
+import { UnavailableError } from "./stores/errors.js";
 import type { MetaStore } from "./stores/meta-store.js";
-import { IDENTITY, type IdentityRecord, NODES, ONLY, VOLUMES } from "./tables.js";
-import { EMPTY_DIRECTORY } from "./updates/tree.js";
+import { openMetaStore } from "./stores/open.js";
+import { ONLY } from "./tables.js";
 
 export const DATA_FORMAT = 1;
 const FORMAT_LINE = /^mfs server data, format (\d+)\n/;
 /** What a folder may hold and still count as empty. */
 const HARMLESS_NAMES = ["lock", "format.new", "lost+found"];
 
+export interface FolderOptions {
+  /** A missing or empty folder gets a new server's data. */
+  readonly create?: boolean;
+  /** Stores that several servers share, or a way to open them. The folder remembers their URLs. */
+  readonly stores?: StoreUrls | (() => Promise<Stores>);
+}
+
 /** A server's data, locked and open. */
-export interface DataFolder {
-  readonly meta: MetaStore;
-  readonly chunks: ChunkStore;
-  readonly ledger: Ledger;
+export interface DataFolder extends Stores {
+  readonly registry: Registry;
   readonly keys: KeyPair;
   readonly identity: IdentityRecord;
+  /** Tells this server from the others that share its stores. Empty for a single server. */
+  readonly server: string;
   close(): Promise<void>;
 }
 
@@ -44,26 +51,45 @@ export function holdsServerData(disk: Disk, directory: string): boolean {
   return true;
 }
 
-export function openMetaStore(platform: Platform, directory: string): Promise<MetaStore> {
-  return DatabaseMetaStore.open(platform.openDatabase(`${directory}/meta.db`));
+/** Needs no lock. The caller closes `meta`. */
+export async function openRegistry(
+  platform: Platform,
+  directory: string,
+): Promise<Pick<DataFolder, "meta" | "registry" | "server">> {
+  const settings = readSettings(platform.disk, directory);
+  const meta = await (settings ? openMetaStore(platform, settings.meta) : openOwnMetaStore(platform, directory));
+  try {
+    return { meta, registry: await Registry.load(meta), server: settings?.server ?? "" };
+  } catch (error) {
+    await meta.close();
+    throw error;
+  }
 }
 
-/** With `create`, a missing or empty folder gets a new server's data. */
-export async function openDataFolder(platform: Platform, directory: string, create: boolean): Promise<DataFolder> {
+export async function openDataFolder(
+  platform: Platform,
+  directory: string,
+  options: FolderOptions = {},
+): Promise<DataFolder> {
   let lock: DiskLock | undefined;
-  let meta: MetaStore | undefined;
-  try {
-    lock = await claim(platform.disk, directory, create);
-    meta = await openMetaStore(platform, directory);
-    return await assemble(platform, directory, lock, meta);
-  } catch (error) {
-    await meta?.close();
+  let stores: Stores | undefined;
+  const close = async (): Promise<void> => {
+    await stores?.packs.close();
+    await stores?.meta.close();
     lock?.release();
+  };
+  try {
+    lock = await claim(platform.disk, directory, options.create ?? false);
+    stores = await openStores(platform, directory, options);
+    return { ...(await assemble(platform, directory, options, stores)), close };
+  } catch (error) {
+    await close();
     throw asSetupError(error, directory);
   }
 }
 
 export function asSetupError(error: unknown, directory: string): unknown {
+  if (error instanceof UnavailableError) return new SetupError(error.message);
   if (codeOf(error) === undefined) return error;
   return new SetupError(`cannot use ${directory} for a server's data: ${messageOf(error)}; check that folder`);
 }
@@ -95,56 +121,68 @@ async function claim(disk: Disk, directory: string, create: boolean): Promise<Di
   return lock;
 }
 
-async function assemble(platform: Platform, directory: string, lock: DiskLock, meta: MetaStore): Promise<DataFolder> {
-  const chunks = new DiskChunkStore(platform.disk, platform.random, `${directory}/packs`);
-  const ledger = new Ledger(meta);
-  const known = await ledger.read((view) => view.get(IDENTITY, ONLY));
-  // To start afresh here would have every pack reclaimed as garbage.
-  if (!known && (await chunks.list()).length > 0) {
-    throw new SetupError(`${directory} holds file contents but no metadata; restore meta.db from a backup`);
-  }
-  const keys = await loadKeys(platform, `${directory}/key`, known);
-  const identity = known ?? (await initialise(platform, ledger, keys));
-  const close = async (): Promise<void> => {
-    await ledger.close();
-    await chunks.close();
-    await meta.close();
-    lock.release();
+async function openStores(platform: Platform, directory: string, { stores }: FolderOptions): Promise<Stores> {
+  const { disk, random } = platform;
+  const settings = readSettings(disk, directory);
+  if (!settings && stores && disk.sizeOf(`${directory}/meta.db`) !== undefined)
+    throw new SetupError(`${directory} holds a single server's data; "mfs migrate" copies it into those stores`);
+  const shared = stores ?? settings;
+  if (shared) return typeof shared === "function" ? shared() : openShared(platform, shared);
+  return {
+    meta: await openOwnMetaStore(platform, directory),
+    packs: new DiskChunkStores(disk, random, `${directory}/packs`),
   };
-  return { meta, chunks, ledger, keys, identity, close };
 }
 
-async function loadKeys({ disk, random }: Platform, path: string, known: IdentityRecord | undefined): Promise<KeyPair> {
-  if (!known) {
-    const keys = generateKeyPair(random);
-    await replaceFile(disk, path, Buffer.concat([keys.publicKey, keys.secretKey]));
-    return keys;
-  }
+function openOwnMetaStore(platform: Platform, directory: string): Promise<MetaStore> {
+  return DatabaseMetaStore.open(platform.openDatabase(`${directory}/meta.db`));
+}
+
+async function assemble(
+  platform: Platform,
+  directory: string,
+  { stores: wanted }: FolderOptions,
+  stores: Stores,
+): Promise<Omit<DataFolder, "close">> {
+  const { disk, random } = platform;
+  const settings = readSettings(disk, directory);
+  const isShared = Boolean(settings ?? wanted);
+  const registry = await Registry.load(stores.meta);
+  const known = registry.get(IDENTITY, ONLY);
+  if (settings && settings.dataId !== known?.dataId.toString("hex"))
+    throw new SetupError(
+      `that database does not hold the data that ${directory} has served; check --meta, or give a new --data`,
+    );
+  if (known?.isIncomplete) throw new SetupError('that database holds an unfinished copy; run "mfs migrate" again');
+  if (!known || isShared) await checkPacks(stores, known !== undefined, isShared ? undefined : directory);
+  const fresh = known ? undefined : generateKeyPair(random);
+  if (fresh && !isShared)
+    await replaceFile(disk, `${directory}/key`, Buffer.concat([fresh.publicKey, fresh.secretKey]));
+  await registry.change((edit) => {
+    // Another server may have been quicker.
+    if (fresh && !registry.get(IDENTITY, ONLY))
+      edit.put(IDENTITY, ONLY, { dataId: random.bytes(16), ...(isShared ? fresh : { publicKey: fresh.publicKey }) });
+    if (!registry.get(CATALOGUE, numberKey(ROOT_VOLUME)))
+      edit.put(CATALOGUE, numberKey(ROOT_VOLUME), { name: "root", root: ROOT_ID });
+  });
+  const identity = registry.get(IDENTITY, ONLY) as IdentityRecord;
+  const server = settings?.server ?? (isShared ? random.bytes(9).toString("base64url") : "");
+  if (typeof wanted === "object")
+    await writeSettings(disk, directory, { ...wanted, server, dataId: identity.dataId.toString("hex") });
+  return { ...stores, registry, identity, keys: keysOf(disk, `${directory}/key`, identity), server };
+}
+
+function keysOf(disk: Disk, path: string, { publicKey, secretKey }: IdentityRecord): KeyPair {
+  if (secretKey) return { publicKey, secretKey };
   const stored = disk.sizeOf(path) === undefined ? Buffer.alloc(0) : readWholeFile(disk, path);
   const keys = { publicKey: stored.subarray(0, SERVER_KEY_BYTES), secretKey: stored.subarray(SERVER_KEY_BYTES) };
   if (
     keys.secretKey.length !== SERVER_KEY_BYTES ||
-    ![keys.publicKey, publicKeyOf(keys.secretKey)].every((key) => key.equals(known.publicKey))
+    ![keys.publicKey, publicKeyOf(keys.secretKey)].every((key) => key.equals(publicKey))
   ) {
     throw new SetupError(
       `the server's key ${path} is missing or is not the one for this data; restore it from a backup`,
     );
   }
   return keys;
-}
-
-function initialise({ clock, random }: Platform, ledger: Ledger, keys: KeyPair): Promise<IdentityRecord> {
-  const owner = { mode: S_IFDIR | 0o755, uid: MOUNTING_USER, gid: MOUNTING_USER };
-  const root = createdNode(
-    { kind: "create", id: ROOT_ID, timeNs: clock.wallNs(), directory: NONE, name: "", ...owner },
-    ROOT_VOLUME,
-  );
-  const identity = { dataId: random.bytes(16), publicKey: keys.publicKey };
-  return ledger.write(async (transaction) => {
-    transaction.put(IDENTITY, ONLY, identity);
-    transaction.put(VOLUMES, numberKey(ROOT_VOLUME), { root: ROOT_ID, change: 1 });
-    const attributes = { ...root, change: 1 };
-    transaction.put(NODES, numberKey(ROOT_ID), { attributes, origin: NONE, directory: EMPTY_DIRECTORY });
-    return identity;
-  });
 }

@@ -6,15 +6,15 @@ import { deviceOf, type Id, NONE } from "../protocol/ids.js";
 import type { Ledger } from "./ledger/ledger.js";
 import type { Transaction } from "./ledger/transaction.js";
 import { EVERYTHING, scanAll, type View } from "./ledger/view.js";
-import { DEVICES, type DeviceRecord, HIGHEST_IDS, OUTCOMES } from "./tables.js";
+import { HIGHEST_IDS, OUTCOMES, PRESENCES, type Presence } from "./tables.js";
 import { wallMs } from "./wall-time.js";
 
 /** How long a device that has stopped renewing keeps versions that it may have opened. */
 export const MAX_UNRENEWED_MS = 7 * 24 * 3600_000;
 
-/** The admitted devices. Their records live in memory, and reach the disk when that matters. */
+/** The devices that have used one volume. Their records live in memory, and reach the disk when that matters. */
 export class Devices {
-  private readonly records = new Map<number, DeviceRecord>();
+  private readonly records = new Map<number, Presence>();
   /** Devices whose record on disk lacks something that should be there. */
   private readonly unsaved = new Set<number>();
 
@@ -27,26 +27,18 @@ export class Devices {
   static async load(ledger: Ledger, clock: Clock, logger: Logger): Promise<Devices> {
     const devices = new Devices(ledger, clock, logger);
     await ledger.read(async (view) => {
-      for await (const [key, record] of scanAll(view, DEVICES, EVERYTHING)) devices.add(parseNumberKey(key), record);
+      for await (const [key, record] of scanAll(view, PRESENCES, EVERYTHING))
+        devices.records.set(parseNumberKey(key), record);
     });
     return devices;
   }
 
-  all(): ReadonlyMap<number, Readonly<DeviceRecord>> {
+  all(): ReadonlyMap<number, Readonly<Presence>> {
     return this.records;
   }
 
-  get(device: number): Readonly<DeviceRecord> {
+  get(device: number): Readonly<Presence> {
     return this.record(device);
-  }
-
-  withKey(key: Buffer): number | undefined {
-    for (const [device, record] of this.records) if (record.key.equals(key)) return device;
-    return undefined;
-  }
-
-  add(device: number, record: DeviceRecord): void {
-    this.records.set(device, record);
   }
 
   /** The device has a session, which `ticket` can reset after a restart. */
@@ -78,7 +70,7 @@ export class Devices {
   }
 
   saveIn(transaction: Transaction, device: number): void {
-    transaction.put(DEVICES, numberKey(device), { ...this.record(device) });
+    transaction.put(PRESENCES, numberKey(device), { ...this.record(device) });
   }
 
   /** A test of whether a program on some device may have a version open, given when that was retired. */
@@ -103,9 +95,12 @@ export class Devices {
     return settled;
   }
 
-  private record(device: number): DeviceRecord {
-    const record = this.records.get(device);
-    if (!record) throw new FsError("EACCES", `device ${device} is not admitted`);
+  private record(device: number): Presence {
+    let record = this.records.get(device);
+    if (!record) {
+      record = { floor: NONE, reading: [], renewedMs: wallMs(this.clock), endedMs: 0 };
+      this.records.set(device, record);
+    }
     return record;
   }
 

@@ -4,15 +4,16 @@ import { numberKey, parseNumberKey } from "../platform/database.js";
 import type { Platform } from "../platform/platform.js";
 import { messageOf } from "../protocol/errors.js";
 import { IDS_PER_DEVICE, type Id } from "../protocol/ids.js";
+import type { Services } from "./calls/caller.js";
 import { releaseChunk } from "./contents/chunk-index.js";
 import { Compactor } from "./contents/compaction.js";
 import { rowKey, rowsOf } from "./contents/lists.js";
-import type { Vault } from "./contents/vault.js";
 import { dropVersion } from "./contents/versions.js";
 import type { Devices } from "./devices.js";
 import type { Ledger } from "./ledger/ledger.js";
 import type { Transaction } from "./ledger/transaction.js";
 import { EVERYTHING, keyAfter } from "./ledger/view.js";
+import { keepSnapshots, sweepPast } from "./snapshots/upkeep.js";
 import type { ChunkStore } from "./stores/chunk-store.js";
 import { DROPPED_LISTS, LISTS, OUTCOMES, RETIRED, UPLOADS } from "./tables.js";
 import { wallMs } from "./wall-time.js";
@@ -23,6 +24,7 @@ export const GRACE_MS = 10 * 60_000;
 /** The rows that one transaction deals with, so that clients never wait long for their turn. */
 const STEP_ROWS = 500;
 const PAUSE_MS = 2;
+const IDLE_PASSES = 60;
 
 /** Frees, in the background, what nothing needs any longer. Each step is one transaction, and may be the last. */
 export class Reclaimer {
@@ -32,14 +34,21 @@ export class Reclaimer {
   private timer: Timer;
   private running: Promise<void> | undefined;
 
+  private readonly platform: Platform;
+  private readonly ledger: Ledger;
+  private readonly devices: Devices;
+  private passes = 0;
+  /** The ledger's count of commits at each of the last two passes. */
+  private commitsSeen: number[] = [];
+
   constructor(
-    private readonly platform: Platform,
-    private readonly ledger: Ledger,
-    private readonly devices: Devices,
+    private readonly services: Services,
     store: ChunkStore,
-    vault: Vault,
+    assertOwned: () => Promise<void>,
   ) {
-    this.compactor = new Compactor(ledger, store, vault, platform.logger, () => this.pause());
+    const { platform, ledger, devices, vault } = services;
+    [this.platform, this.ledger, this.devices] = [platform, ledger, devices];
+    this.compactor = new Compactor(ledger, store, vault, platform.logger, () => this.pause(), assertOwned);
     this.timer = this.schedule();
   }
 
@@ -57,10 +66,12 @@ export class Reclaimer {
 
   private async pass(): Promise<void> {
     const stages = [
+      (): Promise<void> => keepSnapshots(this.services),
+      (): Promise<void> => sweepPast(this.services, () => this.pause()),
       (): Promise<void> => this.sweepFloors(),
       (): Promise<void> => this.dropRetired(),
       (): Promise<void> => this.repeat((transaction) => freeLists(transaction)),
-      (): Promise<void> => this.compactor.run(),
+      (): Promise<void> => this.compact(),
     ];
     for (const stage of stages) {
       try {
@@ -71,6 +82,14 @@ export class Reclaimer {
       if (this.stopping.signal.aborted) return;
     }
     this.timer = this.schedule();
+  }
+
+  /** Listing packs may cost money, so a volume that has not changed is seldom looked at. */
+  private async compact(): Promise<void> {
+    const { commits } = this.ledger;
+    if (++this.passes % IDLE_PASSES !== 0 && this.commitsSeen.at(-2) === commits) return;
+    await this.compactor.run();
+    this.commitsSeen = [...this.commitsSeen.slice(-1), commits];
   }
 
   private pause(): Promise<void> {

@@ -3,8 +3,8 @@ import { DATA, LISTEN, scenario } from "../../test/server/harness.js";
 import { decode } from "../atp/index.js";
 import { replaceFile } from "../platform/disk.js";
 import { ROOT_ID } from "../protocol/ids.js";
+import { INVITATION_MS } from "../protocol/limits.js";
 import { checkServerData, createInvitation, startServer } from "./index.js";
-import { INVITATION_MS } from "./invitations.js";
 
 const refusal = (connecting) =>
   connecting.then(

@@ -5,20 +5,25 @@ import { codeOf, messageOf, SetupError } from "../protocol/errors.js";
 import { formatHostPort, type Invitation } from "../protocol/invitation.js";
 import { MAX_MESSAGE_BYTES } from "../protocol/limits.js";
 import { DEFAULT_PRIORITIES, sendPolicyOf } from "../protocol/priorities.js";
+import { volumes as listVolumes } from "./administration/catalogue.js";
 import { Admissions } from "./admission.js";
-import { Vault } from "./contents/vault.js";
-import { asSetupError, type DataFolder, openDataFolder } from "./data-folder.js";
-import { Devices } from "./devices.js";
+import { asSetupError, type DataFolder, type FolderOptions, openDataFolder } from "./data-folder.js";
 import { type InvitationOptions, invite } from "./invitations.js";
-import { Reclaimer } from "./reclaimer.js";
-import { beginRun } from "./runs.js";
-import { Sessions } from "./sessions.js";
+import { Lines } from "./lines.js";
+import { People } from "./registry/people.js";
+import { LISTENING } from "./registry/tables.js";
+import { Roster } from "./roster.js";
 import type { ServerStatus } from "./status.js";
-import { LISTENING, ONLY } from "./tables.js";
+import { Leases } from "./volumes/leases.js";
+import type { Site } from "./volumes/site.js";
+import { SOLE_TENURE } from "./volumes/tenure.js";
+import { Volumes } from "./volumes/volumes.js";
 
-export interface ServerOptions {
+export interface ServerOptions extends Pick<FolderOptions, "stores"> {
   readonly dataDirectory: string;
   readonly listen: Address;
+  /** Where clients reach this server, if that is not where it listens. With shared stores it is the server's name. */
+  readonly advertise?: (listening: Address) => Address;
 }
 
 export interface Server {
@@ -30,14 +35,15 @@ export interface Server {
 }
 
 /** Throws a `SetupError` if the folder or the address cannot be used. */
-export async function startServer(platform: Platform, { dataDirectory, listen }: ServerOptions): Promise<Server> {
-  const folder = await openDataFolder(platform, dataDirectory, true);
+export async function startServer(platform: Platform, options: ServerOptions): Promise<Server> {
+  const { dataDirectory, listen, stores, advertise } = options;
+  const folder = await openDataFolder(platform, dataDirectory, { create: true, stores });
   let socket: DatagramSocket | undefined;
   try {
-    const devices = await Devices.load(folder.ledger, platform.clock, platform.logger);
     socket = await bind(platform, listen);
-    await recordAddress(folder, socket.address);
-    return serve(platform, folder, devices, socket, await beginRun(folder.ledger, platform.random));
+    const address = (folder.server && advertise?.(socket.address)) || socket.address;
+    await recordAddress(folder, address);
+    return await serve(platform, folder, socket, formatHostPort(address.host, address.port));
   } catch (error) {
     await socket?.close();
     await folder.close();
@@ -59,19 +65,21 @@ async function bind({ network }: Platform, listen: Address): Promise<DatagramSoc
   }
 }
 
-function recordAddress({ ledger }: DataFolder, { host, port }: Address): Promise<void> {
-  return ledger.write(async (transaction) => {
-    const last = await transaction.get(LISTENING, ONLY);
-    if (last?.host !== host || last.port !== port) transaction.put(LISTENING, ONLY, { host, port });
+function recordAddress({ registry, server }: DataFolder, { host, port }: Address): Promise<void> {
+  return registry.change((edit) => {
+    const last = registry.get(LISTENING, server);
+    if (last?.host !== host || last.port !== port) edit.put(LISTENING, server, { host, port });
   });
 }
 
-function serve(platform: Platform, folder: DataFolder, devices: Devices, socket: DatagramSocket, run: string): Server {
-  const { ledger, chunks } = folder;
-  const vault = new Vault(ledger, chunks, platform.workers, platform.logger);
-  const admissions = new Admissions(platform, ledger, devices, folder.identity.dataId, run);
-  const sessions = new Sessions({ platform, ledger, vault, devices });
-  const reclaimer = new Reclaimer(platform, ledger, devices, chunks, vault);
+async function serve(platform: Platform, folder: DataFolder, socket: DatagramSocket, address: string): Promise<Server> {
+  const { meta, packs, registry } = folder;
+  const tenure = folder.server ? new Leases(platform, meta, registry, address) : SOLE_TENURE;
+  const site: Site = { platform, meta, packs, registry, people: new People(registry), tenure };
+  const admissions = new Admissions(site, folder.identity.dataId);
+  const roster = new Roster(platform.clock);
+  const volumes = new Volumes(site, (ticket) => endpoint.reset(ticket));
+  const lines: Lines = new Lines({ ...site, volumes, informed: () => lines.informed() }, roster);
   const endpoint = new Endpoint({
     socket,
     clock: platform.clock,
@@ -81,28 +89,48 @@ function serve(platform: Platform, folder: DataFolder, devices: Devices, socket:
     maxMessageBytes: MAX_MESSAGE_BYTES,
     listener: {
       admit: (key, payload) => admissions.admit(key, payload),
-      connected: (connection) => sessions.accept(connection),
+      connected: (connection) => lines.accept(connection),
     },
   });
-  sessions.summon((ticket) => endpoint.reset(ticket));
-
-  const stop = async (): Promise<void> => {
-    sessions.close();
-    await endpoint.close();
-    await reclaimer.close();
-    await folder.close();
+  const silence = async (): Promise<void> => {
+    // Volumes first, so that their records still show who had a session.
+    await Promise.all([volumes.close(), endpoint.close()]);
   };
+  await volumes.start().catch(async (error: unknown) => {
+    await silence();
+    throw error;
+  });
+
   let stopped: Promise<void> | undefined;
   return {
     address: socket.address,
-    invite: (user, options = {}) => invite(platform, ledger, user, options),
-    status: async () => {
-      const address = formatHostPort(socket.address.host, socket.address.port);
-      return { address, disk: await vault.space(), volumes: [{ name: "root", server: address }], ...sessions.report() };
-    },
+    invite: (user, options = {}) => invite(platform, folder, user, options),
+    status: () => statusOf(site, address, volumes, roster),
     close: () => {
-      stopped ??= stop();
+      stopped ??= silence().then(() => folder.close());
       return stopped;
     },
+  };
+}
+
+async function statusOf(site: Site, address: string, volumes: Volumes, roster: Roster): Promise<ServerStatus> {
+  const served = volumes.all().map(({ sessions }) => sessions.services);
+  const { items } = await listVolumes(site, { after: "" }).catch(() => ({ items: [] }));
+  return {
+    address,
+    disk: (await served[0]?.vault.space().catch(() => undefined)) ?? { totalBytes: 0, freeBytes: 0 },
+    volumes: items.map(({ name, files, usedBytes, quotaBytes, snapshots, server = address }) => ({
+      name,
+      files,
+      usedBytes,
+      quotaBytes,
+      snapshots,
+      server,
+    })),
+    ...roster.report(
+      site.people.devices(),
+      served.map(({ consistency }) => consistency),
+      served.map(({ ledger }) => ledger),
+    ),
   };
 }

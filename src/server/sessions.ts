@@ -1,124 +1,106 @@
-import { type Connection, Rpc } from "../atp/index.js";
-import { BatchOrder, Consistency, type Peer, type Session } from "../consistency/server/index.js";
+import type { Handlers } from "../atp/index.js";
+import { sessionEnded } from "../consistency/client/promises.js";
+import { BatchOrder, Consistency, type Peer, type Session, Visit } from "../consistency/server/index.js";
 import type { Timer } from "../platform/clock.js";
 import { codeOf, messageOf } from "../protocol/errors.js";
-import { LEASE_MS, PATIENCE_MS } from "../protocol/limits.js";
-import { type ClientService, clientService, type ServerService, serverService } from "../protocol/services.js";
-import type { Services } from "./calls/caller.js";
-import { createHandlers, type Line } from "./calls/handlers.js";
-import { Roster } from "./roster.js";
+import { LEASE_MS } from "../protocol/limits.js";
+import type { ServerService } from "../protocol/services.js";
+import { Access } from "./access.js";
+import type { Caller, Services } from "./calls/caller.js";
+import { type Channel, createHandlers, type SessionHooks } from "./calls/handlers.js";
+import { vetClaims } from "./calls/vetting.js";
+import type { View } from "./ledger/view.js";
 
 /** When, after a start, devices that had a session are told that it is gone. Any one datagram may be lost. */
 const RESET_TIMES_MS = [0, 250, 1000, 2000, 10_000];
 
-/** Turns connections into sessions, and remembers across a restart who had one. */
+/** One volume's sessions. It remembers, across a restart or a move, who had one. */
 export class Sessions {
-  private readonly services: Services;
-  private readonly roster: Roster;
+  readonly services: Services;
   private readonly timers = new Set<Timer>();
-  /** Devices that had a session before the restart, and have not returned. */
+  /** Devices that had a session before the volume was opened, and have not returned. */
   private readonly missing = new Map<number, Buffer>();
   private readonly leaving = new WeakSet<Session>();
   private isClosed = false;
 
-  constructor(base: Omit<Services, "consistency">) {
+  constructor(base: Omit<Services, "consistency">, maxPromises: () => number) {
     const { platform, ledger, devices } = base;
     for (const [device, { ticket }] of devices.all()) if (ticket) this.missing.set(device, ticket);
     const consistency = new Consistency({
       clock: platform.clock,
       expected: this.missing.keys(),
-      withCommitted: (device, marks, install) =>
+      maxPromises,
+      withCommitted: (device, marks, install, locked) =>
         ledger.read(async (view) => {
           const updates = marks.flatMap(({ upTo, unsent }) => (unsent ? [upTo, unsent.version] : [upTo]));
           const settled = await devices.settledUpdates(view, device, updates);
-          install((update) => settled.has(update));
+          const refused = await vetClaims(view, base.volume, this.accessOf(view, device), marks, locked);
+          install((update) => settled.has(update), refused);
         }),
       ended: (session, peer, error) => this.ended(session, peer, error),
     });
     this.services = { ...base, consistency };
-    this.roster = new Roster(platform.clock);
   }
 
-  report(): ReturnType<Roster["report"]> {
-    const { devices, consistency, ledger } = this.services;
-    return this.roster.report(devices.all(), [consistency], [ledger]);
-  }
-
-  /** Tells the devices that had a session that it is gone, so that they come back at once. */
-  summon(reset: (ticket: Buffer) => void): void {
+  /** With `reset`, tells the devices that had a session that it is gone, so that they come back at once. */
+  summon(reset: ((ticket: Buffer) => void) | undefined): void {
     if (this.missing.size === 0) return;
-    for (const delayMs of RESET_TIMES_MS)
-      this.later(delayMs, () => this.missing.forEach((ticket) => void reset(ticket)));
+    for (const delayMs of reset ? RESET_TIMES_MS : [])
+      this.later(delayMs, () => this.missing.forEach((ticket) => void reset?.(ticket)));
     this.later(LEASE_MS, () => {
       for (const device of this.missing.keys()) void this.services.devices.disconnected(device, false);
       this.missing.clear();
     });
   }
 
-  accept(connection: Connection): void {
-    const { platform, devices, consistency } = this.services;
-    const device = devices.withKey(connection.peerKey);
-    if (device === undefined || this.isClosed) {
-      connection.close();
-      return;
-    }
+  open(device: number, channel: Channel): { handlers: Handlers<ServerService>; end(): void } {
+    const { platform, people, consistency } = this.services;
+    if (this.isClosed) throw sessionEnded();
     this.missing.delete(device);
-    const peer: Peer = {
-      call: (name, request, options) => rpc.call(name, request, options),
-      silentForMs: () => connection.silentForMs(),
-      probe: () => connection.probe(),
-      close: () => connection.close(),
+    const session = consistency.open({ device, deviceName: people.device(device).name }, channel);
+    const caller: Caller = {
+      ...this.services,
+      session,
+      batches: new BatchOrder(),
+      accessTo: (view) => this.accessOf(view, device),
+      visit: (signal, contents) => new Visit(consistency, session, signal, contents),
     };
-    const session = consistency.open({ device, deviceName: devices.get(device).name }, peer);
-    const handlers = createHandlers(
-      { ...this.services, session, batches: new BatchOrder() },
-      this.line(session, connection),
-    );
-    const rpc = new Rpc<ClientService, ServerService>(
-      connection,
-      platform.clock,
-      clientService,
-      serverService,
-      handlers,
-      {
-        observer: this.roster.enter(device, connection),
-        onError: (error, method) => {
-          const level = (codeOf(error) ?? "EIO") === "EIO" ? "error" : "debug";
-          platform.logger[level]({ device: session.deviceName, method, cause: messageOf(error) }, "a call failed");
-        },
-      },
-    );
-    connection.onClose(() => consistency.end(session));
     platform.logger.debug({ device: session.deviceName }, "a session began");
+    return {
+      handlers: createHandlers(caller, channel, this.hooks(session, channel)),
+      end: () => consistency.end(session),
+    };
   }
 
-  /** Ends every session, though not in the record: the next start waits for these devices. */
+  /** Ends every session, though not in the record: whoever opens the volume next waits for these devices. */
   close(): void {
     this.isClosed = true;
     for (const timer of this.timers) timer.cancel();
     this.services.consistency.close();
   }
 
-  private line(session: Session, connection: Connection): Line {
+  private accessOf(view: View, device: number): Access {
+    const { people } = this.services;
+    return new Access(view, people.principalOf(device), device);
+  }
+
+  private hooks(session: Session, channel: Channel): SessionHooks {
     const { devices, consistency } = this.services;
-    let address = connection.peerAddress;
-    const first = devices.connected(session.device, connection.ticket());
+    let ticket = channel.ticket();
+    const first = devices.connected(session.device, ticket);
     return {
       recorded: () => {
-        const { host, port } = connection.peerAddress;
-        if (!session.ended && (host !== address.host || port !== address.port)) {
-          address = { host, port };
-          void devices.connected(session.device, connection.ticket());
+        if (!session.ended && ticket !== channel.ticket()) {
+          ticket = channel.ticket();
+          void devices.connected(session.device, ticket);
         }
         return first;
       },
-      setPolicy: (policy) => connection.setPolicy(policy),
       goodbye: async (unsent) => {
         this.leaving.add(session);
+        channel.leave();
         consistency.goodbye(session, unsent);
         await devices.disconnected(session.device, true);
-        // The reply has yet to get there.
-        if (!this.isClosed) this.later(PATIENCE_MS, () => connection.close());
       },
     };
   }

@@ -1,6 +1,5 @@
-/** Every kind of record in the metadata store. `docs/server-data.md` describes them. */
+/** Every kind of record that a volume has in the metadata store. `docs/server-data.md` describes them. */
 import type { Sharing } from "../consistency/server/index.js";
-import type { Address } from "../platform/network.js";
 import type { Attributes } from "../protocol/attributes.js";
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
@@ -22,8 +21,10 @@ export interface Content {
 
 export interface NodeRecord {
   attributes: Attributes;
-  /** The directory in which it was created, which governs it while it has several links. */
-  origin: Id;
+  /** The user who gave it its further links, or "" if several did. */
+  linker?: string;
+  /** Another device than its maker brought it back, and so chose where it lies. */
+  isRevived?: boolean;
   sharing?: Sharing;
   /** A regular file's own contents. */
   content?: Content;
@@ -42,6 +43,54 @@ export interface NodeRecord {
   groupPosition?: number;
 }
 
+export function heldVersions(node: NodeRecord | undefined): Id[] {
+  const versions = node?.content ? [node.content.version] : [];
+  if (node?.standIn) versions.push(node.standIn.version);
+  return versions;
+}
+
+export interface EntryRecord {
+  readonly node: Id;
+  readonly change: number;
+}
+
+/** What a row has been: each value with the change numbers from which, and before which, it held. */
+export type Past<Value> = readonly (readonly [from: number, until: number, value: Value])[];
+
+export interface VolumeState {
+  readonly root: Id;
+  readonly change: number;
+  /** Its regular files, and their sizes. */
+  readonly files: number;
+  readonly usedBytes: number;
+  readonly quotaBytes?: number;
+  /** Some directory has had an access list of its own. */
+  readonly isRestricted: boolean;
+  readonly snapshots: number;
+  readonly lastSnapshot: number;
+  /** The change number of the newest snapshot, or 0. */
+  readonly frozenAt: number;
+  readonly keepDaily?: number;
+  /** The change that took the last daily snapshot. */
+  readonly dailyAt?: number;
+  /** The change that last dropped a snapshot, until what only that showed has been freed. */
+  readonly sweepDueFrom?: number;
+}
+
+export interface SnapshotRecord {
+  /** Its number as a read-only volume. */
+  readonly volume: number;
+  readonly purpose: "manual" | "daily" | "release" | "backup";
+  /** In `.snapshots`. */
+  readonly name?: string;
+  readonly timeMs: number;
+  readonly change: number;
+  readonly bytes: number;
+  /** See `Renumbering`. */
+  readonly firstId: Id;
+  readonly counts: readonly (readonly [device: number, count: number])[];
+}
+
 export interface DirectoryState {
   readonly entries: number;
   /** Its rows in `HISTORY`, which hold every name that changed after `historyFrom`. */
@@ -50,7 +99,6 @@ export interface DirectoryState {
 }
 
 export interface VersionRecord {
-  readonly volume: number;
   /** When it was committed. 0 while it is being uploaded. */
   readonly change: number;
   /** The files whose history it belongs to. */
@@ -58,7 +106,9 @@ export interface VersionRecord {
   /** Its rows in `LISTS`. */
   readonly list: number;
   readonly size: number;
-  /** How many files hold it. At 0 it is in `RETIRED`, if committed, and otherwise in `UPLOADS`. */
+  /** The directory that governed the last file to let go of it. */
+  readonly governor?: Id;
+  /** How many files, present or past, hold it. At 0 it is in `RETIRED`, if committed, and otherwise in `UPLOADS`. */
   readonly holders: number;
 }
 
@@ -69,10 +119,8 @@ export interface ChunkRecord extends ChunkLocation {
   readonly damaged?: boolean;
 }
 
-export interface DeviceRecord {
-  readonly name: string;
-  readonly user: string;
-  readonly key: Buffer;
+/** What a volume knows of a device that has used it. */
+export interface Presence {
   floor: Id;
   /** The versions named by its last renewal. */
   reading: readonly Id[];
@@ -83,44 +131,30 @@ export interface DeviceRecord {
   ticket?: Buffer;
 }
 
-export interface InvitationRecord {
-  readonly user: string;
-  readonly admin: boolean;
-  readonly expiresMs: number;
-  /** The device that has used it. */
-  readonly device?: number;
-}
-
-export interface IdentityRecord {
-  readonly dataId: Buffer;
-  readonly publicKey: Buffer;
-}
-
 /** The key of a table's only row. */
 export const ONLY = "";
 
-export const IDENTITY: Table<IdentityRecord> = { tag: "I" };
-export const LISTENING: Table<Address> = { tag: "A" };
 export const CURRENT_RUN: Table<string> = { tag: "R" };
 /** By the name of a run: the change number at which it ended. */
 export const ENDED_RUNS: Table<number> = { tag: "E" };
 /** The last list number that was given out. */
 export const LAST_LIST: Table<number> = { tag: "L", cached: true };
-/** By volume. */
-export const VOLUMES: Table<{ readonly root: Id; readonly change: number }> = { tag: "V", cached: true };
-/** By the hash of the token. Other processes add to it. */
-export const INVITATIONS: Table<InvitationRecord> = { tag: "T" };
-/** By name. */
-export const USERS: Table<{ readonly admin: boolean }> = { tag: "U" };
+/** By the volume's own number. */
+export const STATE: Table<VolumeState> = { tag: "V", cached: true };
+/** By their numbers as volumes. */
+export const SNAPSHOTS: Table<SnapshotRecord> = { tag: "Z" };
 /** By device. */
-export const DEVICES: Table<DeviceRecord> = { tag: "D" };
+export const PRESENCES: Table<Presence> = { tag: "P" };
 /** By device: the highest of its identifiers that the server has met. */
 export const HIGHEST_IDS: Table<Id> = { tag: "H", cached: true };
 
 /** By node. */
 export const NODES: Table<NodeRecord> = { tag: "n", cached: true };
 /** By directory and name. */
-export const ENTRIES: Table<{ readonly node: Id; readonly change: number }> = { tag: "e", grouped: true };
+export const ENTRIES: Table<EntryRecord> = { tag: "e", grouped: true };
+/** By the same keys as those two: what snapshots show and the present does not. */
+export const PAST_NODES: Table<Past<NodeRecord>> = { tag: "x" };
+export const PAST_ENTRIES: Table<Past<EntryRecord>> = { tag: "y", grouped: true };
 /** By directory, change number and name. */
 export const HISTORY: Table<true> = { tag: "h", grouped: true };
 /** By node: deleted directories, as they last were. */

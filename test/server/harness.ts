@@ -4,8 +4,9 @@ import { decode, Endpoint, encode, generateKeyPair, Rpc } from "../../src/atp/in
 import { chunkEnds, decodeChunkList, ListDigest, packChunk, unpackChunk } from "../../src/chunks/index.js";
 import { Simulation } from "../../src/platform/simulated/simulation.js";
 import { isDirectory, S_IFDIR, S_IFREG } from "../../src/protocol/attributes.js";
-import { IDS_PER_DEVICE, ROOT_ID } from "../../src/protocol/ids.js";
+import { IDS_PER_DEVICE, isReadOnly, ROOT_ID, ROOT_VOLUME } from "../../src/protocol/ids.js";
 import { MAX_MESSAGE_BYTES, PROTOCOL_VERSION } from "../../src/protocol/limits.js";
+import { bySession, clientLine, serverLine } from "../../src/protocol/lines.js";
 import { clientService, serverService } from "../../src/protocol/services.js";
 import { checkServerData, startServer } from "../../src/server/index.js";
 
@@ -36,9 +37,12 @@ export class Device {
   /** Tests replace these. */
   answers = {
     callback: () => ({}),
+    usage: () => ({}),
     recall: () => ({ invalidations: this.invalidations, marks: [], locks: [] }),
     pull: () => ({ invalidations: this.invalidations, marks: [] }),
   };
+  endedSessions = [];
+  lastSession = 0;
   counter = 0;
   batches = 0;
   invalidations = 0;
@@ -68,14 +72,34 @@ export class Device {
         },
       ]),
     );
-    const rpc = new Rpc(connection, clock, serverService, clientService, handlers);
-    Object.assign(this, { connection, rpc, welcome: decode(payload), batches: 0, invalidations: 0 });
+    const rpc = new Rpc(connection, clock, serverLine, clientLine, {
+      ...bySession(clientService, () => handlers),
+      ended: ({ session }) => this.endedSessions.push(session) && {},
+      standing: () => ({}),
+    });
+    Object.assign(this, { connection, rpc, welcome: decode(payload) });
+    return this.attach(ROOT_VOLUME, { caughtUp });
+  }
+
+  /** Later calls go to this volume. */
+  async attach(volume, { caughtUp = !isReadOnly(volume) } = {}) {
+    const session = ++this.lastSession;
+    Object.assign(this.welcome, await this.call("attach", { session, volume }));
+    Object.assign(this, { session, batches: 0, invalidations: 0 });
     if (caughtUp) await this.invalidate([], { caughtUp: true });
     return this;
   }
 
+  get hasEnded() {
+    return this.connection.isClosed || this.endedSessions.includes(this.session);
+  }
+
   call(method, request) {
-    return this.rpc.call(method, request, { priority: 0 }).reply;
+    return this.start(method, request).reply;
+  }
+
+  start(method, request, options = { priority: 0 }) {
+    return this.rpc.call(method, method in serverService ? [this.session, request] : request, options);
   }
 
   /** The nodes that the server has named in calls of one kind. */

@@ -3,7 +3,7 @@ import type { Id } from "../../protocol/ids.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
 import type { View } from "../names/view.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import { Window } from "../window.js";
 
 /** A fetch that has had nothing for this long gives way to others. What has arrived is kept. */
@@ -24,7 +24,7 @@ export interface FetchOptions {
 
 export interface BackgroundParts {
   readonly clock: Clock;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly view: View;
   readonly downloads: Downloads;
   readonly space: Space;
@@ -35,12 +35,14 @@ export class BackgroundFetcher {
   readonly window: Window;
 
   constructor(private readonly parts: BackgroundParts) {
-    this.window = new Window(() => parts.downloads.expansion * (parts.session.link?.pace("down").windowBytes ?? 0));
+    this.window = new Window(
+      () => parts.downloads.expansion * (parts.sessions.best.link?.pace("down").windowBytes ?? 0),
+    );
   }
 
   /** The first `bytes` of a file. */
   async fetch(id: Id, bytes: number, { isGuess, isWanted = () => true, signal }: FetchOptions): Promise<Outcome> {
-    const { view, downloads, space, session } = this.parts;
+    const { view, downloads, space, sessions } = this.parts;
     const node = view.node(id, true);
     if (!node) return "done";
     const { version, size, mtimeNs } = node;
@@ -53,7 +55,7 @@ export class BackgroundFetcher {
         let start = 0, end = Math.min(bytes, size);
         start < end && outcome === "done" && !failure && !signal?.aborted && isWanted();
       ) {
-        const length = Math.min(end - start, 4 * (session.link?.pace("down").partBytes ?? end));
+        const length = Math.min(end - start, 4 * (sessions.best.link?.pace("down").partBytes ?? end));
         if (!download.has(start, start + length)) {
           if (!space.fits(this.window.bytes + length, isGuess)) {
             outcome = "full";
@@ -88,9 +90,14 @@ export class BackgroundFetcher {
 
   /** False if a whole spell passes in which nothing at all arrives at this priority, or if `signal` comes first. */
   orStall(work: Promise<unknown>, signal?: AbortSignal): Promise<boolean> {
-    const { clock, session } = this.parts;
-    const received = (): number | undefined =>
-      session.link?.connection.stats().receivedBytes[session.link.priorityOf("prefetch")];
+    const { clock, sessions } = this.parts;
+    const received = (): number | undefined => {
+      const priority = sessions.best.link?.priorityOf("prefetch");
+      if (priority === undefined) return undefined;
+      return sessions.switchboard
+        .connections()
+        .reduce((sum, line) => sum + (line.stats().receivedBytes[priority] ?? 0), 0);
+    };
     return new Promise((resolve, reject) => {
       let before = received();
       const watch = (): void => {

@@ -6,9 +6,10 @@ import type { Name } from "../../protocol/names.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Metadata } from "../names/metadata.js";
 import type { Resolver } from "../names/resolver.js";
+import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
 import { recent } from "../recent.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 
 /** A group's list of members is only a hint, so it is trusted for a while without any promise. */
 const MEMBERS_MS = 60_000;
@@ -17,11 +18,12 @@ const MAX_SCANNED_CHILDREN = 10_000;
 
 export interface CatalogParts {
   readonly clock: Clock;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly metadata: Metadata;
   readonly view: View;
   readonly resolver: Resolver;
   readonly files: OpenFiles;
+  readonly rights: Rights;
 }
 
 /** The cache, as the prefetcher sees it. */
@@ -31,12 +33,13 @@ export class CacheCatalog implements Catalog {
   constructor(private readonly parts: CatalogParts) {}
 
   describe(id: Id): Known | undefined {
-    const { view, resolver, files, session } = this.parts;
+    const { view, resolver, files, sessions } = this.parts;
     const node = view.node(id, true);
     if (!node || node.links === 0) return undefined;
     const { parent, name, size, group, mode, version } = node;
     // Contents that are about to be replaced are not worth fetching, nor a guess worth hurrying their writer.
-    const isFetchable = isRegular(mode) && version !== NONE && !session.promises.unsent(id);
+    const isFetchable =
+      isRegular(mode) && version !== NONE && !sessions.promisesOf(id).unsent(id) && this.parts.rights.mayRead(node);
     const isValid = resolver.validMs(id) > 0;
     return {
       id,

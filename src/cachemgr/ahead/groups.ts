@@ -1,15 +1,17 @@
 import { FsError } from "../../protocol/errors.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, isReadOnly, volumeOfGroup } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL, MAX_NAME_BYTES } from "../../protocol/limits.js";
 import { isBytes, type Name, nameFromText, nameToText } from "../../protocol/names.js";
 import type { GroupReport, Groups } from "../client.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
-import type { Session } from "../session/session.js";
+import type { Reply } from "../session/link.js";
+import type { Sessions } from "../session/sessions.js";
+import { pathIn } from "../status.js";
 import type { Writeback } from "../writeback/writeback.js";
 
 export interface GroupParts {
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly view: View;
   readonly refresher: Refresher;
   readonly writeback: Writeback;
@@ -20,11 +22,14 @@ export class GroupEditor implements Groups {
   constructor(private readonly parts: GroupParts) {}
 
   async make(text: string, ids: readonly Id[]): Promise<Id> {
-    const { session, view, writeback, refresher } = this.parts;
+    const { sessions, view, writeback, refresher } = this.parts;
     const name = groupName(text);
     const wanted = [...new Set(ids)];
     if (wanted.length === 0 || wanted.length > MAX_IDS_PER_CALL)
       throw new FsError("EINVAL", `a group has 1 to ${MAX_IDS_PER_CALL} files`);
+    const session = sessions.of(wanted[0] as Id);
+    if (wanted.some((id) => sessions.of(id) !== session))
+      throw new FsError("EXDEV", "a group's files are all in one volume");
     await session.require(() => writeback.created(wanted));
     const members = wanted.map((id) => view.resolve(id));
     const { id } = await session.ask("makeGroup", { name, members }, "attributes");
@@ -33,23 +38,31 @@ export class GroupEditor implements Groups {
   }
 
   async remove(text: string): Promise<void> {
-    await this.parts.session.ask("removeGroup", { name: groupName(text) }, "attributes");
+    groupName(text);
+    const found = (await this.list()).filter(({ name }) => name === text);
+    if (found.length === 0) throw new FsError("ENOENT", "there is no group of that name");
+    for (const { id } of found)
+      await this.parts.sessions.at(volumeOfGroup(id)).ask("removeGroup", { name: groupName(text) }, "attributes");
   }
 
+  /** Those of the volumes that are in use. */
   async list(): Promise<GroupReport[]> {
     const found: GroupReport[] = [];
-    for (let after = "", more = true; more; ) {
-      const page = await this.parts.session.ask("groups", { after }, "attributes");
-      found.push(...page.groups.map((group) => ({ ...group, name: nameToText(group.name) })));
-      after = page.groups.at(-1)?.name ?? after;
-      more = page.more && page.groups.length > 0;
+    for (const session of this.parts.sessions.awake().filter(({ volume }) => !isReadOnly(volume))) {
+      for (let after: string | undefined = ""; after !== undefined; ) {
+        const page: Reply<"groups"> = await session.ask("groups", { after }, "attributes");
+        found.push(...page.groups.map((group) => ({ ...group, name: nameToText(group.name) })));
+        after = page.next;
+      }
     }
     return found;
   }
 
   async paths(id: Id): Promise<string[]> {
-    const { paths = [] } = await this.parts.session.ask("group", { id, paths: true }, "attributes");
-    return paths.map((path) => nameToText(path).replace(/^\//, ""));
+    const { paths = [] } = await this.parts.sessions
+      .at(volumeOfGroup(id))
+      .ask("group", { id, paths: true }, "attributes");
+    return paths.map((path) => pathIn(this.parts.view, volumeOfGroup(id), path));
   }
 }
 

@@ -6,10 +6,10 @@ import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
 import type { Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
@@ -28,7 +28,7 @@ const CAUTION_MS = 60_000;
 export interface GuessingParts {
   readonly platform: Platform;
   readonly store: Store;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
   readonly catalog: CacheCatalog;
@@ -112,8 +112,9 @@ export class Guessing {
   }
 
   #pump(): void {
-    const { session, fetcher, platform } = this.parts;
-    const isBusy = session.idleForMs() < this.#quietMs;
+    const { sessions, fetcher, platform } = this.parts;
+    const session = sessions.best;
+    const isBusy = sessions.idleForMs() < this.#quietMs;
     for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
       if (count === REQUESTS_PER_TURN) {
         this.#wake();
@@ -151,11 +152,13 @@ export class Guessing {
   }
 
   async #ask(request: Exclude<Request, { kind: "contents" }>): Promise<void> {
-    const { resolver, refresher, session, catalog } = this.parts;
+    const { resolver, refresher, sessions, catalog } = this.parts;
     if (request.kind === "listing") await resolver.list(request.id, "prefetch");
     else if (request.kind === "validate") await refresher.validate(request.ids, "prefetch");
     else {
-      const { members } = await session.withLink((link) => link.call("group", { id: request.id }, "prefetch").reply);
+      const { members } = await sessions
+        .at(volumeOfGroup(request.id))
+        .withLink((link) => link.call("group", { id: request.id }, "prefetch").reply);
       catalog.learnMembers(request.id, members);
     }
   }

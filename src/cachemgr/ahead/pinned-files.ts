@@ -6,7 +6,7 @@ import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import type { BackgroundFetcher } from "./background-fetcher.js";
 
 /** Pins leave the rest of the cache for the files that programs have open, and for unsent writes. */
@@ -19,7 +19,7 @@ const OUTGROWN = "the pinned files have outgrown the cache";
 
 export interface PinnedFileParts {
   readonly clock: Clock;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly view: View;
   readonly refresher: Refresher;
   readonly files: OpenFiles;
@@ -128,8 +128,8 @@ export class PinnedFiles {
   }
 
   async #pump(): Promise<void> {
-    const { clock, session, fetcher } = this.parts;
-    const canFetch = (): boolean => !this.#closed && session.link !== undefined && !session.isSilent;
+    const { clock, sessions, fetcher } = this.parts;
+    const canFetch = (): boolean => !this.#closed && sessions.best.link !== undefined && !sessions.best.isSilent;
     let started = 0;
     this.#isPumping = true;
     for (const id of this.#queue) {
@@ -145,7 +145,7 @@ export class PinnedFiles {
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
-    const { fetcher, space, session, refresher } = this.parts;
+    const { fetcher, space, sessions, refresher } = this.parts;
     const node = this.#lacking(id);
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
@@ -154,7 +154,7 @@ export class PinnedFiles {
       const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
       this.#fetching.set(id, missing);
       try {
-        if (session.promises.unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
+        if (sessions.promisesOf(id).unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
         const outcome = isWanted() && (await fetcher.fetch(id, node.size, { isGuess: false, isWanted }));
         if (outcome === "full") problem = "the cache is full of open files and unsent data";
       } catch (error) {

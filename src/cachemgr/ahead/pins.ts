@@ -40,14 +40,14 @@ export class Pins {
 
   /** Lists the tree, and refuses it if it cannot fit. Its contents then come in the background. */
   async pin(id: Id): Promise<void> {
-    const { session, space, store, view } = this.parts;
+    const { sessions, space, store, view } = this.parts;
     const found = new Set<Id>();
     let neededBytes = 0;
     const visit = (member: Id): void => {
       if (!found.has(member)) neededBytes += (view.node(member)?.size ?? 0) + NODE_OVERHEAD_BYTES;
       found.add(member);
     };
-    await session.require(() => this.#walker.walk([id], { traffic: "fetch-directory", visit }));
+    await sessions.of(id).require(() => this.#walker.walk([id], { traffic: "fetch-directory", visit }));
     await this.#walker.walk(this.#roots.ids(), { visit, skips: (member) => found.has(member) });
     if (this.#closed) throw new FsError("EHOSTDOWN", "the client is closing");
     if (!this.#roots.exists(id)) throw new FsError("ENOENT", "that has been deleted");
@@ -74,6 +74,10 @@ export class Pins {
     this.#members.release(() => true);
     this.review();
     await this.parts.store.checkpoint();
+  }
+
+  get isEmpty(): boolean {
+    return this.#roots.isEmpty;
   }
 
   /** Whether eviction must leave a version alone. */
@@ -144,9 +148,9 @@ export class Pins {
   }
 
   async #look(): Promise<void> {
-    const { session, clock } = this.parts;
+    const { sessions, clock } = this.parts;
     this.#next = undefined;
-    if (this.#roots.isEmpty || !session.link) return;
+    if (this.#roots.isEmpty || !sessions.best.link) return;
     this.#isLooking = true;
     try {
       await this.#findMembers();

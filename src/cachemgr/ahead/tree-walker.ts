@@ -1,4 +1,5 @@
 import { type Clock, sleep } from "../../platform/clock.js";
+import { Right } from "../../protocol/access.js";
 import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
 import { SHARED_PROMISE_MS } from "../../protocol/limits.js";
@@ -8,6 +9,7 @@ import type { OpenFiles } from "../files/open-files.js";
 import type { Metadata } from "../names/metadata.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
+import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
 
 /** A tree that is walked this often never sees its promises run out. */
@@ -23,6 +25,7 @@ export interface WalkerParts {
   readonly resolver: Resolver;
   readonly refresher: Refresher;
   readonly files: OpenFiles;
+  readonly rights: Rights;
 }
 
 export interface Walk {
@@ -33,30 +36,37 @@ export interface Walk {
   visit(id: Id): void;
 }
 
-/** Goes through trees of any size, a little in each turn. */
+/** Goes through trees of any size, a little in each turn. It enters volumes, and no directory that the user may not list. */
 export class TreeWalker {
   #closed = false;
 
   constructor(private readonly parts: WalkerParts) {}
 
   async walk(from: readonly Id[], { traffic, skips, visit }: Walk): Promise<void> {
-    const { view, resolver, refresher, clock } = this.parts;
+    const { view, resolver, refresher, clock, rights } = this.parts;
     const reached = new Set(from);
-    for (const queue = [...reached]; queue.length > 0 && !this.#closed; ) {
+    const queue = [...reached];
+    const reach = (id: Id): void => {
+      if (reached.has(id) || skips?.(id)) return;
+      reached.add(id);
+      queue.push(id);
+    };
+    while (queue.length > 0 && !this.#closed) {
       const ids = queue.splice(-NODES_PER_TURN);
       const doubtful = traffic ? ids.filter((id) => resolver.validMs(id) < RENEW_BELOW_MS && !view.isLocal(id)) : [];
       if (traffic && doubtful.length > 0) await refresher.validate(doubtful, traffic);
       if (this.#closed) return;
-      const directories = ids.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
-      for (const id of ids) visit(id);
+      const directories: Id[] = [];
+      for (const id of ids) {
+        const { mode = 0, mount } = view.node(id) ?? {};
+        if (mount) reach(mount.root);
+        else visit(id);
+        if (isDirectory(mode) && !mount && rights.in(id) & Right.list) directories.push(id);
+      }
       for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
         const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
         if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
-        for (const id of some.flatMap((directory) => Array.from(view.entries(directory), ([, id]) => id))) {
-          if (reached.has(id) || skips?.(id)) continue;
-          reached.add(id);
-          queue.push(id);
-        }
+        for (const id of some.flatMap((directory) => Array.from(view.entries(directory), ([, id]) => id))) reach(id);
         await sleep(clock, 0);
       }
       if (directories.length === 0) await sleep(clock, 0);

@@ -14,6 +14,7 @@ import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
 import type { Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import { Urgency } from "../session/urgency.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
@@ -38,7 +39,7 @@ const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts {
   readonly platform: Platform;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
   readonly space: Space;
@@ -71,6 +72,7 @@ interface Transfer {
 export class Download {
   contents: Contents;
   users = 0;
+  readonly session: Session;
   readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
   #unsavedBytes = 0;
@@ -89,6 +91,7 @@ export class Download {
     private readonly parts: DownloadParts,
     readonly target: Target,
   ) {
+    this.session = parts.sessions.of(target.node);
     this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
@@ -183,12 +186,12 @@ export class Download {
   }
 
   get #isAskedForWhole(): boolean {
-    const { session, settings, hasOlderVersion } = this.parts;
+    const { settings, hasOlderVersion } = this.parts;
     const { node, size } = this.target;
     if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
     if (size > MAX_QUICK_FILE_BYTES || this.#lists.size > 0 || this.#present.count > 0 || hasOlderVersion(node))
       return false;
-    const stats = session.link?.connection.stats();
+    const stats = this.session.link?.connection.stats();
     return !!stats && size <= (QUICK_ROUND_TRIPS * stats.minRoundTripMs * stats.receiveBytesPerSecond) / 1000;
   }
 
@@ -198,7 +201,7 @@ export class Download {
 
   async #fetchWithin(window: number, start: number, end: number, traffic: Traffic): Promise<void> {
     const chunks = await this.#list(window, traffic);
-    const partBytes = this.parts.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
     const copies: Promise<void>[] = [];
     let run: [number, number] | undefined;
     const send = (): void => {
@@ -221,7 +224,7 @@ export class Download {
   }
 
   #list(window: number, traffic: Traffic): Promise<PlacedChunk[]> {
-    const { session } = this.parts;
+    const { session } = this;
     const known = this.#lists.get(window);
     known?.urgency.raise(session.link, traffic);
     if (known) return known.chunks;
@@ -283,13 +286,13 @@ export class Download {
       if (!this.#closed) await this.absorb(await urgency.follow(link.call("read", request, urgency.traffic)));
     };
     this.#transfers.add(transfer);
-    transfer.done = this.parts.session.withLink(read).finally(() => this.#transfers.delete(transfer));
+    transfer.done = this.session.withLink(read).finally(() => this.#transfers.delete(transfer));
     transfer.done.catch(ignore);
   }
 
   /** Waits for the transfers of a range, and raises those that are less urgent than the waiter. */
   async #await(start: number, end: number, traffic: Traffic): Promise<void> {
-    const link = this.parts.session.link;
+    const link = this.session.link;
     const needed = [...this.#transfers].filter((transfer) => transfer.start < end && transfer.end > start);
     for (const { urgency } of needed) urgency.raise(link, traffic);
     await Promise.all(needed.map((transfer) => transfer.done));

@@ -53,9 +53,9 @@ export class Downloads {
   }
 
   /** The files and versions that the server must keep, because they are in use and have not all arrived. */
-  incomplete(): [Id, Id][] {
+  incomplete(volume: number): [Id, Id][] {
     return [...this.#active.values()]
-      .filter((download) => !download.isComplete)
+      .filter((download) => !download.isComplete && download.session.volume === volume)
       .slice(0, MAX_IDS_PER_CALL)
       .map(({ target }) => [target.node, target.version]);
   }

@@ -10,7 +10,6 @@ import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
-import type { Session } from "../session/session.js";
 import { ignore, Mutex } from "../waiting.js";
 import { ReadAhead } from "./read-ahead.js";
 
@@ -22,7 +21,6 @@ const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 export interface BodyParts {
   readonly platform: Platform;
   readonly clock: Clock;
-  readonly session: Session;
   readonly cache: ContentCache;
   readonly downloads: Downloads;
   readonly space: Space;
@@ -57,14 +55,15 @@ export class FileBody {
   }
 
   async read(into: Buffer, position: number, caller: Interruptible | undefined): Promise<number> {
-    const { cache, session } = this.parts;
+    const { cache } = this.parts;
     for (let repaired = false; ; ) {
       const download = this.#download;
       const end = Math.min(position + into.length, this.size);
       if (position >= end) return 0;
       if (download && !download.isComplete) {
         const fetching = download.has(position, end) ? undefined : this.#fetch(download, position, end, caller);
-        if (session.link && !session.isSilent) this.#readAhead.note(download, position, end, this.#windowBytes());
+        const { link, isSilent } = download.session;
+        if (link && !isSilent) this.#readAhead.note(download, position, end, this.#windowBytes(download));
         await fetching;
         if (download !== this.#download || !download.has(position, end)) continue;
       }
@@ -91,7 +90,9 @@ export class FileBody {
     for (let start = 0; start < end && download === this.#download; start += FETCH_STEP_BYTES) {
       if (download.has(start, start + FETCH_STEP_BYTES)) continue;
       const step = this.#fetch(download, start, Math.min(end, start + FETCH_STEP_BYTES), caller);
-      download.fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#windowBytes()), "fetch-data").catch(ignore);
+      download
+        .fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#windowBytes(download)), "fetch-data")
+        .catch(ignore);
       await step;
     }
     if (download === this.#download && !download.has(0, end)) throw tooLarge();
@@ -150,13 +151,12 @@ export class FileBody {
     return this.#working ?? (source && ("download" in source ? source.download.contents : source.contents));
   }
 
-  #windowBytes(): number {
-    const { session, space } = this.parts;
-    return Math.min(session.link?.pace("down").windowBytes ?? 0, space.limitBytes / 8);
+  #windowBytes({ session }: Download): number {
+    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.limitBytes / 8);
   }
 
   #fetch(download: Download, start: number, end: number, caller: Interruptible | undefined): Promise<void> {
-    return this.parts.session
+    return download.session
       .require(() => download.fetch(start, end, "fetch-data"), caller, { what: "contents", node: download.target.node })
       .catch((error: unknown) => {
         // A truncation or a lock has moved the file on, and stopped the fetch.

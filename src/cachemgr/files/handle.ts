@@ -1,9 +1,12 @@
 import type { HeldLock } from "../../consistency/client/lock-set.js";
+import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, isReadOnly } from "../../protocol/ids.js";
 import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
 import type { AttributeEditor } from "../names/attribute-editor.js";
+import type { Rights } from "../names/rights.js";
 import type { Stats } from "../names/stats.js";
+import type { Quotas } from "../quotas.js";
 import type { Store } from "../store/store.js";
 import type { Completion } from "../writeback/completion.js";
 import type { Locks } from "./locks.js";
@@ -16,6 +19,8 @@ export interface HandleParts {
   readonly files: OpenFiles;
   readonly opener: Opener;
   readonly locks: Locks;
+  readonly rights: Rights;
+  readonly quotas: Quotas;
   readonly stats: Stats;
   readonly editor: AttributeEditor;
   readonly completion: Completion;
@@ -62,6 +67,9 @@ export class Handle implements FileHandle {
 
   async write(data: Buffer, position: number, caller?: Interruptible): Promise<void> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
+    const { quotas } = this.parts;
+    const end = position + data.length;
+    if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
     await this.#open().write(data, position, caller);
   }
 
@@ -92,6 +100,8 @@ export class Handle implements FileHandle {
       if (locks.holds(this.id, (lock) => lock.owner === request.owner)) this.#open().publish();
       return locks.releaseRange(this.id, wanted);
     }
+    const { node } = this.#open();
+    if (!isReadOnly(node.volume)) await this.parts.rights.demandOn(node, Right.lock, caller);
     // Turning a write lock into a read lock lets others in, as an unlock does.
     if (!wanted.write && locks.holds(this.id, (lock) => lock.owner === request.owner && lock.write))
       this.#open().publish();
@@ -141,7 +151,7 @@ export class Handle implements FileHandle {
   async #moveToLatest(caller: Interruptible | undefined): Promise<void> {
     const { files, opener } = this.parts;
     const old = this.#file;
-    if (old.isChanged || old.unlinked || !files.show(old.id)) return;
+    if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
     const latest = await opener.open(old.id, false, true, caller);
     if (latest !== old && !old.isChanged) {
       for (const handle of [...(HANDLES.get(old) ?? [])]) {

@@ -3,13 +3,13 @@ import { sleep } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import type { DeviceLock } from "../../protocol/grants.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, isReadOnly } from "../../protocol/ids.js";
 import { LEASE_MS, MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
 import { recent } from "../recent.js";
 import type { Link, Request } from "../session/link.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
 
 const SILENT_RETRY_MS = 250;
@@ -30,7 +30,7 @@ interface FileLocks {
 
 export interface LockParts {
   readonly platform: Platform;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly refresher: Refresher;
   /** Whether the server will ask before anyone else can lock the file. */
   isPrivate(id: Id): boolean;
@@ -57,7 +57,7 @@ export class Locks {
         if (local && wait) await this.#waitFor(file, wanted, local, caller);
         else if (!local && (await this.#take(id, file, wanted, how, caller))) return;
         else if (!wait) throw new FsError("EAGAIN", "the file is locked");
-        else if (!this.parts.session.isSilent) how = "wait";
+        else if (!this.parts.sessions.of(id).isSilent) how = "wait";
         else await interruptible(sleep(this.parts.platform.clock, SILENT_RETRY_MS), caller);
       }
     } finally {
@@ -70,9 +70,11 @@ export class Locks {
     if (local || this.parts.isPrivate(id)) return local;
     let collision: DeviceLock | undefined;
     const ask = async (): Promise<void> => {
-      collision = await this.parts.session.withLink((link) => this.#call(link, id, forServer([wanted]), "test"));
+      collision = await this.parts.sessions
+        .of(id)
+        .withLink((link) => this.#call(link, id, forServer([wanted]), "test"));
     };
-    await this.parts.session.attempt(PATIENCE_MS, ask, caller);
+    await this.parts.sessions.of(id).attempt(PATIENCE_MS, ask, caller);
     return collision;
   }
 
@@ -99,8 +101,9 @@ export class Locks {
   }
 
   /** A new session knows none of the locks that programs hold. */
-  async reclaim(): Promise<void> {
-    await Promise.all([...this.#files.keys()].map((id) => this.#tell(id)));
+  async reclaim(link: Link): Promise<void> {
+    const held = [...this.#files.keys()].filter((id) => this.parts.sessions.of(id).link === link);
+    await Promise.all(held.map((id) => this.#tell(id)));
   }
 
   #use(id: Id): FileLocks {
@@ -152,7 +155,8 @@ export class Locks {
     how: "try" | "wait",
     caller: Interruptible | undefined,
   ): Promise<boolean> {
-    const { session, isPrivate } = this.parts;
+    const { isPrivate } = this.parts;
+    const session = this.parts.sessions.of(id);
     const grant = (): boolean => {
       if (findCollision(file.held, wanted)) return false;
       this.#set(file, withLock(file.held, wanted));
@@ -229,7 +233,7 @@ export class Locks {
 
   /** Gives the server the file's locks as they are when its turn comes. */
   async #tell(id: Id): Promise<void> {
-    const link = this.parts.session.link;
+    const link = this.parts.sessions.of(id).link;
     if (!link) return;
     const file = this.#use(id);
     const tell = async (): Promise<void> => {
@@ -245,6 +249,7 @@ export class Locks {
   }
 
   async #call(link: Link, node: Id, locks: DeviceLock[], how: Request<"lock">["how"]): Promise<DeviceLock | undefined> {
+    if (isReadOnly(link.volume)) return undefined;
     const request = { node, locks, how, invalidations: link.invalidator.flush() };
     try {
       const call = link.ask("lock", request, "lock", ({ collision, grant }, accept) => {

@@ -180,8 +180,8 @@ export class OpenFile {
   }
 
   #fields(): StoreFields {
-    const { parent, name, mode, uid, gid, mtimeNs, ctimeNs } = this.attributes();
+    const { parent, name, mode, uid, gid, mtimeNs, ctimeNs, volume } = this.attributes();
     const home = { directory: this.parts.view.resolve(parent), name, mode, uid, gid };
-    return { node: this.id, base: this.version, timeNs: ctimeNs, mtimeNs, home };
+    return { node: this.id, base: this.version, timeNs: ctimeNs, mtimeNs, home, volume };
   }
 }

@@ -4,11 +4,13 @@ import { type Id, NONE } from "../../protocol/ids.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
 import { recent } from "../recent.js";
+import type { Sessions } from "../session/sessions.js";
 import { Condition } from "../waiting.js";
 import { type BodyParts, FileBody, type Source } from "./file-body.js";
 import { OpenFile, type OpenFileParts, RELEASE_MS } from "./open-file.js";
 
 export interface OpenFilesParts extends BodyParts, Omit<OpenFileParts, "published"> {
+  readonly sessions: Sessions;
   readonly metadata: Metadata;
   readonly log: Log;
 }
@@ -58,13 +60,13 @@ export class OpenFiles {
   }
 
   /** A node as programs see it. Undefined if it is gone, or is a file whose first contents are not to be had. */
-  show(id: Id, readable = this.parts.session.isSilent): Attributes | undefined {
+  show(id: Id, readable = this.parts.sessions.of(id).isSilent): Attributes | undefined {
     const node = this.parts.view.node(id, readable);
     if (!node || node.links === 0) return undefined;
     if (!isRegular(node.mode)) return node;
     const open = this.current(node);
     if (open?.isChanged) return open.attributes();
-    const shown = (this.parts.session.isSilent && !open?.body.isWhole && this.fallback(node)) || node;
+    const shown = (this.parts.sessions.of(id).isSilent && !open?.body.isWhole && this.fallback(node)) || node;
     return shown.version === NONE ? undefined : shown;
   }
 

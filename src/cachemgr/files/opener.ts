@@ -10,18 +10,20 @@ import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
+import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import { SharedRequests } from "../waiting.js";
 import type { OpenFile } from "./open-file.js";
 import type { OpenFiles } from "./open-files.js";
 
 export interface OpenerParts {
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly view: View;
   readonly log: Log;
   readonly resolver: Resolver;
+  readonly rights: Rights;
   readonly refresher: Refresher;
   readonly downloads: Downloads;
   readonly files: OpenFiles;
@@ -38,11 +40,15 @@ export class Opener {
 
   /** The caller releases the result. Without `needsContents`, the file is about to be emptied. */
   async open(id: Id, write: boolean, needsContents: boolean, caller: Interruptible | undefined): Promise<OpenFile> {
-    const { files, session, settings, resolver, log } = this.parts;
+    const { files, sessions, settings, resolver, log } = this.parts;
+    await this.parts.rights.demandOpen(id, write, needsContents, caller);
     const unmask = (): Promise<void> => resolver.unmask(log.ofNode(id), caller);
     if (log.mentions(id)) await unmask();
     const had = this.#isFresh(id) ? undefined : await this.#refresh(id, needsContents, caller);
-    if (had !== undefined) await unmask();
+    if (had !== undefined) {
+      await unmask();
+      await this.parts.rights.demandOpen(id, write, needsContents, caller);
+    }
     const node = this.#shown(id);
     const file = files.acquire(node, write);
     const isHit = file.body.isWhole && (had === undefined || had === node.version || node.size === 0);
@@ -51,7 +57,8 @@ export class Opener {
 
     const isSmall = node.size <= SMALL_FILE_BYTES;
     const older = files.fallback(node);
-    const wanted = isSmall || settings().wholeFileFetch ? node.size : Number(older !== undefined || session.isSilent);
+    const wanted =
+      isSmall || settings().wholeFileFetch ? node.size : Number(older !== undefined || sessions.of(id).isSilent);
     try {
       // With an older version to offer, it is worth seeing that the server is there before a program relies on it.
       if (older && !(await this.#arrives(file, wanted, caller))) {
@@ -67,29 +74,34 @@ export class Opener {
   }
 
   async awaitUnsent(id: Id, caller: Interruptible | undefined): Promise<void> {
-    if (this.parts.session.promises.unsent(id)) await this.#refresh(id, false, caller);
+    if (this.parts.sessions.promisesOf(id).unsent(id)) await this.#refresh(id, false, caller);
   }
 
   /** Whether the view names a version that is both the latest and on the server, or this client's own. */
   #isFresh(id: Id): boolean {
-    const { resolver, session, view, files } = this.parts;
+    const { resolver, sessions, view, files } = this.parts;
     if (view.isLocal(id) || files.of(id).some((file) => file.isChanged)) return true;
-    return resolver.validMs(id) > 0 && session.promises.unsent(id) === undefined;
+    return resolver.validMs(id) > 0 && sessions.promisesOf(id).unsent(id) === undefined;
   }
 
   /** Returns the version that the cache held before. */
   async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<Id> {
-    const { view, files, refresher, session } = this.parts;
+    const { view, files, refresher, sessions } = this.parts;
     const known = view.node(id, true);
     const size = view.node(id)?.size ?? 0;
     const have = known && files.isCached(known) ? known.version : NONE;
     const length = needsContents && size <= SMALL_FILE_BYTES ? SMALL_FILE_BYTES : 0;
+    // A writer who may not read can still learn which version it is about to replace.
     const fetch = (): Promise<void> =>
-      refresher.latest(id, have, length, (grant, contents) => this.#absorb(grant, contents));
+      known && !needsContents && !this.parts.rights.mayRead(known)
+        ? refresher.validate([id], "attributes")
+        : refresher.latest(id, have, length, (grant, contents) => this.#absorb(grant, contents));
     const canDoWithout =
       known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
     const need = { what: "contents", node: id } as const;
-    await session.consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller, need);
+    await sessions
+      .of(id)
+      .consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller, need);
     return have;
   }
 
@@ -104,7 +116,9 @@ export class Opener {
 
   #arrives(file: OpenFile, bytes: number, caller: Interruptible | undefined): Promise<boolean> {
     const need = { what: "contents", node: file.id } as const;
-    return this.parts.session.attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller, need);
+    return this.parts.sessions
+      .of(file.id)
+      .attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller, need);
   }
 
   #shown(id: Id): Attributes {

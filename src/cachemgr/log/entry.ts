@@ -1,4 +1,4 @@
-import type { Id } from "../../protocol/ids.js";
+import { type Id, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { StoreUpdate, Update } from "../../protocol/updates.js";
 import type { Contents, Placement } from "../contents/content-cache.js";
@@ -10,6 +10,8 @@ export type LoggedUpdate = Exclude<Update, StoreUpdate> | LoggedStore;
 /** An update, with what the client must remember to show its effect and to order it. */
 export interface LogRecord {
   readonly update: LoggedUpdate;
+  /** Missing for the root volume. */
+  readonly volume?: number;
   /** The oldest update whose effect this one has taken over. */
   readonly origin?: Id;
   /** The node, and what a rename replaces, is a directory. */
@@ -70,6 +72,10 @@ export function placesOf(update: LoggedUpdate): Place[] {
 /** Every node and directory that the update changes. */
 export function touchedBy(update: LoggedUpdate): Id[] {
   return [...nodesOf(update), ...placesOf(update).map(([directory]) => directory)];
+}
+
+export function volumeOf(entry: Entry): number {
+  return entry.record.volume ?? ROOT_VOLUME;
 }
 
 export function isStore(entry: Entry): boolean {

@@ -15,6 +15,7 @@ import {
   placesOf,
   touchedBy,
   victimOf,
+  volumeOf,
 } from "./entry.js";
 
 /** What the log holds for the names in one directory. */
@@ -38,11 +39,15 @@ export class Log {
   /** An entry has left, or has been refused. */
   readonly progress = new Condition();
   listener: LogListener | undefined;
+  /** Counts the entries that have left. */
+  removals = 0;
   readonly #table: Table<LogRecord>;
   readonly #entries = new Map<Id, Entry>();
   readonly #byNode = new Map<Id, Entry[]>();
   readonly #byDirectory = new Map<Id, DirectoryChanges>();
   readonly #directoryMoves: Entry[] = [];
+  /** How many entries each volume has. */
+  readonly #volumes = new Map<number, number>();
   #bytes = 0;
 
   constructor(
@@ -65,6 +70,16 @@ export class Log {
 
   entries(): IterableIterator<Entry> {
     return this.#entries.values();
+  }
+
+  /** Those that it has updates to. */
+  volumes(): number[] {
+    return [...this.#volumes.keys()];
+  }
+
+  *ofVolume(volume: number): Generator<Entry> {
+    if (this.#volumes.has(volume))
+      for (const entry of this.#entries.values()) if (volumeOf(entry) === volume) yield entry;
   }
 
   get(id: Id): Entry | undefined {
@@ -126,6 +141,8 @@ export class Log {
     this.#table.delete(entry.id);
     this.#entries.delete(entry.id);
     this.#unindex(entry);
+    this.#count(entry, -1);
+    this.removals++;
     this.#bytes -= entry.contents?.size ?? 0;
     this.listener?.removed(entry, committed);
     if (entry.contents) this.cache.unpin(entry.contents.blob);
@@ -163,7 +180,8 @@ export class Log {
         for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
       }
       // Out of order, two moves of directories could look like a cycle.
-      if (update.kind === "rename" && isDirectory) found.push(previous(this.#directoryMoves, entry));
+      if (update.kind === "rename" && isDirectory)
+        found.push(previous(this.#directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
     }
     return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
   }
@@ -187,7 +205,14 @@ export class Log {
     this.#entries.set(id, entry);
     this.#bytes += contents?.size ?? 0;
     this.#index(entry);
+    this.#count(entry, 1);
     return entry;
+  }
+
+  #count(entry: Entry, step: number): void {
+    const count = (this.#volumes.get(volumeOf(entry)) ?? 0) + step;
+    if (count > 0) this.#volumes.set(volumeOf(entry), count);
+    else this.#volumes.delete(volumeOf(entry));
   }
 
   #index(entry: Entry): void {

@@ -1,18 +1,32 @@
 import type { Clock } from "../../platform/clock.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { CreateUpdate, SetattrUpdate } from "../../protocol/updates.js";
 import type { Contents } from "../contents/content-cache.js";
 import type { View } from "../names/view.js";
 import type { IdSource } from "../store/id-source.js";
-import { type Entry, isStore, type LoggedStore, type LoggedUpdate, originOf, type Place, placesOf } from "./entry.js";
+import {
+  type Entry,
+  isStore,
+  type LoggedStore,
+  type LoggedUpdate,
+  type LogRecord,
+  originOf,
+  type Place,
+  placesOf,
+  volumeOf,
+} from "./entry.js";
 import type { Log } from "./log.js";
 
 const MAX_SEEN = 200;
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
-export type StoreFields = Pick<LoggedStore, "node" | "timeNs" | "mtimeNs" | "home"> & { readonly base: Id };
+export type StoreFields = Pick<LoggedStore, "node" | "timeNs" | "mtimeNs" | "home"> & {
+  readonly base: Id;
+  /** Missing in a draft of the root volume. */
+  readonly volume?: number;
+};
 
 /** What an update must say about the link that it takes away. */
 interface Loss {
@@ -39,12 +53,12 @@ export class Recorder {
 
   create([directory, name]: Place, fields: NewNodeFields): Entry {
     const update = { kind: "create" as const, ...this.#stamp(), directory, name, ...fields };
-    return this.log.append(isDirectory(fields.mode) ? { update, isDirectory: true } : { update });
+    return this.#append(isDirectory(fields.mode) ? { update, isDirectory: true } : { update });
   }
 
   link(node: Attributes, [directory, name]: Place): Entry {
     const update = { kind: "link" as const, ...this.#stamp(), node: node.id, directory, name };
-    return this.log.append({ update, links: node.links + 1 });
+    return this.#append({ update, links: node.links + 1 });
   }
 
   remove(node: Attributes, place: Place): Entry {
@@ -54,7 +68,7 @@ export class Recorder {
     const { seen, links, destroys, origin } = loss;
     const update = { kind: "remove" as const, ...this.#stamp(), node: loss.node, directory, name, seen };
     if (destroys) this.#lastDestroyer = update.id;
-    return this.log.append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin });
+    return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin });
   }
 
   /** `beingWritten`: a program has changed the node and not closed it yet. */
@@ -65,7 +79,7 @@ export class Recorder {
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
     if (destroys) this.#lastDestroyer = id;
-    return this.log.append({
+    return this.#append({
       update: {
         kind: "rename",
         id,
@@ -89,7 +103,7 @@ export class Recorder {
     const update: SetattrUpdate = { kind: "setattr", ...this.#stamp(), node, ...fields };
     const last = this.log.ofNode(node).at(-1);
     const earlier = last?.record.update;
-    if (!last || earlier?.kind !== "setattr" || last.started || earlier.xattr) return this.log.append({ update });
+    if (!last || earlier?.kind !== "setattr" || last.started || earlier.xattr) return this.#append({ update });
     update.permissions ??= earlier.permissions;
     update.uid ??= earlier.uid;
     update.gid ??= earlier.gid;
@@ -101,19 +115,26 @@ export class Recorder {
   }
 
   /** Takes over the pin of `contents`, which were made from version `base`. */
-  store({ base, ...fields }: StoreFields, contents: Contents): Entry {
+  store({ base, volume = ROOT_VOLUME, ...fields }: StoreFields, contents: Contents): Entry {
     const last = this.log.get(base);
     const earlier = last?.record.update;
     const update: LoggedStore = { kind: "store", id: this.ids.next(), ...fields, size: contents.size, seen: [base] };
-    if (!last || earlier?.kind !== "store") return this.log.append({ update }, contents);
+    if (!last || earlier?.kind !== "store") return this.#append({ update }, contents, volume);
     // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
     if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
-      return this.log.append({ update }, contents);
+      return this.#append({ update }, contents, volume);
     // A file's first contents may be the copy for whose sake a later delete waits.
     const isAwaited = earlier.seen.includes(NONE) && last.id < this.#lastDestroyer && !last.refusal;
-    if (isAwaited) return this.log.append({ update }, contents);
+    if (isAwaited) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
     return this.#supersede(last, update, contents);
+  }
+
+  /** A store's file may have been deleted, and so cannot be asked for its volume. */
+  #append(record: LogRecord, contents?: Contents, known?: number): Entry {
+    const { update } = record;
+    const volume = known ?? this.view.volumeOf("directory" in update ? update.directory : update.node);
+    return this.log.append(volume === ROOT_VOLUME ? record : { ...record, volume }, contents);
   }
 
   #stamp(): { id: Id; timeNs: bigint } {
@@ -121,7 +142,7 @@ export class Recorder {
   }
 
   #supersede(old: Entry, update: LoggedUpdate, contents?: Contents): Entry {
-    const entry = this.log.append({ update, origin: originOf(old) }, contents);
+    const entry = this.#append({ update, origin: originOf(old) }, contents, volumeOf(old));
     this.log.remove(old, false);
     return entry;
   }

@@ -1,5 +1,6 @@
 import type { Clock } from "../../platform/clock.js";
-import { type Attributes, withXattr, xattrBytes } from "../../protocol/attributes.js";
+import { Right } from "../../protocol/access.js";
+import { type Attributes, governorOf, withXattr, xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_XATTR_BYTES, MAX_XATTR_NAME_BYTES, MAX_XATTR_VALUE_BYTES } from "../../protocol/limits.js";
@@ -10,8 +11,12 @@ import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Opener } from "../files/opener.js";
 import type { Recorder, SetattrFields } from "../log/recorder.js";
+import type { Quotas } from "../quotas.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Completion } from "../writeback/completion.js";
+import type { Refresher } from "./refresher.js";
 import type { Resolver } from "./resolver.js";
+import type { Rights } from "./rights.js";
 import type { Stats } from "./stats.js";
 
 const MAX_TIME_NS = 2n ** 63n - 1n;
@@ -19,6 +24,10 @@ const MAX_TIME_NS = 2n ** 63n - 1n;
 export interface EditorParts {
   readonly clock: Clock;
   readonly resolver: Resolver;
+  readonly rights: Rights;
+  readonly quotas: Quotas;
+  readonly refresher: Refresher;
+  readonly sessions: Sessions;
   readonly recorder: Recorder;
   readonly files: OpenFiles;
   readonly opener: Opener;
@@ -35,6 +44,7 @@ export class AttributeEditor {
     await completion.admit(caller);
     if (changes.size === undefined) {
       await resolver.node(id, caller);
+      await this.#demand(stats.node(id), changes, caller);
       return this.#record(stats.node(id), this.#fieldsOf(changes));
     }
     const file = await opener.open(id, true, changes.size > 0, caller);
@@ -51,6 +61,8 @@ export class AttributeEditor {
   async setOpen(file: OpenFile, changes: AttributeChanges, caller: Interruptible | undefined): Promise<void> {
     const { size } = changes;
     const fields = this.#fieldsOf(changes);
+    if (size === undefined && !file.unlinked) await this.#demand(file.attributes(), changes, caller);
+    if (size !== undefined && this.parts.quotas.isTight(file, size)) await this.parts.quotas.admit(file, size, caller);
     if (size !== undefined && size !== file.body.size) {
       await file.truncate(size, caller);
       // The new version carries its own time.
@@ -63,7 +75,11 @@ export class AttributeEditor {
 
   async xattrs(id: Id, caller: Interruptible | undefined): Promise<[Name, Buffer][]> {
     if (this.parts.files.of(id).length === 0) await this.parts.resolver.node(id, caller);
-    return this.parts.stats.node(id).xattrs ?? [];
+    const { stats, rights, sessions, refresher } = this.parts;
+    const node = stats.node(id);
+    if ((!node.xattrs && !node.withheld) || !(rights.in(governorOf(node)) & Right.read)) return [];
+    if (node.withheld) await sessions.of(id).require(() => refresher.validate([id], "attributes"), caller);
+    return stats.node(id).xattrs ?? [];
   }
 
   /** Without a value, removes it. */
@@ -81,6 +97,7 @@ export class AttributeEditor {
     const copy = value && Buffer.from(value);
     await this.parts.completion.admit(caller);
     await this.parts.resolver.node(id, caller);
+    await this.parts.rights.demandChange(this.parts.stats.node(id), false, caller);
     const node = this.parts.stats.node(id);
     const exists = node.xattrs?.some(([other]) => other === name) ?? false;
     if (how === "create" && exists) throw new FsError("EEXIST", "the attribute exists");
@@ -88,6 +105,14 @@ export class AttributeEditor {
     if (xattrBytes(withXattr(node.xattrs, name, copy)) > MAX_XATTR_BYTES)
       throw new FsError("ENOSPC", "a file's attributes have at most 96 KB together");
     await this.#record(node, { xattr: { name, value: copy } });
+  }
+
+  #demand(
+    node: Attributes,
+    { permissions, uid, gid }: AttributeChanges,
+    caller: Interruptible | undefined,
+  ): Promise<void> {
+    return this.parts.rights.demandChange(node, (permissions ?? uid ?? gid) === undefined, caller);
   }
 
   #fieldsOf({ permissions, uid, gid, atimeNs, mtimeNs }: AttributeChanges): SetattrFields {

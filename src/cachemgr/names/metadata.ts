@@ -1,11 +1,13 @@
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
 import type { Seen } from "../../protocol/handshake.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import { type Id, isReadOnly, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { recent } from "../recent.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import { EntryTables } from "./entry-tables.js";
+import { MountPoints } from "./mount-points.js";
 
 /** A node as the server last showed it. */
 export interface NodeRecord {
@@ -27,31 +29,44 @@ const UNKNOWN = Symbol("unknown");
  * fact carries the change number at which it was true, and an older one never replaces a newer.
  */
 export class Metadata {
+  readonly mounts: MountPoints;
   readonly #nodes: Table<NodeRecord>;
   readonly #entries: EntryTables;
   readonly #server: Table<Seen>;
-  #seen: Seen | undefined;
+  readonly #seen = new Map<number, Seen | undefined>();
+  /** Of nodes that have no record: lately forgotten, or about to be asked for. */
+  readonly #volumes = recent<Id, number>(20_000);
   readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(8000);
 
   constructor(store: Store) {
     this.#entries = new EntryTables(store);
     this.#nodes = new Table(store, "nodes");
     this.#server = new Table(store, "server");
-    this.#seen = this.#server.get("seen");
+    this.mounts = new MountPoints(store);
   }
 
-  get seen(): Seen | undefined {
-    return this.#seen;
+  seen(volume: number): Seen | undefined {
+    if (!this.#seen.has(volume)) this.#seen.set(volume, this.#server.get(seenKey(volume)));
+    return this.#seen.get(volume);
   }
 
-  /** What is learned from now on comes from this run of the server. */
-  enterRun(run: string): void {
-    if (run !== this.#seen?.run) this.#see({ run, change: this.#seen?.change ?? 0 });
+  /** What is learned of a volume from now on comes from this run of it. */
+  enterRun(volume: number, run: string): void {
+    const seen = this.seen(volume);
+    if (run !== seen?.run && !isReadOnly(volume)) this.#see(volume, { run, change: seen?.change ?? 0 });
   }
 
-  #see(seen: Seen): void {
-    this.#seen = seen;
-    this.#server.set("seen", seen);
+  #see(volume: number, seen: Seen): void {
+    this.#seen.set(volume, seen);
+    this.#server.set(seenKey(volume), seen);
+  }
+
+  volumeOf(id: Id): number | undefined {
+    return this.get(id)?.node.volume ?? this.mounts.ofRoot(id)?.volume ?? this.#volumes.get(id);
+  }
+
+  expect(id: Id, volume: number): void {
+    this.#volumes.set(id, volume);
   }
 
   get(id: Id): NodeRecord | undefined {
@@ -70,8 +85,12 @@ export class Metadata {
   /** `before`: the node had that change number before this client's own updates gave it this one. */
   learn(node: Attributes, before = node.change): void {
     const old = this.get(node.id);
+    // Only a device that breaks the protocol can make this so, perhaps to have a file's next contents sent its way.
+    if (old && old.node.volume !== node.volume) throw new FsError("EIO", `two volumes both have a node ${node.id}`);
+    if (old?.node.withheld && !node.withheld && old.node.change === node.change) this.#put({ ...old, node });
     if (old && old.node.change >= node.change) return;
-    this.#reach(node.change);
+    this.mounts.learn(node);
+    this.#reach(node.volume, node.change);
     this.#put({ ...old, node, floor: old?.node.change === before ? old.floor : before });
   }
 
@@ -106,6 +125,8 @@ export class Metadata {
       const table = this.#entries.of(id);
       for (const [name] of [...table.rows()]) table.delete(name);
     }
+    this.mounts.forget(record.node);
+    if (record.node.volume !== ROOT_VOLUME) this.expect(id, record.node.volume);
     this.#nodes.delete(id);
     this.#recent.set(id, UNKNOWN);
   }
@@ -132,7 +153,7 @@ export class Metadata {
   learnEntries(directory: Id, entries: readonly (readonly [Name, Id])[], asOf: number, whole: boolean): void {
     const record = this.get(directory);
     if (!record || (record.listedAt ?? 0) > asOf) return;
-    this.#reach(asOf);
+    this.#reach(record.node.volume, asOf);
     const table = this.#entries.of(directory);
     for (const [name, node] of entries) {
       const old = table.get(name);
@@ -153,12 +174,17 @@ export class Metadata {
     this.learnEntries(directory, outdated, asOf, true);
   }
 
-  #reach(change: number): void {
-    if (this.#seen && change > this.#seen.change) this.#see({ ...this.#seen, change });
+  #reach(volume: number, change: number): void {
+    const seen = this.seen(volume);
+    if (seen && change > seen.change) this.#see(volume, { ...seen, change });
   }
 
   #put(record: NodeRecord): void {
     this.#nodes.set(record.node.id, record);
     this.#recent.set(record.node.id, record);
   }
+}
+
+function seenKey(volume: number): string {
+  return volume === ROOT_VOLUME ? "seen" : `seen.${volume}`;
 }

@@ -1,26 +1,42 @@
-import { type Attributes, isDirectory, isRegular, isSymlink, modeSchema } from "../../protocol/attributes.js";
+import { Right } from "../../protocol/access.js";
+import {
+  type Attributes,
+  isDirectory,
+  isRegular,
+  isSnapshotDirectory,
+  isSymlink,
+  modeSchema,
+} from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, NONE } from "../../protocol/ids.js";
-import { MAX_LINKS, MAX_SYMLINK_BYTES } from "../../protocol/limits.js";
-import { checkName, isBytes, type Name } from "../../protocol/names.js";
+import { type Id, isReadOnly, NONE, snapshotsOf } from "../../protocol/ids.js";
+import { MAX_DEPTH, MAX_LINKS, MAX_SYMLINK_BYTES } from "../../protocol/limits.js";
+import { checkName, isBytes, type Name, SNAPSHOTS_NAME } from "../../protocol/names.js";
 import type { DirectoryEntry, DirectoryListing, Interruptible, NewNode } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Opener } from "../files/opener.js";
 import type { Place } from "../log/entry.js";
+import type { Log } from "../log/log.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
+import type { Metadata } from "./metadata.js";
 import type { Resolver } from "./resolver.js";
+import type { Rights } from "./rights.js";
 import type { Stats } from "./stats.js";
 import type { View } from "./view.js";
 
 const S_ISGID = 0o2000;
+/** A listing asks this many of the volumes in it for their roots at once, since a `stat` of each is likely to follow. */
+const MAX_ROOTS_AHEAD = 128;
 
 type Caller = Interruptible | undefined;
 
 export interface NamespaceParts {
   readonly view: View;
   readonly resolver: Resolver;
+  readonly rights: Rights;
+  readonly metadata: Metadata;
+  readonly log: Log;
   readonly recorder: Recorder;
   readonly files: OpenFiles;
   readonly opener: Opener;
@@ -38,11 +54,20 @@ export class Namespace {
   constructor(private readonly parts: NamespaceParts) {}
 
   async find(place: Place, caller: Caller): Promise<Attributes | undefined> {
-    const { resolver, view } = this.parts;
+    const node = await this.findEntry(place, caller);
+    if (!node?.mount) return node;
+    await this.parts.resolver.node(node.mount.root, caller);
+    return this.parts.files.show(node.mount.root);
+  }
+
+  /** As `find`, but gives a mount point itself. */
+  async findEntry(place: Place, caller: Caller): Promise<Attributes | undefined> {
+    const { resolver, view, rights, metadata } = this.parts;
     const [directory, name] = place;
     checkName(name);
     if (!view.node(directory)) await resolver.node(directory, caller);
-    this.#directory(directory);
+    const { volume } = this.#directory(directory);
+    await rights.demandIn(directory, Right.list, caller);
     // A node that turns out to be gone means that its name has changed too.
     for (let id = NONE, tries = 0; tries < 3; tries++) {
       const found = await resolver.name(directory, name, caller);
@@ -51,6 +76,10 @@ export class Namespace {
       await resolver.node(id, caller);
       if (view.node(id) && view.entry(directory, name) === id) break;
     }
+    if (this.#isSnapshots(place) && !view.entry(directory, name)) {
+      metadata.expect(snapshotsOf(directory), volume);
+      await resolver.node(snapshotsOf(directory), caller);
+    }
     return this.#at(place);
   }
 
@@ -58,6 +87,7 @@ export class Namespace {
     const { resolver, view } = this.parts;
     if (!view.node(directory)) await resolver.node(directory, caller);
     this.#directory(directory);
+    await this.parts.rights.demandIn(directory, Right.list, caller);
     await resolver.entries(directory, caller);
     this.#directory(directory);
     return this.#visible(directory);
@@ -67,8 +97,9 @@ export class Namespace {
   async create(place: Place, node: NewNode, exclusive: boolean, caller: Caller): Promise<{ id: Id; file?: OpenFile }> {
     const { recorder, files, view, completion, isContested } = this.parts;
     await completion.admit(caller);
-    await this.find(place, caller);
+    if (!(await this.findEntry(place, caller))) await this.parts.rights.demandIn(place[0], Right.insert, caller);
     this.#checkVacant(place);
+    if (isDirectory(node.mode)) this.#checkDepth(place[0]);
     const entry = recorder.create(place, this.#fieldsOf(node, this.#directory(place[0])));
     const file = isRegular(node.mode) ? files.acquire(view.node(entry.id) as Attributes, true) : undefined;
     file?.markNew();
@@ -86,10 +117,15 @@ export class Namespace {
   }
 
   async link(id: Id, place: Place, caller: Caller): Promise<void> {
-    const { resolver, recorder, files, completion } = this.parts;
+    const { resolver, recorder, files, completion, rights } = this.parts;
     await completion.admit(caller);
     await resolver.node(id, caller);
-    await this.find(place, caller);
+    const linked = files.show(id);
+    if (!(await this.findEntry(place, caller)) && linked && !isDirectory(linked.mode)) {
+      this.#checkSameVolume(id, place[0]);
+      await rights.demandIn(place[0], Right.insert, caller);
+      await rights.demandOn(linked, Right.read | Right.write, caller);
+    }
     this.#checkVacant(place);
     const node = files.show(id);
     if (!node) throw new FsError("ENOENT", "the file is gone");
@@ -100,7 +136,8 @@ export class Namespace {
 
   async remove(place: Place, wantsDirectory: boolean, caller: Caller): Promise<void> {
     const { recorder, completion } = this.parts;
-    const found = await this.find(place, caller);
+    const found = await this.findEntry(place, caller);
+    await this.#demandRemovable(found, place, caller);
     if (found && isDirectory(found.mode) === wantsDirectory) await this.#knowContents(found, caller);
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory);
@@ -108,10 +145,18 @@ export class Namespace {
   }
 
   async rename(from: Place, to: Place, noReplace: boolean, caller: Caller): Promise<void> {
-    const { recorder, files, view, completion } = this.parts;
+    const { recorder, files, view, completion, rights } = this.parts;
     await completion.admit(caller);
-    await this.find(from, caller);
-    await this.#knowContents(await this.find(to, caller), caller);
+    this.#checkSameVolume(from[0], to[0]);
+    const [moved, occupant] = [await this.findEntry(from, caller), await this.findEntry(to, caller)];
+    await this.#demandRemovable(moved, from, caller);
+    if (moved) await rights.demandIn(to[0], Right.insert, caller);
+    if (moved && !noReplace) await this.#demandRemovable(occupant, to, caller);
+    if (moved && from[0] !== to[0]) {
+      if (isDirectory(moved.mode)) this.#checkDepth(to[0]);
+      else await rights.demandOn(moved, Right.read, caller);
+    }
+    await this.#knowContents(occupant, caller);
     const node = this.#existing(from);
     const replaced = this.#at(to);
     if (replaced && noReplace) throw new FsError("EEXIST", "the name is taken");
@@ -133,8 +178,33 @@ export class Namespace {
   #at([directory, name]: Place): Attributes | undefined {
     const { view, files } = this.parts;
     this.#directory(directory);
-    const id = view.entry(directory, name);
+    const id = view.entry(directory, name) || (this.#isSnapshots([directory, name]) ? snapshotsOf(directory) : NONE);
     return id ? files.show(view.resolve(id)) : undefined;
+  }
+
+  #isSnapshots([directory, name]: Place): boolean {
+    const { view } = this.parts;
+    return name === SNAPSHOTS_NAME && view.isRoot(directory) && !isReadOnly(view.volumeOf(directory));
+  }
+
+  /** What the server has refused to make can always be removed, since the server need not hear of that. */
+  async #demandRemovable(node: Attributes | undefined, [directory]: Place, caller: Caller): Promise<void> {
+    if (!node || this.parts.log.get(node.id)?.refusal) return;
+    await this.parts.rights.demandIn(directory, Right.delete, caller);
+    if (node.mount || isSnapshotDirectory(node))
+      throw new FsError("EBUSY", 'that is part of a volume\'s make-up; "mfs volume" and "mfs snapshot" change it');
+  }
+
+  #checkSameVolume(a: Id, b: Id): void {
+    if (this.parts.view.volumeOf(a) !== this.parts.view.volumeOf(b))
+      throw new FsError("EXDEV", "those are in different volumes");
+  }
+
+  #checkDepth(directory: Id): void {
+    const { view } = this.parts;
+    const above = view.ancestry(directory);
+    if (above.length >= MAX_DEPTH && above.slice(0, MAX_DEPTH).every(({ id }) => !view.isRoot(id)))
+      throw new FsError("ENAMETOOLONG", `directories nest at most ${MAX_DEPTH} deep`);
   }
 
   #existing(place: Place): Attributes {
@@ -150,15 +220,17 @@ export class Namespace {
   #visible(directory: Id): DirectoryListing {
     const { view, files, resolver, stats } = this.parts;
     const entries: DirectoryEntry[] = [];
+    let roots = 0;
     let validMs = resolver.isListed(directory) ? resolver.validMs(directory) : 0;
     for (const [name, id] of view.entries(directory)) {
       const node = files.show(view.resolve(id));
-      if (node) entries.push({ name, id: node.id, mode: node.mode });
+      if (node) entries.push({ name, id: node.mount?.root ?? node.id, mode: node.mode });
+      if (node?.mount && roots++ < MAX_ROOTS_AHEAD) resolver.nodeSoon(node.mount.root);
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
       if (!node || view.isAnnounced(node.id)) validMs = 0;
     }
     entries.sort((a, b) => (a.name < b.name ? -1 : 1));
-    return { entries, validMs: stats.cacheableMs(validMs) };
+    return { entries, validMs: stats.cacheableMs(directory, validMs) };
   }
 
   async #knowContents(node: Attributes | undefined, caller: Caller): Promise<void> {

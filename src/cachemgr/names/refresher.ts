@@ -1,4 +1,5 @@
 import { type Clock, sleep } from "../../platform/clock.js";
+import type { Attributes } from "../../protocol/attributes.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
@@ -7,8 +8,10 @@ import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents, Listing } from "../../protocol/services.js";
 import type { Log } from "../log/log.js";
+import { recent } from "../recent.js";
 import type { Accept, Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import { Urgency } from "../session/urgency.js";
 import { ignore } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
@@ -21,16 +24,20 @@ const MAX_REVALIDATED = 120_000;
 
 export interface RefresherPorts {
   /** A node has gained or lost a conflict mark. */
-  conflictsChanged(): void;
+  conflictsChanged(volume: number): void;
 }
 
 /** The calls that bring the cached metadata up to date, and get promises on it. */
 export class Refresher {
   readonly #listings = new Map<Id, Urgency>();
+  readonly #denied = recent<Id, true>(10_000);
+  /** New sessions that wait for a pass over the cache, which they then share. */
+  #unvalidated: { readonly links: Map<number, Link>; readonly done: Promise<void> } | undefined;
+  #lastPass: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly clock: Clock,
-    private readonly session: Session,
+    private readonly sessions: Sessions,
     private readonly metadata: Metadata,
     private readonly log: Log,
     private readonly ports: RefresherPorts,
@@ -45,13 +52,16 @@ export class Refresher {
   /** From the reply to a commit, before which the node's change number was `before`. */
   learnCommitted(grant: Grant, accept: Accept, before: number | undefined): void {
     // Without a promise, such a reply says nothing of what colleagues have announced.
-    const unsent = grant.unsent ?? (grant.promise ? undefined : this.session.promises.unsent(grant.node.id));
+    const unsent =
+      grant.unsent ?? (grant.promise ? undefined : this.sessions.promisesOf(grant.node.id).unsent(grant.node.id));
     this.#learn({ ...grant, unsent }, accept, before);
   }
 
   #learn({ node, ...promise }: Grant, accept: Accept, before: number | undefined): void {
-    if (Boolean(node.conflict) !== Boolean(this.metadata.get(node.id)?.node.conflict)) this.ports.conflictsChanged();
+    if (Boolean(node.conflict) !== Boolean(this.metadata.get(node.id)?.node.conflict))
+      this.ports.conflictsChanged(node.volume);
     this.metadata.learn(node, before);
+    this.#denied.delete(node.id);
     accept(node.id, promise);
   }
 
@@ -59,48 +69,85 @@ export class Refresher {
   gone(id: Id, asOf = Number.POSITIVE_INFINITY): void {
     // A reply that has overtaken this one may have shown it brought back.
     if ((this.metadata.get(id)?.node.change ?? 0) > asOf) return;
-    if (this.metadata.get(id)?.node.conflict) this.ports.conflictsChanged();
-    this.session.promises.forget(id);
+    const node = this.metadata.get(id)?.node;
+    if (node?.conflict) this.ports.conflictsChanged(node.volume);
+    this.sessions.promisesOf(id).forget(id);
     if (!this.log.mentions(id)) this.metadata.forget(id);
   }
 
+  /** Whether the server last said that the user may not see the node. */
+  isDenied(id: Id): boolean {
+    return this.#denied.has(id) && !this.metadata.get(id);
+  }
+
   async validate(ids: readonly Id[], traffic: Traffic): Promise<void> {
-    await this.session.withLink(async (link) => {
+    const bySession = new Map<Session, Id[]>();
+    for (const id of ids) {
+      const session = this.sessions.of(id);
+      if (!bySession.get(session)?.push(id)) bySession.set(session, [id]);
+    }
+    const ask = async (link: Link, all: readonly Id[]): Promise<void> => {
       const calls: Promise<void>[] = [];
-      for (let start = 0; start < ids.length; start += MAX_IDS_PER_CALL) {
-        const page = ids.slice(start, start + MAX_IDS_PER_CALL);
+      for (let start = 0; start < all.length; start += MAX_IDS_PER_CALL) {
+        const page = all.slice(start, start + MAX_IDS_PER_CALL);
         calls.push(
           this.#validate(
             link,
-            page.map((id) => [id, this.metadata.get(id)?.node.change ?? 0]),
+            page.map((id) => [id, changeOf(this.metadata.get(id)?.node)]),
             traffic,
           ),
         );
       }
       await Promise.all(calls);
-    });
+    };
+    const askOf = ([session, all]: [Session, Id[]]): Promise<void> =>
+      session
+        .withLink((link) => ask(link, all))
+        .catch((error: unknown) => {
+          if (codeOf(error) !== "ESTALE") throw error;
+          for (const id of all) this.gone(id);
+        });
+    await Promise.all([...bySession].map(askOf));
   }
 
-  /** Gets promises back on all that is cached, for a new session. Its calls overlap, so they cost about one round trip. */
-  async revalidateAll(link: Link): Promise<void> {
+  /** Gets promises back on all that is cached of a volume. Its calls overlap, so they cost about one round trip. */
+  revalidateAll(link: Link): Promise<void> {
+    if (!this.#unvalidated) {
+      const links = new Map<number, Link>();
+      const pass = this.#lastPass.then(() => {
+        this.#unvalidated = undefined;
+        return this.#pass(links);
+      });
+      this.#lastPass = pass.catch(ignore);
+      this.#unvalidated = { links, done: pass.then(async (calls) => void (await Promise.all(calls))) };
+    }
+    this.#unvalidated.links.set(link.volume, link);
+    return this.#unvalidated.done;
+  }
+
+  async #pass(links: ReadonlyMap<number, Link>): Promise<Promise<void>[]> {
     const calls: Promise<void>[] = [];
-    let page: [Id, number][] = [];
-    const send = (): void => {
-      const call = this.#validate(link, page, "revalidate");
+    const pages = new Map([...links.values()].map((link): [Link, [Id, number][]] => [link, []]));
+    const send = (link: Link): void => {
+      const call = this.#validate(link, pages.get(link)?.splice(0) ?? [], "revalidate");
       call.catch(ignore);
       calls.push(call);
-      page = [];
     };
-    let seen = 0;
+    let [seen, taken] = [0, 0];
     for (const { node } of this.metadata.all()) {
-      if (link.promises.remainingMs(node.id) === 0) page.push([node.id, node.change]);
-      if (page.length === MAX_IDS_PER_CALL) send();
-      if (++seen % NODES_PER_TURN === 0) await sleep(this.clock, 0);
-      if (!link.isOpen) return;
-      if (seen === MAX_REVALIDATED) break;
+      const link = links.get(node.volume);
+      if (
+        link?.promises.remainingMs(node.id) === 0 &&
+        pages.get(link)?.push([node.id, changeOf(node)]) === MAX_IDS_PER_CALL
+      )
+        send(link);
+      if (link && ++taken === MAX_REVALIDATED) break;
+      if (++seen % NODES_PER_TURN !== 0) continue;
+      await sleep(this.clock, 0);
+      if (![...links.values()].some(({ isOpen }) => isOpen)) return calls;
     }
-    if (page.length > 0) send();
-    await Promise.all(calls);
+    for (const [link, page] of pages) if (page.length > 0) send(link);
+    return calls;
   }
 
   lookup(directory: Id, name: Name): Promise<void> {
@@ -149,7 +196,7 @@ export class Refresher {
   }
 
   raiseListing(directory: Id, traffic: Traffic): void {
-    this.#listings.get(directory)?.raise(this.session.link, traffic);
+    this.#listings.get(directory)?.raise(this.sessions.of(directory).link, traffic);
   }
 
   /** A file's latest attributes, after any pull. `arrived` gets its first bytes, unless the version is `have`. */
@@ -170,10 +217,12 @@ export class Refresher {
 
   async #about(id: Id, work: (link: Link) => Promise<void>): Promise<void> {
     try {
-      await this.session.withLink(work);
+      await this.sessions.of(id).withLink(work);
     } catch (error) {
       // The changes that a listing was following have been forgotten in the middle of it.
       if (codeOf(error) === "EAGAIN") return this.#about(id, work);
+      // So that the cache learns of the list that refuses.
+      if (codeOf(error) === "EACCES") this.validate([id], "attributes").catch(ignore);
       if (codeOf(error) !== "ESTALE") throw error;
       this.gone(id);
     }
@@ -197,9 +246,15 @@ export class Refresher {
         const state = reply.states[index];
         if ((state === "u" || state === "s") && this.metadata.get(id))
           accept(id, { promise: state === "u" ? "sole" : "shared" });
-        else if (state === "g") this.gone(id, reply.asOf);
+        else if (state === "g" || state === "d") this.gone(id, reply.asOf);
+        if (state === "d") this.#denied.set(id, true);
       }
     });
     return call.reply;
   }
+}
+
+/** What was withheld is asked for anew each time, since the right to it can come without any change to the node. */
+function changeOf(node: Attributes | undefined): number {
+  return node && !node.withheld ? node.change : 0;
 }

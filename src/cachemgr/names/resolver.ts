@@ -1,12 +1,13 @@
-import { type Id, NONE } from "../../protocol/ids.js";
+import { FsError } from "../../protocol/errors.js";
+import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
-import type { Entry } from "../log/entry.js";
+import { type Entry, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import { ignore, SharedRequests } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { Metadata } from "./metadata.js";
@@ -30,7 +31,7 @@ export class Resolver {
   readonly #listings = new SharedRequests<Id>();
 
   constructor(
-    private readonly session: Session,
+    private readonly sessions: Sessions,
     private readonly metadata: Metadata,
     private readonly log: Log,
     private readonly view: View,
@@ -40,8 +41,10 @@ export class Resolver {
 
   /** How long the view of a node can be relied on. */
   validMs(id: Id): number {
-    if (this.view.isLocal(id) && !this.session.promises.wasCalledBack(id)) return Number.POSITIVE_INFINITY;
-    return this.session.promises.remainingMs(id);
+    const { volume, promises } = this.sessions.of(id);
+    if (isReadOnly(volume)) return this.metadata.get(id) ? Number.POSITIVE_INFINITY : 0;
+    if (this.view.isLocal(id) && !promises.wasCalledBack(id)) return Number.POSITIVE_INFINITY;
+    return promises.remainingMs(id);
   }
 
   /** How long the view of a name can be relied on. */
@@ -54,19 +57,21 @@ export class Resolver {
     if (this.log.mentions(id)) await this.unmask(this.log.ofNode(id), caller);
     if (this.#count(this.validMs(id) > 0 || this.view.isLocal(id))) return;
     const need = { what: "attributes", node: id } as const;
-    await this.session.consult(this.view.node(id) !== undefined, () => this.#validate(id), caller, need);
+    await this.sessions.of(id).consult(this.view.node(id) !== undefined, () => this.#validate(id), caller, need);
+    if (this.refresher.isDenied(id)) throw new FsError("EACCES", "this user may not list the directories above that");
     await this.unmask(this.log.ofNode(id), caller);
   }
 
   /** An update whose reply is late stays laid over the view, where it could hide a colleague's later one. */
   async unmask(entries: readonly Entry[], caller: Interruptible | undefined): Promise<void> {
     const replies = this.writeback.lateReplies(entries);
-    if (replies.length > 0) await this.session.attempt(PATIENCE_MS, () => Promise.all(replies), caller);
+    if (entries[0] && replies.length > 0)
+      await this.sessions.at(volumeOf(entries[0])).attempt(PATIENCE_MS, () => Promise.all(replies), caller);
   }
 
   /** Asks without waiting for the answer. */
   nodeSoon(id: Id): void {
-    if (this.validMs(id) === 0 && this.session.link && !this.session.isSilent) this.#validate(id).catch(ignore);
+    if (this.validMs(id) === 0 && !this.sessions.of(id).isSilent) this.#validate(id).catch(ignore);
   }
 
   /** The node under a name, or 0. */
@@ -82,7 +87,7 @@ export class Resolver {
           ? this.list(directory, "fetch-directory", satisfied)
           : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
       const need = { what: "names", node: directory } as const;
-      await this.session.consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
+      await this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
     }
     return this.view.resolve(this.view.entry(directory, name) ?? NONE);
   }
@@ -93,13 +98,13 @@ export class Resolver {
     const need = { what: "names", node: directory } as const;
     if (!this.#count(this.isListed(directory))) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
-      await this.session.consult(listed, () => this.list(directory, "fetch-directory"), caller, need);
+      await this.sessions.of(directory).consult(listed, () => this.list(directory, "fetch-directory"), caller, need);
     }
     const stale: Id[] = [];
     for (const [, id] of this.view.entries(directory))
       if (this.validMs(id) === 0 && !this.view.isLocal(id)) stale.push(id);
     if (stale.length > 0)
-      await this.session.consult(true, () => this.refresher.validate(stale, "attributes"), caller, need);
+      await this.sessions.of(directory).consult(true, () => this.refresher.validate(stale, "attributes"), caller, need);
   }
 
   isListed(directory: Id): boolean {
@@ -123,7 +128,7 @@ export class Resolver {
   #countLookup(directory: Id): void {
     const count = (this.#lookups.get(directory) ?? 0) + 1;
     this.#lookups.set(directory, count);
-    if (count % LOOKUPS_BEFORE_LISTING === 0 && !this.session.isSilent)
+    if (count % LOOKUPS_BEFORE_LISTING === 0 && !this.sessions.of(directory).isSilent)
       this.list(directory, "revalidate").catch(ignore);
   }
 
@@ -133,7 +138,7 @@ export class Resolver {
   }
 
   #lapsedSiblings(id: Id): Id[] {
-    const { promises } = this.session;
+    const promises = this.sessions.promisesOf(id);
     const parent = this.metadata.get(id)?.node.parent;
     if (!parent || promises.wasCalledBack(id)) return [];
     const lapsed: Id[] = [];

@@ -4,7 +4,7 @@ import type { Id } from "../../protocol/ids.js";
 import type { Stat } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
-import type { Session } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Resolver } from "./resolver.js";
 
 const MAX_VALID_MS = 24 * 60 * 60_000;
@@ -19,7 +19,7 @@ export interface Owner {
 /** Nodes as programs are told of them, and owners as the server stores them. */
 export class Stats {
   constructor(
-    private readonly session: Session,
+    private readonly sessions: Sessions,
     private readonly resolver: Resolver,
     private readonly files: OpenFiles,
     private readonly user: Owner,
@@ -42,8 +42,8 @@ export class Stats {
     return this.#stat(node, file.generation, file.unlinked ? MAX_VALID_MS : this.resolver.validMs(file.id));
   }
 
-  cacheableMs(validMs: number): number {
-    return this.session.isSilent ? SILENT_VALID_MS : Math.min(validMs, MAX_VALID_MS);
+  cacheableMs(id: Id, validMs: number): number {
+    return this.sessions.of(id).isSilent ? SILENT_VALID_MS : Math.min(validMs, MAX_VALID_MS);
   }
 
   storedUid(uid: number): number {
@@ -68,7 +68,7 @@ export class Stats {
       atimeNs,
       mtimeNs,
       ctimeNs,
-      validMs: this.cacheableMs(validMs),
+      validMs: this.cacheableMs(id, validMs),
     };
   }
 }

@@ -3,7 +3,7 @@ import type { Unsent } from "../../protocol/grants.js";
 import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { applySetattr, createdNode } from "../../protocol/updates.js";
-import { type Entry, victimOf } from "../log/entry.js";
+import { type Entry, victimOf, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "./metadata.js";
 
@@ -38,14 +38,16 @@ export class View {
    * colleague has only announced are left out.
    */
   node(id: Id, readable = false): Attributes | undefined {
-    const committed = this.metadata.get(id)?.node;
+    const committed = this.#committed(id);
     const entries = this.log.ofNode(id);
     const changes = this.log.ofDirectory(id);
     const unsent = readable ? undefined : this.unsentOf(id);
     if (entries.length === 0 && !changes && !unsent) return committed;
 
     const first = entries[0]?.record.update;
-    const node = committed ? { ...committed } : first?.kind === "create" && createdNode(first, ROOT_VOLUME);
+    const node = committed
+      ? { ...committed }
+      : first?.kind === "create" && createdNode(first, volumeOf(entries[0] as Entry));
     if (!node) return undefined;
     if (unsent) Object.assign(node, unsent, { mtimeBy: unsent.version });
     for (const entry of entries) apply(node, entry);
@@ -54,6 +56,21 @@ export class View {
       if (node.links > 0) node.links = Math.max(2, node.links + changes.subdirectories);
     }
     return node;
+  }
+
+  volumeOf(id: Id): number {
+    if (this.metadata.mounts.isEmpty) return ROOT_VOLUME;
+    const logged = this.log.ofNode(id)[0];
+    return logged ? volumeOf(logged) : (this.metadata.volumeOf(id) ?? ROOT_VOLUME);
+  }
+
+  /** The root of the volume that has this number, if it has been seen. */
+  rootOf(volume: number): Id | undefined {
+    return volume === ROOT_VOLUME ? ROOT_ID : this.metadata.mounts.ofVolume(volume)?.root;
+  }
+
+  isRoot(id: Id): boolean {
+    return id === ROOT_ID || this.metadata.mounts.ofRoot(id) !== undefined;
   }
 
   /** Whether a colleague has announced contents for it that are not committed. */
@@ -108,6 +125,17 @@ export class View {
     return this.ancestry(id)
       .map((node) => node.name)
       .reverse();
+  }
+
+  /** A volume's root is where its mount point is. Until it has been fetched, it looks like that mount point too. */
+  #committed(id: Id): Attributes | undefined {
+    const node = this.metadata.get(id)?.node;
+    const junction = node?.parent ? undefined : this.metadata.mounts.ofRoot(id);
+    if (!junction) return node;
+    const point = this.metadata.get(junction.point)?.node;
+    if (!point) return node && { ...node, name: `volume-${junction.volume}` };
+    const { mount, access, parent, name, ...likeness } = point;
+    return { ...(node ?? { ...likeness, id, volume: junction.volume }), parent, name };
   }
 }
 

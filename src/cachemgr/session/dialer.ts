@@ -1,33 +1,26 @@
 import { type Connection, decode, Endpoint, encode, type KeyPair } from "../../atp/index.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf, SetupError } from "../../protocol/errors.js";
-import {
-  type Hello,
-  type Refusal,
-  refusalSchema,
-  type Seen,
-  type Welcome,
-  welcomeSchema,
-} from "../../protocol/handshake.js";
-import { formatHostPort, type Invitation } from "../../protocol/invitation.js";
+import { type Hello, type Refusal, refusalSchema, type Welcome, welcomeSchema } from "../../protocol/handshake.js";
+import { formatHostPort, type Invitation, splitHostPort } from "../../protocol/invitation.js";
 import { MAX_MESSAGE_BYTES, PROTOCOL_VERSION } from "../../protocol/limits.js";
+import { ignore } from "../waiting.js";
 
-const HANDSHAKE_MS = 8000;
+export const HANDSHAKE_MS = 8000;
 const ASK_AGAIN = 'ask for a new invitation from "mfs invite"';
 
 export interface Dialled {
   readonly connection: Connection;
   readonly welcome: Welcome;
-  readonly beganAtMs: number;
 }
 
 /** The server answered, and will not have this device as things are. */
 export class RefusedError extends SetupError {}
 
-/** Opens connections to the server of an invitation. */
+/** Opens connections to the server of an invitation, and to those that share its key. */
 export class Dialer {
-  readonly #endpoints = new Map<string, Endpoint>();
-  #failures = 0;
+  readonly #endpoints = new Map<string, Promise<Endpoint>>();
+  readonly #failures = new Map<string, number>();
   readonly server: string;
 
   constructor(
@@ -40,13 +33,13 @@ export class Dialer {
   }
 
   /** One attempt. Each that fails moves on to the host's next address. Throws a `SetupError`. */
-  async dial(seen?: Seen, signal?: AbortSignal): Promise<Dialled> {
-    const { host, port, serverKey, token } = this.invitation;
+  async dial(server = this.server, signal?: AbortSignal): Promise<Dialled> {
+    const { serverKey, token } = this.invitation;
+    const { host, port } = splitHostPort(server);
     const addresses = await this.platform.network.resolve(host).catch(() => []);
-    const address = addresses[this.#failures % addresses.length];
+    const address = addresses[(this.#failures.get(server) ?? 0) % addresses.length];
     if (address === undefined) throw new SetupError(`cannot find the host ${host}; check the URL and your network`);
-    const hello: Hello = { protocol: PROTOCOL_VERSION, token, deviceName: this.deviceName.slice(0, 64), seen };
-    const beganAtMs = this.platform.clock.nowMs();
+    const hello: Hello = { protocol: PROTOCOL_VERSION, token, deviceName: this.deviceName.slice(0, 64) };
     try {
       const endpoint = await this.#endpointFor(address);
       const options = { timeoutMs: HANDSHAKE_MS / Math.min(2, addresses.length), signal };
@@ -57,14 +50,12 @@ export class Dialer {
         options,
       );
       const welcome = welcomeSchema.safeParse(decode(payload)).data;
-      if (welcome?.protocol === PROTOCOL_VERSION) return { connection, welcome, beganAtMs };
+      if (welcome?.protocol === PROTOCOL_VERSION) return { connection, welcome };
       connection.close();
-      throw new RefusedError(
-        `the server at ${this.server} speaks another version of MFS; use the same release on both`,
-      );
+      throw new RefusedError(`the server at ${server} speaks another version of MFS; use the same release on both`);
     } catch (error) {
-      this.#failures++;
-      throw this.#explain(error);
+      this.#failures.set(server, (this.#failures.get(server) ?? 0) + 1);
+      throw this.#explain(error, server);
     }
   }
 
@@ -81,36 +72,45 @@ export class Dialer {
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.#endpoints.values()].map((endpoint) => endpoint.close()));
+    await Promise.all(
+      [...this.#endpoints.values()].map((opening) => opening.then((endpoint) => endpoint.close(), ignore)),
+    );
     this.#endpoints.clear();
   }
 
-  async #endpointFor(address: string): Promise<Endpoint> {
+  #endpointFor(address: string): Promise<Endpoint> {
+    const { clock, random, network } = this.platform;
     const host = address.includes(":") ? "::" : "0.0.0.0";
     let endpoint = this.#endpoints.get(host);
     if (!endpoint) {
-      const { clock, random, network } = this.platform;
-      const socket = await network.bind({ host, port: 0 });
-      endpoint = new Endpoint({ socket, clock, random, keys: this.keys, maxMessageBytes: MAX_MESSAGE_BYTES });
+      const options = { clock, random, keys: this.keys, maxMessageBytes: MAX_MESSAGE_BYTES };
+      endpoint = network.bind({ host, port: 0 }).then((socket) => new Endpoint({ socket, ...options }));
+      endpoint.catch(() => this.#endpoints.delete(host));
       this.#endpoints.set(host, endpoint);
     }
     return endpoint;
   }
 
-  #explain(error: unknown): SetupError {
+  #explain(error: unknown, server: string): SetupError {
     if (error instanceof SetupError) return error;
     const code = codeOf(error);
-    if (code === "ETIMEDOUT")
-      return new SetupError(
-        `no answer from ${this.server}; check that the server is running and that no firewall blocks UDP to that port`,
-      );
+    if (code === "ETIMEDOUT") return noAnswer(server);
     if (code === "EWRONGKEY")
-      return new RefusedError(`the server at ${this.server} has another key than the URL names; ${ASK_AGAIN}`);
+      return new RefusedError(`the server at ${server} has another key than the URL names; ${ASK_AGAIN}`);
     const payload = (error as { payload?: Buffer }).payload;
     const refusal = code === "EREFUSED" && payload ? refusalSchema.safeParse(decode(payload)).data : undefined;
-    if (refusal) return new RefusedError(`the server at ${this.server} ${describe(refusal)}`);
-    return new SetupError(`cannot connect to ${this.server} (${messageOf(error)}); check the URL and your network`);
+    if (refusal)
+      return new (refusal.reason === "busy" ? SetupError : RefusedError)(
+        `the server at ${server} ${describe(refusal)}`,
+      );
+    return new SetupError(`cannot connect to ${server} (${messageOf(error)}); check the URL and your network`);
   }
+}
+
+export function noAnswer(server: string): SetupError {
+  return new SetupError(
+    `no answer from ${server}; check that the server is running and that no firewall blocks UDP to that port`,
+  );
 }
 
 function describe({ reason, protocol }: Refusal): string {
@@ -125,8 +125,6 @@ function describe({ reason, protocol }: Refusal): string {
       return `says that the URL's token has expired; ${ASK_AGAIN}`;
     case "revoked":
       return `has revoked this device; "mfs rescue" copies out its unsent files`;
-    case "restored":
-      return "has gone back to an older copy of its data; copy what you need out of this mount, then mount with a new invitation";
     case "busy":
       return "has too many clients; try again later";
   }

@@ -1,4 +1,4 @@
-import { type Call, type Connection, type Handlers, type ReplyOf, type RequestOf, Rpc } from "../../atp/index.js";
+import type { Call, Connection, Handlers, ReplyOf, RequestOf } from "../../atp/index.js";
 import { Invalidator, type InvalidatorPorts } from "../../consistency/client/invalidator.js";
 import { Promises, sessionEnded, type Ticket } from "../../consistency/client/promises.js";
 import type { Platform } from "../../platform/platform.js";
@@ -6,8 +6,11 @@ import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { type PriorityTable, priorityOf, sendPolicyOf, type Traffic } from "../../protocol/priorities.js";
-import { type ClientService, clientService, type ServerService, serverService } from "../../protocol/services.js";
+import type { ClientService, ServerService } from "../../protocol/services.js";
+import { ignore } from "../waiting.js";
 import type { Meter } from "./meter.js";
+import type { Attachment } from "./switchboard.js";
+import type { Wire } from "./wire.js";
 
 export type CallName = keyof ServerService;
 export type Request<Name extends CallName> = RequestOf<ServerService[Name]>;
@@ -34,38 +37,44 @@ export interface Pace {
   readonly windowBytes: number;
 }
 
-/** One session with the server: its connection, its promises and its invalidations. */
+/** One session with one volume's server: its calls, its promises and its invalidations. */
 export class Link {
   readonly promises: Promises;
   readonly invalidator: Invalidator;
-  readonly #rpc: Rpc<ServerService, ClientService>;
+  readonly wire: Wire;
+  readonly connection: Connection;
+  /** Counts the session's batches of updates. */
+  batches = 0;
+  readonly number: number;
+  readonly #calls = new Set<Call<unknown>>();
+  #isOpen = true;
 
   constructor(
     private readonly platform: Platform,
-    readonly connection: Connection,
-    beganAtMs: number,
+    readonly volume: number,
+    { wire, number, beganAtMs }: Attachment,
     private readonly ports: LinkPorts,
     readonly meter: Meter,
+    private readonly onEnd: () => void,
   ) {
+    [this.wire, this.connection, this.number] = [wire, wire.connection, number];
     this.promises = new Promises(platform.clock, beganAtMs, ports.hasUpdates);
     this.invalidator = new Invalidator(platform.clock, {
       markOf: ports.markOf,
       isPrivate: ports.isPrivate,
       send: (invalidation) => this.vital(this.call("invalidate", invalidation, "invalidate").reply),
     });
-    this.#rpc = new Rpc(connection, platform.clock, serverService, clientService, ports.handlers(this), {
-      observer: meter.rpc,
-      onError: (error, method) =>
-        platform.logger.error({ method, error: messageOf(error) }, "a call from the server failed"),
-    });
-    connection.onClose(() => {
-      this.promises.end();
-      this.invalidator.end();
-    });
+    this.#isOpen = wire.seat(number, { handlers: ports.handlers(this), end: () => this.#end() });
   }
 
   get isOpen(): boolean {
-    return !this.connection.isClosed;
+    return this.#isOpen;
+  }
+
+  /** Ends the session, and with `tell` says so to the server. */
+  close(tell = true): void {
+    this.wire.leave(this.number, tell);
+    this.#end();
   }
 
   priorityOf(traffic: Traffic): number {
@@ -86,10 +95,24 @@ export class Link {
   }
 
   call<Name extends CallName>(name: Name, request: Request<Name>, traffic: Traffic): Call<Reply<Name>> {
-    return this.#rpc.call(name, request, {
+    if (!this.#isOpen) return { reply: Promise.reject(sessionEnded()), raise: ignore, cancel: ignore };
+    const call = this.wire.call(name, [this.number, request] as never, {
       priority: this.priorityOf(traffic),
       onAnswered: (times, wasRaised) => this.meter.answered(traffic, times, wasRaised),
-    });
+    }) as Call<Reply<Name>>;
+    this.#calls.add(call);
+    const reply = call.reply.then(
+      (answer) => {
+        this.#calls.delete(call);
+        return answer;
+      },
+      (error: unknown) => {
+        this.#calls.delete(call);
+        if (isSessionEnd(error)) this.close(false);
+        throw this.#isOpen ? error : sessionEnded();
+      },
+    );
+    return { reply, raise: call.raise, cancel: call.cancel };
   }
 
   /**
@@ -127,7 +150,7 @@ export class Link {
     } catch (error) {
       if (isSessionEnd(error)) return;
       this.platform.logger.warn({ error: messageOf(error) }, "the server failed a call; starting a new session");
-      this.connection.close();
+      this.close();
     }
   }
 
@@ -137,6 +160,15 @@ export class Link {
     const partBytes = Math.round(Math.min(MAX_PART_BYTES, Math.max(MIN_PART_BYTES, rate / 16)));
     const window = rate * (0.3 + (4 * stats.minRoundTripMs) / 1000);
     return { partBytes, windowBytes: Math.round(Math.min(MAX_WINDOW_BYTES, Math.max(8 * partBytes, window))) };
+  }
+
+  #end(): void {
+    if (!this.#isOpen) return;
+    this.#isOpen = false;
+    this.promises.end();
+    this.invalidator.end();
+    if (!this.connection.isClosed) for (const call of this.#calls) call.cancel();
+    this.onEnd();
   }
 }
 

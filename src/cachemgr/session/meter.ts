@@ -49,6 +49,7 @@ export class Meter {
   readonly outages = new Outages();
   /** Who waits for the server now. */
   readonly waits = new Set<Wait>();
+  lastWaitEndMs = Number.NEGATIVE_INFINITY;
   /** What the server waits for now. */
   readonly openPulls = new Set<{ readonly sinceMs: number; readonly nodes: readonly Id[] }>();
   readonly #calls: Partial<Record<Traffic, CallTotals>> = {};

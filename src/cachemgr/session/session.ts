@@ -2,55 +2,66 @@ import { Promises, sessionEnded } from "../../consistency/client/promises.js";
 import { sleep, type Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
-import type { Seen, Welcome } from "../../protocol/handshake.js";
-import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
+import type { Seen } from "../../protocol/handshake.js";
+import { PATIENCE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
+import type { Attached } from "../../protocol/lines.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import { Condition, ignore, interruptible } from "../waiting.js";
-import { type Dialer, type Dialled, RefusedError } from "./dialer.js";
+import { RefusedError } from "./dialer.js";
+import { LeaseKeeper, type LeasePorts, WATCH_MS } from "./lease-keeper.js";
 import { type CallName, isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
-import { Meter, type Need } from "./meter.js";
+import type { Meter, Need } from "./meter.js";
+import { type Attachment, GoneError, type Switchboard } from "./switchboard.js";
 
 /** How long a call that cannot do without the server rides out its silence. */
 export const OUTAGE_MS = 20_000;
-const RENEW_MS = LEASE_MS / 3;
-/** The lease is watched this often, since a timer does not count the time that a laptop sleeps. */
-const WATCH_MS = 1000;
 const FLAPPING_SESSIONS = 2;
 const REDIAL_MS = 500;
 const REFUSED_REDIAL_MS = 10_000;
 
-export interface SessionPorts extends LinkPorts {
-  /** Throws a `RefusedError` if this cache must not talk to that server. */
-  check(welcome: Welcome): void;
-  seen(): Seen | undefined;
+export interface SessionPorts extends LinkPorts, LeasePorts {
+  seen(volume: number): Seen | undefined;
+  /** Throws a `RefusedError` if this cache must not use that volume. */
+  check(volume: number, attached: Attached): void;
   began(link: Link): void;
-  ended(): void;
-  /** Nothing that was promised can be relied on, for now. */
-  lapsed(): void;
-  renewal(): Request<"renew">;
-  renewed(reply: Reply<"renew">): void;
+  ended(link: Link): void;
+  /** The volume has been removed. */
+  gone(volume: number): void;
+  /** Whether the volume has unsent updates, or anything else that its server must go on hearing of. */
+  isNeeded(volume: number): boolean;
+  waking(): void;
+  /** The session's silence has begun, ended or got in someone's way. */
+  observe(isNeeded?: boolean): void;
 }
 
-/** Keeps a session with the server whenever one can be had, and decides how long anyone waits for it. */
+/** Keeps a session with one volume whenever one is wanted and can be had, and decides how long anyone waits for it. */
 export class Session {
   link: Link | undefined;
   /** Why the last attempt to connect failed. */
   problem: string | undefined;
-  readonly meter = new Meter();
+  usedAtMs = 0;
+  /** The server had been silent when the present link was made. */
+  wasSilent = false;
   readonly #none: Promises;
   readonly #linkChanged = new Condition();
   readonly #closing = new AbortController();
+  #keeper: LeaseKeeper | undefined;
   #silentSinceMs: number;
   #endedSessions = 0;
-  #lastWaitEndMs = Number.NEGATIVE_INFINITY;
-  #watch: Timer | undefined;
+  #users = 0;
+  #isWanted = false;
+  #isGone = false;
   #running: Promise<void> | undefined;
 
   constructor(
     private readonly platform: Platform,
-    private readonly dialer: Dialer,
+    readonly volume: number,
+    private readonly switchboard: Switchboard,
+    readonly meter: Meter,
     private readonly ports: SessionPorts,
+    /** The root volume's session, unless this is that. It is always wanted, and so knows how the network is. */
+    private readonly root: Session | undefined,
   ) {
     this.#silentSinceMs = platform.clock.nowMs();
     this.#none = new Promises(platform.clock, 0);
@@ -61,50 +72,70 @@ export class Session {
     return this.link?.promises ?? this.#none;
   }
 
+  get isAwake(): boolean {
+    return this.#running !== undefined;
+  }
+
   /** Whether whatever can do without the server now does. */
   get isSilent(): boolean {
     return this.silentForMs() >= PATIENCE_MS;
   }
 
   silentForMs(): number {
-    return this.link ? this.link.connection.silentForMs() : this.platform.clock.nowMs() - this.#silentSinceMs;
+    if (this.link) return this.link.connection.silentForMs();
+    if (this.isAwake || !this.root) return this.platform.clock.nowMs() - this.#silentSinceMs;
+    const isAnyHeard = this.switchboard.connections().some((connection) => connection.silentForMs() < PATIENCE_MS);
+    return isAnyHeard || this.#isGone ? 0 : this.root.silentForMs();
   }
 
-  /** Keeps the record of outages. */
-  noteSilence(isNeeded = this.meter.waits.size > 0): void {
-    this.meter.outages.observe(this.platform.clock.nowMs(), this.silentForMs(), isNeeded);
-  }
-
-  /** How long it is since anyone was waiting for the server. */
-  idleForMs(): number {
-    return this.meter.waits.size > 0 ? 0 : this.platform.clock.nowMs() - this.#lastWaitEndMs;
-  }
-
-  start(): void {
+  wake(): void {
+    this.usedAtMs = this.platform.clock.nowMs();
+    this.#isWanted = true;
+    if (this.isAwake || this.#isGone || this.#closing.signal.aborted) return;
+    this.#silentSinceMs = this.usedAtMs - this.silentForMs();
     this.#running = this.#run();
+    this.ports.waking();
+  }
+
+  /** Gives up the session and its promises, until it is next needed. */
+  restIfUnused(): void {
+    if (!this.root || !this.#isWanted || this.#users > 0 || this.ports.isNeeded(this.volume)) return;
+    this.#isWanted = false;
+    const link = this.link;
+    link?.wire.call("goodbye", [link.number, { unsent: false }], { priority: 0 }).reply.catch(ignore);
+    link?.close(false);
+  }
+
+  /** Asks now for what a renewal brings. */
+  renew(): Promise<void> {
+    return this.withLink(async () => this.#keeper?.renew());
   }
 
   /** Does `work` in the current session, or the next, and again if that ends first. */
   async withLink<T>(work: (link: Link) => Promise<T>): Promise<T> {
-    for (;;) {
-      if (this.#closing.signal.aborted) throw new FsError("EHOSTDOWN", "the client is closing");
-      const link = this.link;
-      if (!link) await this.#linkChanged.changed();
-      else {
+    this.#users++;
+    try {
+      for (this.wake(); ; ) {
+        if (this.#closing.signal.aborted) throw new FsError("EHOSTDOWN", "the client is closing");
+        if (this.#isGone) throw new FsError("ESTALE", this.problem);
+        const link = this.link;
         try {
-          return await work(link);
+          if (link) return await work(link);
         } catch (error) {
           if (!isSessionEnd(error)) throw asFsError(error);
-          if (this.link === link) await this.#linkChanged.changed();
         }
+        if (this.link === link) await this.#linkChanged.changed();
       }
+    } finally {
+      this.#users--;
     }
   }
 
   /** Waits for work that needs the server. False once the server has been silent for `limitMs`; the work goes on. */
   async attempt(limitMs: number, start: () => Promise<unknown>, caller?: Interruptible, need?: Need): Promise<boolean> {
+    this.wake();
     if (this.silentForMs() >= limitMs) {
-      this.noteSilence(true);
+      this.ports.observe(true);
       return false;
     }
     const [startMs, endedBefore] = [this.platform.clock.nowMs(), this.#endedSessions];
@@ -114,7 +145,7 @@ export class Session {
         // A server that keeps starting again is heard from, and yet is of no more use than a silent one.
         const isFlapping = this.#endedSessions - endedBefore >= FLAPPING_SESSIONS;
         const leftMs = limitMs - (isFlapping ? this.platform.clock.nowMs() - startMs : this.silentForMs());
-        if (this.isSilent) this.noteSilence(true);
+        if (this.isSilent) this.ports.observe(true);
         if (leftMs <= 0) resolve(false);
         else timer = this.platform.clock.after(Math.max(1, Math.min(leftMs, WATCH_MS)), watch);
       };
@@ -127,7 +158,7 @@ export class Session {
       return await interruptible(outcome, caller);
     } finally {
       this.meter.waits.delete(wait);
-      this.#lastWaitEndMs = this.platform.clock.nowMs();
+      this.meter.lastWaitEndMs = this.platform.clock.nowMs();
       timer?.cancel();
     }
   }
@@ -167,92 +198,85 @@ export class Session {
       await this.attempt(PATIENCE_MS, goodbye);
     }
     this.#closing.abort(sessionEnded());
-    this.link?.connection.close();
+    this.link?.close(false);
     this.#linkChanged.notify();
+  }
+
+  /** After `close`, and once the switchboard has closed. */
+  async stopped(): Promise<void> {
     await this.#running;
-    await this.dialer.close();
   }
 
   async #run(): Promise<void> {
-    const { clock, logger } = this.platform;
+    const { clock } = this.platform;
     const { signal } = this.#closing;
-    while (!signal.aborted) {
-      let dialled: Dialled | undefined;
+    do {
+      let attachment: Attachment | undefined;
       const startedAtMs = clock.nowMs();
       let gapMs = REDIAL_MS;
       try {
-        dialled = await this.dialer.dial(this.ports.seen(), signal);
-        if (signal.aborted) return;
-        this.ports.check(dialled.welcome);
+        attachment = await this.switchboard.attach(this.volume, this.ports.seen(this.volume));
+        if (signal.aborted) break;
+        this.ports.check(this.volume, attachment);
         this.problem = undefined;
-        await this.#serve(dialled);
+        await this.#serve(attachment);
       } catch (error) {
-        dialled?.connection.close();
-        if (signal.aborted) return;
-        if (this.problem !== messageOf(error)) logger.warn({}, messageOf(error));
-        this.problem = messageOf(error);
-        if (error instanceof RefusedError) {
-          gapMs = REFUSED_REDIAL_MS;
-          this.#silentSinceMs = Math.min(this.#silentSinceMs, clock.nowMs() - OUTAGE_MS);
-        }
+        attachment?.wire.leave(attachment.number, true);
+        if (signal.aborted || this.#failed(error)) break;
+        if (error instanceof RefusedError) gapMs = REFUSED_REDIAL_MS;
       }
+      this.#tick();
       await sleep(clock, Math.max(0, startedAtMs + gapMs - clock.nowMs()), signal).catch(ignore);
-    }
+    } while (!signal.aborted && this.#isWanted);
+    this.#running = undefined;
+  }
+
+  /** Returns whether there is no point in trying again. */
+  #failed(error: unknown): boolean {
+    const { clock, logger } = this.platform;
+    // Where the network is down, the root's session has said so.
+    if (this.problem !== messageOf(error) && this.root?.problem !== messageOf(error)) logger.warn({}, messageOf(error));
+    this.problem = messageOf(error);
+    if (error instanceof GoneError) {
+      this.#isGone = true;
+      this.ports.gone(this.volume);
+      this.#linkChanged.notify();
+    } else if (error instanceof RefusedError)
+      this.#silentSinceMs = Math.min(this.#silentSinceMs, clock.nowMs() - OUTAGE_MS);
+    return this.#isGone;
+  }
+
+  #tick(): void {
+    if (!this.root) this.ports.observe();
+    else if (this.platform.clock.nowMs() - this.usedAtMs > SHARED_PROMISE_MS) this.restIfUnused();
   }
 
   /** Resolves when the session ends. */
-  #serve({ connection, beganAtMs }: Dialled): Promise<void> {
-    const { clock } = this.platform;
-    const link = new Link(this.platform, connection, beganAtMs, this.ports, this.meter);
-    let renewAtMs = Number.NEGATIVE_INFINITY;
-    let hadLease = true;
-    let givenUpAfterMs = 0;
-    const renew = async (): Promise<void> => {
-      renewAtMs = Number.POSITIVE_INFINITY;
-      const call = link.ask("renew", this.ports.renewal(), "renew", (reply, _, ticket) => {
-        link.promises.renewed(ticket);
-        renewAtMs = link.promises.hasLease ? ticket.sentAtMs + RENEW_MS : Number.NEGATIVE_INFINITY;
-        this.ports.renewed(reply);
-      });
-      await link.vital(call.reply);
-    };
-    const watch = (): void => {
-      this.#watch = clock.after(WATCH_MS, watch);
-      this.noteSilence();
-      if (link.promises.tick()) {
-        renewAtMs = Number.NEGATIVE_INFINITY;
-        connection.probe();
-      }
-      if (hadLease && !link.promises.hasLease) this.ports.lapsed();
-      hadLease = link.promises.hasLease;
-      const silentMs = connection.silentForMs();
-      // The server has ended the session by now, and its name may have a new address.
-      if (silentMs > LEASE_MS) {
-        givenUpAfterMs = silentMs;
-        connection.close();
-      } else if (clock.nowMs() >= renewAtMs) void renew();
-    };
+  #serve(attachment: Attachment): Promise<void> {
     return new Promise((resolve) => {
-      connection.onClose(() => {
-        this.#watch?.cancel();
-        this.link = undefined;
-        this.#endedSessions++;
-        this.#silentSinceMs = clock.nowMs() - givenUpAfterMs;
-        this.ports.ended();
+      const ended = (): void => {
+        keeper.stop();
+        this.link = this.#keeper = undefined;
+        if (this.#isWanted) this.#endedSessions++;
+        this.#silentSinceMs = this.platform.clock.nowMs() - keeper.givenUpAfterMs;
+        this.ports.ended(link);
         this.#linkChanged.notify();
         resolve();
-      });
-      this.noteSilence();
-      this.link = link;
+      };
+      const link = new Link(this.platform, this.volume, attachment, this.ports, this.meter, ended);
+      if (!link.isOpen) return resolve();
+      const keeper = new LeaseKeeper(this.platform.clock, link, this.switchboard, this.ports, () => this.#tick());
+      this.wasSilent = this.isSilent;
+      [this.link, this.#keeper] = [link, keeper];
       link.configure();
       this.ports.began(link);
-      watch();
+      keeper.start();
       this.#linkChanged.notify();
     });
   }
 }
 
-function asFsError(error: unknown): unknown {
+export function asFsError(error: unknown): unknown {
   if (error instanceof FsError) return error;
   const code = codeOf(error);
   if (code === undefined) return error;

@@ -9,6 +9,7 @@ const BLOCK = 2 ** 16;
 export class IdSource {
   readonly #table: Table<Id>;
   readonly #end: Id;
+  readonly #holds = new Set<{ readonly from: Id }>();
   #next: Id;
   #reserved: Id = 0;
   #durable: Id = 0;
@@ -38,6 +39,18 @@ export class IdSource {
   /** Whether a server may be told of `id`. */
   isDurable(id: Id): boolean {
     return id < this.#durable;
+  }
+
+  /** For updates that are sent without the log. Until the result is called, servers are not told to forget them. */
+  hold(): () => void {
+    const hold = { from: this.#next };
+    this.#holds.add(hold);
+    return () => void this.#holds.delete(hold);
+  }
+
+  /** The least that is held, or else the next. */
+  floor(): Id {
+    return Math.min(this.#next, ...[...this.#holds].map(({ from }) => from));
   }
 
   skipPast(id: Id): void {

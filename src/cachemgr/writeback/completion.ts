@@ -4,9 +4,10 @@ import { PATIENCE_MS } from "../../protocol/limits.js";
 import { DiskFullError } from "../contents/blob-files.js";
 import type { Interruptible } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
-import { type Entry, nodeOf, touchedBy } from "../log/entry.js";
+import { type Entry, nodeOf, touchedBy, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
-import { OUTAGE_MS, type Session } from "../session/session.js";
+import { OUTAGE_MS } from "../session/session.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
 import type { Writeback } from "./writeback.js";
@@ -17,7 +18,7 @@ export const MAX_LOG_ENTRIES = 250_000;
 export interface CompletionParts {
   readonly store: Store;
   readonly log: Log;
-  readonly session: Session;
+  readonly sessions: Sessions;
   readonly writeback: Writeback;
   settings(): Settings;
   freeSpace(): Promise<void>;
@@ -45,9 +46,10 @@ export class Completion {
 
   /** Waits for the log to shrink. False if it will not. */
   async drainSome(caller: Interruptible | undefined): Promise<boolean> {
-    const { log, session } = this.parts;
+    const { log, sessions } = this.parts;
     for (const entry of log.entries())
-      if (!entry.refusal) return session.attempt(PATIENCE_MS, () => log.progress.changed(), caller);
+      if (!entry.refusal)
+        return sessions.at(volumeOf(entry)).attempt(PATIENCE_MS, () => log.progress.changed(), caller);
     return false;
   }
 
@@ -71,7 +73,8 @@ export class Completion {
 
   /** A create that must have one winner: `EEXIST` if the server has the name taken. A silent server leaves it to the log. */
   async won(entry: Entry): Promise<void> {
-    const { log, session, writeback, store } = this.parts;
+    const { log, sessions, writeback, store } = this.parts;
+    const session = sessions.at(volumeOf(entry));
     if (session.isSilent) return;
     entry.exclusive = true;
     store.commit();
@@ -79,10 +82,11 @@ export class Completion {
     await session.attempt(PATIENCE_MS, () => writeback.drained(() => (log.get(entry.id) ? [entry] : [])));
     entry.exclusive = false;
     writeback.wake();
-    if (entry.refusal?.code !== "EEXIST") return;
+    const { refusal } = entry;
+    if (refusal?.code !== "EEXIST" && refusal?.code !== "EACCES") return;
     for (const own of [...log.ofNode(entry.id)]) log.remove(own, false);
     store.commit();
-    throw new FsError("EEXIST", "another client has made that name");
+    throw new FsError(refusal.code, refusal.message);
   }
 
   async durable(): Promise<void> {
@@ -94,15 +98,17 @@ export class Completion {
   }
 
   async #committed(entry: Entry): Promise<void> {
-    const { log, session, writeback } = this.parts;
+    const { log, sessions, writeback } = this.parts;
     // The change has been made, so an interrupt cannot be reported, and a silent server leaves it in the log.
-    await session.attempt(OUTAGE_MS, () => writeback.drained(() => log.ofNode(nodeOf(entry.record.update))));
+    await sessions
+      .at(volumeOf(entry))
+      .attempt(OUTAGE_MS, () => writeback.drained(() => log.ofNode(nodeOf(entry.record.update))));
     const { refusal } = entry;
     if (refusal) throw new FsError(ERRNO_CODES.find((code) => code === refusal.code) ?? "EIO", refusal.message);
   }
 
   async #announced(ids: readonly Id[]): Promise<void> {
-    const { session } = this.parts;
+    const session = this.parts.sessions.of(ids[0] as Id);
     await session.attempt(PATIENCE_MS, () => session.withLink((link) => link.invalidator.strictly(ids)));
   }
 }

@@ -60,7 +60,6 @@ export class Scheduler {
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
   readonly #uploadParts: UploadParts;
-  #batches = 0;
 
   constructor(
     private readonly link: Link,
@@ -79,7 +78,8 @@ export class Scheduler {
   /** Takes up every entry that is neither refused nor on its way. */
   requeue(): void {
     for (const queue of [this.#unsent, this.#names, this.#urgent]) queue.clear();
-    for (const entry of this.parts.log.entries()) if (!entry.refusal && !this.#batchOf.has(entry)) this.add(entry);
+    for (const entry of this.parts.log.ofVolume(this.link.volume))
+      if (!entry.refusal && !this.#batchOf.has(entry)) this.add(entry);
   }
 
   add(entry: Entry): void {
@@ -126,7 +126,7 @@ export class Scheduler {
 
   end(): void {
     for (const upload of this.#uploads.values()) upload.cancel();
-    for (const entry of this.parts.log.entries()) entry.started = entry.inDoubt = false;
+    for (const entry of this.parts.log.ofVolume(this.link.volume)) entry.started = entry.inDoubt = false;
   }
 
   #dequeue(entry: Entry): void {
@@ -245,7 +245,7 @@ export class Scheduler {
       entry.inDoubt = entry.exclusive;
     }
     const { writeback, invalidation } = parts.settings();
-    batch.number = ++this.#batches;
+    batch.number = ++link.batches;
     const request = {
       batch: batch.number,
       after: [...batch.after].map((earlier) => earlier.number),

@@ -2,11 +2,12 @@ import type { Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
+import type { Usage } from "../../protocol/services.js";
 import type { Update } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import type { Invalidation } from "../file-system.js";
-import { type Entry, isStore, nodeOf, originOf, touchedBy } from "../log/entry.js";
+import { type Entry, isStore, nodeOf, originOf, touchedBy, volumeOf } from "../log/entry.js";
 import type { Log, LogListener } from "../log/log.js";
 import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
@@ -18,6 +19,7 @@ import { Scheduler } from "./scheduler.js";
 import type { Upload } from "./upload.js";
 
 const RETRY_REFUSED_MS = 30_000;
+const VOLUME_REMOVED = { code: "ESTALE", message: "its volume has been removed" };
 const RECHECK_MS = 20;
 /** A batch costs both sides as much as many updates do, so the longer a stream of them has lasted, the longer they gather. */
 const MIN_GATHER_MS = 8;
@@ -34,8 +36,10 @@ export interface WritebackParts {
   readonly ids: IdSource;
   readonly outcomes: Outcomes;
   settings(): Settings;
+  /** A volume that has no session has been given an update. */
+  needed(volume: number): void;
   /** Updates have left the log, so their contents can be evicted. */
-  retired(): void;
+  retired(volume: number, usage: Usage): void;
   /** A commit has changed what programs see. */
   surprised(what: Invalidation): void;
 }
@@ -43,10 +47,12 @@ export interface WritebackParts {
 /** Drains the log, through whatever sessions there are. */
 export class Writeback implements LogListener {
   readonly #churn = new Churn();
-  #link: Link | undefined;
-  #scheduler: Scheduler | undefined;
+  /** By volume, for those that have a session. */
+  readonly #outlets = new Map<number, { readonly link: Link; readonly scheduler: Scheduler }>();
+  readonly #removedVolumes = new Set<number>();
   #pumpTimer: Timer | undefined;
   #isGathering = false;
+  #isOverQuota = false;
   #pumpedAtMs = Number.NEGATIVE_INFINITY;
   #streamBeganMs = 0;
   #addedAtMs = Number.NEGATIVE_INFINITY;
@@ -62,25 +68,47 @@ export class Writeback implements LogListener {
 
   begin(link: Link): void {
     const { parts } = this;
-    this.#link = link;
-    this.#scheduler = new Scheduler(link, {
+    let usedBytes = Number.POSITIVE_INFINITY;
+    const scheduler = new Scheduler(link, {
       ...parts,
       isDue: (entry) => this.#isDue(entry),
       encode: (entry, upload) => this.#encode(entry, upload),
       committed: (entries, firstSent, reply, accept) => {
         const changed = parts.outcomes.apply(entries, firstSent, reply, accept);
-        parts.retired();
+        parts.retired(link.volume, reply.usage);
+        // What did not fit in the quota may now.
+        if (reply.usage.usedBytes < usedBytes && this.#isOverQuota) this.retry();
+        usedBytes = reply.usage.usedBytes;
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
       refuse: (entry, code, message) => this.#refuse(entry, code, message),
       wake: (canWait) => this.wake(canWait),
     });
+    this.#outlets.set(link.volume, { link, scheduler });
     this.wake();
   }
 
-  end(): void {
-    this.#scheduler?.end();
-    this.#link = this.#scheduler = undefined;
+  end({ volume }: Link): void {
+    this.#outlets.get(volume)?.scheduler.end();
+    this.#outlets.delete(volume);
+  }
+
+  /** The volume has been removed, so nothing can ever be sent to it. */
+  abandon(volume: number): void {
+    this.#removedVolumes.add(volume);
+    for (const entry of this.parts.log.ofVolume(volume)) entry.refusal = VOLUME_REMOVED;
+    this.parts.log.progress.notify();
+  }
+
+  /** Drops the updates that have been refused, and all that depend on them. Returns how many. */
+  discardRefused(): number {
+    const { log } = this.parts;
+    const doomed = new Set<Entry>();
+    for (const entry of log.entries())
+      if (entry.refusal || (!entry.started && log.dependencies(entry).some((other) => doomed.has(other))))
+        doomed.add(entry);
+    for (const entry of [...doomed].reverse()) log.remove(entry, false);
+    return doomed.size;
   }
 
   close(): void {
@@ -89,14 +117,18 @@ export class Writeback implements LogListener {
 
   added(entry: Entry): void {
     const { update } = entry.record;
-    const link = this.#link;
-    if (!link) return;
+    const { link, scheduler } = this.#outletOf(entry) ?? {};
+    if (this.#removedVolumes.has(volumeOf(entry))) entry.refusal = VOLUME_REMOVED;
+    if (!link) {
+      this.parts.needed(volumeOf(entry));
+      return;
+    }
     const nowMs = this.parts.platform.clock.nowMs();
     if (nowMs - this.#addedAtMs > STREAM_GAP_MS) this.#streamBeganMs = nowMs;
     this.#addedAtMs = nowMs;
     this.#churn.added(entry, nowMs);
     entry.offline = link.connection.silentForMs() >= PATIENCE_MS;
-    this.#scheduler?.add(entry);
+    scheduler?.add(entry);
     // A file that replaces another takes over its sharing status.
     if (update.kind === "rename" && update.replaces && link.promises.isShared(update.replaces.node)) {
       link.promises.markShared(update.node);
@@ -108,12 +140,13 @@ export class Writeback implements LogListener {
   }
 
   removed(entry: Entry, committed: boolean): void {
-    this.#scheduler?.remove(entry);
+    const { link, scheduler } = this.#outletOf(entry) ?? {};
+    scheduler?.remove(entry);
     if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
     for (const id of touchedBy(update)) {
-      if (committed) this.#link?.invalidator.committed(id, entry.id);
-      else this.#link?.invalidator.changed(id);
+      if (committed) link?.invalidator.committed(id, entry.id);
+      else link?.invalidator.changed(id);
     }
     if (entry.attempted && !this.parts.cache.find(entry.id)) this.parts.index.forget(entry.id);
     // What a reader has pulled stays pulled when a newer store takes its place.
@@ -127,7 +160,7 @@ export class Writeback implements LogListener {
   shared(ids: readonly Id[]): void {
     if (!this.parts.settings().sharedFirst) return;
     for (const id of ids)
-      if (this.#link?.promises.isShared(id))
+      if (this.#outlets.get(this.parts.view.volumeOf(id))?.link.promises.isShared(id))
         this.hurry(this.parts.log.ofNode(id).filter((entry) => isStore(entry) && !entry.offline));
   }
 
@@ -138,7 +171,7 @@ export class Writeback implements LogListener {
       for (const other of this.parts.log.dependencies(entry)) if (!other.urgent) found.add(other);
     for (const entry of [...found].sort((a, b) => a.id - b.id)) {
       entry.urgent = true;
-      this.#scheduler?.hurry(entry);
+      this.#outletOf(entry)?.scheduler.hurry(entry);
     }
     if (found.size > 0) this.wake();
   }
@@ -155,12 +188,12 @@ export class Writeback implements LogListener {
 
   /** For the stores that are on their way, how much of their contents the server has. */
   progress(): ReadonlyMap<Entry, number> {
-    return this.#scheduler?.progress() ?? new Map();
+    return new Map([...this.#outlets.values()].flatMap(({ scheduler }) => [...scheduler.progress()]));
   }
 
   /** The replies that are awaited for those of these entries that have been overtaken. */
   lateReplies(entries: readonly Entry[]): Promise<void>[] {
-    return entries.flatMap((entry) => (entry.overtaken && this.#scheduler?.reply(entry)) || []);
+    return entries.flatMap((entry) => (entry.overtaken && this.#outletOf(entry)?.scheduler.reply(entry)) || []);
   }
 
   /** Resolves when the server has heard of these nodes. */
@@ -181,8 +214,10 @@ export class Writeback implements LogListener {
   retry(): void {
     this.#retryTimer?.cancel();
     this.#retryTimer = undefined;
-    for (const entry of this.parts.log.entries()) if (entry.refusal) this.#setRefusal(entry, undefined);
-    this.#scheduler?.requeue();
+    this.#isOverQuota = false;
+    for (const entry of this.parts.log.entries())
+      if (entry.refusal && entry.refusal !== VOLUME_REMOVED) this.#setRefusal(entry, undefined);
+    for (const { scheduler } of this.#outlets.values()) scheduler.requeue();
     this.wake();
   }
 
@@ -196,7 +231,7 @@ export class Writeback implements LogListener {
     this.#pumpTimer = clock.after(delayMs, () => {
       this.#pumpTimer = undefined;
       this.#pumpedAtMs = clock.nowMs();
-      this.#scheduler?.pump();
+      for (const volume of this.parts.log.volumes()) this.#outlets.get(volume)?.scheduler.pump();
     });
   }
 
@@ -207,6 +242,10 @@ export class Writeback implements LogListener {
     if (nowMs - this.#addedAtMs > Math.min(STREAM_GAP_MS, periodMs / 3) || this.#addedAtMs <= this.#flushedAtMs)
       return 0;
     return Math.max(0, this.#pumpedAtMs + periodMs - nowMs);
+  }
+
+  #outletOf(entry: Entry): { readonly link: Link; readonly scheduler: Scheduler } | undefined {
+    return this.#outlets.get(volumeOf(entry));
   }
 
   #isDue(entry: Entry): boolean {
@@ -240,9 +279,10 @@ export class Writeback implements LogListener {
 
   #refuse(entry: Entry, code: string, message: string): void {
     this.#setRefusal(entry, { code, message });
+    this.#isOverQuota ||= code === "EDQUOT";
     this.parts.log.progress.notify();
     // The program that waits is told that the name was taken.
-    if (code === "EEXIST" && entry.exclusive) return;
+    if ((code === "EEXIST" || code === "EACCES") && entry.exclusive) return;
     this.parts.platform.logger.warn({ code, kind: entry.record.update.kind }, `an update was refused: ${message}`);
     if (!this.#retryTimer) this.#retryIn(RETRY_REFUSED_MS);
   }
@@ -250,7 +290,7 @@ export class Writeback implements LogListener {
   /** Colleagues are told only of updates that are coming. */
   #setRefusal(entry: Entry, refusal: Entry["refusal"]): void {
     entry.refusal = refusal;
-    for (const id of touchedBy(entry.record.update)) this.#link?.invalidator.changed(id);
+    for (const id of touchedBy(entry.record.update)) this.#outletOf(entry)?.link.invalidator.changed(id);
   }
 
   #retryIn(delayMs: number): void {

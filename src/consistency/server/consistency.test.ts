@@ -103,7 +103,7 @@ describe("promises", () => {
   });
 
   it("are bounded, the oldest going first, without losing a sole holder's marks", async () => {
-    const { clock, consistency, join } = setUp({ maxPromises: 100 });
+    const { clock, consistency, join } = setUp({ maxPromises: () => 100 });
     const a = await join(1);
     for (let id = 1; id <= 101; id++) await a.show(id);
     await clock.advance(1);

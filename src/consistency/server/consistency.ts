@@ -4,10 +4,10 @@
  */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import type { Clock } from "../../platform/clock.js";
-import type { Grant, Mark, PromiseKind } from "../../protocol/grants.js";
+import { CLEAN, type Grant, type Mark, type PromiseKind } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
-import type { ClientService, ServerService } from "../../protocol/services.js";
+import type { ClientService, ServerService, Usage } from "../../protocol/services.js";
 import { Arrivals } from "./arrivals.js";
 import { LockTable } from "./lock-table.js";
 import { type HeldMark, MarkTable } from "./mark-table.js";
@@ -20,19 +20,25 @@ export const MAX_MARKS = 200_000;
 /** The nodes for which one absent writer is remembered. Past it their readers are called back, and ask again. */
 const MAX_ABSENCES = 100_000;
 
+export interface Refused {
+  readonly marks: ReadonlySet<Mark>;
+  readonly locks: ReadonlySet<Id>;
+}
+
+type Install = (isCommitted: (update: Id) => boolean, refused?: Refused) => void;
+
 export interface ConsistencyOptions {
   readonly clock: Clock;
   /** The devices that had a session when the server last stopped. */
   readonly expected: Iterable<number>;
-  /** Finds which updates of `marks` are committed, and calls `install` before any further commit can finish. */
-  withCommitted(
-    device: number,
-    marks: readonly Mark[],
-    install: (isCommitted: (update: Id) => boolean) => void,
-  ): Promise<void>;
+  /**
+   * Finds which updates of `marks` are committed, and which of them and of the `locked` files the device has no right to.
+   * Calls `install` before any further commit can finish.
+   */
+  withCommitted(device: number, marks: readonly Mark[], install: Install, locked: readonly Id[]): Promise<void>;
   /** A session has ended, because of `error` if there is one. Its connection is the caller's to close. */
   ended(session: Session, peer: Peer, error?: unknown): void;
-  readonly maxPromises?: number;
+  readonly maxPromises?: () => number;
   readonly maxMarks?: number;
 }
 
@@ -67,7 +73,9 @@ export class Consistency {
 
   constructor(private readonly options: ConsistencyOptions) {
     const { clock } = options;
-    this.promises = new Promises(clock, options.maxPromises ?? MAX_PROMISES, (session) => this.outboxOf(session));
+    this.promises = new Promises(clock, options.maxPromises ?? (() => MAX_PROMISES), (session) =>
+      this.outboxOf(session),
+    );
     this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device) => this.callBackOthers(node, device));
     this.locks = new LockTable(clock);
     this.arrivals = new Arrivals(clock, options.expected);
@@ -110,10 +118,22 @@ export class Consistency {
   goodbye(session: Session, unsent: boolean): void {
     if (!unsent) {
       session.departed = true;
-      this.marks.deleteThrough(session.device, this.marks.sequence);
-      this.endAbsence(session.device);
+      this.forgetWriter(session.device);
     }
     this.end(session);
+  }
+
+  /** No update is to be expected from the device. */
+  forgetWriter(device: number): void {
+    this.marks.deleteThrough(device, this.marks.sequence);
+    this.endAbsence(device);
+  }
+
+  /** Tells every client of a new quota, and waits for those that are heard. */
+  async announce(usage: Usage): Promise<void> {
+    await Promise.all(
+      [...this.members.values()].map(({ session, outbox }) => session.whileHeard(outbox.announce(usage))),
+    );
   }
 
   close(): void {
@@ -140,8 +160,8 @@ export class Consistency {
   async invalidate(session: Session, request: RequestOf<ServerService["invalidate"]>): Promise<void> {
     await session.afterInvalidations(request.number - 1);
     try {
-      await this.withCommitted(session, request.marks, (isCommitted) => {
-        for (const mark of request.marks) this.marks.add(session, mark, request.number, isCommitted);
+      await this.withCommitted(session, request.marks, (isCommitted, refused) => {
+        for (const mark of request.marks) this.marks.add(session, vetted(mark, refused), request.number, isCommitted);
         if (request.caughtUp) this.catchUp(session);
       });
     } catch (error) {
@@ -182,13 +202,13 @@ export class Consistency {
     return { serial, nodes };
   }
 
-  /** Waits until every other client that is heard has answered its callbacks for these nodes. */
-  async confirm(writer: Session, nodes: ReadonlySet<Id>): Promise<void> {
+  /** Waits until every other client that is heard has answered its callbacks for these nodes, and perhaps the writer. */
+  async confirm(writer: Session, nodes: ReadonlySet<Id>, writerToo = false): Promise<void> {
     const { clock } = this.options;
     const deadlineMs = clock.nowMs() + PATIENCE_MS;
     const waits: Promise<void>[] = [];
     for (const { session, outbox } of this.members.values()) {
-      const isConfirmed = session === writer ? undefined : outbox.confirmation(nodes);
+      const isConfirmed = session === writer && !writerToo ? undefined : outbox.confirmation(nodes);
       // A reader's kernel can hold up a callback behind a call that in turn waits for this very writer.
       const mayBeStuck = (): boolean => session.awaited.size > 0 && clock.nowMs() >= deadlineMs;
       if (isConfirmed) waits.push(session.whileHeard(() => isConfirmed() || mayBeStuck() || writer.ended));
@@ -251,15 +271,21 @@ export class Consistency {
     reply: ReplyOf<ClientService["recall"]>,
   ): Promise<void> {
     await session.afterInvalidations(reply.invalidations);
-    await this.withCommitted(session, reply.marks, (isCommitted) => {
-      this.addReplied(session, reply, isCommitted);
-      const locks = new Map(reply.locks);
+    const locks = new Map(reply.locks);
+    const install: Install = (isCommitted, refused) => {
+      this.addReplied(session, reply, isCommitted, refused);
       for (const node of nodes) {
-        const held = locks.get(node);
+        const held = refused?.locks.has(node) ? undefined : locks.get(node);
         if (held && !this.promises.recalls.get(node)?.locksKnown) this.locks.set(node, session, held);
         this.promises.recalls.delete(node);
       }
-    });
+    };
+    await this.withCommitted(
+      session,
+      reply.marks,
+      install,
+      nodes.filter((node) => locks.has(node)),
+    );
   }
 
   private async pulled(
@@ -269,13 +295,13 @@ export class Consistency {
     reply: ReplyOf<ClientService["pull"]>,
   ): Promise<void> {
     await session.afterInvalidations(reply.invalidations);
-    await this.withCommitted(session, reply.marks, (isCommitted) => {
+    await this.withCommitted(session, reply.marks, (isCommitted, refused) => {
       const replied = new Set(reply.marks.map((mark) => mark.node));
       for (const node of pull.nodes) {
         const held = this.marks.get(node, session.device);
         if (held && held.sequence <= asked && !replied.has(node)) this.marks.delete(held);
       }
-      this.addReplied(session, reply, isCommitted);
+      this.addReplied(session, reply, isCommitted, refused);
     });
   }
 
@@ -283,23 +309,26 @@ export class Consistency {
     session: Session,
     reply: ReplyOf<ClientService["pull"]>,
     isCommitted: (update: Id) => boolean,
+    refused: Refused | undefined,
   ): void {
     for (const mark of reply.marks) {
       const held = this.marks.get(mark.node, session.device);
       const isOvertaken = held?.writer === session && held.notice > reply.invalidations;
-      if (!isOvertaken) this.marks.add(session, mark, reply.invalidations, isCommitted);
+      if (!isOvertaken) this.marks.add(session, vetted(mark, refused), reply.invalidations, isCommitted);
     }
   }
 
   private async withCommitted(
     session: Session,
     marks: readonly Mark[],
-    install: (isCommitted: (update: Id) => boolean) => void,
+    install: Install,
+    locked: readonly Id[] = [],
   ): Promise<void> {
-    if (marks.length === 0) return install(() => false);
-    await this.options.withCommitted(session.device, marks, (isCommitted) => {
-      if (!session.ended) install(isCommitted);
-    });
+    if (marks.length + locked.length === 0) return install(() => false);
+    const whileOpen: Install = (isCommitted, refused) => {
+      if (!session.ended) install(isCommitted, refused);
+    };
+    await this.options.withCommitted(session.device, marks, whileOpen, locked);
   }
 
   private catchUp(session: Session): void {
@@ -321,4 +350,8 @@ export class Consistency {
   private outboxOf(session: Session): Outbox | undefined {
     return session.ended ? undefined : this.members.get(session.device)?.outbox;
   }
+}
+
+function vetted(mark: Mark, refused: Refused | undefined): Mark {
+  return refused?.marks.has(mark) ? { node: mark.node, upTo: CLEAN } : mark;
 }

@@ -2,7 +2,7 @@ import type { ReplyOf } from "../../atp/rpc-types.js";
 import type { Clock, Timer } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
-import type { ClientService } from "../../protocol/services.js";
+import type { ClientService, Usage } from "../../protocol/services.js";
 import type { Peer, Session } from "./session.js";
 
 /** Past this many open calls, further notices gather into one until a reply makes room. */
@@ -83,6 +83,15 @@ export class Outbox {
     if (this.callbacks.length > 0) this.serial();
     const awaited = [...this.unanswered].filter((call) => call.some((node) => nodes.has(node)));
     return awaited.length === 0 ? undefined : () => awaited.every((call) => !this.unanswered.has(call));
+  }
+
+  /** Returns a test of whether the client has answered. */
+  announce(usage: Usage): () => boolean {
+    let isAnswered = false;
+    this.follow(this.peer.call("usage", usage, { priority: this.session.callbackPriority }).reply, () => {
+      isAnswered = true;
+    });
+    return () => isAnswered;
   }
 
   close(): void {

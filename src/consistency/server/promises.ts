@@ -34,7 +34,7 @@ export class Promises {
 
   constructor(
     private readonly clock: Clock,
-    private readonly maxUses: number,
+    private readonly maxUses: () => number,
     private readonly outboxOf: (session: Session) => Outbox | undefined,
   ) {
     this.uses = new UseTable(clock);
@@ -56,7 +56,7 @@ export class Promises {
   /** Counts the session as a user of the node. */
   use(node: Id, session: Session): Use {
     // Shedding waits for its own turn, so that it cannot break a promise in a reply that is still being built.
-    if (this.uses.size >= this.maxUses) this.shedding ??= this.clock.after(0, () => this.shed());
+    if (this.uses.size >= this.maxUses()) this.shedding ??= this.clock.after(0, () => this.shed());
     return this.uses.touch(node, session);
   }
 
@@ -119,7 +119,7 @@ export class Promises {
 
   private shed(): void {
     this.shedding = undefined;
-    const target = Math.floor(this.maxUses * 0.99);
+    const target = Math.floor(this.maxUses() * 0.99);
     for (let use = this.uses.oldest; use && this.uses.size > target; use = this.uses.oldest) {
       this.break(use);
       this.uses.delete(use);

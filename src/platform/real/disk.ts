@@ -85,8 +85,11 @@ export class RealDisk implements Disk {
   private readonly grown = new Map<string, number>();
   private directoriesMade = 0;
 
-  open(path: string, mode: "existing" | "create"): DiskFile {
-    return new RealFile(fs.openSync(path, fs.constants.O_RDWR | (mode === "create" ? fs.constants.O_CREAT : 0), 0o600));
+  open(path: string, mode: "read" | "existing" | "create"): DiskFile {
+    const { O_RDONLY, O_RDWR, O_CREAT } = fs.constants;
+    // Without blocking, so that a FIFO in place of a file cannot hang the process.
+    const flags = { read: O_RDONLY | fs.constants.O_NONBLOCK, existing: O_RDWR, create: O_RDWR | O_CREAT }[mode];
+    return new RealFile(fs.openSync(path, flags, 0o600));
   }
 
   sizeOf(path: string): number | undefined {

@@ -120,7 +120,7 @@ export class SimulatedDisk {
     return new SimulatedDatabase(inode.table, process, () => process.wait(this.syncMs));
   }
 
-  private open(process: SimulatedProcess, path: string, mode: "existing" | "create"): DiskFile {
+  private open(process: SimulatedProcess, path: string, mode: "read" | "existing" | "create"): DiskFile {
     const inode = mode === "create" ? this.created(path) : this.existing(path);
     let isOpen = true;
     inode.references++;

@@ -1,25 +1,38 @@
-import { type BatchOrder, type Consistency, type Session, Visit } from "../../consistency/server/index.js";
-import type { Platform } from "../../platform/platform.js";
+import type { BatchOrder, Consistency, Session, Visit } from "../../consistency/server/index.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Access } from "../access.js";
+import type { ChunkReader } from "../contents/chunk-reader.js";
 import type { Vault } from "../contents/vault.js";
 import type { Devices } from "../devices.js";
 import type { Ledger } from "../ledger/ledger.js";
 import type { View } from "../ledger/view.js";
 import type { NodeRecord } from "../tables.js";
 import { getNode } from "../updates/tree.js";
+import type { Site } from "../volumes/site.js";
 
-/** What all sessions share. */
-export interface Services {
-  readonly platform: Platform;
+/** What all of a volume's sessions share. */
+export interface Services extends Site {
+  readonly volume: number;
   readonly ledger: Ledger;
   readonly vault: Vault;
   readonly devices: Devices;
   readonly consistency: Consistency;
 }
 
+export type Visiting = Pick<Visit, "mustWait" | "prepare" | "grant" | "serial">;
+
+/** All that the calls need which a read-only volume serves too. */
+export interface Reader {
+  readonly volume: number;
+  readonly ledger: Pick<Ledger, "read">;
+  readonly vault: ChunkReader;
+  accessTo(view: View): Access;
+  visit(signal: AbortSignal, contents: boolean): Visiting;
+}
+
 /** The session that a call came from, and all that its handler may use. */
-export interface Caller extends Services {
+export interface Caller extends Services, Pick<Reader, "accessTo" | "visit"> {
   readonly session: Session;
   readonly batches: BatchOrder;
 }
@@ -27,27 +40,55 @@ export interface Caller extends Services {
 /** Committed nodes that a call is about to show, and how to answer with them. */
 export interface Showing<Reply> {
   readonly nodes: readonly Id[];
-  answer(visit: Visit): Reply;
+  answer(visit: Visiting): Reply;
 }
 
 /**
  * Reads and grants in one turn of the ledger. If another client may hold something newer, it waits for that outside the
- * turn, and reads again. `first` is brought up to date before anything is read.
+ * turn, and reads again. `first` is brought up to date before anything is read, as far as the user may use it.
  */
 export async function show<Reply>(
-  { consistency, session, ledger }: Caller,
+  reader: Reader,
   options: { readonly first: readonly Id[]; readonly contents: boolean; readonly signal: AbortSignal },
-  read: (view: View) => Promise<Showing<Reply>>,
+  read: (view: View, access: Access) => Promise<Showing<Reply>>,
 ): Promise<Reply> {
-  const visit = new Visit(consistency, session, options.signal, options.contents);
-  for (let awaited = options.first; ; ) {
-    if (visit.mustWait(awaited)) await visit.prepare(awaited);
+  const { ledger } = reader;
+  const { first, contents, signal } = options;
+  const visit = reader.visit(signal, contents);
+  let awaited: readonly Id[] | undefined = visit.mustWait(first)
+    ? await ledger.read((view) => permitted(view, reader.accessTo(view), options))
+    : undefined;
+  for (;;) {
+    if (awaited && visit.mustWait(awaited)) await visit.prepare(awaited);
     const result = await ledger.read(async (view): Promise<{ reply: Reply } | { awaited: readonly Id[] }> => {
-      const { nodes, answer } = await read(view);
+      const { nodes, answer } = await read(view, reader.accessTo(view));
       return visit.mustWait(nodes) ? { awaited: nodes } : { reply: answer(visit) };
     });
     if ("reply" in result) return result.reply;
     awaited = result.awaited;
+  }
+}
+
+/** Nobody is made to send a file for a user who may not read it. */
+async function permitted(
+  view: View,
+  access: Access,
+  { first, contents }: { readonly first: readonly Id[]; readonly contents: boolean },
+): Promise<Id[]> {
+  const ids: Id[] = [];
+  for await (const [id, node] of nodesOf(view, first))
+    if (!node || (await (contents ? access.mayRead(node) : access.sees(node)))) ids.push(id);
+  return ids;
+}
+
+const NODES_AT_ONCE = 64;
+
+/** Reads several at a time, since each may be a round trip to a database. */
+export async function* nodesOf(view: View, ids: readonly Id[]): AsyncGenerator<[Id, NodeRecord | undefined]> {
+  for (let start = 0; start < ids.length; start += NODES_AT_ONCE) {
+    const some = ids.slice(start, start + NODES_AT_ONCE);
+    const nodes = await Promise.all(some.map((id) => getNode(view, id)));
+    for (const [index, id] of some.entries()) yield [id, nodes[index]];
   }
 }
 

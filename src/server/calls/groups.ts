@@ -1,18 +1,19 @@
 /** `makeGroup`, `removeGroup`, `group` and `groups`. */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { numberKey } from "../../platform/database.js";
+import { Right } from "../../protocol/access.js";
 import { isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
+import { GROUPS_PER_VOLUME, type Id, ROOT_VOLUME } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { ServerService } from "../../protocol/services.js";
+import type { Access } from "../access.js";
 import { groupRange, keyAfter, type View } from "../ledger/view.js";
-import { GROUP_NAMES, GROUP_TOTALS, GROUPS, MEMBERS, ONLY, VOLUMES } from "../tables.js";
-import { volumeChange } from "../updates/batch.js";
-import { getNode, NUMBER_CHARACTERS, Tree } from "../updates/tree.js";
-import { wallMs } from "../wall-time.js";
-import { type Caller, existingNode } from "./caller.js";
+import { GROUP_NAMES, GROUP_TOTALS, GROUPS, MEMBERS, ONLY } from "../tables.js";
+import { NUMBER_CHARACTERS, pathTo, type Tree } from "../updates/tree.js";
+import { type Caller, existingNode, nodesOf } from "./caller.js";
+import { changeVolume } from "./changes.js";
 
 export const MAX_GROUPS = 10_000;
 const PAGE_GROUPS = 200;
@@ -25,18 +26,22 @@ export function makeGroup(
   caller: Caller,
   { name, members }: RequestOf<ServerService["makeGroup"]>,
 ): Promise<ReplyOf<ServerService["makeGroup"]>> {
-  return change(caller, async (tree) => {
+  return changeVolume(caller, async (tree) => {
     const { transaction } = tree;
-    await dissolve(tree, name);
-    const totals = (await transaction.get(GROUP_TOTALS, ONLY)) ?? { last: ROOT_ID, count: 0 };
-    if (totals.count >= MAX_GROUPS)
-      throw new FsError("ENOSPC", `a server has at most ${MAX_GROUPS} groups; remove some`);
+    await dissolve(tree, caller.accessTo(tree.transaction), name);
+    const access = caller.accessTo(transaction);
+    const first = (tree.volume - ROOT_VOLUME) * GROUPS_PER_VOLUME + 1;
+    const totals = (await transaction.get(GROUP_TOTALS, ONLY)) ?? { last: first, count: 0 };
+    if (totals.count >= MAX_GROUPS || totals.last - first >= GROUPS_PER_VOLUME - 2)
+      throw new FsError("ENOSPC", `a volume has at most ${MAX_GROUPS} groups; remove some`);
     const id = totals.last + 1;
     transaction.put(GROUP_TOTALS, ONLY, { last: id, count: totals.count + 1 });
-    transaction.put(GROUPS, numberKey(id), { volume: ROOT_VOLUME, name });
-    transaction.put(GROUP_NAMES, groupNameKey(ROOT_VOLUME, name), id);
+    transaction.put(GROUPS, numberKey(id), { volume: tree.volume, name });
+    transaction.put(GROUP_NAMES, groupNameKey(tree.volume, name), id);
     for (const [position, member] of [...new Set(members)].entries()) {
-      if (!isRegular((await existingNode(transaction, member)).attributes.mode))
+      const node = await existingNode(transaction, member);
+      await access.demandOn(node, Right.write);
+      if (!isRegular(node.attributes.mode))
         throw new FsError("EINVAL", `node ${member} is not a regular file, and so cannot be in a group`);
       await tree.setGroup(member, id, position);
     }
@@ -48,70 +53,64 @@ export function removeGroup(
   caller: Caller,
   { name }: RequestOf<ServerService["removeGroup"]>,
 ): Promise<ReplyOf<ServerService["removeGroup"]>> {
-  return change(caller, async (tree) => {
-    if (!(await dissolve(tree, name))) throw new FsError("ENOENT", "there is no group of that name");
+  return changeVolume(caller, async (tree) => {
+    if (!(await dissolve(tree, caller.accessTo(tree.transaction), name)))
+      throw new FsError("ENOENT", "there is no group of that name");
     return {};
   });
 }
 
 export function group(
-  { ledger }: Caller,
+  { ledger, accessTo }: Caller,
   request: RequestOf<ServerService["group"]>,
 ): Promise<ReplyOf<ServerService["group"]>> {
   return ledger.read(async (view) => {
-    const members = await membersOf(view, request.id);
+    const members = await listable(view, accessTo(view), await membersOf(view, request.id));
     return request.paths ? { members, paths: await pathsOf(view, members) } : { members };
   });
 }
 
 /** Members are counted as they are listed, so a page also ends once it has met many of them. */
 export function groups(
-  { ledger }: Caller,
+  { ledger, accessTo, volume }: Caller,
   { after }: RequestOf<ServerService["groups"]>,
 ): Promise<ReplyOf<ServerService["groups"]>> {
   return ledger.read(async (view) => {
-    const rows = await view.scan(GROUP_NAMES, groupRange(ROOT_VOLUME, after && keyAfter(after)), PAGE_GROUPS + 1);
+    const access = accessTo(view);
+    const rows = await view.scan(GROUP_NAMES, groupRange(volume, after && keyAfter(after)), PAGE_GROUPS);
     const page: ReplyOf<ServerService["groups"]>["groups"] = [];
     let counted = 0;
-    for (const [key, id] of rows) {
-      if (page.length === PAGE_GROUPS || counted >= MAX_IDS_PER_CALL) break;
-      const members = (await membersOf(view, id)).length;
-      counted += members;
-      page.push({ id, name: key.slice(NUMBER_CHARACTERS), members });
+    for (const [index, [key, id]] of rows.entries()) {
+      const name = key.slice(NUMBER_CHARACTERS);
+      const all = await membersOf(view, id);
+      const members = (await listable(view, access, all)).length;
+      counted += all.length;
+      if (members > 0 || all.length === 0) page.push({ id, name, members });
+      if (index === PAGE_GROUPS - 1 || counted >= MAX_IDS_PER_CALL) return { groups: page, next: name };
     }
-    return { groups: page, more: page.length < rows.length };
+    return { groups: page };
   });
 }
 
-/** One change of the volume. No reply describes it, so the caller is called back like everyone else. */
-function change<Reply>(
-  { ledger, consistency, platform }: Caller,
-  work: (tree: Tree) => Promise<Reply>,
-): Promise<Reply> {
-  return ledger.writeThen(
-    async (transaction) => {
-      const tree = new Tree(transaction, wallMs(platform.clock));
-      tree.cause = { ...tree.cause, change: (await volumeChange(transaction, ROOT_VOLUME)) + 1 };
-      transaction.put(VOLUMES, numberKey(ROOT_VOLUME), { root: ROOT_ID, change: tree.cause.change });
-      return { reply: await work(tree), changed: tree.changed };
-    },
-    {
-      committed: ({ reply, changed }) => {
-        for (const id of changed.keys()) consistency.promises.callBack(id, () => false);
-        return reply;
-      },
-    },
-  );
+/** Those whose paths the user could find. */
+async function listable(view: View, access: Access, ids: readonly Id[]): Promise<Id[]> {
+  const found: Id[] = [];
+  for await (const [id, node] of nodesOf(view, ids))
+    if (node && (await access.inDirectory(node.attributes.parent)) & Right.list) found.push(id);
+  return found;
 }
 
 /** Whether there was such a group. */
-async function dissolve(tree: Tree, name: Name): Promise<boolean> {
+async function dissolve(tree: Tree, access: Access, name: Name): Promise<boolean> {
   const { transaction } = tree;
-  const id = await transaction.get(GROUP_NAMES, groupNameKey(ROOT_VOLUME, name));
+  const id = await transaction.get(GROUP_NAMES, groupNameKey(tree.volume, name));
   const totals = await transaction.get(GROUP_TOTALS, ONLY);
   if (id === undefined || !totals) return false;
-  for (const member of await membersOf(transaction, id)) await tree.setGroup(member);
-  transaction.delete(GROUP_NAMES, groupNameKey(ROOT_VOLUME, name));
+  for (const member of await membersOf(transaction, id)) {
+    await access.demandOn(await tree.get(member), Right.write);
+    await tree.setGroup(member);
+  }
+  transaction.delete(GROUP_NAMES, groupNameKey(tree.volume, name));
   transaction.delete(GROUPS, numberKey(id));
   transaction.put(GROUP_TOTALS, ONLY, { ...totals, count: totals.count - 1 });
   return true;
@@ -126,15 +125,10 @@ async function pathsOf(view: View, ids: readonly Id[]): Promise<string[]> {
   const paths: string[] = [];
   let bytes = 0;
   for (const id of ids) {
-    const names: Name[] = [];
-    for (let at = id; at !== ROOT_ID && at !== NONE; ) {
-      const { name = "", parent = NONE } = (await getNode(view, at))?.attributes ?? {};
-      bytes += name.length + 1;
-      if (bytes > MAX_TRANSFER_BYTES) throw new FsError("E2BIG", "the paths of that group are too long to list");
-      names.push(name);
-      at = parent;
-    }
-    paths.push(names.reverse().join("/"));
+    const path = (await pathTo(view, id)).join("/");
+    bytes += path.length;
+    if (bytes > MAX_TRANSFER_BYTES) throw new FsError("E2BIG", "the paths of that group are too long to list");
+    paths.push(path);
   }
   return paths;
 }

@@ -1,5 +1,20 @@
-import type { CallContext, Handlers, SendPolicy } from "../../atp/rpc-types.js";
+import type { CallContext, Handlers, RequestOf, SendPolicy } from "../../atp/rpc-types.js";
+import type { Peer } from "../../consistency/server/index.js";
 import type { ServerService } from "../../protocol/services.js";
+import { setAccess } from "../administration/access-lists.js";
+import { attachVolume, detachVolume, release, rollBack } from "../administration/mount-points.js";
+import { demandAdmin } from "../administration/office.js";
+import {
+  freeze,
+  keepDaily,
+  makeSnapshot,
+  removeSnapshot,
+  setQuota,
+  snapshots,
+  thaw,
+} from "../administration/volume-state.js";
+import { stateOf, usageOf } from "../updates/tree.js";
+import { isOutage } from "../volumes/keyspace.js";
 import type { Caller } from "./caller.js";
 import { group, groups, makeGroup, removeGroup } from "./groups.js";
 import { conflicts, list, lookup, validate } from "./listings.js";
@@ -7,49 +22,68 @@ import { fetch, lock, read } from "./reading.js";
 import { share } from "./sharing.js";
 import { commit, put, uploaded } from "./writing.js";
 
-/** What handlers need of the connection. */
-export interface Line {
-  /** Resolves once the server would remember this session after a restart. */
-  recorded(): Promise<void>;
+/** A session's part of its line. `close` takes it off the line, and tells the client. */
+export interface Channel extends Peer {
   setPolicy(policy: SendPolicy): void;
+  /** Lets a later server tell the client that the line is gone. It is another object once the client has moved. */
+  ticket(): Buffer;
+  /** Takes the session off the line without a word, after a goodbye. */
+  leave(): void;
+}
+
+export interface SessionHooks {
+  /** Resolves once the volume would remember this session after a restart. */
+  recorded(): Promise<void>;
   goodbye(unsent: boolean): Promise<void>;
 }
 
-export function createHandlers(caller: Caller, line: Line): Handlers<ServerService> {
-  const { consistency, session, devices, vault } = caller;
+export function createHandlers(caller: Caller, channel: Channel, hooks: SessionHooks): Handlers<ServerService> {
+  const { consistency, session, devices, vault, ledger, people } = caller;
+  type Handler<Request, Reply> = (request: Request, context: CallContext) => Promise<Reply>;
+  type Work<Request, Reply> = (caller: Caller, request: Request, signal: AbortSignal) => Promise<Reply>;
   const serve =
-    <Request, Reply>(handle: (caller: Caller, request: Request, signal: AbortSignal) => Promise<Reply>) =>
-    async (request: Request, context: CallContext): Promise<Reply> => {
-      consistency.heard(session);
-      await line.recorded();
-      session.assertOpen();
-      return handle(caller, request, context.signal);
+    <Request, Reply>(handle: Work<Request, Reply>): Handler<Request, Reply> =>
+    async (request, context) => {
+      try {
+        consistency.heard(session);
+        await hooks.recorded();
+        session.assertOpen();
+        return await handle(caller, request, context.signal);
+      } catch (error) {
+        // The client then keeps what it has sent, and tries again in a new session.
+        if (isOutage(error)) consistency.end(session, error);
+        session.assertOpen();
+        throw error;
+      }
+    };
+  const done = <Request>(handle: Work<Request, unknown>): Handler<Request, Record<string, never>> =>
+    serve(async (_caller, request: Request, signal) => {
+      await handle(caller, request, signal);
+      return {};
+    });
+  const admin =
+    <Request, Reply>(handle: Work<Request, Reply>): Work<Request, Reply> =>
+    (_caller, request, signal) => {
+      demandAdmin(people, session.device);
+      return handle(caller, request, signal);
     };
 
   return {
     configure: ({ callbackPriority, pullPriority, ...policy }) => {
       session.callbackPriority = callbackPriority;
       session.pullPriority = pullPriority;
-      line.setPolicy(policy);
+      channel.setPolicy(policy);
       return {};
     },
-    renew: serve(async (_caller, { floor, reading }) => {
+    renew: serve(async (_caller, { floor, reading }: RequestOf<ServerService["renew"]>) => {
       const versions = reading.map(([, version]) => version);
       await devices.renewed(session.device, floor, versions);
-      return { ...(await vault.space()), serial: consistency.serial(session) };
+      const usage = usageOf(await ledger.read((view) => stateOf(view, caller.volume)));
+      return { ...(await vault.reportedSpace()), usage, serial: consistency.serial(session) };
     }),
-    goodbye: serve(async (_caller, { unsent }) => {
-      await line.goodbye(unsent);
-      return {};
-    }),
-    invalidate: serve(async (_caller, request) => {
-      await consistency.invalidate(session, request);
-      return {};
-    }),
-    put: serve(async (_caller, request) => {
-      await put(caller, request);
-      return {};
-    }),
+    goodbye: done((_caller, { unsent }) => hooks.goodbye(unsent)),
+    invalidate: done((_caller, request) => consistency.invalidate(session, request)),
+    put: done(put),
     validate: serve(validate),
     lookup: serve(lookup),
     list: serve(list),
@@ -64,5 +98,17 @@ export function createHandlers(caller: Caller, line: Line): Handlers<ServerServi
     group: serve(group),
     groups: serve(groups),
     conflicts: serve(conflicts),
+    setAccess: serve(setAccess),
+    snapshots: serve(snapshots),
+    setQuota: done(admin(setQuota)),
+    keepDaily: done(admin(keepDaily)),
+    makeSnapshot: done(admin(makeSnapshot)),
+    removeSnapshot: done(admin(removeSnapshot)),
+    freeze: serve(admin(freeze)),
+    thaw: done(admin(thaw)),
+    attachVolume: done(admin(attachVolume)),
+    detachVolume: done(admin(detachVolume)),
+    release: done(admin(release)),
+    rollBack: serve(admin(rollBack)),
   };
 }

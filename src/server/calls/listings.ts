@@ -1,22 +1,25 @@
 /** `validate`, `lookup`, `list` and `conflicts`. */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { Right } from "../../protocol/access.js";
 import { xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
-import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Listing, ServerService } from "../../protocol/services.js";
+import type { Access } from "../access.js";
 import { EVERYTHING, groupRange, keyAfter, type View } from "../ledger/view.js";
 import { CONFLICTS, type DirectoryState, ENTRIES, HISTORY, type NodeRecord } from "../tables.js";
-import { volumeChange } from "../updates/batch.js";
-import { getNode, NUMBER_CHARACTERS, nodeAt } from "../updates/tree.js";
-import { type Caller, existingNode, type Showing, show } from "./caller.js";
+import { NUMBER_CHARACTERS, nodeAt, pathTo, stateOf } from "../updates/tree.js";
+import { type Caller, existingNode, nodesOf, type Reader, type Showing, show } from "./caller.js";
 
 /** With more changes than this since `since`, the whole listing is sent. */
 const MAX_HISTORY_ROWS = 20_000;
 const CONFLICTS_PAGE = 100;
+/** The most that one entry of an access list takes. */
+const ACCESS_ENTRY_BYTES = 264;
 /** A cursor is one of these letters, for the kind of listing, and then the last name that was sent. */
 const WHOLE = "w";
 const CHANGES = "c";
@@ -30,23 +33,24 @@ interface Page {
 }
 
 export function validate(
-  caller: Caller,
+  caller: Reader,
   { idSteps, changeSteps }: RequestOf<ServerService["validate"]>,
   signal: AbortSignal,
 ): Promise<ReplyOf<ServerService["validate"]>> {
   if (idSteps.length !== changeSteps.length) throw new FsError("EINVAL", "each node needs one change number");
   const ids = runningSums(idSteps);
   const changes = runningSums(changeSteps);
-  return show(caller, { first: ids, contents: false, signal }, async (view) => {
-    const records: (NodeRecord | undefined)[] = [];
-    for (const id of ids) records.push(await getNode(view, id));
-    const asOf = await volumeChange(view, ROOT_VOLUME);
+  return show(caller, { first: ids, contents: false, signal }, async (view, access) => {
+    const records: (NodeRecord | "g" | "d")[] = [];
+    for await (const [, node] of nodesOf(view, ids))
+      records.push(node ? ((await access.sees(node)) ? await access.shown(node) : "d") : "g");
+    const asOf = (await stateOf(view, caller.volume)).change;
     return {
-      nodes: ids,
+      nodes: ids.filter((_, index) => records[index] !== "d"),
       answer: (visit) => {
         const nodes: Grant[] = [];
         const states = records.map((record, index) => {
-          if (!record) return "g";
+          if (typeof record === "string") return record;
           const grant = visit.grant(record);
           const isPlain = grant.promise && !grant.unsent && grant.absentWriter === undefined;
           if (isPlain && grant.node.change === changes[index]) return grant.promise === "sole" ? "u" : "s";
@@ -60,20 +64,20 @@ export function validate(
 }
 
 export function lookup(
-  caller: Caller,
+  caller: Reader,
   { directory: id, name, listUpTo }: RequestOf<ServerService["lookup"]>,
   signal: AbortSignal,
 ): Promise<Listing> {
-  return show(caller, { first: [id], contents: false, signal }, async (view) => {
-    const directory = await existingDirectory(view, id);
+  return show(caller, { first: [id], contents: false, signal }, async (view, access) => {
+    const directory = await existingDirectory(view, access, id);
     const whole = directory.directory.entries <= listUpTo ? await wholePage(view, id, "", listUpTo) : undefined;
-    if (whole && !whole.hasMore) return showing(view, directory, whole, false);
-    return showing(view, directory, await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1), true);
+    if (whole && !whole.hasMore) return showing(view, access, directory, whole, false);
+    return showing(view, access, directory, await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1), true);
   });
 }
 
 export function list(
-  caller: Caller,
+  caller: Reader,
   { directory: id, since, cursor, limit }: RequestOf<ServerService["list"]>,
   signal: AbortSignal,
 ): Promise<Listing> {
@@ -82,37 +86,35 @@ export function list(
     throw new FsError("EINVAL", "that cursor is not from this listing");
   }
   const after = cursor?.slice(1) ?? "";
-  return show(caller, { first: [id], contents: false, signal }, async (view) => {
-    const directory = await existingDirectory(view, id);
+  return show(caller, { first: [id], contents: false, signal }, async (view, access) => {
+    const directory = await existingDirectory(view, access, id);
     const names = since === undefined || kind === WHOLE ? undefined : await changedNames(view, directory, since, !kind);
     if (!names) {
       if (kind === CHANGES) throw new FsError("EAGAIN", "the directory's history has moved on; list it afresh");
-      return showing(view, directory, await wholePage(view, id, after, limit), false);
+      return showing(view, access, directory, await wholePage(view, id, after, limit), false);
     }
     const entries: [Name, Id][] = [];
     for (const name of names.filter((other) => other > after).slice(0, limit + 1)) {
       entries.push([name, await nodeAt(view, [id, name])]);
     }
-    return showing(view, directory, await pageOf(view, entries, limit), true);
+    return showing(view, access, directory, await pageOf(view, entries, limit), true);
   });
 }
 
 export function conflicts(
-  { ledger }: Caller,
+  caller: Caller,
   { after }: RequestOf<ServerService["conflicts"]>,
 ): Promise<ReplyOf<ServerService["conflicts"]>> {
-  return ledger.read(async (view) => {
-    const rows = await view.scan(CONFLICTS, { ...EVERYTHING, from: keyAfter(numberKey(after)) }, CONFLICTS_PAGE + 1);
+  return caller.ledger.read(async (view) => {
+    const access = caller.accessTo(view);
+    const rows = await view.scan(CONFLICTS, { ...EVERYTHING, from: keyAfter(numberKey(after)) }, CONFLICTS_PAGE);
+    const ids = rows.map(([key]) => parseNumberKey(key));
     const found: ReplyOf<ServerService["conflicts"]>["conflicts"] = [];
-    for (const [key] of rows.slice(0, CONFLICTS_PAGE)) {
-      const { attributes } = await existingNode(view, parseNumberKey(key));
-      const names: Name[] = [];
-      for (let step = attributes; step.parent !== NONE; step = (await existingNode(view, step.parent)).attributes) {
-        names.push(step.name);
-      }
-      found.push({ node: attributes, path: names.reverse().join("/") });
+    for await (const [id, node] of nodesOf(view, ids)) {
+      if (!node || !((await access.inDirectory(node.attributes.parent)) & Right.list)) continue;
+      found.push({ node: (await access.shown(node)).attributes, path: (await pathTo(view, id)).join("/") });
     }
-    return { conflicts: found, more: rows.length > CONFLICTS_PAGE };
+    return { conflicts: found, next: ids[CONFLICTS_PAGE - 1] };
   });
 }
 
@@ -125,8 +127,9 @@ function runningSums(steps: readonly number[]): number[] {
   });
 }
 
-async function existingDirectory(view: View, id: Id): Promise<Directory> {
+async function existingDirectory(view: View, access: Access, id: Id): Promise<Directory> {
   const node = await existingNode(view, id);
+  await access.demandIn(node.directory ? id : node.attributes.parent, Right.list);
   if (!node.directory) throw new FsError("ENOTDIR", `node ${id} is not a directory`);
   return { ...node, directory: node.directory };
 }
@@ -139,7 +142,7 @@ async function changedNames(
   isFirstPage: boolean,
 ): Promise<Name[] | undefined> {
   const { id, volume } = node.attributes;
-  if (since < node.directory.historyFrom || since > (await volumeChange(view, volume))) return undefined;
+  if (since < node.directory.historyFrom || since > (await stateOf(view, volume)).change) return undefined;
   const limit = isFirstPage ? MAX_HISTORY_ROWS : 2 * MAX_HISTORY_ROWS;
   const rows = await view.scan(HISTORY, groupRange(id, numberKey(since + 1)), limit + 1);
   if (rows.length > limit) return undefined;
@@ -157,27 +160,42 @@ async function pageOf(view: View, entries: readonly [Name, Id][], limit: number)
   const nodes = new Map<Id, NodeRecord>();
   let count = 0;
   let bytes = 0;
-  for (const [, id] of entries) {
-    if (count === limit || bytes > MAX_TRANSFER_BYTES) break;
+  for await (const [id, found] of nodesOf(
+    view,
+    entries.slice(0, limit).map(([, id]) => id),
+  )) {
+    if (bytes > MAX_TRANSFER_BYTES) break;
     count++;
     if (id === NONE) continue;
-    const node = await existingNode(view, id);
+    const node = found ?? (await existingNode(view, id));
     nodes.set(id, node);
-    bytes += xattrBytes(node.attributes.xattrs ?? []) + (node.attributes.target?.length ?? 0);
+    bytes +=
+      xattrBytes(node.attributes.xattrs ?? []) +
+      (node.attributes.target?.length ?? 0) +
+      ACCESS_ENTRY_BYTES * (node.attributes.access?.length ?? 0);
   }
   return { entries: entries.slice(0, count), nodes: [...nodes.values()], hasMore: count < entries.length };
 }
 
-async function showing(view: View, directory: Directory, page: Page, partial: boolean): Promise<Showing<Listing>> {
-  const asOf = await volumeChange(view, directory.attributes.volume);
+async function showing(
+  view: View,
+  access: Access,
+  directory: Directory,
+  page: Page,
+  partial: boolean,
+): Promise<Showing<Listing>> {
+  const asOf = (await stateOf(view, directory.attributes.volume)).change;
   const last = page.hasMore ? page.entries.at(-1) : undefined;
+  const shown = await access.shown(directory);
+  const nodes: NodeRecord[] = [];
+  for (const node of page.nodes) nodes.push(node.attributes.xattrs ? await access.shown(node) : node);
   return {
     nodes: [directory, ...page.nodes].map((node) => node.attributes.id),
     answer: (visit) => ({
       asOf,
-      directory: visit.grant(directory),
+      directory: visit.grant(shown),
       entries: page.entries,
-      nodes: page.nodes.map((node) => visit.grant(node)),
+      nodes: nodes.map((node) => visit.grant(node)),
       partial,
       ...(last && { cursor: (partial ? CHANGES : WHOLE) + last[0] }),
       serial: visit.serial(),

@@ -2,17 +2,19 @@
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { encodeChunkList } from "../../chunks/index.js";
 import { changeLocks } from "../../consistency/server/index.js";
+import { Right } from "../../protocol/access.js";
 import { isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Contents, ServerService } from "../../protocol/services.js";
+import type { Access } from "../access.js";
+import type { ChunkReader, Located } from "../contents/chunk-reader.js";
 import { readSpan, type Span } from "../contents/lists.js";
-import type { Located, Vault } from "../contents/vault.js";
 import { getVersion, isCommitted } from "../contents/versions.js";
 import type { View } from "../ledger/view.js";
 import { getNode } from "../updates/tree.js";
-import { type Caller, existingNode, show } from "./caller.js";
+import { type Caller, existingNode, type Reader, show } from "./caller.js";
 
 /** What one turn of the ledger found. The data is read and verified after it. */
 interface Plan extends Span {
@@ -20,29 +22,33 @@ interface Plan extends Span {
 }
 
 export async function fetch(
-  caller: Caller,
+  caller: Reader,
   { node: id, have, length }: RequestOf<ServerService["fetch"]>,
   signal: AbortSignal,
 ): Promise<ReplyOf<ServerService["fetch"]>> {
-  const { plan, ...reply } = await show(caller, { first: [id], contents: true, signal }, async (view) => {
+  const { plan, ...reply } = await show(caller, { first: [id], contents: true, signal }, async (view, access) => {
     const node = await existingNode(view, id);
+    await access.demandRead(node);
     const { mode, version } = node.attributes;
     if (!isRegular(mode)) throw new FsError(node.directory ? "EISDIR" : "EINVAL", "only a regular file has contents");
     const isWanted = version !== have && version !== NONE;
-    const found = isWanted ? await planRead(view, caller.vault, id, version, 0, length, true) : undefined;
+    const found = isWanted ? await planRead(view, access, caller.vault, id, version, 0, length, true) : undefined;
     return { nodes: [id], answer: (visit) => ({ plan: found, grant: visit.grant(node), serial: visit.serial() }) };
   });
   return plan ? { ...reply, contents: await carryOut(caller.vault, plan) } : reply;
 }
 
 export async function read(
-  { ledger, vault }: Caller,
+  { ledger, vault, accessTo }: Reader,
   { node, version, offset, length, data }: RequestOf<ServerService["read"]>,
 ): Promise<Contents> {
   if (data && length > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one read carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
-  return carryOut(vault, await ledger.read((view) => planRead(view, vault, node, version, offset, length, data)));
+  return carryOut(
+    vault,
+    await ledger.read((view) => planRead(view, accessTo(view), vault, node, version, offset, length, data)),
+  );
 }
 
 export async function lock(
@@ -54,14 +60,18 @@ export async function lock(
   const { node: id } = request;
   await session.afterInvalidations(request.invalidations);
   // Locks on a file that has since been deleted can still be given up.
-  if (consistency.locks.grows(id, session, request.locks)) await ledger.read((view) => existingNode(view, id));
+  if (consistency.locks.grows(id, session, request.locks))
+    await ledger.read(async (view) => caller.accessTo(view).demandOn(await existingNode(view, id), Right.lock));
   const result = await changeLocks(consistency, platform.clock, session, request, signal);
   if (result.kind === "refused") return { serial: consistency.serial(session), collision: result.collision };
   if (result.kind === "clear") return { serial: consistency.serial(session) };
   try {
-    return await show(caller, { first: [id], contents: true, signal }, async (view) => {
-      const node = await existingNode(view, id);
-      return { nodes: [id], answer: (visit) => ({ grant: visit.grant(node), serial: visit.serial() }) };
+    return await show(caller, { first: [id], contents: true, signal }, async (view, access) => {
+      const node = await access.shown(await existingNode(view, id));
+      return {
+        nodes: (await access.mayRead(node)) ? [id] : [],
+        answer: (visit) => ({ grant: visit.grant(node), serial: visit.serial() }),
+      };
     });
   } catch (error) {
     result.undo();
@@ -71,7 +81,8 @@ export async function lock(
 
 async function planRead(
   view: View,
-  vault: Vault,
+  access: Access,
+  vault: ChunkReader,
   file: Id,
   version: Id,
   offset: number,
@@ -79,10 +90,12 @@ async function planRead(
   withData: boolean,
 ): Promise<Plan> {
   const record = await getVersion(view, version);
-  const isOfFile = record?.files.includes(file) || (await getNode(view, file))?.attributes.version === version;
+  const node = await getNode(view, file);
+  const isOfFile = record?.files.includes(file) || node?.attributes.version === version;
   if (!record || !isCommitted(record) || !isOfFile) {
     throw new FsError("ESTALE", `file ${file} has no version ${version}, or no longer`);
   }
+  if (!(await access.mayReadVersion(node, version, record))) throw access.denial(Right.read);
   const end = Math.min(offset + length, record.size);
   if (offset >= end) return { offset: Math.min(offset, record.size), chunks: [], located: [] };
   const span = await readSpan(view, record.list, offset, end);
@@ -90,6 +103,6 @@ async function planRead(
   return { ...span, located: withData ? await vault.locate(view, span.chunks) : [] };
 }
 
-async function carryOut(vault: Vault, { offset, chunks, located }: Plan): Promise<Contents> {
+async function carryOut(vault: ChunkReader, { offset, chunks, located }: Plan): Promise<Contents> {
   return { offset, list: encodeChunkList(chunks), data: await vault.load(located) };
 }

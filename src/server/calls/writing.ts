@@ -1,14 +1,19 @@
 /** `put`, `uploaded` and `commit`. */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
 import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ServerService } from "../../protocol/services.js";
+import { Access } from "../access.js";
 import { rangesOf, totalSize } from "../contents/lists.js";
 import { chunksWithData, Uploads } from "../contents/uploads.js";
 import type { Delivery } from "../contents/vault.js";
 import { getVersion } from "../contents/versions.js";
 import { assertOwn, noteId } from "../devices.js";
-import { Batch } from "../updates/batch.js";
+import type { View } from "../ledger/view.js";
+import { Arbiter } from "../updates/arbiter.js";
+import { Batch, overQuota } from "../updates/batch.js";
+import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import type { Caller } from "./caller.js";
 
@@ -19,10 +24,9 @@ const HEADROOM_FRACTION = 0.05;
 type CommitRequest = RequestOf<ServerService["commit"]>;
 type CommitReply = ReplyOf<ServerService["commit"]>;
 
-export async function put(
-  { session, vault, ledger, devices }: Caller,
-  { node, version, offset, pieces }: RequestOf<ServerService["put"]>,
-): Promise<void> {
+export async function put(caller: Caller, request: RequestOf<ServerService["put"]>): Promise<void> {
+  const { session, vault, ledger, devices } = caller;
+  const { node, version, offset, pieces } = request;
   assertOwn(session.device, version);
   const chunks = chunksWithData(pieces);
   if (totalSize(chunks) > MAX_TRANSFER_BYTES) {
@@ -32,14 +36,30 @@ export async function put(
   const roomBytes = freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION);
   if (chunks.length > 0 && chunks.reduce((sum, { data }) => sum + data.length, 0) > roomBytes)
     throw new FsError("ENOSPC", "the server's disk is full");
+  await ledger.read((view) => admitPart(caller, view, request));
   const delivery = await vault.receive(chunks);
   await ledger.write(async (transaction) => {
     if (version < devices.get(session.device).floor) {
       throw new FsError("ESTALE", `version ${version} is below its device's floor`);
     }
-    await new Uploads(transaction, vault, delivery, session.device).put(node, version, offset, pieces);
+    await new Uploads(transaction, vault, delivery, caller.accessTo(transaction)).put(node, version, offset, pieces);
     await noteId(transaction, version);
   });
+}
+
+/** Refuses early what could never be committed. The `store` is judged in full. */
+async function admitPart(
+  caller: Caller,
+  view: View,
+  { node, offset, pieces }: RequestOf<ServerService["put"]>,
+): Promise<void> {
+  const { root, quotaBytes } = await stateOf(view, caller.volume);
+  const file = await getNode(view, node);
+  const access = caller.accessTo(view);
+  await (file ? access.demandChange(file) : access.demandIn(root, Right.list));
+  // A file may be rewritten at its size in a volume that is over its quota.
+  if (quotaBytes !== undefined && offset + totalSize(pieces) > Math.max(quotaBytes, file?.attributes.size ?? 0))
+    throw overQuota(quotaBytes);
 }
 
 export function uploaded(
@@ -82,18 +102,23 @@ export async function commit(caller: Caller, request: CommitRequest): Promise<Co
 }
 
 function write(caller: Caller, request: CommitRequest, delivery: Delivery): Promise<CommitReply> {
-  const { session, batches, vault, consistency, devices, ledger, platform } = caller;
+  const { session, batches, vault, consistency, devices, ledger, platform, people } = caller;
   return ledger.writeThen(
-    (transaction) => {
+    async (transaction) => {
       session.assertOpen();
       batches.assertSucceeded(request.after);
-      const uploads = new Uploads(transaction, vault, delivery, session.device);
-      return new Batch(transaction, uploads, devices, session, wallMs(platform.clock)).run(request.updates);
+      const access = caller.accessTo(transaction);
+      const tree = await Tree.open(transaction, caller.volume, wallMs(platform.clock));
+      const arbiter = new Arbiter(tree, session, access, {
+        nameOf: (device) => people.device(device).name,
+        accessOf: (device) => new Access(transaction, people.principalOf(device), device),
+      });
+      return new Batch(arbiter, new Uploads(transaction, vault, delivery, access), devices).run(request.updates);
     },
     {
       committed: (result): CommitReply => {
-        const { asOf, outcomes, gone, directories } = result;
-        return { ...consistency.committed(session, result), asOf, outcomes, gone, directories };
+        const { asOf, usage, outcomes, gone, directories } = result;
+        return { ...consistency.committed(session, result), asOf, usage, outcomes, gone, directories };
       },
       failed: (error) => batches.failed(request.batch, error),
     },

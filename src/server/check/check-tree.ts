@@ -1,25 +1,29 @@
 import { numberKey, parseNumberKey } from "../../platform/database.js";
-import { attributesSchema, isDirectory } from "../../protocol/attributes.js";
-import { type Id, NONE, ROOT_ID } from "../../protocol/ids.js";
+import { attributesSchema, isDirectory, isRegular, isSnapshotDirectory } from "../../protocol/attributes.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import { getVersion, isCommitted } from "../contents/versions.js";
 import { EVERYTHING, groupRange, scanAll, type View } from "../ledger/view.js";
-import { CONFLICTS, ENTRIES, HISTORY, MEMBERS, NODES, type NodeRecord, type Place, TOMBSTONES } from "../tables.js";
-import { volumeChange } from "../updates/batch.js";
+import { allSnapshots } from "../snapshots/snapshots.js";
+import {
+  CONFLICTS,
+  ENTRIES,
+  HISTORY,
+  MEMBERS,
+  NODES,
+  type NodeRecord,
+  PAST_NODES,
+  type Place,
+  TOMBSTONES,
+  type VolumeState,
+} from "../tables.js";
 import { getNode, isSamePlace, memberKey, NUMBER_CHARACTERS, nodeAt, placeOf } from "../updates/tree.js";
 import type { Findings } from "./findings.js";
 
 /** Checks nodes and entries against each other. Returns how many files hold each version. */
-export async function checkTree(view: View, findings: Findings): Promise<Map<Id, number>> {
+export async function checkTree(view: View, state: VolumeState, findings: Findings): Promise<Map<Id, number>> {
   const holders = new Map<Id, number>();
-  if (!(await getNode(view, ROOT_ID))?.directory) findings.problem("the root directory is missing");
-  for await (const [key, node] of scanAll(view, NODES, EVERYTHING)) {
-    findings.count("nodes");
-    if (!attributesSchema.safeParse(node.attributes).success || node.attributes.id !== parseNumberKey(key)) {
-      findings.problem(`node ${parseNumberKey(key)} has a malformed record`);
-      continue;
-    }
-    await checkNode(view, node, findings);
-    if (node.directory) await checkDirectory(view, node, findings);
+  const totals = { files: 0, usedBytes: 0 };
+  const checkHeld = async (node: NodeRecord): Promise<void> => {
     for (const held of [node.content, node.standIn]) {
       if (!held) continue;
       holders.set(held.version, (holders.get(held.version) ?? 0) + 1);
@@ -28,6 +32,28 @@ export async function checkTree(view: View, findings: Findings): Promise<Map<Id,
         findings.problem(`node ${node.attributes.id} holds version ${held.version}, which is missing or differs`);
       }
     }
+  };
+  if (!(await getNode(view, state.root))?.directory) findings.problem("the root directory is missing");
+  for await (const [key, node] of scanAll(view, NODES, EVERYTHING)) {
+    findings.count("nodes");
+    if (!attributesSchema.safeParse(node.attributes).success || node.attributes.id !== parseNumberKey(key)) {
+      findings.problem(`node ${parseNumberKey(key)} has a malformed record`);
+      continue;
+    }
+    await checkNode(view, node, state, findings);
+    if (node.directory) await checkDirectory(view, node, findings);
+    await checkHeld(node);
+    if (!isRegular(node.attributes.mode)) continue;
+    totals.files++;
+    totals.usedBytes += node.attributes.size;
+  }
+  findings.expectCount("files", state.files ?? totals.files, totals.files);
+  findings.expectCount("bytes in use", state.usedBytes ?? totals.usedBytes, totals.usedBytes);
+  for await (const [, past] of scanAll(view, PAST_NODES, EVERYTHING))
+    for (const [, , node] of past) await checkHeld(node);
+  for (const { change, volume } of await allSnapshots(view)) {
+    findings.count("snapshots");
+    if (change > state.frozenAt) findings.problem(`snapshot ${volume} is not protected from changes`);
   }
   for await (const [key, entry] of scanAll(view, ENTRIES, EVERYTHING)) {
     findings.count("entries");
@@ -56,22 +82,25 @@ async function ancestry(view: View, start: Id): Promise<{ names: string[]; reach
   const names: string[] = [];
   const visited = new Set<Id>();
   let id = start;
-  while (id !== ROOT_ID && !visited.has(id)) {
+  while (!visited.has(id)) {
     visited.add(id);
     const node = await getNode(view, id);
     if (!node) break;
+    if (node.attributes.parent === NONE) return { names, reachesRoot: true };
     names.push(node.attributes.name);
     id = node.attributes.parent;
   }
-  return { names, reachesRoot: id === ROOT_ID };
+  return { names, reachesRoot: false };
 }
 
 function linksOf(node: NodeRecord): Place[] {
-  return node.attributes.id === ROOT_ID ? [] : [placeOf(node), ...(node.otherLinks ?? [])];
+  return node.attributes.parent === NONE || isSnapshotDirectory(node.attributes)
+    ? []
+    : [placeOf(node), ...(node.otherLinks ?? [])];
 }
 
-async function checkNode(view: View, node: NodeRecord, findings: Findings): Promise<void> {
-  const { id, mode, links, version, change, volume, conflict } = node.attributes;
+async function checkNode(view: View, node: NodeRecord, state: VolumeState, findings: Findings): Promise<void> {
+  const { id, mode, links, version, change, conflict } = node.attributes;
   const complain = (text: string): void => findings.problem(`node ${id} ${text}`);
   for (const place of linksOf(node)) {
     if ((await nodeAt(view, place)) !== id) complain(`is missing from directory ${place[0]}`);
@@ -79,7 +108,7 @@ async function checkNode(view: View, node: NodeRecord, findings: Findings): Prom
   if (isDirectory(mode) !== (node.directory !== undefined)) complain("has the wrong type");
   if (!node.directory) findings.expectCount(`links of node ${id}`, links, linksOf(node).length);
   if (version !== ((node.standIn ?? node.content)?.version ?? NONE)) complain("shows a version that it does not hold");
-  if (change > (await volumeChange(view, volume))) complain("is newer than its volume");
+  if (change > state.change) complain("is newer than its volume");
   if (conflict && !(await view.get(CONFLICTS, numberKey(id)))) complain("is missing from the list of conflicts");
   const member = memberKey(node);
   if (member && (await view.get(MEMBERS, member)) !== id) complain("is missing from its group");

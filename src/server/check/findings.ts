@@ -10,13 +10,15 @@ export class Findings {
   private readonly checked: Record<string, number> = { nodes: 0, entries: 0, versions: 0, chunks: 0, packs: 0 };
   private readonly problems: string[] = [];
   private omitted = 0;
+  /** Goes before each problem. */
+  where = "";
 
   count(kind: string): void {
     this.checked[kind] = (this.checked[kind] ?? 0) + 1;
   }
 
   problem(text: string): void {
-    if (this.problems.length < MAX_PROBLEMS) this.problems.push(text);
+    if (this.problems.length < MAX_PROBLEMS) this.problems.push(this.where + text);
     else this.omitted++;
   }
 

@@ -29,6 +29,8 @@ export class Compactor {
     private readonly logger: Logger,
     /** Lets other work run, and throws if the server is stopping. */
     private readonly pause: () => Promise<void>,
+    /** Throws if another server has taken the volume. */
+    private readonly assertOwned: () => Promise<void>,
   ) {}
 
   async run(): Promise<void> {
@@ -69,6 +71,8 @@ export class Compactor {
       return;
     }
     this.stuck.delete(pack);
+    // The pack was listed before this, so it is none of a successor's, and a successor will never refer to it.
+    await this.assertOwned();
     await this.store.remove(pack);
   }
 

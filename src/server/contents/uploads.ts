@@ -1,11 +1,13 @@
 import { type ChunkRef, encodeChunkList, HOLE_HASH, ListDigest, type PackedChunk } from "../../chunks/index.js";
 import { numberKey } from "../../platform/database.js";
 import { FsError } from "../../protocol/errors.js";
-import { deviceOf, type Id, ROOT_VOLUME } from "../../protocol/ids.js";
+import { deviceOf, FIRST_FROZEN_ID, type Id } from "../../protocol/ids.js";
 import { MAX_FILE_BYTES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { Piece, StoreUpdate } from "../../protocol/updates.js";
+import type { Access } from "../access.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { LAST_LIST, LISTS, ONLY, UPLOADS, VERSIONS, type VersionRecord } from "../tables.js";
+import { getNode } from "../updates/tree.js";
 import { MAX_SPAN_CHUNKS, ROW_CHUNKS, rangesOf, readSpan, rowKey, rowsOf, totalSize } from "./lists.js";
 import type { Delivery, Vault } from "./vault.js";
 import { dropVersion, getVersion, isCommitted } from "./versions.js";
@@ -25,7 +27,7 @@ export class Uploads {
     private readonly transaction: Transaction,
     private readonly vault: Vault,
     private readonly delivery: Delivery,
-    private readonly device: number,
+    private readonly access: Access,
   ) {}
 
   /** Adds a part to an upload, apart from what it has already. */
@@ -38,13 +40,13 @@ export class Uploads {
     const list = known?.list ?? (await this.newList());
     await this.addRows(list, offset, chunks, known ? await rangesOf(this.transaction, list, offset, end) : []);
     const size = Math.max(known?.size ?? 0, end);
-    const record: VersionRecord = { volume: ROOT_VOLUME, change: 0, files: [file], list, size, holders: 0 };
+    const record: VersionRecord = { change: 0, files: [file], list, size, holders: 0 };
     this.transaction.put(VERSIONS, numberKey(version), record);
     if (!known) this.transaction.put(UPLOADS, numberKey(version), true);
   }
 
   /** Checks a store's contents and makes them a committed version, which no file holds yet. */
-  async commit(store: StoreUpdate, volume: number, change: number): Promise<void> {
+  async commit(store: StoreUpdate, change: number): Promise<void> {
     const known = await getVersion(this.transaction, store.id);
     if (known && isCommitted(known)) throw new FsError("EINVAL", `version ${store.id} exists already`);
     const digest = new ListDigest();
@@ -69,7 +71,6 @@ export class Uploads {
     if (size !== store.size) throw new FsError("ENODATA", `the server has ${size} bytes of ${store.size}`);
     if (!digest.finish().equals(store.digest)) throw new FsError("ENODATA", "the contents do not match their digest");
     this.transaction.put(VERSIONS, numberKey(store.id), {
-      volume,
       change,
       files: [store.node],
       list,
@@ -101,11 +102,18 @@ export class Uploads {
     size,
   }: Extract<Piece, { file: Id }>): Promise<readonly ChunkRef[]> {
     const record = await getVersion(this.transaction, version);
-    if (record && (deviceOf(version) === this.device || (isCommitted(record) && record.files.includes(file)))) {
+    if (record && (deviceOf(version) === this.access.device || (await this.mayRead(file, version, record)))) {
       const span = await readSpan(this.transaction, record.list, offset, offset + size);
       if (span.offset === offset && totalSize(span.chunks) === size) return span.chunks;
     }
     throw new FsError("ENODATA", `version ${version} of file ${file} has no run of ${size} bytes at ${offset}`);
+  }
+
+  private async mayRead(file: Id, version: Id, record: VersionRecord): Promise<boolean> {
+    // A file that is copied out of a snapshot has the version of the one that it was.
+    const holder = file >= FIRST_FROZEN_ID ? record.files.at(-1) : record.files.find((id) => id === file);
+    if (!isCommitted(record) || holder === undefined) return false;
+    return this.access.mayReadVersion(await getNode(this.transaction, holder), version, record);
   }
 
   private async addRows(

@@ -1,29 +1,22 @@
 /**
- * Chunk data on its way in and out. Data is verified, written and flushed outside the ledger's turns, so what was found
+ * Chunk data on its way in. Data is verified, written and flushed outside the ledger's turns, so what was found
  * there may be out of date by the time that a transaction refers to it. `reference` allows for that.
  */
-import {
-  type ChunkRef,
-  DamagedChunkError,
-  isHole,
-  type PackedChunk,
-  unpackChunk,
-  unpackChunks,
-} from "../../chunks/index.js";
+import { type ChunkRef, isHole, type PackedChunk } from "../../chunks/index.js";
 import type { DiskSpace } from "../../platform/disk.js";
-import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
-import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Ledger } from "../ledger/ledger.js";
 import type { Transaction } from "../ledger/transaction.js";
-import type { View } from "../ledger/view.js";
-import type { ChunkLocation, ChunkStore } from "../stores/chunk-store.js";
+import type { ChunkLocation } from "../stores/chunk-store.js";
+import { UnavailableError } from "../stores/errors.js";
 import { CHUNKS, type ChunkRecord } from "../tables.js";
 import { chunkKey, isSameLocation, setChunk } from "./chunk-index.js";
+import { ChunkReader, findDamaged, isIntact, type Located } from "./chunk-reader.js";
 
 /** Space that uploads leave free, so that deleting and compacting still work on a full disk. */
 const RESERVE_BYTES = 128 * 1024 * 1024;
 const RESERVE_FRACTION = 0.05;
+const REPORTED_STEP_BYTES = 16 * 1024 * 1024;
 
 interface Arrival {
   readonly chunk: PackedChunk;
@@ -40,27 +33,22 @@ export interface Delivery {
   readonly damaged: ReadonlySet<ChunkRef>;
 }
 
-/** A stored chunk and where it was when the index was read. */
-export interface Located extends ChunkRef {
-  readonly record: ChunkRecord | undefined;
-}
-
-export class Vault {
+export class Vault extends ChunkReader<Ledger> {
   /** Packs that are being, or have been, removed. No new record may point into one. */
   readonly condemned = new Set<number>();
-
-  constructor(
-    private readonly ledger: Ledger,
-    private readonly store: ChunkStore,
-    private readonly workers: WorkerPool,
-    private readonly logger: Logger,
-  ) {}
 
   /** What uploads can use. */
   async space(): Promise<DiskSpace> {
     const { totalBytes, freeBytes } = await this.store.space();
     const reserve = Math.min(RESERVE_BYTES, Math.floor(totalBytes * RESERVE_FRACTION));
     return { totalBytes, freeBytes: Math.max(0, freeBytes - reserve) };
+  }
+
+  /** What clients are told. An exact figure would show whether the server had some contents already. */
+  async reportedSpace(): Promise<DiskSpace> {
+    const { totalBytes, freeBytes } = await this.space();
+    const step = Math.max(1, Math.min(REPORTED_STEP_BYTES, Math.floor(totalBytes / 1000)));
+    return { totalBytes, freeBytes: freeBytes - (freeBytes % step) };
   }
 
   /** Verifies chunks, and makes durable those of which no good copy is stored. */
@@ -72,13 +60,15 @@ export class Vault {
 
     const fresh: Arrival[] = [];
     const known: [Arrival, ChunkRecord][] = [];
-    await this.ledger.read(async (view) => {
-      for (const [key, arrival] of arrivals) {
-        const record = await view.get(CHUNKS, key);
-        if (record) known.push([arrival, record]);
-        else fresh.push(arrival);
-      }
-    });
+    const unique = [...arrivals.values()];
+    const records = await this.ledger.read((view) =>
+      Promise.all([...arrivals.keys()].map((key) => view.get(CHUNKS, key))),
+    );
+    for (const [index, arrival] of unique.entries()) {
+      const record = records[index];
+      if (record) known.push([arrival, record]);
+      else fresh.push(arrival);
+    }
     // A good copy must not be thrown away in favour of one that has rotted unnoticed.
     const copies = await this.store.read(known.map(([, record]) => record));
     for (const [index, [arrival, record]] of known.entries()) {
@@ -109,43 +99,8 @@ export class Vault {
     return setChunk(transaction, key, record, { ...arrival.location, size: chunk.size, references });
   }
 
-  async locate(view: View, chunks: readonly ChunkRef[]): Promise<Located[]> {
-    const located: Located[] = [];
-    for (const chunk of chunks) located.push({ ...chunk, record: await view.get(CHUNKS, chunkKey(chunk)) });
-    return located;
-  }
-
-  /** The verified, packed data of each chunk. A hole has none. */
-  async load(chunks: readonly Located[]): Promise<Buffer[]> {
-    const loaded = (await this.loadStored(chunks.filter((chunk) => !isHole(chunk)))).values();
-    return chunks.map((chunk) => (isHole(chunk) ? Buffer.alloc(0) : (loaded.next().value as Buffer)));
-  }
-
-  private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
-    const records = chunks.flatMap(({ record }) => (record ? [record] : []));
-    if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
-    const stored = await this.store.read(records);
-    const packed = chunks.map(({ hash, size }, index) => ({ hash, size, data: stored[index] ?? Buffer.alloc(0) }));
-    const damaged = await findDamaged(this.workers, packed);
-    if (damaged.size === 0) return packed.map((chunk) => chunk.data);
-
-    // Compaction or a repair may have moved them since they were located.
-    const again = await this.ledger.read((view) => this.locate(view, chunks));
-    const hasMoved = (record: ChunkRecord, index: number): boolean => {
-      const now = again[index]?.record;
-      return !now || !isSameLocation(now, record);
-    };
-    if (records.some(hasMoved)) return this.loadStored(again);
-    const bad = new Set([...damaged].map(chunkKey));
-    await this.noteDamage(again.filter((chunk) => bad.has(chunkKey(chunk))));
-    throw new FsError(
-      "EIO",
-      'the server\'s copy of this file is damaged; save it again, or run "mfs fsck" on the server',
-    );
-  }
-
-  private async noteDamage(chunks: readonly Located[]): Promise<void> {
-    this.logger.error({ chunks: chunks.map(chunkKey).slice(0, 10) }, "stored chunks are damaged");
+  protected override async noteDamage(chunks: readonly Located[]): Promise<void> {
+    await super.noteDamage(chunks);
     await this.ledger.write(async (transaction) => {
       for (const chunk of chunks) {
         const record = await transaction.get(CHUNKS, chunkKey(chunk));
@@ -164,6 +119,8 @@ export class Vault {
       const locations = await this.store.append(chunks);
       for (const [index, arrival] of arrivals.entries()) arrival.location = locations[index];
     } catch (error) {
+      // That is no verdict on the update, which its client must send again.
+      if (error instanceof UnavailableError) throw error;
       const failure = ["ENOSPC", "EDQUOT"].includes(codeOf(error) ?? "")
         ? new FsError("ENOSPC", "the server's disk is full")
         : new FsError("EIO", `the server could not write to its disk: ${messageOf(error)}`);
@@ -171,35 +128,4 @@ export class Vault {
       for (const arrival of arrivals) arrival.failure = failure;
     }
   }
-}
-
-function isIntact(chunk: PackedChunk): boolean {
-  try {
-    unpackChunk(chunk);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
-/** Those whose data does not match their hash. Only a few megabytes are inflated at a time. */
-export async function findDamaged(workers: WorkerPool, chunks: readonly PackedChunk[]): Promise<Set<ChunkRef>> {
-  const damaged = new Set<ChunkRef>();
-  const deflated: PackedChunk[] = [];
-  for (const chunk of chunks) {
-    // Hashing alone costs about as much as the copy that a worker would need.
-    if (chunk.data.length < chunk.size) deflated.push(chunk);
-    else if (!isIntact(chunk)) damaged.add(chunk);
-  }
-  for (let start = 0, end = 0; start < deflated.length; start = end) {
-    for (let bytes = 0; end < deflated.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += deflated[end]?.size ?? 0;
-    const slice = deflated.slice(start, end);
-    try {
-      await unpackChunks(workers, slice);
-    } catch (error) {
-      if (!(error instanceof DamagedChunkError)) throw error;
-      for (const chunk of slice) if (!isIntact(chunk)) damaged.add(chunk);
-    }
-  }
-  return damaged;
 }

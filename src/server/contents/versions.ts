@@ -24,9 +24,15 @@ export async function holdVersion(transaction: Transaction, version: Id, file: I
 }
 
 /** When the last file lets go, the version's grace period starts. */
-export async function releaseVersion(transaction: Transaction, version: Id, wallMs: number): Promise<void> {
+export async function releaseVersion(
+  transaction: Transaction,
+  version: Id,
+  wallMs: number,
+  governor?: Id,
+): Promise<void> {
   const record = await existingVersion(transaction, version);
-  transaction.put(VERSIONS, numberKey(version), { ...record, holders: record.holders - 1 });
+  const released = { ...record, governor: governor ?? record.governor, holders: record.holders - 1 };
+  transaction.put(VERSIONS, numberKey(version), released);
   if (record.holders === 1) transaction.put(RETIRED, numberKey(wallMs) + numberKey(version), true);
 }
 

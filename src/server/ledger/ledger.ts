@@ -5,7 +5,7 @@
  */
 import { FsError } from "../../protocol/errors.js";
 import type { MetaStore } from "../stores/meta-store.js";
-import { StoredView } from "./stored-view.js";
+import { RecordCache, StoredView } from "./stored-view.js";
 import { Transaction } from "./transaction.js";
 import { Turnstile } from "./turnstile.js";
 import type { View } from "./view.js";
@@ -29,6 +29,8 @@ export interface WriteHooks<Draft, Result> {
 }
 
 export class Ledger {
+  /** How many groups have changed anything. */
+  commits = 0;
   private readonly stored: StoredView;
   private readonly writers: Writer[] = [];
   private readers: (() => void)[] = [];
@@ -38,8 +40,8 @@ export class Ledger {
   private isClosed = false;
   private onIdle: (() => void) | undefined;
 
-  constructor(store: MetaStore) {
-    this.stored = new StoredView(store);
+  constructor(store: MetaStore, cache = new RecordCache()) {
+    this.stored = new StoredView(store, cache);
   }
 
   get cacheCounts(): Readonly<StoredView["counts"]> {
@@ -139,6 +141,7 @@ export class Ledger {
       for (const { writer } of group) writer.fail(error);
       return;
     }
+    if (transaction.changes.size > 0) this.commits++;
     for (const { finish } of group) finish();
   }
 }

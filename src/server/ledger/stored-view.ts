@@ -14,23 +14,42 @@ export interface Change {
   readonly value: unknown;
 }
 
-/** What a metadata store holds, as decoded records. */
+/** Decoded records, for all the volumes of a server. */
+export class RecordCache {
+  readonly rows = new LRUCache<string, { readonly value: unknown }>({ maxSize: CACHE_BYTES });
+  private users = 0;
+
+  /** A prefix of keys that nobody has had, so that a volume which is opened again finds nothing old. */
+  newPrefix(): string {
+    return `${this.users++} `;
+  }
+}
+
+/** What a metadata store holds, as decoded records. Only the one writer of a store may give it a cache. */
 export class StoredView implements View {
   /** Of the reads of tables that are cached. */
   readonly counts = { hits: 0, misses: 0 };
-  private readonly cache = new LRUCache<string, { readonly value: unknown }>({ maxSize: CACHE_BYTES });
+  private readonly cache: RecordCache["rows"] | undefined;
+  private readonly prefix: string;
 
-  constructor(private readonly store: MetaStore) {}
+  constructor(
+    private readonly store: MetaStore,
+    cache?: RecordCache,
+  ) {
+    this.cache = cache?.rows;
+    this.prefix = cache?.newPrefix() ?? "";
+  }
 
   async get<Value>(table: Table<Value>, key: string): Promise<Value | undefined> {
     const fullKey = table.tag + key;
-    const hit = table.cached ? this.cache.get(fullKey) : undefined;
-    if (table.cached) this.counts[hit ? "hits" : "misses"]++;
+    const cache = table.cached ? this.cache : undefined;
+    const hit = cache?.get(this.prefix + fullKey);
+    if (cache) this.counts[hit ? "hits" : "misses"]++;
     if (hit) return hit.value as Value;
     const bytes = await this.store.get(fullKey);
     if (!bytes) return undefined;
     const value = decodeRecord(bytes) as Value;
-    if (table.cached) this.cache.set(fullKey, { value }, { size: bytes.length + RECORD_OVERHEAD_BYTES });
+    cache?.set(this.prefix + fullKey, { value }, { size: bytes.length + RECORD_OVERHEAD_BYTES });
     return value;
   }
 
@@ -46,7 +65,7 @@ export class StoredView implements View {
     for (const [key, { table, value }] of changes) {
       writes.push([key, value === undefined ? undefined : encodeRecord(value)]);
       // The new value is not cached, since its buffers may be slices that would keep a whole message alive.
-      if (table.cached) this.cache.delete(key);
+      if (table.cached) this.cache?.delete(this.prefix + key);
     }
     await this.store.commit(writes);
   }

@@ -1,10 +1,12 @@
 /** The rules that all kinds of update share when the tree is not as their device believed. */
 import type { Identity } from "../../consistency/server/index.js";
 import { numberKey } from "../../platform/database.js";
+import { CHANGING_RIGHTS, Right } from "../../protocol/access.js";
 import { type Conflict, isRegular, isSymlink } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { deviceOf, type Id, NONE, ROOT_ID } from "../../protocol/ids.js";
+import { deviceOf, type Id, NONE } from "../../protocol/ids.js";
 import type { Outcome } from "../../protocol/updates.js";
+import type { Access } from "../access.js";
 import { groupRange, scanAll } from "../ledger/view.js";
 import { ALIASES, type Content, ENTRIES, type NodeRecord, type Place, TOMBSTONES } from "../tables.js";
 import { conflictName } from "./conflict-name.js";
@@ -47,6 +49,12 @@ function areEqual(a: NodeRecord, b: NodeRecord): boolean {
   return !a.standIn && !b.standIn && a.content !== undefined && b.content?.digest.equals(a.content.digest) === true;
 }
 
+/** What the rules need to know of other devices. */
+export interface Colleagues {
+  nameOf(device: number): string;
+  accessOf(device: number): Access;
+}
+
 export class Arbiter {
   /** That of the update being applied, so far. */
   outcome: Outcome = { kind: "done" };
@@ -54,7 +62,8 @@ export class Arbiter {
   constructor(
     readonly tree: Tree,
     readonly writer: Identity,
-    private readonly deviceName: (device: number) => string,
+    readonly access: Access,
+    private readonly colleagues: Colleagues,
   ) {}
 
   isOwn(id: Id): boolean {
@@ -82,7 +91,10 @@ export class Arbiter {
     return conflict?.device === this.writer.device && conflict.wanted === place[1] ? placeOf(node) : undefined;
   }
 
-  /** A directory to put something into. A deleted one comes back, with its ancestors. An unknown one is the root. */
+  /**
+   * A directory to put something into, which the user must have the right to. A deleted one comes back, with its ancestors.
+   * An unknown one is the root, unless that could show a file to others than it was meant for.
+   */
   async directoryFor(named: Id): Promise<Id> {
     const { transaction } = this.tree;
     const dead: NodeRecord[] = [];
@@ -90,11 +102,14 @@ export class Arbiter {
     while (!node) {
       const tombstone = await transaction.get(TOMBSTONES, numberKey(id));
       if (tombstone) dead.push(tombstone);
-      id = tombstone?.attributes.parent ?? ROOT_ID;
+      else if (this.tree.state.isRestricted) throw new FsError("ESTALE", "its directory is not on the server");
+      id = tombstone?.attributes.parent ?? this.tree.state.root;
       node = await this.tree.find(id);
     }
     if (!node.directory) throw new FsError("ENOTDIR", `node ${id} is not a directory`);
+    await this.access.demandIn(id, Right.insert);
     for (const tombstone of dead.reverse()) {
+      await this.access.demandIn(tombstone.attributes.id, Right.insert);
       const claim = await this.claim([id, tombstone.attributes.name], "delete/fill");
       id = tombstone.attributes.id;
       transaction.delete(TOMBSTONES, numberKey(id));
@@ -117,7 +132,7 @@ export class Arbiter {
       await this.move(
         id,
         place,
-        await this.aside(place, "create/create", { device, deviceName: this.deviceName(device) }),
+        await this.aside(place, "create/create", { device, deviceName: this.colleagues.nameOf(device) }),
       );
     return { place };
   }
@@ -144,6 +159,9 @@ export class Arbiter {
 
   /** Marks a node that stays as it is. A displaced one keeps its mark, by which its own device finds it. */
   async keep(id: Id, kind: Conflict["kind"]): Promise<void> {
+    const node = await this.tree.get(id);
+    // It has been moved to where this user has no say.
+    if (!((await this.access.inDirectory(node.attributes.parent)) & CHANGING_RIGHTS)) return;
     await this.tree.edit(id, ({ attributes }) => {
       if (attributes.conflict?.wanted === undefined) attributes.conflict = this.mark(kind);
     });
@@ -162,6 +180,7 @@ export class Arbiter {
   /** The node's mark becomes the claim's. */
   async move(id: Id, from: Place, { place, conflict }: Claim): Promise<void> {
     await this.tree.move(id, from, place);
+    if (from[0] !== place[0] && (await this.tree.get(id)).directory) this.access.forget();
     await this.tree.edit(id, ({ attributes }) => {
       if (conflict || attributes.conflict) attributes.conflict = conflict;
     });
@@ -195,7 +214,7 @@ export class Arbiter {
     const holder = await this.tree.occupant([node.attributes.parent, conflict.wanted]);
     if (!holder || holder.attributes.id === id) return;
     const into = holder.attributes.id;
-    if (areEqual(node, holder)) {
+    if (areEqual(node, holder) && (await this.mayCompare([node, holder], conflict.device))) {
       await this.tree.unlink(id, placeOf(node));
       await this.tree.edit(into, (kept) => {
         if (kept.content && node.content) kept.content = withEquals(kept.content, node.content);
@@ -206,5 +225,12 @@ export class Arbiter {
         awaited.rivals = [...(awaited.rivals ?? []), id].slice(-MAX_RIVALS);
       });
     }
+  }
+
+  /** That two files are equal tells of their contents, to the writer and to the device whose file would be merged. */
+  private async mayCompare(nodes: readonly NodeRecord[], device: number): Promise<boolean> {
+    for (const access of [this.access, this.colleagues.accessOf(device)])
+      for (const node of nodes) if (!((await access.on(node)) & Right.read)) return false;
+    return true;
   }
 }

@@ -1,54 +1,56 @@
-import type { Commit, Identity } from "../../consistency/server/index.js";
+import type { Commit } from "../../consistency/server/index.js";
 import { numberKey } from "../../platform/database.js";
+import { formatBytes } from "../../platform/units.js";
+import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import type { Usage } from "../../protocol/services.js";
 import type { Outcome, Update } from "../../protocol/updates.js";
+import type { Access } from "../access.js";
 import type { Uploads } from "../contents/uploads.js";
 import { dropUpload } from "../contents/versions.js";
 import { assertOwn, type Devices, noteId } from "../devices.js";
 import type { Transaction } from "../ledger/transaction.js";
-import type { View } from "../ledger/view.js";
-import { type NodeRecord, OUTCOMES, type Place, VOLUMES } from "../tables.js";
-import { Arbiter } from "./arbiter.js";
+import { type NodeRecord, OUTCOMES, type Place } from "../tables.js";
+import type { Arbiter } from "./arbiter.js";
 import { create, link, remove, setattr } from "./names.js";
 import { rename } from "./rename.js";
 import { endStandIn, store } from "./store.js";
-import { nodeAt, placeOf, Tree } from "./tree.js";
+import { nodeAt, placeOf, type Tree, usageOf } from "./tree.js";
 
 export interface BatchResult extends Commit {
   readonly asOf: number;
+  readonly usage: Usage;
   readonly outcomes: Outcome[];
   readonly gone: Id[];
   readonly directories: { id: Id; before: number; entries: [Name, Id][] }[];
 }
 
-export async function volumeChange(view: View, volume: number): Promise<number> {
-  return (await view.get(VOLUMES, numberKey(volume)))?.change ?? 0;
+export function overQuota(quotaBytes: number): FsError {
+  return new FsError("EDQUOT", `the volume's quota of ${formatBytes(quotaBytes)} has no room for it`);
 }
 
 /** Applies one batch of updates within a transaction, each once, and describes all that they touched. */
 export class Batch {
   private readonly tree: Tree;
-  private readonly arbiter: Arbiter;
+  private readonly transaction: Transaction;
+  private readonly access: Access;
   private readonly mentioned = new Set<Id>();
   private readonly created = new Set<Id>();
   private readonly replacements: [Id, Id][] = [];
 
   constructor(
-    private readonly transaction: Transaction,
+    private readonly arbiter: Arbiter,
     private readonly uploads: Uploads,
     private readonly devices: Devices,
-    private readonly writer: Identity,
-    wallMs: number,
   ) {
-    this.tree = new Tree(transaction, wallMs);
-    this.arbiter = new Arbiter(this.tree, writer, (device) => devices.get(device).name);
+    this.tree = arbiter.tree;
+    this.transaction = arbiter.tree.transaction;
+    this.access = arbiter.access;
   }
 
   async run(updates: readonly Update[]): Promise<BatchResult> {
-    const start = await volumeChange(this.transaction, ROOT_VOLUME);
-    this.tree.cause = { ...this.tree.cause, change: start };
     const outcomes: Outcome[] = [];
     const committed: Commit["updates"][number][] = [];
     for (const update of updates) {
@@ -57,41 +59,62 @@ export class Batch {
       const nodes = await this.mention(update, outcome);
       if (outcome.kind !== "refused") committed.push({ id: update.id, isStore: update.kind === "store", nodes });
     }
-    const asOf = this.tree.cause.change;
-    if (asOf !== start) this.transaction.put(VOLUMES, numberKey(ROOT_VOLUME), { root: ROOT_ID, change: asOf });
+    this.tree.finish();
+    const usage = usageOf(this.tree.state);
     const { created, replacements } = this;
     const changed = new Set(this.tree.changed.keys());
-    return { asOf, outcomes, updates: committed, changed, created, replacements, ...(await this.describe()) };
+    return {
+      asOf: usage.asOf,
+      usage,
+      outcomes,
+      updates: committed,
+      changed,
+      created,
+      replacements,
+      ...(await this.describe()),
+    };
   }
 
   private async once(update: Update): Promise<Outcome> {
     const { transaction, tree, arbiter } = this;
     const { id, timeNs } = update;
-    const before = tree.cause;
+    const before = tree.state;
     const savepoint = transaction.savepoint();
     try {
-      assertOwn(this.writer.device, id);
+      assertOwn(arbiter.writer.device, id);
       const known = await transaction.get(OUTCOMES, numberKey(id));
       if (known) return known;
-      if (id < this.devices.get(this.writer.device).floor) {
+      if (id < this.devices.get(arbiter.writer.device).floor) {
         throw new FsError("EINVAL", `update ${id} is below its device's floor, and may have been committed before`);
       }
-      tree.cause = { id, timeNs, change: before.change + 1 };
+      if (before.isRestricted) await this.assertMade(update);
+      tree.begin(id, timeNs);
       arbiter.outcome = { kind: "done" };
       await this.apply(update);
       // A device that deletes a file drops its unsent contents, even if a conflict keeps the file.
       const victim = update.kind === "remove" ? update : update.kind === "rename" ? update.replaces : undefined;
       if (victim?.seen.length) await endStandIn(arbiter, victim.node, update);
+      const { usedBytes, quotaBytes = usedBytes } = tree.state;
+      if (usedBytes > quotaBytes && usedBytes > before.usedBytes) throw overQuota(quotaBytes);
       transaction.put(OUTCOMES, numberKey(id), arbiter.outcome);
       await noteId(transaction, id);
       return arbiter.outcome;
     } catch (error) {
       if (!(error instanceof FsError)) throw error;
       transaction.rollBack(savepoint);
-      tree.cause = before;
+      tree.state = before;
+      this.access.forget();
       if (error.code === "ENODATA") await dropUpload(transaction, id);
       return { kind: "refused", code: error.code, message: error.message };
     }
+  }
+
+  /** An update to a node whose `create` was refused would pass for one to a deleted node, and be lost. */
+  private async assertMade(update: Update): Promise<void> {
+    if (update.kind === "create" || !this.arbiter.isOwn(update.node) || (await this.tree.find(update.node))) return;
+    const isSettled = update.node < this.devices.get(this.arbiter.writer.device).floor;
+    if (!isSettled && !(await this.transaction.get(OUTCOMES, numberKey(update.node))))
+      throw new FsError("EACCES", "the server has refused to make that file");
   }
 
   private async apply(update: Update): Promise<void> {
@@ -135,7 +158,7 @@ export class Batch {
     for (const id of concerned) {
       this.mentioned.add(id);
       const node = await this.tree.find(id);
-      if (node && id !== ROOT_ID) this.tree.mention(placeOf(node));
+      if (node && node.attributes.parent !== NONE) this.tree.mention(placeOf(node));
     }
     return nodes;
   }
@@ -149,9 +172,9 @@ export class Batch {
     // The loop also meets the nodes that it adds.
     for (const id of ids) {
       const node = await tree.find(id);
-      if (node) nodes.push(node);
-      else if (id !== NONE) gone.push(id);
-      if (!node?.directory) continue;
+      if (node && (await this.access.sees(node))) nodes.push(await this.access.shown(node));
+      else if (!node && id !== NONE) gone.push(id);
+      if (!node?.directory || !((await this.access.on(node)) & Right.list)) continue;
       const entries: [Name, Id][] = [];
       for (const name of tree.names.get(id) ?? []) entries.push([name, await nodeAt(this.transaction, [id, name])]);
       for (const [, child] of entries) if (child !== NONE) ids.add(child);

@@ -38,7 +38,7 @@ describe("two edits", () => {
       const { conflicts } = await a.call("conflicts", { after: 0 });
       expect(conflicts).toMatchObject([{ path: conflicts[0].node.name, node: { conflict: { wanted: "plan.dwg" } } }]);
       await a.commit([a.update("setattr", { node: first.id, settled: true })]);
-      expect(await a.call("conflicts", { after: 0 })).toEqual({ conflicts: [], more: false });
+      expect(await a.call("conflicts", { after: 0 })).toEqual({ conflicts: [] });
     }),
   );
 

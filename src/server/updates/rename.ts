@@ -1,20 +1,22 @@
 import { numberKey } from "../../platform/database.js";
+import { Right } from "../../protocol/access.js";
 import { isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { follows, type Id, NONE, ROOT_ID } from "../../protocol/ids.js";
+import { follows, type Id, NONE } from "../../protocol/ids.js";
+import { MAX_DEPTH } from "../../protocol/limits.js";
 import type { RenameUpdate } from "../../protocol/updates.js";
-import { holdVersion, releaseVersion } from "../contents/versions.js";
+import { tooDeep } from "../access.js";
 import { type NodeRecord, OUTCOMES, type Place, TOMBSTONES } from "../tables.js";
 import type { Arbiter, Claim } from "./arbiter.js";
-import { makeRemovable, wasUnlinked } from "./names.js";
+import { assertMovable, makeRemovable, passToParent, unlink, wasUnlinked } from "./names.js";
 import { isSamePlace, nodeAt, type Tree } from "./tree.js";
 
 /** Returns the node that was replaced and the one that took its place, if so. */
 export async function rename(arbiter: Arbiter, update: RenameUpdate): Promise<[Id, Id] | undefined> {
-  const { tree } = arbiter;
+  const { tree, access } = arbiter;
   const { id, node } = await arbiter.resolve(update.node);
   if (!node) return undefined;
-  if (id === ROOT_ID) throw new FsError("EBUSY", "the root cannot be renamed");
+  assertMovable(node);
   const believed = await arbiter.resolvePlace(update.directory, update.name);
   const target = await arbiter.resolvePlace(update.toDirectory, update.toName);
   if ((await nodeAt(tree.transaction, target)) === id) return undefined;
@@ -32,8 +34,19 @@ export async function rename(arbiter: Arbiter, update: RenameUpdate): Promise<[I
   const source = await tree.find(id);
   const from = source && (await arbiter.locate(source, believed));
   if (!from || isSamePlace(from, to)) return undefined;
+  await access.demandIn(from[0], Right.delete);
+  const leaves = from[0] !== to[0];
+  // In another directory a file could be read under other rights.
+  if (leaves && !source.directory) await access.demandOn(source, Right.read);
+  if (leaves && source.directory && (await access.depthOf(to[0])) >= MAX_DEPTH) throw tooDeep();
   const { claim, replaced } = await makeRoom(arbiter, update, source, to);
   await arbiter.move(id, from, await arbiter.markIfStrayed(claim, update.toDirectory));
+  if (leaves && source.attributes.governor !== undefined && (await access.on(source)) & Right.write) {
+    await tree.edit(id, (moved) => {
+      if (!moved.otherLinks) passToParent(moved);
+      else if (moved.attributes.governor === from[0]) moved.attributes.governor = claim.place[0];
+    });
+  }
   await arbiter.mergeIfEqual(id);
   return replaced === undefined ? undefined : [replaced, id];
 }
@@ -58,6 +71,8 @@ async function makeRoom(
   const { id, node: victim } = await arbiter.resolve(update.replaces.node);
   const place = victim && id !== source.attributes.id ? await arbiter.locate(victim, to) : undefined;
   if (!victim || !place) return { claim: await arbiter.claim(to, "edit/edit") };
+  assertMovable(victim);
+  await arbiter.access.demandIn(place[0], Right.delete);
   if (source.directory && !victim.directory) throw new FsError("ENOTDIR", "a directory cannot replace a file");
   if (victim.directory && !source.directory) throw new FsError("EISDIR", "a file cannot replace a directory");
   // A displaced directory may have come to lie inside the one that is to replace it.
@@ -65,21 +80,17 @@ async function makeRoom(
   if (isInside || !(await makeRemovable(arbiter, victim, update.replaces.seen))) {
     return { claim: await arbiter.claim(to, victim.directory ? "delete/fill" : "edit/edit") };
   }
-  await succeed(arbiter.tree, source, victim, update.awaits);
-  await arbiter.tree.unlink(id, place);
+  // The replaced contents must not stand in for a file whose maker could not read them.
+  await succeed(arbiter.tree, source, victim, (await arbiter.access.mayRead(victim)) ? update.awaits : undefined);
+  await unlink(arbiter, victim, place);
   return { claim: { place, conflict: isSamePlace(place, to) ? undefined : victim.attributes.conflict }, replaced: id };
 }
 
 /** Passes on the replaced file's sharing status and group, and its contents until the source's own have arrived. */
 async function succeed(tree: Tree, source: NodeRecord, victim: NodeRecord, awaits: Id | undefined): Promise<void> {
-  const { transaction } = tree;
   const { id, mode } = source.attributes;
   const old = victim.standIn ?? victim.content;
   const standIn = old && awaits && isRegular(mode) && !(await hasArrived(tree, source, awaits)) && { ...old, awaits };
-  if (standIn) {
-    await holdVersion(transaction, standIn.version, id);
-    if (source.standIn) await releaseVersion(transaction, source.standIn.version, tree.wallMs);
-  }
   await tree.edit(id, (node) => {
     if (standIn) node.standIn = standIn;
     if (victim.sharing) node.sharing = victim.sharing;

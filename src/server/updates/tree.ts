@@ -1,21 +1,28 @@
 import { numberKey, parseNumberKey } from "../../platform/database.js";
-import { isDirectory, stamp } from "../../protocol/attributes.js";
+import { governorOf, isDirectory, isRegular, stamp } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
+import { MAX_DEPTH } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
-import { releaseVersion } from "../contents/versions.js";
+import type { Usage } from "../../protocol/services.js";
+import { holdVersion, releaseVersion } from "../contents/versions.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { groupRange, scanAll, type View } from "../ledger/view.js";
+import { setAside, setNodeAside } from "../snapshots/past.js";
 import {
   CONFLICTS,
   type DirectoryState,
   ENTRIES,
   HISTORY,
+  heldVersions,
   MEMBERS,
   NODES,
   type NodeRecord,
+  PAST_ENTRIES,
   type Place,
+  STATE,
   TOMBSTONES,
+  type VolumeState,
 } from "../tables.js";
 
 export const EMPTY_DIRECTORY: DirectoryState = { entries: 0, historyRows: 0, historyFrom: 0 };
@@ -51,6 +58,29 @@ export async function nodeAt(view: View, place: Place): Promise<Id> {
   return (await view.get(ENTRIES, entryKey(place)))?.node ?? NONE;
 }
 
+export async function stateOf(view: View, volume: number): Promise<VolumeState> {
+  const state = await view.get(STATE, numberKey(volume));
+  if (!state) throw new FsError("EIO", `volume ${volume} is missing from the server's data; run "mfs fsck" on it`);
+  return state;
+}
+
+export function usageOf({ change, usedBytes, quotaBytes }: VolumeState): Usage {
+  return quotaBytes === undefined ? { asOf: change, usedBytes } : { asOf: change, usedBytes, quotaBytes };
+}
+
+/** The names from a volume's root down to a node, as far as they can be followed. */
+export async function pathTo(view: View, id: Id): Promise<Name[]> {
+  const names: Name[] = [];
+  let node = await getNode(view, id);
+  for (
+    ;
+    node && node.attributes.parent !== NONE && names.length <= MAX_DEPTH;
+    node = await getNode(view, node.attributes.parent)
+  )
+    names.push(node.attributes.name);
+  return names.reverse();
+}
+
 /** The update that is being applied. */
 export interface Cause {
   readonly id: Id;
@@ -59,8 +89,8 @@ export interface Cause {
 }
 
 /**
- * The steps that updates are made of. Each keeps entries, link counts, times and indexes consistent, and notes what it
- * touched. Records are read anew for each step, so callers hold identifiers and not records across steps.
+ * The steps that updates are made of. Each keeps entries, link counts, times, totals, snapshots and indexes consistent, and
+ * notes what it touched. Records are read anew for each step, so callers hold identifiers and not records across steps.
  */
 export class Tree {
   /** Each node that has changed, with its change number before. */
@@ -69,10 +99,34 @@ export class Tree {
   readonly names = new Map<Id, Set<Name>>();
   cause: Cause = { id: NONE, timeNs: 0n, change: 0 };
 
-  constructor(
+  private isUpdated = false;
+
+  private constructor(
     readonly transaction: Transaction,
+    readonly volume: number,
     readonly wallMs: number,
+    public state: VolumeState,
   ) {}
+
+  static async open(transaction: Transaction, volume: number, wallMs: number): Promise<Tree> {
+    return new Tree(transaction, volume, wallMs, await stateOf(transaction, volume));
+  }
+
+  /** Starts the volume's next change. */
+  begin(id: Id, timeNs: bigint): void {
+    this.cause = { id, timeNs, change: this.state.change + 1 };
+    this.update({ change: this.cause.change });
+  }
+
+  update(fields: Partial<VolumeState>): void {
+    this.state = { ...this.state, ...fields };
+    this.isUpdated = true;
+  }
+
+  /** Stores the volume's state. */
+  finish(): void {
+    if (this.isUpdated) this.transaction.put(STATE, numberKey(this.volume), this.state);
+  }
 
   find(id: Id): Promise<NodeRecord | undefined> {
     return getNode(this.transaction, id);
@@ -98,7 +152,7 @@ export class Tree {
     const before = await this.get(id);
     const node = { ...before, attributes: { ...before.attributes } };
     change(node);
-    this.save(id, before, node);
+    await this.save(id, before, node);
     return node;
   }
 
@@ -106,7 +160,7 @@ export class Tree {
   async insert(node: NodeRecord): Promise<void> {
     const parent = await this.setEntry(placeOf(node), node, true);
     if (parent.sharing === "shared") node.sharing = "shared";
-    this.save(node.attributes.id, undefined, node);
+    await this.save(node.attributes.id, undefined, node);
   }
 
   async link(id: Id, place: Place): Promise<void> {
@@ -162,19 +216,21 @@ export class Tree {
   private async destroy(node: NodeRecord): Promise<void> {
     const { transaction } = this;
     const { id } = node.attributes;
-    for (const held of [node.content, node.standIn])
-      if (held) await releaseVersion(transaction, held.version, this.wallMs);
     if (node.directory) {
       if (node.directory.historyRows > 0) {
         for await (const [key] of scanAll(transaction, HISTORY, groupRange(id))) transaction.delete(HISTORY, key);
       }
       transaction.put(TOMBSTONES, numberKey(id), node);
     }
-    this.save(id, node, undefined);
+    await this.save(id, node, undefined);
   }
 
-  private save(id: Id, before: NodeRecord | undefined, node: NodeRecord | undefined): void {
+  private async save(id: Id, before: NodeRecord | undefined, node: NodeRecord | undefined): Promise<void> {
     const key = numberKey(id);
+    if (before && before.attributes.change <= this.state.frozenAt)
+      await setNodeAside(this.transaction, key, before, this.cause.change);
+    if (before?.content !== node?.content || before?.standIn !== node?.standIn)
+      await this.swapVersions(id, before, node);
     if (!this.changed.has(id)) this.changed.set(id, before?.attributes.change ?? 0);
     if (node) {
       const shown = node.standIn ?? node.content;
@@ -187,6 +243,25 @@ export class Tree {
     const [left, joined] = [memberKey(before), memberKey(node)];
     if (left && left !== joined) this.transaction.delete(MEMBERS, left);
     if (joined && left !== joined) this.transaction.put(MEMBERS, joined, id);
+    this.count(before, node);
+  }
+
+  private async swapVersions(id: Id, before: NodeRecord | undefined, node: NodeRecord | undefined): Promise<void> {
+    const released = heldVersions(before);
+    for (const version of heldVersions(node)) {
+      if (released.includes(version)) released.splice(released.indexOf(version), 1);
+      else await holdVersion(this.transaction, version, id);
+    }
+    const governor = before && governorOf(before.attributes);
+    for (const version of released) await releaseVersion(this.transaction, version, this.wallMs, governor);
+  }
+
+  private count(before: NodeRecord | undefined, node: NodeRecord | undefined): void {
+    if (!isRegular((node ?? before)?.attributes.mode ?? 0)) return;
+    const files = this.state.files + Number(!before) - Number(!node);
+    const usedBytes = this.state.usedBytes + (node?.attributes.size ?? 0) - (before?.attributes.size ?? 0);
+    if (!Number.isSafeInteger(usedBytes)) throw new FsError("EFBIG", "the files of one volume add up to at most 8 PB");
+    this.update({ files, usedBytes });
   }
 
   /** Returns the directory. */
@@ -195,6 +270,9 @@ export class Tree {
     const [directory, name] = place;
     const step = isPresent ? 1 : -1;
     this.mention(place);
+    const old = isPresent || this.state.frozenAt === 0 ? undefined : await transaction.get(ENTRIES, entryKey(place));
+    if (old && old.change <= this.state.frozenAt)
+      await setAside(transaction, PAST_ENTRIES, entryKey(place), [old.change, cause.change, old]);
     if (isPresent) transaction.put(ENTRIES, entryKey(place), { node: attributes.id, change: cause.change });
     else transaction.delete(ENTRIES, entryKey(place));
 

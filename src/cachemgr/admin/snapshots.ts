@@ -1,0 +1,63 @@
+import { checkLabel } from "../../protocol/access.js";
+import type { SnapshotReport } from "../../protocol/administration.js";
+import { FsError } from "../../protocol/errors.js";
+import { NONE } from "../../protocol/ids.js";
+import { MAX_KEPT_DAILY } from "../../protocol/limits.js";
+import { SNAPSHOTS_NAME } from "../../protocol/names.js";
+import type { Session } from "../session/session.js";
+import { pathText } from "../status.js";
+import type { Desk } from "./desk.js";
+
+export interface SnapshotList {
+  /** The `.snapshots` directory. */
+  readonly directory: string;
+  readonly snapshots: readonly SnapshotReport[];
+  readonly keepDaily: number;
+}
+
+interface At {
+  /** Any path in the volume. */
+  readonly path: string;
+}
+
+export class Snapshots {
+  constructor(private readonly desk: Desk) {}
+
+  async list({ path }: At): Promise<SnapshotList> {
+    const session = await this.desk.volumeAt(path);
+    const reply = await this.desk.online(session, (link) => link.call("snapshots", {}, "attributes").reply);
+    return { directory: this.#directoryOf(session), ...reply };
+  }
+
+  /** It has all that this device has closed, and all that others have sent. Returns where it is. */
+  async create({ path, name }: At & { readonly name: string }): Promise<{ path: string }> {
+    checkLabel(name, "snapshot");
+    const session = await this.desk.volumeAt(path);
+    await this.desk.sendAll(session);
+    await this.desk.online(session, (link) => link.call("makeSnapshot", { name }, "attributes").reply);
+    return { path: `${this.#directoryOf(session)}/${name}` };
+  }
+
+  async remove({ path, name }: At & { readonly name: string }): Promise<void> {
+    checkLabel(name, "snapshot");
+    await this.desk.online(
+      await this.desk.volumeAt(path),
+      (link) => link.call("removeSnapshot", { name }, "attributes").reply,
+    );
+  }
+
+  /** Takes one each day, and keeps the last `count`. With 0 it takes no more, and removes none. */
+  async keepDaily({ path, count }: At & { readonly count: number }): Promise<void> {
+    if (!Number.isInteger(count) || count < 0 || count > MAX_KEPT_DAILY)
+      throw new FsError("EINVAL", `keep from 0 to ${MAX_KEPT_DAILY} daily snapshots`);
+    await this.desk.online(
+      await this.desk.volumeAt(path),
+      (link) => link.call("keepDaily", { count }, "attributes").reply,
+    );
+  }
+
+  #directoryOf({ volume }: Session): string {
+    const { view } = this.desk.parts;
+    return [pathText(view, view.rootOf(volume) ?? NONE), SNAPSHOTS_NAME].filter(Boolean).join("/");
+  }
+}

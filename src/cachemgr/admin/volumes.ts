@@ -1,0 +1,135 @@
+import { checkLabel } from "../../protocol/access.js";
+import type { VolumeReport } from "../../protocol/administration.js";
+import { FsError } from "../../protocol/errors.js";
+import { NONE } from "../../protocol/ids.js";
+import { nameToText } from "../../protocol/names.js";
+import { pathText } from "../status.js";
+import { ignore } from "../waiting.js";
+import type { Desk, Spot } from "./desk.js";
+
+export interface QuotaReport {
+  /** Where the volume is attached. */
+  readonly volume: string;
+  readonly usedBytes: number;
+  readonly quotaBytes?: number;
+}
+
+interface Named {
+  readonly name: string;
+}
+
+interface At {
+  readonly path: string;
+}
+
+export class Volumes {
+  constructor(private readonly desk: Desk) {}
+
+  /** `servers` is empty with a single one. */
+  async list(): Promise<{ volumes: VolumeReport[]; servers: readonly string[] }> {
+    const volumes = (await this.desk.list("volumes")).map((volume) => ({
+      ...volume,
+      path: volume.path && nameToText(volume.path),
+    }));
+    return { volumes, servers: this.desk.parts.standing.servers };
+  }
+
+  /** Its root starts with the access list of the directory that it is attached in. Without a path, it is open to nobody. */
+  async create({ name, path, server }: Named & Partial<At> & { readonly server?: string }): Promise<void> {
+    const spot = path === undefined ? undefined : await freeSpot(this.desk, path);
+    const access = spot ? this.desk.parts.rights.listOf(spot.directory) : [];
+    await this.desk.ask("createVolume", { name: checkLabel(name, "volume"), access, server });
+    try {
+      if (spot) await attachAt(this.desk, spot, name);
+    } catch (error) {
+      await this.desk.ask("removeVolume", { name, force: false, dryRun: false }).catch(ignore);
+      throw error;
+    }
+  }
+
+  async attach({ name, path }: Named & At): Promise<void> {
+    await attachAt(this.desk, await freeSpot(this.desk, path), checkLabel(name, "volume"));
+  }
+
+  async detach({ path }: At): Promise<void> {
+    const { session, directory, name } = await this.desk.spot(path);
+    await this.desk.online(session, (link) => link.call("detachVolume", { directory, name }, "attributes").reply);
+  }
+
+  async rename({ name, to }: Named & { readonly to: string }): Promise<void> {
+    await this.desk.ask("renameVolume", { name: checkLabel(name, "volume"), to: checkLabel(to, "volume") });
+  }
+
+  /** Detaches it too. Without `force`, it must hold nothing. */
+  async remove({ name, force = false }: Named & { readonly force?: boolean }): Promise<void> {
+    const { volume, path, releases } = await this.#named(name);
+    if (!releases) await this.desk.sendAll(this.desk.parts.sessions.at(volume));
+    await this.desk.ask("removeVolume", { name, force, dryRun: true });
+    if (path !== undefined) await this.detach({ path });
+    await this.desk.ask("removeVolume", { name, force, dryRun: false });
+  }
+
+  /** Resolves when that server serves it. */
+  async move({ name, server }: Named & { readonly server: string }): Promise<void> {
+    const { volume, releases } = await this.#named(name);
+    const session = releases ? undefined : this.desk.parts.sessions.at(volume);
+    await this.desk.ask("moveVolume", { name, server }, session);
+    if (session)
+      await this.desk.online(
+        session,
+        (link) => link.call("validate", { idSteps: [], changeSteps: [] }, "attributes").reply,
+      );
+  }
+
+  /** Sets the quota of the volume that holds `path`, if `bytes` is given. Null is none. */
+  async quota({ path, bytes }: At & { readonly bytes?: number | null }): Promise<QuotaReport> {
+    const { quotas, view } = this.desk.parts;
+    const session = await this.desk.volumeAt(path);
+    if (bytes !== undefined)
+      await this.desk.online(session, (link) => link.call("setQuota", { bytes }, "attributes").reply);
+    await session.consult(true, () => session.renew());
+    return { volume: pathText(view, view.rootOf(session.volume) ?? NONE), ...quotas.usage(session.volume) };
+  }
+
+  /** Shows a snapshot of the volume that holds `path` at `to`, in the place of any earlier release. `name` is for a new one. */
+  async release({
+    path,
+    snapshot,
+    to,
+    name,
+  }: At & { readonly snapshot: string; readonly to: string; readonly name?: string }): Promise<void> {
+    const [source, { session, ...place }] = [await this.desk.volumeAt(path), await this.desk.spot(to)];
+    const { volumes } = await this.list();
+    const old = await this.desk.parts.namespace.findEntry([place.directory, place.name], undefined);
+    const volume = old ? "release" : checkLabel(name ?? nameToText(place.name), "volume");
+    const label = `${volumes.find((other) => other.volume === source.volume)?.name}@${checkLabel(snapshot, "snapshot")}`;
+    const of = await this.desk.online(source, (link) => link.call("freeze", { snapshot }, "attributes").reply);
+    await this.desk.online(
+      session,
+      (link) => link.call("release", { ...place, volume, of, label }, "attributes").reply,
+    );
+  }
+
+  /** Returns the release that is shown now. */
+  async rollBack({ path }: At): Promise<{ label: string }> {
+    const { session, ...place } = await this.desk.spot(path);
+    return this.desk.online(session, (link) => link.call("rollBack", place, "attributes").reply);
+  }
+
+  async #named(name: string): Promise<VolumeReport> {
+    const found = (await this.list()).volumes.find((volume) => volume.name === name);
+    if (!found) throw new FsError("ENOENT", `there is no volume "${name}"; "mfs volume list" shows them`);
+    return found;
+  }
+}
+
+export async function freeSpot(desk: Desk, path: string): Promise<Spot> {
+  const spot = await desk.spot(path);
+  if (await desk.parts.namespace.findEntry([spot.directory, spot.name], undefined))
+    throw new FsError("EEXIST", `/${path.replace(/^\/+/, "")} exists in the mount; give a path that does not`);
+  return spot;
+}
+
+export async function attachAt(desk: Desk, { session, directory, name }: Spot, volume: string): Promise<void> {
+  await desk.online(session, (link) => link.call("attachVolume", { directory, name, volume }, "attributes").reply);
+}

@@ -1,0 +1,133 @@
+/** Making, listing, renaming, removing and moving volumes. */
+import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import { numberKey } from "../../platform/database.js";
+import type { RegistryService, VolumeReport } from "../../protocol/administration.js";
+import { FsError } from "../../protocol/errors.js";
+import { ROOT_VOLUME, sourceOf } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import { takeNumbers } from "../registry/counters.js";
+import { CATALOGUE, LEASES, type VolumeRecord } from "../registry/tables.js";
+import { STATE } from "../tables.js";
+import { getNode, pathTo } from "../updates/tree.js";
+import { glimpse } from "../volumes/keyspace.js";
+import type { Site } from "../volumes/site.js";
+import { checkFreeName, isAttached, type Listed, listedVolumes, type Office, pageOf, volumeNamed } from "./office.js";
+
+const MAX_NESTED_VOLUMES = 64;
+
+export async function volumes(
+  site: Site,
+  { after }: RequestOf<RegistryService["volumes"]>,
+): Promise<ReplyOf<RegistryService["volumes"]>> {
+  const byName = new Map(listedVolumes(site.registry).map((listed) => [listed.record.name, listed]));
+  const { page, more } = pageOf(byName.keys(), after);
+  const items: VolumeReport[] = [];
+  for (const name of page) items.push(await reportOf(site, byName.get(name) as Listed));
+  return { items, more };
+}
+
+export function createVolume(
+  office: Office,
+  { name, access, server }: RequestOf<RegistryService["createVolume"]>,
+): Promise<ReplyOf<RegistryService["createVolume"]>> {
+  const { registry, tenure } = office;
+  return registry.change((edit) => {
+    checkFreeName(registry, name);
+    if (server !== undefined) checkServer(office, server);
+    const volume = takeNumbers(registry, edit, "volumes", 1);
+    const root = takeNumbers(registry, edit, "nodes", 2);
+    edit.put(CATALOGUE, numberKey(volume), { name, root, access });
+    const home = server ?? leastLoaded(office);
+    if (home !== undefined && tenure.self)
+      edit.put(LEASES, numberKey(volume), { server: home, fence: 0, isHandedOver: true });
+    return { volume, root };
+  });
+}
+
+export function renameVolume(
+  { registry }: Office,
+  { name, to }: RequestOf<RegistryService["renameVolume"]>,
+): Promise<void> {
+  return registry.change((edit) => {
+    const { key, record } = volumeNamed(registry, name);
+    checkFreeName(registry, to);
+    edit.put(CATALOGUE, key, { ...record, name: to });
+  });
+}
+
+/** Its server deletes its data in the background. */
+export async function removeVolume(
+  office: Office,
+  { name, force, dryRun }: RequestOf<RegistryService["removeVolume"]>,
+): Promise<void> {
+  const { registry, meta } = office;
+  const { number, key, record } = volumeNamed(registry, name);
+  if (number === ROOT_VOLUME) throw new FsError("EBUSY", "the root volume cannot be removed");
+  for (const { record: other } of listedVolumes(registry)) {
+    if (other.releases?.some(({ volume }) => sourceOf(volume) === number))
+      throw new FsError("EBUSY", `${other.name} is released from ${name}; remove that first`);
+    if (other.point?.volume === number && (await isAttached(office, other)))
+      throw new FsError("EBUSY", `${other.name} is attached inside ${name}; detach it first`);
+  }
+  const view = glimpse(meta, number);
+  const holds = (await getNode(view, record.root))?.directory?.entries || (await view.get(STATE, key))?.snapshots;
+  if (holds && !force)
+    throw new FsError("ENOTEMPTY", `${name} holds files or snapshots; --force deletes them, and cannot be undone`);
+  if (dryRun) return;
+  if (await isAttached(office, record)) throw new FsError("EBUSY", `${name} is attached; detach it first`);
+  await registry.change((edit) => {
+    if (record.releases) edit.delete(CATALOGUE, key);
+    else edit.put(CATALOGUE, key, { ...volumeNamed(registry, name).record, removed: true });
+  });
+}
+
+export async function moveVolume(
+  office: Office,
+  { name, server }: RequestOf<RegistryService["moveVolume"]>,
+): Promise<void> {
+  const { number, record } = volumeNamed(office.registry, name);
+  if (record.releases) throw new FsError("EINVAL", `${name} is read-only, so every server serves it already`);
+  checkServer(office, server);
+  if (office.tenure.ownerOf(number) === server) return;
+  const volume = await office.volumes.find(number);
+  if (!volume) throw new FsError("EAGAIN", `${name} is changing servers; try again`);
+  await office.volumes.handOver(volume, server);
+}
+
+function checkServer({ tenure }: Site, server: string): void {
+  const servers = tenure.servers();
+  if (servers.length === 0)
+    throw new FsError("EINVAL", "there is only one server; docs/scaling.md tells how to add more");
+  if (!servers.includes(server))
+    throw new FsError("ENOENT", `no server is at ${server}; they are ${servers.join(", ")}`);
+}
+
+function leastLoaded({ registry, tenure }: Site): string | undefined {
+  const owners = [...registry.all(LEASES).values()].map(({ server }) => server);
+  const load = (server: string): number => owners.filter((owner) => owner === server).length;
+  return tenure.servers().sort((a, b) => load(a) - load(b))[0];
+}
+
+async function reportOf(site: Site, { number, key, record }: Listed): Promise<VolumeReport> {
+  const report = { name: record.name, volume: number, path: (await namesTo(site, number, record))?.join("/") };
+  if (record.releases) return { ...report, releases: record.releases.map(({ label }) => label) };
+  const {
+    files = 0,
+    usedBytes = 0,
+    quotaBytes,
+    snapshots = 0,
+  } = (await glimpse(site.meta, number).get(STATE, key)) ?? {};
+  return { ...report, server: site.tenure.ownerOf(number) || undefined, files, usedBytes, quotaBytes, snapshots };
+}
+
+async function namesTo(site: Site, number: number, record: VolumeRecord): Promise<Name[] | undefined> {
+  const names: Name[] = [];
+  let [volume, at]: [number, VolumeRecord | undefined] = [number, record];
+  for (let steps = 0; volume !== ROOT_VOLUME; steps++) {
+    if (!at?.point || steps > MAX_NESTED_VOLUMES || !(await isAttached(site, at))) return undefined;
+    volume = at.point.volume;
+    names.unshift(...(await pathTo(glimpse(site.meta, volume), at.point.node)));
+    at = site.registry.get(CATALOGUE, numberKey(volume));
+  }
+  return names;
+}

@@ -1,0 +1,60 @@
+/** A volume's quota and snapshots. */
+import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import { numberKey } from "../../platform/database.js";
+import { Right } from "../../protocol/access.js";
+import type { VolumeService } from "../../protocol/administration.js";
+import type { Mount } from "../../protocol/attributes.js";
+import type { Caller } from "../calls/caller.js";
+import { changeVolume } from "../calls/changes.js";
+import { allSnapshots, dropSnapshot, namedSnapshot, takeSnapshot } from "../snapshots/snapshots.js";
+import { keepSnapshots } from "../snapshots/upkeep.js";
+import { SNAPSHOTS } from "../tables.js";
+import { stateOf, usageOf } from "../updates/tree.js";
+
+type Request<Name extends keyof VolumeService> = RequestOf<VolumeService[Name]>;
+
+export async function setQuota(caller: Caller, { bytes }: Request<"setQuota">): Promise<void> {
+  const usage = await changeVolume(caller, async (tree) => {
+    tree.update({ quotaBytes: bytes ?? undefined });
+    return usageOf(tree.state);
+  });
+  await caller.consistency.announce(usage);
+}
+
+export function snapshots(caller: Caller): Promise<ReplyOf<VolumeService["snapshots"]>> {
+  return caller.ledger.read(async (view) => {
+    const { root, keepDaily = 0 } = await stateOf(view, caller.volume);
+    await caller.accessTo(view).demandIn(root, Right.list);
+    const named = (await allSnapshots(view)).flatMap(({ name, timeMs, purpose, bytes }) =>
+      name === undefined ? [] : [{ name, timeMs, bytes, isDaily: purpose === "daily" }],
+    );
+    return { snapshots: named, keepDaily };
+  });
+}
+
+export async function keepDaily(caller: Caller, { count }: Request<"keepDaily">): Promise<void> {
+  await changeVolume(caller, async (tree) => tree.update({ keepDaily: count }));
+  await keepSnapshots(caller);
+}
+
+export function makeSnapshot(caller: Caller, { name }: Request<"makeSnapshot">): Promise<Mount> {
+  return changeVolume(caller, (tree) => takeSnapshot(tree, caller.registry, { purpose: "manual", name }));
+}
+
+export function removeSnapshot(caller: Caller, { name }: Request<"removeSnapshot">): Promise<void> {
+  return changeVolume(caller, async (tree) => dropSnapshot(tree, await namedSnapshot(tree.transaction, name)));
+}
+
+export function freeze(caller: Caller, { snapshot }: Request<"freeze">): Promise<Mount> {
+  return changeVolume(caller, async (tree) => {
+    const from = snapshot === undefined ? undefined : await namedSnapshot(tree.transaction, snapshot);
+    return takeSnapshot(tree, caller.registry, { purpose: from ? "release" : "backup", from });
+  });
+}
+
+export function thaw(caller: Caller, { volume }: Request<"thaw">): Promise<void> {
+  return changeVolume(caller, async (tree) => {
+    const snapshot = await tree.transaction.get(SNAPSHOTS, numberKey(volume));
+    if (snapshot?.purpose === "backup") await dropSnapshot(tree, snapshot);
+  });
+}

@@ -1,0 +1,100 @@
+import {
+  type ChunkRef,
+  DamagedChunkError,
+  isHole,
+  type PackedChunk,
+  unpackChunk,
+  unpackChunks,
+} from "../../chunks/index.js";
+import type { Logger, WorkerPool } from "../../platform/platform.js";
+import { FsError } from "../../protocol/errors.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
+import type { Ledger } from "../ledger/ledger.js";
+import type { View } from "../ledger/view.js";
+import type { ChunkStore } from "../stores/chunk-store.js";
+import { CHUNKS, type ChunkRecord } from "../tables.js";
+import { chunkKey, isSameLocation } from "./chunk-index.js";
+
+/** A stored chunk and where it was when the index was read. */
+export interface Located extends ChunkRef {
+  readonly record: ChunkRecord | undefined;
+}
+
+/** Reads and verifies a volume's chunks, and changes nothing. */
+export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "read">> {
+  constructor(
+    protected readonly ledger: Source,
+    protected readonly store: ChunkStore,
+    protected readonly workers: WorkerPool,
+    protected readonly logger: Logger,
+  ) {}
+
+  async locate(view: View, chunks: readonly ChunkRef[]): Promise<Located[]> {
+    const records = await Promise.all(chunks.map((chunk) => view.get(CHUNKS, chunkKey(chunk))));
+    return chunks.map((chunk, index) => ({ ...chunk, record: records[index] }));
+  }
+
+  /** The verified, packed data of each chunk. A hole has none. */
+  async load(chunks: readonly Located[]): Promise<Buffer[]> {
+    const loaded = (await this.loadStored(chunks.filter((chunk) => !isHole(chunk)))).values();
+    return chunks.map((chunk) => (isHole(chunk) ? Buffer.alloc(0) : (loaded.next().value as Buffer)));
+  }
+
+  private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
+    const records = chunks.flatMap(({ record }) => (record ? [record] : []));
+    if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
+    const stored = await this.store.read(records);
+    const packed = chunks.map(({ hash, size }, index) => ({ hash, size, data: stored[index] ?? Buffer.alloc(0) }));
+    const damaged = await findDamaged(this.workers, packed);
+    if (damaged.size === 0) return packed.map((chunk) => chunk.data);
+
+    // Compaction or a repair may have moved them since they were located.
+    const again = await this.ledger.read((view) => this.locate(view, chunks));
+    const hasMoved = (record: ChunkRecord, index: number): boolean => {
+      const now = again[index]?.record;
+      return !now || !isSameLocation(now, record);
+    };
+    if (records.some(hasMoved)) return this.loadStored(again);
+    const bad = new Set([...damaged].map(chunkKey));
+    await this.noteDamage(again.filter((chunk) => bad.has(chunkKey(chunk))));
+    throw new FsError(
+      "EIO",
+      'the server\'s copy of this file is damaged; save it again, or run "mfs fsck" on the server',
+    );
+  }
+
+  protected async noteDamage(chunks: readonly Located[]): Promise<void> {
+    this.logger.error({ chunks: chunks.map(chunkKey).slice(0, 10) }, "stored chunks are damaged");
+  }
+}
+
+export function isIntact(chunk: PackedChunk): boolean {
+  try {
+    unpackChunk(chunk);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Those whose data does not match their hash. Only a few megabytes are inflated at a time. */
+export async function findDamaged(workers: WorkerPool, chunks: readonly PackedChunk[]): Promise<Set<ChunkRef>> {
+  const damaged = new Set<ChunkRef>();
+  const deflated: PackedChunk[] = [];
+  for (const chunk of chunks) {
+    // Hashing alone costs about as much as the copy that a worker would need.
+    if (chunk.data.length < chunk.size) deflated.push(chunk);
+    else if (!isIntact(chunk)) damaged.add(chunk);
+  }
+  for (let start = 0, end = 0; start < deflated.length; start = end) {
+    for (let bytes = 0; end < deflated.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += deflated[end]?.size ?? 0;
+    const slice = deflated.slice(start, end);
+    try {
+      await unpackChunks(workers, slice);
+    } catch (error) {
+      if (!(error instanceof DamagedChunkError)) throw error;
+      for (const chunk of slice) if (!isIntact(chunk)) damaged.add(chunk);
+    }
+  }
+  return damaged;
+}

@@ -1,0 +1,180 @@
+import { MAX_PROMISES } from "../../consistency/server/consistency.js";
+import type { Timer } from "../../platform/clock.js";
+import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { messageOf } from "../../protocol/errors.js";
+import { RecordCache } from "../ledger/stored-view.js";
+import { Turnstile } from "../ledger/turnstile.js";
+import { CATALOGUE, LEASES } from "../registry/tables.js";
+import { keyspace } from "./keyspace.js";
+import type { Site } from "./site.js";
+import type { Claim } from "./tenure.js";
+import { type Lodging, Volume } from "./volume.js";
+
+const RETRY_MS = 1000;
+const OPENING_AT_ONCE = 16;
+const PURGE_ROWS = 2000;
+
+/** Keeps open the volumes that are this server's, and no others. */
+export class Volumes {
+  private readonly open = new Map<number, Volume>();
+  /** Those that are being closed, handed over or deleted. */
+  private readonly busy = new Map<number, Promise<void>>();
+  private readonly turns = new Turnstile(1);
+  private readonly lodging: Lodging;
+  private nextSettling: Promise<void> | undefined;
+  private retry: Timer | undefined;
+  private problem: string | undefined;
+  private promises = { total: 0, volumes: 1, untilMs: 0 };
+  private isClosed = false;
+
+  constructor(
+    private readonly site: Site,
+    /** Tells a device that had a session, wherever that was, that it is gone. */
+    private readonly reset: (ticket: Buffer) => void,
+  ) {
+    const promiseLimit = (volume: number): number => this.promiseLimit(volume);
+    this.lodging = { ...site, cache: new RecordCache(), promiseLimit, lost: () => this.review() };
+  }
+
+  /** Rejects if a volume cannot be opened. */
+  async start(): Promise<void> {
+    await this.site.tenure.start(() => this.review());
+    this.site.registry.watch((hasChanged) => {
+      if (hasChanged(CATALOGUE) || hasChanged(LEASES)) this.review();
+    });
+    await this.settle();
+  }
+
+  all(): Volume[] {
+    return [...this.open.values()];
+  }
+
+  /** Looks again before it says that a volume is not here. */
+  async find(number: number): Promise<Volume | undefined> {
+    if (!this.open.get(number)?.isUsable()) {
+      await this.site.registry.refresh();
+      if (this.site.tenure.ownerOf(number) === this.site.tenure.self) await this.settle().catch(() => undefined);
+    }
+    const volume = this.open.get(number);
+    return volume?.isUsable() ? volume : undefined;
+  }
+
+  /** Finishes the commits that are under way, and only then lets the other server have the volume. */
+  handOver(volume: Volume, server: string): Promise<void> {
+    return this.retire(volume, () => this.site.tenure.handOver(volume.number, server));
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.retry?.cancel();
+    for (const volume of this.all()) void this.retire(volume).catch(() => undefined);
+    await this.turns.run(async () => {});
+    await Promise.allSettled(this.busy.values());
+    await this.site.tenure.stop();
+  }
+
+  /** Stops serving, at once, what may no longer be served, and opens in the background what should be. */
+  private review(): void {
+    if (this.isClosed) return;
+    for (const volume of this.all()) {
+      const record = this.site.registry.get(CATALOGUE, numberKey(volume.number));
+      if (!volume.isUsable() || !record || record.removed) this.retire(volume).catch((error) => this.failed(error));
+    }
+    this.settle().catch((error: unknown) => this.failed(error));
+  }
+
+  private failed(error: unknown): void {
+    const { clock, logger } = this.site.platform;
+    if (this.isClosed) return;
+    if (this.problem !== messageOf(error)) logger.warn({ cause: messageOf(error) }, "cannot serve a volume");
+    this.problem = messageOf(error);
+    this.retry?.cancel();
+    this.retry = clock.after(RETRY_MS, () => this.review());
+  }
+
+  private retire(volume: Volume, then?: () => Promise<void>): Promise<void> {
+    this.open.delete(volume.number);
+    return this.occupy(volume.number, volume.close().then(then));
+  }
+
+  private async occupy(number: number, work: Promise<void>): Promise<void> {
+    this.busy.set(number, work);
+    await work.finally(() => this.busy.delete(number));
+    this.review();
+  }
+
+  private settle(): Promise<void> {
+    this.nextSettling ??= this.turns.run(async () => {
+      await undefined;
+      this.nextSettling = undefined;
+      await this.openWanted();
+    });
+    return this.nextSettling;
+  }
+
+  private async openWanted(): Promise<void> {
+    const { registry, tenure } = this.site;
+    if (this.isClosed || !tenure.isValid) return;
+    const wanted = [...registry.all(CATALOGUE)]
+      .filter(([, { releases }]) => !releases)
+      .map(([key]) => parseNumberKey(key))
+      .filter((number) => tenure.ownerOf(number) === tenure.self && !this.open.has(number) && !this.busy.has(number));
+    if (wanted.length === 0) return;
+    const opening = new Turnstile(OPENING_AT_ONCE);
+    const claims = [...(await tenure.claim(wanted))];
+    const results = await Promise.allSettled(
+      claims.map(([number, claim]) => opening.run(() => this.take(number, claim))),
+    );
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+    this.problem = undefined;
+  }
+
+  private async take(number: number, claim: Claim): Promise<void> {
+    const record = this.site.registry.get(CATALOGUE, numberKey(number));
+    if (!record || this.isClosed) return;
+    if (record.removed) {
+      this.occupy(number, this.purge(number, claim)).catch((error: unknown) => this.failed(error));
+      return;
+    }
+    const volume = await Volume.open(this.lodging, number, record, claim);
+    if (this.isClosed) return volume.close();
+    this.open.set(number, volume);
+    volume.sessions.summon(claim.isHandedOver ? undefined : this.reset);
+    // Its lease or its record may have changed while it was being opened.
+    this.review();
+  }
+
+  private async purge(number: number, claim: Claim): Promise<void> {
+    const { meta, packs, registry } = this.site;
+    const rows = keyspace(meta, number, claim.fence);
+    for (
+      let page = await rows.scan("", "\xff", PURGE_ROWS);
+      page.length > 0;
+      page = await rows.scan("", "\xff", PURGE_ROWS)
+    ) {
+      if (this.isClosed) return;
+      await rows.commit(page.map(([key]) => [key, undefined]));
+    }
+    await packs.destroy(number);
+    await registry.change((edit) => {
+      edit.delete(CATALOGUE, numberKey(number));
+      edit.delete(LEASES, numberKey(number));
+    });
+  }
+
+  /** A volume may hold what the others leave of the server's bound, and always an equal share of it. */
+  private promiseLimit(number: number): number {
+    const nowMs = this.site.platform.clock.nowMs();
+    if (this.open.size === 1) return MAX_PROMISES;
+    const sizeOf = (volume: Volume | undefined): number => volume?.sessions.services.consistency.promises.size ?? 0;
+    if (nowMs >= this.promises.untilMs) {
+      const sizes = this.all()
+        .map(sizeOf)
+        .filter((size) => size > 0);
+      const total = sizes.reduce((sum, size) => sum + size, 0);
+      this.promises = { total, volumes: Math.max(1, sizes.length), untilMs: nowMs + RETRY_MS };
+    }
+    const others = Math.max(0, this.promises.total - sizeOf(this.open.get(number)));
+    return Math.max(MAX_PROMISES / this.promises.volumes, MAX_PROMISES - others);
+  }
+}
