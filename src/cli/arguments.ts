@@ -17,6 +17,14 @@ export function parseTimeoutMs(text: string): number {
   return timeoutMs;
 }
 
+export function parseLifetimeMs(text: string): number {
+  try {
+    return parseDurationMs(text);
+  } catch {
+    throw new InvalidArgumentError("Give a time with a unit, such as 2h or 7d.");
+  }
+}
+
 export function parseDashboard(text: string): number | "off" {
   if (text === "off") return text;
   if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text);

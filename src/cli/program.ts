@@ -3,7 +3,8 @@ import { readFileSync } from "node:fs";
 import { Argument, CommanderError, Option } from "commander";
 import { didYouMean } from "../platform/spelling.js";
 import { SetupError } from "../protocol/errors.js";
-import { dataOption, parsePath, parseTimeoutMs } from "./arguments.js";
+import { addAdminCommands } from "./admin/grammar.js";
+import { dataOption, parseLifetimeMs, parsePath, parseTimeoutMs } from "./arguments.js";
 import { Command, commandNamedBy, fullName } from "./command.js";
 import { addLabCommands } from "./lab/grammar.js";
 import { addObserving } from "./observing-grammar.js";
@@ -23,6 +24,9 @@ function addServerCommands(program: Command): void {
     .description("serve files, in the foreground")
     .addOption(dataOption("where the server keeps everything; made if missing"))
     .option("--listen <host:port>", "the UDP address (default: port 7600 on every address)")
+    .option("--meta <url>", "share metadata with other servers, in postgres://USER@HOST/DATABASE; remembered in --data")
+    .option("--chunks <url>", "and contents, in s3://BUCKET/PREFIX or a shared folder", parsePath)
+    .option("--advertise <host:port>", "where the others send clients to reach this one (default: where it listens)")
     .example("mfs server")
     .example("mfs server --data /srv/mfs --listen [::]:7700", "another folder and port")
     .action(async (options) => (await import("./commands/server.js")).run(options));
@@ -33,6 +37,7 @@ function addServerCommands(program: Command): void {
     .addOption(dataOption("the server's data"))
     .option("--admin", "make the user an administrator")
     .option("--address <host:port>", "where the device reaches the server (default: where it listens)")
+    .option("--expires <time>", "how long it waits to be used (default: 30d)", parseLifetimeMs)
     .example("mfs invite alice")
     .example("mfs invite bob --admin --address files.example.org:7600", "behind NAT, or to use a host name")
     .action(async (user, options) => (await import("./commands/invite.js")).run(user, options));
@@ -120,6 +125,14 @@ function addFileCommands(program: Command): void {
       .example(`mfs ${name} ~/work/project`)
       .action(async (path, options) => (await import("./commands/share.js")).run(path, status, options));
   }
+  program
+    .command("discard")
+    .description("give up the changes that the server has refused")
+    .argument("<dir>", "any path in a mount", parsePath)
+    .option("--yes", "do it; without this it only names the files")
+    .option("--json", "report in JSON")
+    .example("mfs discard ~/work --yes")
+    .action(async (dir, options) => (await import("./commands/discard.js")).run(dir, options));
   program
     .command("rescue")
     .description("copy unsent files out of a cache that is not mounted")
@@ -248,6 +261,7 @@ export function buildProgram(): Command {
   addObserving(program);
   addAheadCommands(program.commandsGroup("Files:"));
   addFileCommands(program);
+  addAdminCommands(program.commandsGroup("Administration:"));
   addLabCommands(program.commandsGroup("The lab:"));
   addSetupCommands(program.commandsGroup("This machine:"));
   return program.helpCommand("help [command]", "show a command's help");

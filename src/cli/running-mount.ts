@@ -15,6 +15,7 @@ import type { Platform } from "../platform/platform.js";
 import { hasCode } from "../platform/system-error.js";
 import { SetupError } from "../protocol/errors.js";
 import type { PriorityTable } from "../protocol/priorities.js";
+import { answerAdmin } from "./admin/requests.js";
 import { answerAhead } from "./ahead-requests.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress, Request, Results } from "./control/messages.js";
@@ -23,6 +24,7 @@ import { metricsTokenIn, openChosen } from "./dashboards.js";
 import { drain } from "./drain.js";
 import { freeKilledMount } from "./killed-mount.js";
 import { allMounts, checkPlaces, type MountLocation, sourceOf } from "./locate.js";
+import type { Step } from "./progress.js";
 
 /** All that a mount needs, as plain data. Its paths are canonical. */
 export interface MountPlan extends MountLocation {
@@ -153,7 +155,11 @@ export class RunningMount implements Controlled {
     return this.lastProgress ?? { link: monitor.traffic().link, backlog: monitor.backlog() };
   }
 
-  async handle(request: Request, hangUp: AbortSignal): Promise<Results[Request["command"]]> {
+  async handle(
+    request: Request,
+    hangUp: AbortSignal,
+    report: (step: Step) => void,
+  ): Promise<Results[Request["command"]]> {
     const { client } = this;
     if (this.plan.readOnly && CHANGES.includes(request.command))
       throw new SetupError(`${this.plan.mountPoint} is mounted read-only; do that through a mount that may write`);
@@ -181,6 +187,10 @@ export class RunningMount implements Controlled {
         return this.untilStopped(hangUp, async () =>
           this.reload(request.path, Buffer.from(request.contents, "base64")),
         );
+      case "discard":
+        return client.discard();
+      case "admin":
+        return this.untilStopped(hangUp, (signal) => answerAdmin(client.admin, request, { signal, report }));
       case "conflicts":
         return this.untilStopped(hangUp, () => client.conflicts());
       case "settle":

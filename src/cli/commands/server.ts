@@ -1,5 +1,5 @@
 import { resolve } from "node:path";
-import { startServer } from "../../library/serving.js";
+import { type ServerOptions, startServer } from "../../library/serving.js";
 import { tuneEngine } from "../../platform/real/engine.js";
 import { formatHostPort } from "../../protocol/invitation.js";
 import { type DashboardChoice, describeDashboard } from "../dashboard-links.js";
@@ -9,12 +9,17 @@ import { stopRequested } from "../lifetime.js";
 import { loggingPlatform } from "../logging.js";
 import { print, shellQuote } from "../output.js";
 
-export async function run(options: { data: string; listen?: string; dashboard?: DashboardChoice }): Promise<void> {
+export async function run(
+  options: Pick<ServerOptions, "listen" | "meta" | "chunks" | "advertise"> & {
+    data: string;
+    dashboard?: DashboardChoice;
+  },
+): Promise<void> {
   const dataDirectory = resolve(options.data);
   const stop = stopRequested();
   tuneEngine();
   const platform = loggingPlatform();
-  const server = await startServer({ dataDirectory, listen: options.listen, platform });
+  const server = await startServer({ ...options, dataDirectory, platform });
   const place = { dataDirectory, choice: options.dashboard, logger: platform.logger };
   const dashboard = await openServerDashboard(server, place).catch((error: unknown) =>
     server.close().then(() => Promise.reject(error)),

@@ -22,6 +22,13 @@ export const requestSchema = z.discriminatedUnion("command", [
   ...aheadSchema.options,
   z.strictObject({ command: z.literal("status"), withToken: z.boolean().optional() }),
   z.strictObject({ command: z.literal("sync") }),
+  z.strictObject({ command: z.literal("discard") }),
+  z.strictObject({
+    command: z.literal("admin"),
+    part: z.string(),
+    method: z.string(),
+    argument: z.unknown().optional(),
+  }),
   z.strictObject({ command: z.literal("unmount"), force: z.boolean(), timeoutMs: z.number().min(0) }),
   z.strictObject({ command: z.literal("configPath") }),
   z.strictObject({ command: z.literal("reload"), path: z.string().startsWith("/"), contents: z.base64() }),
@@ -55,6 +62,8 @@ export interface Results {
   reload: { readonly changed: readonly string[]; readonly overridden: readonly string[] };
   conflicts: ConflictReport[];
   settle: null;
+  discard: number;
+  admin: unknown;
   share: { readonly changed: number };
   pin: null;
   unpin: null;
