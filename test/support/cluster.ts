@@ -161,6 +161,8 @@ export class Cluster {
   /** Stays the same through a restart. */
   port = 0;
   server!: Program;
+  /** Added to every program's environment. */
+  env: Record<string, string> = {};
   private readonly programs: Program[] = [];
 
   /** An empty folder that is cleaned up when the running test ends. Outside a test, use `new` and `close`. */
@@ -202,7 +204,7 @@ export class Cluster {
       XDG_DATA_HOME: join(this.root, "share"),
       XDG_CONFIG_HOME: join(this.root, "config"),
     };
-    const program = new Program(command, { ...process.env, MFS_LOG: "", FORCE_COLOR: "", ...homes }, cwd);
+    const program = new Program(command, { ...process.env, MFS_LOG: "", FORCE_COLOR: "", ...homes, ...this.env }, cwd);
     this.programs.push(program);
     return program;
   }
