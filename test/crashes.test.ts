@@ -1,9 +1,10 @@
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { setTimeout } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
 import { expect, it } from "vitest";
 import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
-import { Cluster, type Device, describeMounted, MFS, mountsBelow, waitFor } from "./support/cluster.js";
+import { Cluster, type Device, describeMounted, mountsBelow, waitFor } from "./support/cluster.js";
 import * as system from "./support/system-calls.js";
 
 const SEED = Number(process.env.MFS_SEED ?? 1);
@@ -103,7 +104,7 @@ describeMounted("kill -9", () => {
          this.options.notifier.dropNames(request.nodeId, [{ name: "file", expireOnly: false }]);
        };`,
     );
-    const mount = [MFS[1]!, "mount", laptop.url, laptop.path, "--cache-dir", laptop.cache];
+    const mount = [fileURLToPath(built("cli/main")), "mount", laptop.url, laptop.path, "--cache-dir", laptop.cache];
     for (const clear of [() => laptop.mount().then(() => laptop.unmount()), () => laptop.unmount()]) {
       const daemon = cluster.start([process.execPath, "--import", "./lose-race.mjs", ...mount]);
       await daemon.printed(/^Mounted/m);

@@ -149,7 +149,7 @@ test("worker threads carry a large file, and do not keep the process alive", asy
     const text = Array.from({ length: 500_000 }, (_, index) => index).join();
     await writer.writeFile("f", text);
     await writer.sync();
-    console.log(String((await reader.readFile("f", "utf8")) === text));
+    console.log((await reader.readFile("f", "utf8")) === text);
     await Promise.all([writer.close(), reader.close()]);
     await server.close();
     setTimeout(() => process.exit(3), 30_000).unref();

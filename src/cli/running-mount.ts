@@ -15,7 +15,7 @@ import type { Platform } from "../platform/platform.js";
 import { hasCode } from "../platform/system-error.js";
 import { SetupError } from "../protocol/errors.js";
 import type { PriorityTable } from "../protocol/priorities.js";
-import { answerAdmin } from "./admin/requests.js";
+import { answerAdmin, isChange } from "./admin/requests.js";
 import { answerAhead } from "./ahead-requests.js";
 import { ControlListener, type Controlled } from "./control/listener.js";
 import type { Progress, Request, Results } from "./control/messages.js";
@@ -42,7 +42,7 @@ export interface MountPlan extends MountLocation {
   readonly dashboard?: DashboardChoice;
 }
 
-const CHANGES: readonly Request["command"][] = ["settle", "share", "makeGroup", "removeGroup"];
+const CHANGES: readonly Request["command"][] = ["settle", "share", "makeGroup", "removeGroup", "discard"];
 
 /** Makes the mount point if it is missing, and clears a dead mount from it. */
 export async function claimMountPoint(mountPoint: string): Promise<void> {
@@ -161,7 +161,7 @@ export class RunningMount implements Controlled {
     report: (step: Step) => void,
   ): Promise<Results[Request["command"]]> {
     const { client } = this;
-    if (this.plan.readOnly && CHANGES.includes(request.command))
+    if (this.plan.readOnly && (request.command === "admin" ? isChange(request) : CHANGES.includes(request.command)))
       throw new SetupError(`${this.plan.mountPoint} is mounted read-only; do that through a mount that may write`);
     switch (request.command) {
       case "status": {

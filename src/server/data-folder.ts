@@ -7,7 +7,15 @@ import { ROOT_ID, ROOT_VOLUME } from "../protocol/ids.js";
 import { SERVER_KEY_BYTES } from "../protocol/invitation.js";
 import { Registry } from "./registry/registry.js";
 import { CATALOGUE, IDENTITY, type IdentityRecord } from "./registry/tables.js";
-import { checkPacks, openShared, readSettings, type Stores, type StoreUrls, writeSettings } from "./shared-stores.js";
+import {
+  holdsPacks,
+  openShared,
+  pairStores,
+  readSettings,
+  type Stores,
+  type StoreUrls,
+  writeSettings,
+} from "./shared-stores.js";
 import { DatabaseMetaStore } from "./stores/database-meta-store.js";
 import { DiskChunkStores } from "./stores/disk-chunk-store.js";
 import { UnavailableError } from "./stores/errors.js";
@@ -154,7 +162,9 @@ async function assemble(
       `that database does not hold the data that ${directory} has served; check --meta, or give a new --data`,
     );
   if (known?.isIncomplete) throw new SetupError('that database holds an unfinished copy; run "mfs migrate" again');
-  if (!known || isShared) await checkPacks(stores, known !== undefined, isShared ? undefined : directory);
+  // To start afresh here would have every pack reclaimed as garbage.
+  if (!known && !isShared && (await holdsPacks(stores.packs)))
+    throw new SetupError(`${directory} holds file contents but no metadata; restore meta.db from a backup`);
   const fresh = known ? undefined : generateKeyPair(random);
   if (fresh && !isShared)
     await replaceFile(disk, `${directory}/key`, Buffer.concat([fresh.publicKey, fresh.secretKey]));
@@ -166,6 +176,9 @@ async function assemble(
       edit.put(CATALOGUE, numberKey(ROOT_VOLUME), { name: "root", root: ROOT_ID });
   });
   const identity = registry.get(IDENTITY, ONLY) as IdentityRecord;
+  if (isShared) await pairStores(platform, stores.packs, identity);
+  if (isShared && !identity.isPaired)
+    await registry.change((edit) => edit.put(IDENTITY, ONLY, { ...identity, isPaired: true }));
   const server = settings?.server ?? (isShared ? random.bytes(9).toString("base64url") : "");
   if (typeof wanted === "object")
     await writeSettings(disk, directory, { ...wanted, server, dataId: identity.dataId.toString("hex") });

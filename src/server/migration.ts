@@ -7,7 +7,7 @@ import { decodeRecord, encodeRecord } from "../protocol/records.js";
 import { asSetupError, type DataFolder, openDataFolder } from "./data-folder.js";
 import { Registry } from "./registry/registry.js";
 import { CATALOGUE, IDENTITY, type IdentityRecord, LISTENING } from "./registry/tables.js";
-import { checkPacks, openShared, readSettings, type Stores, type StoreUrls, writeSettings } from "./shared-stores.js";
+import { openShared, pairStores, readSettings, type Stores, type StoreUrls, writeSettings } from "./shared-stores.js";
 import { copyPacks, copyRows } from "./stores/copy.js";
 import type { Guard } from "./stores/meta-store.js";
 import { ONLY } from "./tables.js";
@@ -35,7 +35,9 @@ export async function migrateServerData(platform: Platform, options: MigrationOp
     target = await openShared(platform, { meta, chunks });
     const server = platform.random.bytes(9).toString("base64url");
     const settings = { meta, chunks, server, dataId: folder.identity.dataId.toString("hex") };
-    return await copy(folder, target, options, server, () => writeSettings(platform.disk, dataDirectory, settings));
+    return await copy(platform, folder, target, options, server, () =>
+      writeSettings(platform.disk, dataDirectory, settings),
+    );
   } catch (error) {
     throw asSetupError(error, dataDirectory);
   } finally {
@@ -46,6 +48,7 @@ export async function migrateServerData(platform: Platform, options: MigrationOp
 }
 
 async function copy(
+  platform: Platform,
   folder: DataFolder,
   target: Stores,
   { report }: MigrationOptions,
@@ -62,7 +65,7 @@ async function copy(
       : (await target.meta.scan("", "\xff", 1)).length > 0
   )
     throw new SetupError("that database already holds a server's data; give an empty one");
-  if (!earlier) await checkPacks(target, false);
+  await pairStores(platform, target.packs, identity);
   // While this row says so, no server starts on what has been copied so far.
   const unfinished = encodeRecord({ ...identity, isIncomplete: true });
   await target.meta.commit([[key, unfinished]], [[key, found]]);
@@ -89,7 +92,7 @@ async function copy(
   await registry.change((edit) => {
     const listening = registry.get(LISTENING, "");
     if (listening) edit.put(LISTENING, server, listening);
-    edit.put(IDENTITY, ONLY, identity);
+    edit.put(IDENTITY, ONLY, { ...identity, isPaired: true });
   }, guards);
   await switchOver();
   return { ...totals, rows };

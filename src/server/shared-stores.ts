@@ -1,19 +1,20 @@
 /** Stores that several servers share, and the one file in which a server's own folder remembers them. */
 import { z } from "zod";
-import { parseNumberKey } from "../platform/database.js";
+import { sleep } from "../platform/clock.js";
 import { type Disk, readWholeFile, replaceFile } from "../platform/disk.js";
 import type { Platform } from "../platform/platform.js";
 import { SetupError } from "../protocol/errors.js";
 import { ROOT_VOLUME } from "../protocol/ids.js";
-import { EVERYTHING } from "./ledger/view.js";
+import type { IdentityRecord } from "./registry/tables.js";
 import type { ChunkStores } from "./stores/chunk-store.js";
 import type { MetaStore } from "./stores/meta-store.js";
 import { openChunkStores, openMetaStore } from "./stores/open.js";
-import { PACKS } from "./tables.js";
-import { glimpse } from "./volumes/keyspace.js";
 
 const FILE = "stores.json";
-const SAMPLED_PACKS = 10;
+/** No volume has this number. */
+const STAMP_VOLUME = 0;
+const PAIRING_TRIES = 3;
+const PAIRING_PAUSE_MS = 100;
 
 export interface Stores {
   readonly meta: MetaStore;
@@ -62,25 +63,41 @@ export async function openShared(platform: Platform, urls: StoreUrls): Promise<S
 }
 
 /**
- * Refuses two stores that do not belong together. New metadata would have every pack reclaimed as garbage, and the wrong
- * packs would have every chunk taken for damaged. `directory` is set for a single server.
+ * Refuses a chunk store that is not this data's. With another's packs, all would be reclaimed as garbage, and with none,
+ * every chunk would be taken for damaged. So the first server leaves the data's identity among them.
  */
-export async function checkPacks({ meta, packs }: Stores, hasMetadata: boolean, directory?: string): Promise<void> {
-  const chunks = packs.of(ROOT_VOLUME);
-  try {
-    if (!hasMetadata) {
-      if ((await chunks.list()).length === 0) return;
-      throw new SetupError(
-        directory === undefined
-          ? "the chunk store holds file contents that the database knows nothing of; check --meta and --chunks"
-          : `${directory} holds file contents but no metadata; restore meta.db from a backup`,
-      );
+export async function pairStores(
+  { clock, random }: Platform,
+  packs: ChunkStores,
+  identity: IdentityRecord,
+): Promise<void> {
+  for (let triesLeft = identity.isPaired ? 1 : PAIRING_TRIES; ; ) {
+    try {
+      return await checkOrStamp(packs, identity);
+    } catch (error) {
+      // Servers that start together for the first time can get in each other's way.
+      if (--triesLeft === 0) throw error;
+      await sleep(clock, PAIRING_PAUSE_MS * (1 + random.fraction()));
     }
-    const known = await glimpse(meta, ROOT_VOLUME).scan(PACKS, EVERYTHING, SAMPLED_PACKS);
-    const found = await chunks.read(known.map(([key]) => ({ pack: parseNumberKey(key), offset: 0, length: 1 })));
-    if (known.length > 0 && found.every((start) => start === undefined))
-      throw new SetupError("the chunk store lacks the file contents that the database lists; check --chunks");
-  } finally {
-    await chunks.close();
   }
+}
+
+async function checkOrStamp(packs: ChunkStores, { dataId, isPaired }: IdentityRecord): Promise<void> {
+  const stamps = packs.of(STAMP_VOLUME);
+  try {
+    const stamp = await stamps.readPack(0);
+    if (stamp?.equals(dataId)) return;
+    if (stamp) throw new SetupError("the chunk store belongs to another database; check --meta and --chunks");
+    if (isPaired) throw new SetupError("the chunk store lacks the contents that the database lists; check --chunks");
+    if (await holdsPacks(packs))
+      throw new SetupError("the chunk store holds a single server's packs; give an empty one");
+    await stamps.writePack(0, dataId);
+  } finally {
+    await stamps.close();
+  }
+}
+
+export async function holdsPacks(packs: ChunkStores): Promise<boolean> {
+  const chunks = packs.of(ROOT_VOLUME);
+  return (await chunks.list().finally(() => chunks.close())).length > 0;
 }

@@ -204,7 +204,11 @@ export class Cluster {
       XDG_DATA_HOME: join(this.root, "share"),
       XDG_CONFIG_HOME: join(this.root, "config"),
     };
-    const program = new Program(command, { ...process.env, MFS_LOG: "", FORCE_COLOR: "", ...homes, ...this.env }, cwd);
+    const program = new Program(
+      command,
+      { ...process.env, MFS_LOG: "", FORCE_COLOR: undefined, ...homes, ...this.env },
+      cwd,
+    );
     this.programs.push(program);
     return program;
   }

@@ -1,4 +1,4 @@
-import { FsError } from "../../protocol/errors.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, volumeOfGroup } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL, MAX_NAME_BYTES } from "../../protocol/limits.js";
 import { isBytes, type Name, nameFromText, nameToText } from "../../protocol/names.js";
@@ -6,6 +6,7 @@ import type { GroupReport, Groups } from "../client.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
 import type { Reply } from "../session/link.js";
+import type { Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import { pathIn } from "../status.js";
 import type { Writeback } from "../writeback/writeback.js";
@@ -17,7 +18,7 @@ export interface GroupParts {
   readonly writeback: Writeback;
 }
 
-/** Makes, lists and removes the file groups on the server. */
+/** Makes, lists and removes the file groups of the volumes that are in use. */
 export class GroupEditor implements Groups {
   constructor(private readonly parts: GroupParts) {}
 
@@ -38,17 +39,18 @@ export class GroupEditor implements Groups {
   }
 
   async remove(text: string): Promise<void> {
-    groupName(text);
-    const found = (await this.list()).filter(({ name }) => name === text);
-    if (found.length === 0) throw new FsError("ENOENT", "there is no group of that name");
-    for (const { id } of found)
-      await this.parts.sessions.at(volumeOfGroup(id)).ask("removeGroup", { name: groupName(text) }, "attributes");
+    const name = groupName(text);
+    const results = await Promise.allSettled(
+      this.#inUse().map((session) => session.ask("removeGroup", { name }, "attributes")),
+    );
+    const errors = results.flatMap((result) => (result.status === "rejected" ? [result.reason as unknown] : []));
+    const grave = errors.find((error) => codeOf(error) !== "ENOENT");
+    if (grave || errors.length === results.length) throw grave ?? errors[0];
   }
 
-  /** Those of the volumes that are in use. */
   async list(): Promise<GroupReport[]> {
     const found: GroupReport[] = [];
-    for (const session of this.parts.sessions.awake().filter(({ volume }) => !isReadOnly(volume))) {
+    for (const session of this.#inUse()) {
       for (let after: string | undefined = ""; after !== undefined; ) {
         const page: Reply<"groups"> = await session.ask("groups", { after }, "attributes");
         found.push(...page.groups.map((group) => ({ ...group, name: nameToText(group.name) })));
@@ -63,6 +65,10 @@ export class GroupEditor implements Groups {
       .at(volumeOfGroup(id))
       .ask("group", { id, paths: true }, "attributes");
     return paths.map((path) => pathIn(this.parts.view, volumeOfGroup(id), path));
+  }
+
+  #inUse(): Session[] {
+    return this.parts.sessions.awake().filter(({ volume }) => !isReadOnly(volume));
   }
 }
 

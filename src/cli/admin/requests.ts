@@ -1,7 +1,10 @@
 /** How the commands of administration reach `Client.admin` in a running mount. */
 import type { Administration } from "../../cachemgr/admin/administration.js";
 import { SetupError } from "../../protocol/errors.js";
+import type { Request } from "../control/messages.js";
 import type { Step } from "../progress.js";
+
+type AdminRequest = Extract<Request, { command: "admin" }>;
 
 export type Part = keyof Administration;
 export type MethodOf<P extends Part> = keyof Administration[P] & string;
@@ -12,10 +15,16 @@ type Signature<P extends Part, M extends MethodOf<P>> = Extract<
 export type ArgumentOf<P extends Part, M extends MethodOf<P>> = Parameters<Signature<P, M>>[0];
 export type ResultOf<P extends Part, M extends MethodOf<P>> = Awaited<ReturnType<Signature<P, M>>>;
 
+/** Whether a read-only mount must refuse it. */
+export function isChange({ method, argument }: AdminRequest): boolean {
+  if (method === "quota") return typeof argument === "object" && argument !== null && "bytes" in argument;
+  return !["list", "users", "teams", "backUp"].includes(method);
+}
+
 /** The methods check what they are given, and the server checks it again. */
 export async function answerAdmin(
   admin: Administration,
-  { part, method, argument }: { readonly part: string; readonly method: string; readonly argument?: unknown },
+  { part, method, argument }: AdminRequest,
   job: { readonly signal: AbortSignal; report(step: Step): void },
 ): Promise<unknown> {
   const target: object = Object.hasOwn(admin, part) ? admin[part as Part] : {};

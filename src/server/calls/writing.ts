@@ -36,9 +36,9 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
   const roomBytes = freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION);
   if (chunks.length > 0 && chunks.reduce((sum, { data }) => sum + data.length, 0) > roomBytes)
     throw new FsError("ENOSPC", "the server's disk is full");
-  await ledger.read((view) => admitPart(caller, view, request));
-  const delivery = await vault.receive(chunks);
+  const delivery = await vault.receive(chunks, (view) => admitPart(caller, view, request));
   await ledger.write(async (transaction) => {
+    await admitPart(caller, transaction, request);
     if (version < devices.get(session.device).floor) {
       throw new FsError("ESTALE", `version ${version} is below its device's floor`);
     }

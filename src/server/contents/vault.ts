@@ -7,6 +7,7 @@ import type { DiskSpace } from "../../platform/disk.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
 import type { Ledger } from "../ledger/ledger.js";
 import type { Transaction } from "../ledger/transaction.js";
+import type { View } from "../ledger/view.js";
 import type { ChunkLocation } from "../stores/chunk-store.js";
 import { UnavailableError } from "../stores/errors.js";
 import { CHUNKS, type ChunkRecord } from "../tables.js";
@@ -51,8 +52,8 @@ export class Vault extends ChunkReader<Ledger> {
     return { totalBytes, freeBytes: freeBytes - (freeBytes % step) };
   }
 
-  /** Verifies chunks, and makes durable those of which no good copy is stored. */
-  async receive(chunks: readonly PackedChunk[]): Promise<Delivery> {
+  /** Verifies chunks, and makes durable those of which no good copy is stored, unless `admit` throws. */
+  async receive(chunks: readonly PackedChunk[], admit?: (view: View) => Promise<void>): Promise<Delivery> {
     const arrivals = new Map<string, Arrival>();
     const damaged = await findDamaged(this.workers, chunks);
     for (const chunk of chunks) if (!damaged.has(chunk)) arrivals.set(chunkKey(chunk), { chunk });
@@ -61,9 +62,10 @@ export class Vault extends ChunkReader<Ledger> {
     const fresh: Arrival[] = [];
     const known: [Arrival, ChunkRecord][] = [];
     const unique = [...arrivals.values()];
-    const records = await this.ledger.read((view) =>
-      Promise.all([...arrivals.keys()].map((key) => view.get(CHUNKS, key))),
-    );
+    const records = await this.ledger.read(async (view) => {
+      await admit?.(view);
+      return Promise.all([...arrivals.keys()].map((key) => view.get(CHUNKS, key)));
+    });
     for (const [index, arrival] of unique.entries()) {
       const record = records[index];
       if (record) known.push([arrival, record]);

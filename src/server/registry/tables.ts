@@ -10,6 +10,8 @@ export interface IdentityRecord {
   readonly publicKey: Buffer;
   /** Only in a store that several servers share. A single server has it in a file. */
   readonly secretKey?: Buffer;
+  /** The shared chunk store has `dataId` in it. */
+  readonly isPaired?: boolean;
   /** The rest is still being copied from a single server. */
   readonly isIncomplete?: boolean;
 }

@@ -63,6 +63,6 @@ it("shows nothing more once a flush has failed", async () => {
 
 it("keeps the key from other users", () =>
   machines.real(async (directory, boot) => {
-    await (await openDataFolder(boot(), directory, true)).close();
+    await (await openDataFolder(boot(), directory, { create: true })).close();
     expect(statSync(`${directory}/key`).mode & 0o777).toBe(0o600);
   }));

@@ -76,11 +76,14 @@ export class Volumes {
   /** Stops serving, at once, what may no longer be served, and opens in the background what should be. */
   private review(): void {
     if (this.isClosed) return;
-    for (const volume of this.all()) {
-      const record = this.site.registry.get(CATALOGUE, numberKey(volume.number));
-      if (!volume.isUsable() || !record || record.removed) this.retire(volume).catch((error) => this.failed(error));
-    }
+    for (const volume of this.all()) this.retireIfDue(volume);
     this.settle().catch((error: unknown) => this.failed(error));
+  }
+
+  private retireIfDue(volume: Volume): void {
+    const record = this.site.registry.get(CATALOGUE, numberKey(volume.number));
+    if (!volume.isUsable() || !record || record.removed)
+      this.retire(volume).catch((error: unknown) => this.failed(error));
   }
 
   private failed(error: unknown): void {
@@ -141,7 +144,7 @@ export class Volumes {
     this.open.set(number, volume);
     volume.sessions.summon(claim.isHandedOver ? undefined : this.reset);
     // Its lease or its record may have changed while it was being opened.
-    this.review();
+    this.retireIfDue(volume);
   }
 
   private async purge(number: number, claim: Claim): Promise<void> {
