@@ -159,6 +159,16 @@ scenario("outages are timed, and are an inconvenience only if the server was nee
   expect(seen.sum / MINUTE).toBeCloseTo(5, 0);
 });
 
+scenario("an outage that ends within one attempt to connect is counted", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await world.wait(2000);
+  await world.stopServer("close");
+  await world.wait(5000);
+  await world.startServer();
+  await world.wait(10_000);
+  expect(ann.client.monitor.measurements().outageMs.counts.slice(0, 2)).toEqual([1, 0]);
+});
+
 scenario("the metrics of both sides agree", async (world) => {
   await put(await world.laptop("ann", FAST), { small: noise(4 * KB) });
   const bob = await world.laptop("bob", FAST);

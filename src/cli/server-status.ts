@@ -55,7 +55,7 @@ function describeVolume({ name, files, usedBytes, quotaBytes, server }: VolumeRe
 
 function describeServer({ dataDirectory, link, status }: AskedServer): Line[] {
   const { address, disk, clients, volumes, waits, measurements } = status;
-  const presentFirst = clients.toSorted((a, b) => Number(a.state === "away") - Number(b.state === "away"));
+  const presentFirst = clients.toSorted((a, b) => Number(!a.address) - Number(!b.address));
   return [
     dataDirectory,
     ...field("server", [`${address}, running for ${describeDuration(measurements.uptimeMs)}`]),

@@ -59,7 +59,7 @@ function isItSafe(facts: Facts): Answer {
     return {
       tone: "bad",
       headline: `The server refused ${nameSome(refused.map(({ path }) => path))}`,
-      detail: `The reason: ${refused[0].message}. This computer has the only copy, and keeps trying.`,
+      detail: `The reason: ${refused[0].message}. This computer has the only copy, and keeps trying unless you run “mfs discard”.`,
     };
   if (unsent.updates > 0 && link.state !== "connected")
     return {

@@ -166,7 +166,12 @@ export function serverMetrics({ clients, volumes, waits, disk, measurements }: S
     metric(
       "mfs_server_devices",
       "Admitted devices.",
-      both("state", { connected: inState("connected"), silent: inState("silent"), away: inState("away") }),
+      both("state", {
+        connected: inState("connected"),
+        silent: inState("silent"),
+        away: inState("away"),
+        revoked: inState("revoked"),
+      }),
     ),
     metric(
       "mfs_server_promises",

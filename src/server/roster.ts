@@ -23,7 +23,7 @@ interface Attendance {
   receivedBytes: number;
 }
 
-type Named = { readonly name: string; readonly user: string };
+type Named = { readonly name: string; readonly user: string; readonly revoked?: boolean };
 
 /** Counts what each device does, over all its connections. */
 export class Roster {
@@ -56,10 +56,11 @@ export class Roster {
     const { holdings, waits } = takeCensus(tables, [...devices.keys()]);
     const sum = (of: "hits" | "misses"): number => ledgers.reduce((all, { cacheCounts }) => all + cacheCounts[of], 0);
     return {
-      clients: [...devices].map(([device, { name, user }]) => ({
+      clients: [...devices].map(([device, { name, user, revoked }]) => ({
         deviceName: name,
         user,
         ...this.presenceOf(this.attendance.get(device) ?? newcomer()),
+        ...(revoked && { state: "revoked" as const }),
         ...(holdings.get(device) ?? NO_HOLDINGS),
       })),
       waits,

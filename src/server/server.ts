@@ -13,7 +13,7 @@ import { Lines } from "./lines.js";
 import { People } from "./registry/people.js";
 import { LISTENING } from "./registry/tables.js";
 import { Roster } from "./roster.js";
-import type { ServerStatus } from "./status.js";
+import type { ServerStatus, VolumeReport } from "./status.js";
 import { Leases } from "./volumes/leases.js";
 import type { Site } from "./volumes/site.js";
 import { SOLE_TENURE } from "./volumes/tenure.js";
@@ -115,18 +115,25 @@ async function serve(platform: Platform, folder: DataFolder, socket: DatagramSoc
 
 async function statusOf(site: Site, address: string, volumes: Volumes, roster: Roster): Promise<ServerStatus> {
   const served = volumes.all().map(({ sessions }) => sessions.services);
-  const { items } = await listVolumes(site, { after: "" }).catch(() => ({ items: [] }));
+  const items: VolumeReport[] = [];
+  for (let more = true; more; ) {
+    const page = await listVolumes(site, { after: items.at(-1)?.name ?? "" }).catch(() => ({ items: [], more: false }));
+    items.push(
+      ...page.items.map(({ name, files, usedBytes, quotaBytes, snapshots, server = address }) => ({
+        name,
+        files,
+        usedBytes,
+        quotaBytes,
+        snapshots,
+        server,
+      })),
+    );
+    more = page.more;
+  }
   return {
     address,
     disk: (await served[0]?.vault.space().catch(() => undefined)) ?? { totalBytes: 0, freeBytes: 0 },
-    volumes: items.map(({ name, files, usedBytes, quotaBytes, snapshots, server = address }) => ({
-      name,
-      files,
-      usedBytes,
-      quotaBytes,
-      snapshots,
-      server,
-    })),
+    volumes: items,
     ...roster.report(
       site.people.devices(),
       served.map(({ consistency }) => consistency),

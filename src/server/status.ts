@@ -7,7 +7,7 @@ export interface ClientReport extends Readonly<Holdings> {
   readonly deviceName: string;
   readonly user: string;
   /** `silent`: it has a session, but owes an answer or a renewal. `away`: it has none. */
-  readonly state: "connected" | "silent" | "away";
+  readonly state: "connected" | "silent" | "away" | "revoked";
   /** While it has a session. */
   readonly address?: string;
   readonly roundTripMs?: number;

@@ -19,6 +19,10 @@ export class Outages {
   #wasNeeded = false;
   #inconvenienceMs = 0;
 
+  get isUnderWay(): boolean {
+    return this.#sinceMs !== undefined;
+  }
+
   observe(nowMs: number, silentForMs: number, isNeeded: boolean): void {
     if (silentForMs >= PATIENCE_MS) {
       // A refusal is dated back, so that nobody waits for it to pass. The outage is not.

@@ -267,6 +267,7 @@ export class Session {
       if (!link.isOpen) return resolve();
       const keeper = new LeaseKeeper(this.platform.clock, link, this.switchboard, this.ports, () => this.#tick());
       this.wasSilent = this.isSilent;
+      if (this.wasSilent) this.ports.observe();
       [this.link, this.#keeper] = [link, keeper];
       link.configure();
       this.ports.began(link);

@@ -70,7 +70,11 @@ export class Sessions {
 
   /** Keeps the record of outages. */
   noteSilence(isNeeded = this.meter.waits.size > 0): void {
-    this.meter.outages.observe(this.platform.clock.nowMs(), this.worst.silentForMs(), isNeeded);
+    const { outages } = this.meter;
+    const wasUnderWay = outages.isUnderWay;
+    outages.observe(this.platform.clock.nowMs(), this.worst.silentForMs(), isNeeded);
+    if (outages.isUnderWay === wasUnderWay) return;
+    this.platform.logger.info({}, wasUnderWay ? "the server answers again" : "the server does not answer");
   }
 
   /** How long it is since anyone was waiting for a server. */

@@ -19,9 +19,10 @@ import { claimMountPoint, type MountPlan, RunningMount } from "../running-mount.
 const DEVICES = ["laptop", "office"] as const;
 const LAST_SENDING_MS = 1000;
 
-/** The same device returns at each run, though the server's port differs. */
+/** The same device returns at each run, though the server's port differs. The laptop may administer. */
 async function invitationFor(server: Server, device: string, path: string): Promise<string> {
-  if (!existsSync(path)) writeFileSync(path, await server.invite(device), { mode: 0o600, flush: true });
+  if (!existsSync(path))
+    writeFileSync(path, await server.invite(device, { admin: device === "laptop" }), { mode: 0o600, flush: true });
   return formatInvitation({ ...parseInvitation(readFileSync(path, "utf8")), ...server.address });
 }
 

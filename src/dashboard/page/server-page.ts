@@ -10,7 +10,12 @@ import { measurementsBody } from "./measurements.js";
 import { bar, card, chip, empty, formatCount, formatMs, formatRate, masthead, table } from "./parts.js";
 
 const MAX_ROWS = 200;
-const STATES = { connected: ["good", "Connected"], silent: ["warn", "Silent"], away: ["plain", "Away"] } as const;
+const STATES = {
+  connected: ["good", "Connected"],
+  silent: ["warn", "Silent"],
+  away: ["plain", "Away"],
+  revoked: ["bad", "Revoked"],
+} as const;
 
 type Counted = { [Name in keyof ClientReport]-?: ClientReport[Name] extends number ? Name : never }[keyof ClientReport];
 
@@ -37,7 +42,7 @@ function tiles(status: ServerStatus): HTMLElement {
     tile(
       "Pulls",
       formatCount(total(status, "pulls")),
-      pulls?.count ? `${formatMs(pulls.mean)} on average` : "of unsent files, for readers",
+      pulls?.count ? `${formatMs(pulls.mean)} on average` : "answered so far",
     ),
     tile("Free space", formatBytes(disk.freeBytes), `of ${formatBytes(disk.totalBytes)}`),
   );
