@@ -16,10 +16,8 @@ export async function startClient(platform: Platform, options: ClientOptions): P
   try {
     let enrolment: Enrolment | undefined = identity.enrolment;
     if (!enrolment) {
-      const first = await dialer.dialAny();
-      const { dataId, device, deviceName, user } = first.welcome;
+      const { dataId, device, deviceName, user } = await dialer.dialFirst();
       enrolment = { serverKey, dataId: dataId.toString("hex"), device, deviceName, user };
-      first.connection.close();
       await writeIdentity(platform, cacheDirectory, { ...identity, enrolment });
     }
     if (enrolment.serverKey !== serverKey)

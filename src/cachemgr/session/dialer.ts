@@ -21,6 +21,7 @@ export class RefusedError extends SetupError {}
 export class Dialer {
   readonly #endpoints = new Map<string, Promise<Endpoint>>();
   readonly #failures = new Map<string, number>();
+  #kept: Dialled | undefined;
   readonly server: string;
 
   constructor(
@@ -34,6 +35,9 @@ export class Dialer {
 
   /** One attempt. Each that fails moves on to the host's next address. Throws a `SetupError`. */
   async dial(server = this.server, signal?: AbortSignal): Promise<Dialled> {
+    const kept = this.#kept;
+    this.#kept = undefined;
+    if (kept && server === this.server && !kept.connection.isClosed) return kept;
     const { serverKey, token } = this.invitation;
     const { host, port } = splitHostPort(server);
     const addresses = await this.platform.network.resolve(host).catch(() => []);
@@ -59,12 +63,13 @@ export class Dialer {
     }
   }
 
-  /** Tries each of the host's addresses once. */
-  async dialAny(): Promise<Dialled> {
+  /** Tries each of the host's addresses once. The connection is kept for the next `dial`. */
+  async dialFirst(): Promise<Welcome> {
     const addresses = await this.platform.network.resolve(this.invitation.host).catch(() => []);
     for (let left = addresses.length - 1; ; left--) {
       try {
-        return await this.dial();
+        this.#kept = await this.dial();
+        return this.#kept.welcome;
       } catch (error) {
         if (left <= 0 || error instanceof RefusedError) throw error;
       }
