@@ -3,4 +3,4 @@ export type { CheckReport } from "./check/findings.js";
 export { createInvitation, type InvitationOptions } from "./invitations.js";
 export { type MigrationOptions, type MigrationReport, migrateServerData } from "./migration.js";
 export { type Server, type ServerOptions, startServer } from "./server.js";
-export type { ClientReport, ServerStatus, VolumeReport } from "./status.js";
+export type { ServerStatus } from "./status.js";
