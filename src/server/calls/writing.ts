@@ -13,6 +13,7 @@ import { assertOwn, noteId } from "../devices.js";
 import type { View } from "../ledger/view.js";
 import { Arbiter } from "../updates/arbiter.js";
 import { Batch, overQuota } from "../updates/batch.js";
+import { readAheadOfBatch, readAheadOfPart } from "../updates/read-ahead.js";
 import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import type { Caller } from "./caller.js";
@@ -38,6 +39,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
     throw new FsError("ENOSPC", "the server's disk is full");
   const delivery = await vault.receive(chunks, (view) => admitPart(caller, view, request));
   await ledger.write(async (transaction) => {
+    if (ledger.isDistant) await readAheadOfPart(transaction, caller.volume, version, delivery);
     await admitPart(caller, transaction, request);
     if (version < devices.get(session.device).floor) {
       throw new FsError("ESTALE", `version ${version} is below its device's floor`);
@@ -105,6 +107,7 @@ function write(caller: Caller, request: CommitRequest, delivery: Delivery): Prom
   const { session, batches, vault, consistency, devices, ledger, platform, people } = caller;
   return ledger.writeThen(
     async (transaction) => {
+      if (ledger.isDistant) await readAheadOfBatch(transaction, caller.volume, request.updates, delivery);
       session.assertOpen();
       batches.assertSucceeded(request.after);
       const access = caller.accessTo(transaction);

@@ -31,6 +31,8 @@ export interface WriteHooks<Draft, Result> {
 export class Ledger {
   /** How many groups have changed anything. */
   commits = 0;
+  /** Whether it pays for a transaction to read ahead. */
+  readonly isDistant: boolean;
   private readonly stored: StoredView;
   private readonly writers: Writer[] = [];
   private readers: (() => void)[] = [];
@@ -41,6 +43,7 @@ export class Ledger {
   private onIdle: (() => void) | undefined;
 
   constructor(store: MetaStore, cache = new RecordCache()) {
+    this.isDistant = store.isDistant ?? false;
     this.stored = new StoredView(store, cache);
   }
 

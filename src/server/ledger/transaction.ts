@@ -4,6 +4,8 @@ import type { KeyRange, Table, View } from "./view.js";
 
 const GROUP_CHARACTERS = 1 + numberKey(0).length;
 
+export type Wanted = readonly [table: Table<unknown>, key: string];
+
 /** Uncommitted changes over a view. Reads see them, and they can be rolled back to any savepoint. */
 export class Transaction implements View {
   /** By tag and key. */
@@ -11,12 +13,29 @@ export class Transaction implements View {
   /** The changed keys of grouped tables, so that a scan need not look at all changes. */
   private readonly groups = new Map<string, Set<string>>();
   private readonly undo: [key: string, previous: Change | undefined][] = [];
+  /** By tag and key: rows of the base, which nobody else writes meanwhile. */
+  private known: Map<string, Promise<unknown>> | undefined;
 
   constructor(private readonly base: View) {}
 
   get<Value>(table: Table<Value>, key: string): Promise<Value | undefined> {
     const change = this.changes.get(table.tag + key);
-    return change ? Promise.resolve(change.value as Value | undefined) : this.base.get(table, key);
+    if (change) return Promise.resolve(change.value as Value | undefined);
+    return (this.known?.get(table.tag + key) as Promise<Value | undefined> | undefined) ?? this.base.get(table, key);
+  }
+
+  /** Asks for these rows all at once, and remembers them, or that they are absent. */
+  async readAhead(rows: readonly Wanted[]): Promise<void> {
+    this.known ??= new Map();
+    const reads: Promise<unknown>[] = [];
+    for (const [table, key] of rows) {
+      if (this.changes.has(table.tag + key) || this.known.has(table.tag + key)) continue;
+      const read = this.base.get(table, key);
+      this.known.set(table.tag + key, read);
+      reads.push(read);
+    }
+    // A failure shows when its row is used.
+    await Promise.allSettled(reads);
   }
 
   async scan<Value>(table: Table<Value>, range: KeyRange, limit: number): Promise<[string, Value][]> {

@@ -6,6 +6,8 @@ export type Guard = readonly [key: string, expected: Buffer | undefined];
 
 /** An ordered key-value store for all metadata. Keys are strings of code units 1 to 255, ordered by code unit. */
 export interface MetaStore {
+  /** Each call waits for a round trip, which gets that are made together share. */
+  readonly isDistant?: boolean;
   get(key: string): Promise<Buffer | undefined>;
   /** The first `limit` rows from `from`, inclusive, to `to`, exclusive. */
   scan(from: string, to: string, limit: number): Promise<Row[]>;

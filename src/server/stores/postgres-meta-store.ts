@@ -21,6 +21,7 @@ interface Gathering {
 
 /** Metadata in a PostgreSQL database that several servers share. */
 export class PostgresMetaStore implements MetaStore {
+  readonly isDistant = true;
   private readonly reads: PostgresPool;
   private readonly commits: PostgresPool;
   /** For commits that guard every row that they write, as a lease's renewal does. They never queue behind the rest. */

@@ -184,7 +184,7 @@ export class Batch {
   }
 }
 
-function placesOf(update: Update): Place[] {
+export function placesOf(update: Update): Place[] {
   if (update.kind === "setattr") return [];
   if (update.kind === "store") return [[update.home.directory, update.home.name]];
   const place: Place = [update.directory, update.name];

@@ -18,6 +18,7 @@ export function keyspace(store: MetaStore, volume: number, fence: readonly Guard
   const prefix = volume === ROOT_VOLUME ? "" : `/${numberKey(volume)}`;
   let outage: unknown;
   return {
+    isDistant: store.isDistant,
     get: (key) => store.get(prefix + key),
     scan: async (from, to, limit) => {
       const rows = await store.scan(prefix + from, prefix + to, limit);
