@@ -46,6 +46,8 @@ export class Session {
   readonly #none: Promises;
   readonly #linkChanged = new Condition();
   readonly #closing = new AbortController();
+  /** The problems since the last session began. */
+  readonly #logged = new Set<string>();
   #keeper: LeaseKeeper | undefined;
   #silentSinceMs: number;
   #endedSessions = 0;
@@ -219,6 +221,7 @@ export class Session {
         if (signal.aborted) break;
         this.ports.check(this.volume, attachment);
         this.problem = undefined;
+        this.#logged.clear();
         await this.#serve(attachment);
       } catch (error) {
         attachment?.wire.leave(attachment.number, true);
@@ -234,9 +237,11 @@ export class Session {
   /** Returns whether there is no point in trying again. */
   #failed(error: unknown): boolean {
     const { clock, logger } = this.platform;
-    // Where the network is down, the root's session has said so.
-    if (this.problem !== messageOf(error) && this.root?.problem !== messageOf(error)) logger.warn({}, messageOf(error));
     this.problem = messageOf(error);
+    // Servers are asked in turn, each with its own answer. Where the network is down, the root's session has said so.
+    const isKnown = [this, this.root ?? this].some((session) => session.#logged.has(messageOf(error)));
+    if (!isKnown) logger.warn({}, this.problem);
+    this.#logged.add(this.problem);
     if (error instanceof GoneError) {
       this.#isGone = true;
       this.ports.gone(this.volume);

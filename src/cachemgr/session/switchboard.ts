@@ -45,7 +45,9 @@ export class Switchboard {
   /** Where each volume was last found. */
   readonly #homes = new Map<number, string>();
   readonly #closing = new AbortController();
-  #turn = 0;
+  /** For each server that has not answered well since it failed, the number of that failure. */
+  readonly #failures = new Map<string, number>();
+  #failureCount = 0;
 
   constructor(
     private readonly platform: Platform,
@@ -60,7 +62,8 @@ export class Switchboard {
 
   /** One attempt to begin a session. Throws a `SetupError`. */
   async attach(volume: number, seen: Seen | undefined): Promise<Attachment> {
-    let server = this.#homes.get(volume) ?? this.#anyServer();
+    const { server: invited } = this.dialer;
+    let server = this.#homes.get(volume) ?? this.#choose([invited, ...this.ports.servers()]) ?? invited;
     this.#homes.delete(volume);
     for (let hops = 0; hops <= MAX_REDIRECTIONS; hops++) {
       const wire = await this.#reach(server);
@@ -68,9 +71,10 @@ export class Switchboard {
       const call = wire.call("attach", { session: number, volume, seen }, { priority: 0 });
       const reply = await this.#whileHeard(wire, server, call).catch((error: unknown) => {
         wire.leave(number, error instanceof SetupError);
-        this.#turn++;
+        this.#noteFailure(server);
         throw explain(error, server);
       });
+      this.#failures.delete(server);
       if ("elsewhere" in reply) {
         wire.leave(number, false);
         server = reply.elsewhere;
@@ -85,17 +89,17 @@ export class Switchboard {
 
   /** Asks another server whether a volume has left this silent one. */
   async hasMoved(volume: number, silent: Wire): Promise<boolean> {
-    const others = this.ports.servers().filter((server) => server !== silent.server);
-    const asked = others[this.#turn % Math.max(1, others.length)];
+    const asked = this.#choose(this.ports.servers().filter((server) => server !== silent.server));
     if (asked === undefined) return false;
     try {
       const wire = await this.#reach(asked);
       const { server } = await this.#whileHeard(wire, asked, wire.call("locate", { volume }, { priority: 0 }));
+      this.#failures.delete(asked);
       if (server === undefined || server === silent.server) return false;
       this.#homes.set(volume, isReadOnly(volume) ? asked : server);
       return true;
     } catch {
-      this.#turn++;
+      this.#noteFailure(asked);
       return false;
     }
   }
@@ -111,12 +115,16 @@ export class Switchboard {
     return this.ports.servers().length > 1;
   }
 
-  /** One that answers, or else each in turn. */
-  #anyServer(): string {
-    const heard = [...this.#byName].filter(([, wire]) => wire.connection.silentForMs() < TURN_MS).map(([name]) => name);
-    const all =
-      heard.length > 0 && this.#turn % 4 !== 3 ? heard : [...new Set([this.dialer.server, ...this.ports.servers()])];
-    return all[this.#turn % all.length] ?? this.dialer.server;
+  /** One that has not failed, best of all one that answers now, or else the one that failed longest ago. */
+  #choose(servers: readonly string[]): string | undefined {
+    const rank = (server: string): number =>
+      this.#failures.get(server) ??
+      ((this.#byName.get(server)?.connection.silentForMs() ?? TURN_MS) < TURN_MS ? -1 : 0);
+    return servers.toSorted((a, b) => rank(a) - rank(b))[0];
+  }
+
+  #noteFailure(server: string): void {
+    this.#failures.set(server, ++this.#failureCount);
   }
 
   /** If there are others to ask, it does not wait long. The handshake goes on, and a later call finds its wire. */
@@ -132,7 +140,7 @@ export class Switchboard {
     try {
       return await (this.#hasChoice ? Promise.race([dialling, impatience()]) : dialling);
     } catch (error) {
-      this.#turn++;
+      this.#noteFailure(server);
       throw error;
     }
   }
