@@ -1,4 +1,4 @@
-/** What the three commands share: their command line, their progress, and the way they end. */
+/** What the commands share: their command line, their progress, and the way they end. */
 import { Command, InvalidArgumentError } from "commander";
 import { exit, fail, guardProcess, stopRequested } from "../dist/cli/lifetime.js";
 import { printable } from "../dist/cli/output.js";

@@ -16,8 +16,8 @@ export class Daemon {
   private isStopping = false;
   private hasEnded = false;
 
-  constructor(host: Host, file: string, parameters: readonly string[]) {
-    const options = { detached: true, buffer: false, reject: false, stdin: "ignore" } as const;
+  constructor(host: Pick<Host, "exec">, file: string, parameters: readonly string[], env?: Record<string, string>) {
+    const options = { detached: true, buffer: false, reject: false, stdin: "ignore", env } as const;
     const subprocess = host.exec(file, parameters, options);
     for (const stream of [subprocess.stdout, subprocess.stderr])
       stream.on("data", (text: Buffer) => {

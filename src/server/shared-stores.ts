@@ -12,7 +12,7 @@ import { openChunkStores, openMetaStore } from "./stores/open.js";
 
 const FILE = "stores.json";
 /** No volume has this number. */
-const STAMP_VOLUME = 0;
+export const STAMP_VOLUME = 0;
 const PAIRING_TRIES = 3;
 const PAIRING_PAUSE_MS = 100;
 

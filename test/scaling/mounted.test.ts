@@ -3,9 +3,10 @@ import { mkdir, readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout } from "node:timers/promises";
 import { afterAll, beforeAll, expect, test } from "vitest";
+import { TestPostgres } from "../../bench/stores/postgres.js";
+import { TestS3 } from "../../bench/stores/s3.js";
 import { Cluster, Device, describeMounted, MFS, waitFor } from "../support/cluster.js";
-import { describePostgres, TestPostgres } from "../support/postgres.js";
-import { TestS3 } from "../support/s3.js";
+import { describePostgres } from "../support/postgres.js";
 import { KB, noise } from "../support/scenario.js";
 
 const digest = (data) => createHash("sha256").update(data).digest("hex");
@@ -43,8 +44,9 @@ describeMounted("several real servers", () =>
       const ann = await new Device(cluster, "ann", await cluster.invite("ann", "--admin")).mount();
       const admin = (...words) => cluster.succeed(...words, "--mount", ann.path);
       const owner = async () => {
-        const { stdout } = await cluster.mfs("volume", "list", "--json", "--mount", ann.path);
-        const name = stdout && JSON.parse(stdout).volumes.find((volume) => volume.name === "v").server;
+        const name = JSON.parse(await admin("volume", "list", "--json")).volumes.find(
+          (volume) => volume.name === "v",
+        ).server;
         return servers.find((server) => server.name === name);
       };
       await admin("volume", "create", "v", join(ann.path, "v"), "--server", servers[1].name);
@@ -60,7 +62,10 @@ describeMounted("several real servers", () =>
           await setTimeout(150);
         }
       })();
-      const hasLost = (server) => waitFor("a takeover", async () => ![server, undefined].includes(await owner()));
+      const hasLost = async ({ name }) => {
+        await waitFor("a takeover", () => servers.some(({ program }) => program.stderr.includes(`server=${name}\n`)));
+        expect((await owner()).name).not.toBe(name);
+      };
 
       await admin("volume", "move", "v", servers[0].name);
       await ann.sync();
@@ -103,6 +108,10 @@ describeMounted("several real servers", () =>
       await cluster.shell("echo unsent > v/file", ann.path);
       expect((await cluster.mfs("server", "--data", cluster.data, ...stores)).stderr).toMatch(/mfs migrate/);
 
+      // Everything is copied, and then the folder's settings cannot be written.
+      await cluster.shell("mkdir data/stores.json.new");
+      expect((await cluster.mfs("migrate", "--data", cluster.data, ...stores)).stderr).toMatch(/check that folder/);
+      await cluster.shell("rmdir data/stores.json.new");
       await cluster.succeed("migrate", "--data", cluster.data, ...stores);
       await cluster.shell("rm -r data/meta.db* data/packs data/key");
       const wrong = await cluster.mfs(

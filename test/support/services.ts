@@ -1,6 +1,4 @@
-/** What the services that tests start have in common. */
-import type { ChildProcess } from "node:child_process";
-import { randomInt } from "node:crypto";
+/** For tests of the stores. */
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { connect, createServer, type Socket } from "node:net";
@@ -12,28 +10,6 @@ export function temporaryFolder(): string {
   const folder = mkdtempSync(`${tmpdir()}/mfs-store-`);
   onTestFinished(() => rmSync(folder, { recursive: true }));
   return folder;
-}
-
-/** A TCP port below those that the kernel hands out, so that no connection takes it while its service is stopped. */
-export async function freePort(): Promise<number> {
-  for (;;) {
-    const port = randomInt(12_000, 32_000);
-    const server = createServer().listen(port, "127.0.0.1");
-    try {
-      await once(server, "listening");
-    } catch (error) {
-      if (error.code === "EADDRINUSE") continue;
-      throw error;
-    }
-    await once(server.close(), "close");
-    return port;
-  }
-}
-
-export async function stopChild(child: ChildProcess | undefined, signal: NodeJS.Signals): Promise<void> {
-  if (!child || child.exitCode !== null || child.signalCode !== null) return;
-  child.kill(signal);
-  await once(child, "exit");
 }
 
 /** Relays TCP to a port on loopback. `filter` gives what is passed on of each piece, and may destroy `socket`. */

@@ -1,8 +1,9 @@
 import pg from "pg";
 import { afterAll, afterEach, beforeAll, expect, it, onTestFinished, vi } from "vitest";
+import { TestPostgres } from "../../../bench/stores/postgres.js";
 import { holds, metaStoreContract } from "../../../test/server/store-contracts.js";
 import { waitFor } from "../../../test/support/cluster.js";
-import { describePostgres, TestPostgres } from "../../../test/support/postgres.js";
+import { describePostgres } from "../../../test/support/postgres.js";
 import { TcpRelay, temporaryFolder } from "../../../test/support/services.js";
 import { realPlatform } from "../../platform/real/platform.js";
 import { SetupError } from "../../protocol/errors.js";

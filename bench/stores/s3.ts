@@ -1,5 +1,5 @@
 /** `s3rver` on loopback, in a process of its own, with its objects in a temporary folder. */
-import { fork } from "node:child_process";
+import { type ChildProcess, fork } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { freePort, stopChild } from "./services.js";
@@ -7,7 +7,7 @@ import { freePort, stopChild } from "./services.js";
 const BUCKET = "mfs-test";
 
 export class TestS3 {
-  private child;
+  private child: ChildProcess | undefined;
   private prefixes = 0;
 
   private constructor(
@@ -47,7 +47,8 @@ export class TestS3 {
     if (this.child) return;
     // s3rver makes the tokens of paged listings with DES.
     const execArgv = ["--openssl-legacy-provider"];
-    const program = new URL("s3-process.mjs", import.meta.url);
+    // This file also runs compiled, from a sibling of `bench`.
+    const program = new URL("../../bench/stores/s3-process.mjs", import.meta.url);
     const child = fork(program, [this.directory, String(this.port), BUCKET], { execArgv });
     await new Promise((resolve, reject) => {
       child.once("message", resolve);
