@@ -102,6 +102,14 @@ export function asSetupError(error: unknown, directory: string): unknown {
   return new SetupError(`cannot use ${directory} for a server's data: ${messageOf(error)}; check that folder`);
 }
 
+/** A migration's last step, once its folder has switched to the copy. Does nothing in any other case. */
+export function completeCopy(registry: Registry, server: string): Promise<void> {
+  return registry.change((edit) => {
+    const { isIncomplete, awaits, ...identity } = registry.get(IDENTITY, ONLY) ?? {};
+    if (isIncomplete && awaits === server) edit.put(IDENTITY, ONLY, identity as IdentityRecord);
+  });
+}
+
 export function noServerData(directory: string): SetupError {
   return new SetupError(`${directory} holds no server's data; check the path, or run "mfs server --data" on it first`);
 }
@@ -156,6 +164,7 @@ async function assemble(
   const settings = readSettings(disk, directory);
   const isShared = Boolean(settings ?? wanted);
   const registry = await Registry.load(stores.meta);
+  if (settings) await completeCopy(registry, settings.server);
   const known = registry.get(IDENTITY, ONLY);
   if (settings && settings.dataId !== known?.dataId.toString("hex"))
     throw new SetupError(

@@ -4,7 +4,7 @@ import { parseNumberKey } from "../platform/database.js";
 import type { Platform } from "../platform/platform.js";
 import { SetupError } from "../protocol/errors.js";
 import { decodeRecord, encodeRecord } from "../protocol/records.js";
-import { asSetupError, type DataFolder, openDataFolder } from "./data-folder.js";
+import { asSetupError, completeCopy, type DataFolder, openDataFolder } from "./data-folder.js";
 import { Registry } from "./registry/registry.js";
 import { CATALOGUE, IDENTITY, type IdentityRecord, LISTENING } from "./registry/tables.js";
 import { openShared, pairStores, readSettings, type Stores, type StoreUrls, writeSettings } from "./shared-stores.js";
@@ -92,8 +92,9 @@ async function copy(
   await registry.change((edit) => {
     const listening = registry.get(LISTENING, "");
     if (listening) edit.put(LISTENING, server, listening);
-    edit.put(IDENTITY, ONLY, { ...identity, isPaired: true });
+    edit.put(IDENTITY, ONLY, { ...identity, isPaired: true, isIncomplete: true, awaits: server });
   }, guards);
   await switchOver();
+  await completeCopy(registry, server);
   return { ...totals, rows };
 }

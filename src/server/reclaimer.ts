@@ -3,7 +3,7 @@ import { sleep, type Timer } from "../platform/clock.js";
 import { numberKey, parseNumberKey } from "../platform/database.js";
 import type { Platform } from "../platform/platform.js";
 import { messageOf } from "../protocol/errors.js";
-import { IDS_PER_DEVICE, type Id } from "../protocol/ids.js";
+import { IDS_PER_DEVICE, type Id, ROOT_VOLUME } from "../protocol/ids.js";
 import type { Services } from "./calls/caller.js";
 import { releaseChunk } from "./contents/chunk-index.js";
 import { Compactor } from "./contents/compaction.js";
@@ -25,6 +25,8 @@ export const GRACE_MS = 10 * 60_000;
 const STEP_ROWS = 500;
 const PAUSE_MS = 2;
 const IDLE_PASSES = 60;
+/** A prime near the golden section of the period, whose multiples spread evenly over it. */
+const STAGGER_MS = 37_087;
 
 /** Frees, in the background, what nothing needs any longer. Each step is one transaction, and may be the last. */
 export class Reclaimer {
@@ -49,7 +51,8 @@ export class Reclaimer {
     const { platform, ledger, devices, vault } = services;
     [this.platform, this.ledger, this.devices] = [platform, ledger, devices];
     this.compactor = new Compactor(ledger, store, vault, platform.logger, () => this.pause(), assertOwned);
-    this.timer = this.schedule();
+    // Volumes that are opened together must not all come due together.
+    this.timer = this.schedule(((services.volume - ROOT_VOLUME) * STAGGER_MS) % RECLAIM_PERIOD_MS);
   }
 
   async close(): Promise<void> {
@@ -58,8 +61,8 @@ export class Reclaimer {
     await this.running;
   }
 
-  private schedule(): Timer {
-    return this.platform.clock.after(RECLAIM_PERIOD_MS, () => {
+  private schedule(laterMs = 0): Timer {
+    return this.platform.clock.after(RECLAIM_PERIOD_MS + laterMs, () => {
       this.running = this.pass();
     });
   }

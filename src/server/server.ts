@@ -1,7 +1,9 @@
 import { Endpoint } from "../atp/index.js";
+import type { DiskSpace } from "../platform/disk.js";
 import type { Address, DatagramSocket } from "../platform/network.js";
 import type { Platform } from "../platform/platform.js";
 import { codeOf, messageOf, SetupError } from "../protocol/errors.js";
+import { ROOT_VOLUME } from "../protocol/ids.js";
 import { formatHostPort, type Invitation } from "../protocol/invitation.js";
 import { MAX_MESSAGE_BYTES } from "../protocol/limits.js";
 import { DEFAULT_PRIORITIES, sendPolicyOf } from "../protocol/priorities.js";
@@ -14,6 +16,7 @@ import { People } from "./registry/people.js";
 import { LISTENING } from "./registry/tables.js";
 import { Roster } from "./roster.js";
 import type { ServerStatus, VolumeReport } from "./status.js";
+import { Heartbeats } from "./volumes/heartbeats.js";
 import { Leases } from "./volumes/leases.js";
 import type { Site } from "./volumes/site.js";
 import { SOLE_TENURE } from "./volumes/tenure.js";
@@ -74,7 +77,9 @@ function recordAddress({ registry, server }: DataFolder, { host, port }: Address
 
 async function serve(platform: Platform, folder: DataFolder, socket: DatagramSocket, address: string): Promise<Server> {
   const { meta, packs, registry } = folder;
-  const tenure = folder.server ? new Leases(platform, meta, registry, address) : SOLE_TENURE;
+  const tenure = folder.server
+    ? new Leases(platform, new Heartbeats(platform, meta, address, folder.server), registry)
+    : SOLE_TENURE;
   const site: Site = { platform, meta, packs, registry, people: new People(registry), tenure };
   const admissions = new Admissions(site, folder.identity.dataId);
   const roster = new Roster(platform.clock);
@@ -113,6 +118,11 @@ async function serve(platform: Platform, folder: DataFolder, socket: DatagramSoc
   };
 }
 
+function spaceOf({ packs }: Site): Promise<DiskSpace> {
+  const chunks = packs.of(ROOT_VOLUME);
+  return chunks.space().finally(() => chunks.close());
+}
+
 async function statusOf(site: Site, address: string, volumes: Volumes, roster: Roster): Promise<ServerStatus> {
   const served = volumes.all().map(({ sessions }) => sessions.services);
   const items: VolumeReport[] = [];
@@ -132,7 +142,7 @@ async function statusOf(site: Site, address: string, volumes: Volumes, roster: R
   }
   return {
     address,
-    disk: (await served[0]?.vault.space().catch(() => undefined)) ?? { totalBytes: 0, freeBytes: 0 },
+    disk: await (served[0]?.vault.space() ?? spaceOf(site)).catch(() => ({ totalBytes: 0, freeBytes: 0 })),
     volumes: items,
     ...roster.report(
       site.people.devices(),

@@ -1,4 +1,5 @@
 /** Several simulated servers on one pair of stores, which each reaches with a delay and may lose. */
+import { test } from "vitest";
 import { DEFAULT_SETTINGS } from "../../src/cachemgr/index.js";
 import { Laptop } from "../../src/lab/world.js";
 import { sleep } from "../../src/platform/clock.js";
@@ -9,7 +10,6 @@ import { DiskChunkStores } from "../../src/server/stores/disk-chunk-store.js";
 import { UnavailableError } from "../../src/server/stores/errors.js";
 
 const PORT = 7600;
-const STORE_TRIP_MS = 1;
 const GIVE_UP_MS = 2000;
 
 export class Member {
@@ -17,6 +17,9 @@ export class Member {
   lost = new Set();
   /** Its next commit takes effect, and yet fails. */
   dropsReply = false;
+  /** Its calls to the stores, where gets that are made at one moment count as one. */
+  trips = 0;
+  tripMs = 1;
 
   constructor(fleet, index) {
     Object.assign(this, { fleet, ip: `10.0.0.${index + 1}` });
@@ -24,13 +27,14 @@ export class Member {
     this.host = fleet.simulation.host(this.ip);
   }
 
-  async start() {
+  async start(options = {}) {
     const platform = this.host.boot();
     const listen = { host: this.ip, port: PORT };
     this.server = await startServer(platform, {
       dataDirectory: "/data",
       listen,
       stores: async () => this.stores(platform),
+      ...options,
     });
     return this;
   }
@@ -41,17 +45,20 @@ export class Member {
     const remote = (kind, target) =>
       new Proxy(target, {
         get: (_, method) => {
+          if (method === "isDistant") return true;
           if (typeof target[method] !== "function") return undefined;
           if (method === "close") return async () => {};
           if (method === "of") return (volume) => remote(kind, target.of(volume));
           return async (...given) => {
-            await sleep(clock, this.lost.has(kind) ? GIVE_UP_MS : STORE_TRIP_MS / 2);
+            if (method !== "get" || this.lastGetMs !== clock.nowMs()) this.trips++;
+            if (method === "get") this.lastGetMs = clock.nowMs();
+            await sleep(clock, this.lost.has(kind) ? GIVE_UP_MS : this.tripMs / 2);
             if (this.lost.has(kind) && method !== "space") throw new UnavailableError(`${kind} is down`);
             const result = await target[method](...given).then(
               (value) => () => value,
               (error) => () => Promise.reject(error),
             );
-            await sleep(clock, STORE_TRIP_MS / 2);
+            await sleep(clock, this.tripMs / 2);
             if (method !== "commit" || !this.dropsReply || given[0].length < 4) return result();
             this.dropsReply = false;
             throw new UnavailableError("the connection broke");
@@ -67,7 +74,7 @@ export class Fleet {
   laptops = [];
 
   constructor(seed) {
-    this.simulation = new Simulation(seed);
+    this.simulation = new Simulation(seed, { isClearText: true });
     this.storage = this.simulation.host("10.0.9.1");
   }
 
@@ -111,4 +118,18 @@ export class Fleet {
   wait(ms) {
     return sleep(this.simulation.clock, ms);
   }
+}
+
+/** Three servers, of which the last has the volume `v`. Ann was invited by the first, and Bob by the second. */
+export function withFleet(name, body, seed = 1) {
+  test(name, () =>
+    new Fleet(seed).run(3, async (fleet) => {
+      const [a, b, c] = fleet.members;
+      const [ann, bob] = [await fleet.laptop("ann", a), await fleet.laptop("bob", b)];
+      const { admin } = ann.client;
+      await admin.volumes.move({ name: "root", server: a.name });
+      await admin.volumes.create({ name: "v", path: "v", server: c.name });
+      await body({ fleet, a, b, c, ann, bob, admin });
+    }),
+  );
 }

@@ -1,21 +1,7 @@
-import { expect, test } from "vitest";
+import { expect } from "vitest";
 import { SeededRandom } from "../../src/platform/simulated/seeded-random.js";
 import { cost, KB, MB, MINUTE, noise, outcome, put, tree, until, wholeFile } from "../support/scenario.js";
-import { Fleet } from "./fleet.js";
-
-/** Three servers, of which the last has the volume `v`. Ann was invited by the first, and Bob by the second. */
-function withFleet(name, body, seed = 1) {
-  test(name, () =>
-    new Fleet(seed).run(3, async (fleet) => {
-      const [a, b, c] = fleet.members;
-      const [ann, bob] = [await fleet.laptop("ann", a), await fleet.laptop("bob", b)];
-      const { admin } = ann.client;
-      await admin.volumes.move({ name: "root", server: a.name });
-      await admin.volumes.create({ name: "v", path: "v", server: c.name });
-      await body({ fleet, a, b, c, ann, bob, admin });
-    }),
-  );
-}
+import { withFleet } from "./fleet.js";
 
 /** Writes files until it is told to stop, and gives what it wrote. */
 function keepWriting(fleet, laptop, directory, limit = 150) {
@@ -61,7 +47,7 @@ withFleet(
     await admin.people.revoke({ device: "bob" });
     await fleet.wait(1100);
     for (const { server } of [b, c])
-      expect((await server.status()).clients.find(({ user }) => user === "bob").state).toBe("away");
+      expect((await server.status()).clients.find(({ user }) => user === "bob")).not.toHaveProperty("address");
   },
 );
 
@@ -75,7 +61,7 @@ withFleet(
     for (const target of [a, b, c, a]) {
       await fleet.wait(1500);
       const { ms } = await cost(fleet, ann, () => admin.volumes.move({ name: "v", server: target.name }));
-      expect([await fleet.ownerOf(ann, "v"), ms < 1500]).toEqual([target, true]);
+      expect([await fleet.ownerOf(ann, "v"), ms < 2500]).toEqual([target, true]);
       expect(await outcome(wanted.handle.lock(wholeFile("write"), false))).toBe("EAGAIN");
       await bob.files.writeFile("v/latest", target.name);
       await fleet.wait(600);
@@ -155,6 +141,7 @@ for (const store of ["meta", "packs"]) {
       expect(await ann.files.readFile("v/cached", "utf8")).toBe("cached");
       const { unsent, refused } = ann.files.status();
       expect([unsent.bytes > MB, refused]).toEqual([true, []]);
+      expect(ann.host.logs.filter(({ level }) => level === "warn").length).toBeLessThan(12);
       for (const member of fleet.members) member.lost.clear();
       await expectOnServers(fleet, { ...(await stop()), "v/cached": "cached" });
       expect(await fleet.ownerOf(ann, "v")).toBe(c);

@@ -74,11 +74,12 @@ export class Volumes {
     const { volume, releases } = await this.#named(name);
     const session = releases ? undefined : this.desk.parts.sessions.at(volume);
     await this.desk.ask("moveVolume", { name, server }, session);
-    if (session)
-      await this.desk.online(
-        session,
-        (link) => link.call("validate", { idSteps: [], changeSteps: [] }, "attributes").reply,
-      );
+    if (!session) return;
+    const found = await this.desk.online(session, async (link) => {
+      await link.call("validate", { idSteps: [], changeSteps: [] }, "attributes").reply;
+      return link.wire.server;
+    });
+    if (found !== server) throw new FsError("EAGAIN", `${name} has passed to ${found} instead; try again`);
   }
 
   /** Sets the quota of the volume that holds `path`, if `bytes` is given. Null is none. */

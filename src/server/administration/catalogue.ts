@@ -21,9 +21,7 @@ export async function volumes(
 ): Promise<ReplyOf<RegistryService["volumes"]>> {
   const byName = new Map(listedVolumes(site.registry).map((listed) => [listed.record.name, listed]));
   const { page, more } = pageOf(byName.keys(), after);
-  const items: VolumeReport[] = [];
-  for (const name of page) items.push(await reportOf(site, byName.get(name) as Listed));
-  return { items, more };
+  return { items: await Promise.all(page.map((name) => reportOf(site, byName.get(name) as Listed))), more };
 }
 
 export function createVolume(
@@ -89,9 +87,10 @@ export async function moveVolume(
   if (record.releases) throw new FsError("EINVAL", `${name} is read-only, so every server serves it already`);
   checkServer(office, server);
   if (office.tenure.ownerOf(number) === server) return;
-  const volume = await office.volumes.find(number);
-  if (!volume) throw new FsError("EAGAIN", `${name} is changing servers; try again`);
-  await office.volumes.handOver(volume, server);
+  if (!(await office.tenure.isRunning(server)))
+    throw new FsError("EHOSTDOWN", `the server at ${server} has fallen silent, so ${name} stays where it is`);
+  if (!(await office.volumes.handOver(number, server)))
+    throw new FsError("EAGAIN", `${name} is changing servers; try again`);
 }
 
 function checkServer({ tenure }: Site, server: string): void {

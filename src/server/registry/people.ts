@@ -7,6 +7,7 @@ import { DEVICES, type DeviceRecord, TEAMS, USERS } from "./tables.js";
 /** Who is who, by the registry. */
 export class People {
   private readonly principals = new Map<string, Principal>();
+  private readonly byKey = new Map<string, number>();
   /** For each user or team, the teams that name it. */
   private memberships: Map<string, string[]> | undefined;
 
@@ -28,9 +29,11 @@ export class People {
   }
 
   withKey(key: Buffer): number | undefined {
-    for (const [device, record] of this.registry.all(DEVICES))
-      if (record.key.equals(key)) return parseNumberKey(device);
-    return undefined;
+    const devices = this.registry.all(DEVICES);
+    // Devices are numbered in a row from 1, and each keeps its key for ever.
+    for (let device = this.byKey.size + 1; device <= devices.size; device++)
+      this.byKey.set(this.device(device).key.toString("latin1"), device);
+    return this.byKey.get(key.toString("latin1"));
   }
 
   principalOf(device: number): Principal {

@@ -57,12 +57,6 @@ export class Registry {
     return this.tables.get(table.tag) as Map<string, Value>;
   }
 
-  /** Holds while the row is as it is now. */
-  guard(table: Table<unknown>, key: string): Guard {
-    const value = this.get(table, key);
-    return [table.tag + storedKey(key), value === undefined ? undefined : encodeRecord(value)];
-  }
-
   /** `watcher` runs as soon as a change shows, whoever has made it. */
   watch(watcher: Watcher): void {
     this.watchers.push(watcher);
@@ -145,6 +139,11 @@ export class Registry {
     this.revision++;
     for (const watcher of this.watchers) watcher((table) => changes.some(([tag]) => tag === table.tag));
   }
+}
+
+/** Holds while a row is as this process has put it. `value` must be that very one, or it may encode to other bytes. */
+export function guardOf<Value>(table: Table<Value>, key: string, value: Value): Guard {
+  return [table.tag + storedKey(key), encodeRecord(value)];
 }
 
 /** Names are text, and a store's keys are bytes. */

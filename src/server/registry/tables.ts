@@ -14,6 +14,8 @@ export interface IdentityRecord {
   readonly isPaired?: boolean;
   /** The rest is still being copied from a single server. */
   readonly isIncomplete?: boolean;
+  /** With `isIncomplete`: all has been copied, and counts once a folder has settings with this key for its server. */
+  readonly awaits?: string;
 }
 
 export interface DeviceRecord {

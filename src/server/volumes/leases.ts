@@ -7,38 +7,31 @@ import { sleep, type Timer } from "../../platform/clock.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Platform } from "../../platform/platform.js";
 import { messageOf } from "../../protocol/errors.js";
-import type { Edit, Registry } from "../registry/registry.js";
-import { CATALOGUE, HEARTBEAT_TAG, LEASES, SERVERS } from "../registry/tables.js";
+import { type Edit, guardOf, type Registry } from "../registry/registry.js";
+import { CATALOGUE, LEASES, type LeaseRecord, SERVERS } from "../registry/tables.js";
 import { GuardError } from "../stores/errors.js";
-import type { Guard, MetaStore } from "../stores/meta-store.js";
+import type { Guard } from "../stores/meta-store.js";
+import { BEAT_MS, type Heartbeats, HOLD_MS } from "./heartbeats.js";
 import type { Claim, Tenure } from "./tenure.js";
-
-export const BEAT_MS = 1000;
-export const HOLD_MS = 5000;
-export const DEAD_MS = 7000;
-const MAX_SERVERS = 1000;
-
-export async function readHeartbeats(meta: MetaStore): Promise<Map<string, Buffer>> {
-  const rows = await meta.scan(HEARTBEAT_TAG, `${HEARTBEAT_TAG}\xff`, MAX_SERVERS);
-  return new Map(rows.map(([key, beat]) => [key.slice(HEARTBEAT_TAG.length), beat]));
-}
 
 export class Leases implements Tenure {
   private validUntilMs = Number.NEGATIVE_INFINITY;
-  /** Each other server's heartbeat, and since when this one has seen it so. */
-  private readonly watched = new Map<string, { readonly beat: Buffer | undefined; readonly sinceMs: number }>();
   private readonly stopping = new AbortController();
-  private lastBeat: Buffer | undefined;
+  /** The registry as it was when last searched for volumes that have no server. */
+  private searchedRevision: number | undefined;
   private lapse: Timer | undefined;
   private running: Promise<void> | undefined;
   private changed: () => void = () => undefined;
 
   constructor(
     private readonly platform: Platform,
-    private readonly meta: MetaStore,
+    private readonly heartbeats: Heartbeats,
     private readonly registry: Registry,
-    readonly self: string,
   ) {}
+
+  get self(): string {
+    return this.heartbeats.self;
+  }
 
   get isValid(): boolean {
     return this.platform.clock.nowMs() < this.validUntilMs;
@@ -61,16 +54,20 @@ export class Leases implements Tenure {
         .map((volume) => ({
           volume,
           isHandedOver: registry.get(LEASES, numberKey(volume))?.isHandedOver ?? false,
-          fence: this.assign(edit, volume, this.self),
+          lease: this.assign(edit, volume, this.self),
         })),
     );
     const claims = new Map<number, Claim>();
-    for (const { volume, isHandedOver, fence } of taken) {
+    for (const { volume, isHandedOver, lease } of taken) {
       const key = numberKey(volume);
-      const holds = (): boolean => this.isValid && registry.get(LEASES, key)?.fence === fence;
-      if (holds()) claims.set(volume, { fence: [registry.guard(LEASES, key)], isHandedOver, holds });
+      const holds = (): boolean => this.isValid && registry.get(LEASES, key)?.fence === lease.fence;
+      if (holds()) claims.set(volume, { fence: [guardOf(LEASES, key, lease)], isHandedOver, holds });
     }
     return claims;
+  }
+
+  isRunning(server: string): Promise<boolean> {
+    return this.heartbeats.changes(server);
   }
 
   handOver(volume: number, server: string): Promise<void> {
@@ -90,8 +87,9 @@ export class Leases implements Tenure {
     await this.running;
     this.lapse?.cancel();
     this.validUntilMs = Number.NEGATIVE_INFINITY;
-    // If this fails, the others notice by the heartbeat.
-    await this.dismiss(this.self, []).catch(() => undefined);
+    // Without this, the others notice by the heartbeat.
+    const own = this.heartbeats.ownGuard();
+    if (own) await this.dismiss(this.self, own).catch(() => undefined);
   }
 
   private async run(): Promise<void> {
@@ -104,8 +102,9 @@ export class Leases implements Tenure {
         if (problem !== undefined) logger.info({}, "the metadata store answers again");
         problem = undefined;
       } catch (error) {
+        if (this.stopping.signal.aborted) return;
         // An outage of the store silences everyone, and is no sign that anyone has died.
-        this.watched.clear();
+        this.heartbeats.forget();
         if (problem !== messageOf(error)) logger.warn({ cause: messageOf(error) }, "cannot renew this server's leases");
         problem = messageOf(error);
       }
@@ -114,56 +113,56 @@ export class Leases implements Tenure {
 
   private async beat(): Promise<void> {
     const { registry, self } = this;
-    const { clock, random } = this.platform;
-    const [key, beat] = [HEARTBEAT_TAG + self, random.bytes(8)];
-    const last = this.lastBeat ?? (await this.meta.get(key));
-    const sentMs = clock.nowMs();
-    this.lastBeat = undefined;
-    // A store lets a commit that guards all it writes pass bulk work.
-    await this.meta.commit([[key, beat]], [[key, last]]);
-    this.lastBeat = beat;
+    const { clock } = this.platform;
+    const sentMs = await this.heartbeats.send(this.stopping.signal);
     // A takeover that this beat came too late for shows now. A later one must first see the beat stand still.
     await registry.refresh();
     if (!registry.get(SERVERS, self)) await registry.change((edit) => edit.put(SERVERS, self, true));
-    if (!this.isValid) this.watched.clear();
+    if (!this.isValid) this.heartbeats.forget();
     this.validUntilMs = sentMs + HOLD_MS;
     this.lapse?.cancel();
     this.lapse = clock.after(Math.max(0, this.validUntilMs - clock.nowMs()), this.changed);
-    await this.watchOthers();
-    if (this.volumesOf(undefined).length > 0)
-      await registry.change((edit) => this.spread(edit, this.volumesOf(undefined), [self]));
+    await this.dismissSilent();
+    await this.adoptOrphans();
     this.changed();
   }
 
-  private async watchOthers(): Promise<void> {
-    const { clock, logger } = this.platform;
-    const askedMs = clock.nowMs();
-    const beats = await readHeartbeats(this.meta);
-    for (const server of this.servers().filter((other) => other !== this.self)) {
-      const [beat, last] = [beats.get(server), this.watched.get(server)];
-      if (!last || last.beat?.toString("hex") !== beat?.toString("hex"))
-        this.watched.set(server, { beat, sinceMs: clock.nowMs() });
-      else if (askedMs - last.sinceMs >= DEAD_MS) {
-        this.watched.delete(server);
-        try {
-          await this.dismiss(server, [[HEARTBEAT_TAG + server, beat]]);
-          logger.warn({ server }, "a server has fallen silent, and its volumes have passed to the others");
-        } catch (error) {
-          if (!(error instanceof GuardError)) throw error;
-        }
+  private async dismissSilent(): Promise<void> {
+    for (const [server, stillSilent] of await this.heartbeats.watch(this.servers())) {
+      try {
+        if (await this.dismiss(server, stillSilent))
+          this.platform.logger.warn(
+            { server },
+            "a server has fallen silent, and its volumes have passed to the others",
+          );
+        await this.heartbeats.remove(stillSilent);
+      } catch (error) {
+        if (!(error instanceof GuardError)) throw error;
       }
     }
   }
 
-  private dismiss(server: string, guards: readonly Guard[]): Promise<void> {
-    return this.registry.change((edit) => {
-      if (!this.registry.get(SERVERS, server)) return;
-      edit.delete(SERVERS, server);
-      const nowMs = this.platform.clock.nowMs();
-      const isAlive = (other: string): boolean => nowMs - (this.watched.get(other)?.sinceMs ?? nowMs) < HOLD_MS;
-      const heirs = this.servers().filter((other) => other !== server && isAlive(other));
-      this.spread(edit, this.volumesOf(server), heirs);
-    }, guards);
+  private async adoptOrphans(): Promise<void> {
+    const { registry } = this;
+    const { revision } = registry;
+    if (revision === this.searchedRevision) return;
+    if (this.volumesOf(undefined).length > 0)
+      await registry.change((edit) => this.spread(edit, this.volumesOf(undefined), [this.self]));
+    this.searchedRevision = revision;
+  }
+
+  /** False if it had gone already. */
+  private dismiss(server: string, heartbeat: Guard): Promise<boolean> {
+    return this.registry.change(
+      (edit) => {
+        if (!this.registry.get(SERVERS, server)) return false;
+        edit.delete(SERVERS, server);
+        const heirs = this.servers().filter((other) => other !== server && !this.heartbeats.isOverdue(other));
+        this.spread(edit, this.volumesOf(server), heirs);
+        return true;
+      },
+      [heartbeat],
+    );
   }
 
   /** Each goes to the heir that has the fewest. Without one it goes to nobody, and is fenced all the same. */
@@ -183,10 +182,10 @@ export class Leases implements Tenure {
     return volumes;
   }
 
-  /** Returns the new fence. */
-  private assign(edit: Edit, volume: number, server: string, isHandedOver = false): number {
+  private assign(edit: Edit, volume: number, server: string, isHandedOver = false): LeaseRecord {
     const fence = (this.registry.get(LEASES, numberKey(volume))?.fence ?? 0) + 1;
-    edit.put(LEASES, numberKey(volume), { server, fence, isHandedOver });
-    return fence;
+    const lease = { server, fence, isHandedOver };
+    edit.put(LEASES, numberKey(volume), lease);
+    return lease;
   }
 }

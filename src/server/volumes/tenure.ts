@@ -20,6 +20,8 @@ export interface Tenure {
   readonly isValid: boolean;
   /** Leaves out those that are not this server's after all. */
   claim(volumes: readonly number[]): Promise<Map<number, Claim>>;
+  /** Resolves when that server has shown since this call that it runs, or with false when it is overdue. */
+  isRunning(server: string): Promise<boolean>;
   /** Gives up a volume that has been closed. */
   handOver(volume: number, server: string): Promise<void>;
   /** `changed` is called whenever `isValid` may have changed. */
@@ -36,6 +38,7 @@ export const SOLE_TENURE: Tenure = {
   isValid: true,
   claim: async (volumes) =>
     new Map(volumes.map((volume) => [volume, { fence: [], isHandedOver: false, holds: () => true }])),
+  isRunning: async () => true,
   handOver: async () => {},
   start: async () => {},
   stop: async () => {},

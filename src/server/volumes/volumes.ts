@@ -17,13 +17,17 @@ const PURGE_ROWS = 2000;
 /** Keeps open the volumes that are this server's, and no others. */
 export class Volumes {
   private readonly open = new Map<number, Volume>();
+  /** Those that wait to be opened. A function opens its volume at once, and only once. */
+  private readonly claimed = new Map<number, () => Promise<void>>();
   /** Those that are being closed, handed over or deleted. */
   private readonly busy = new Map<number, Promise<void>>();
   private readonly turns = new Turnstile(1);
-  private readonly lodging: Lodging;
+  private readonly opening = new Turnstile(OPENING_AT_ONCE);
+  private readonly lodging: Omit<Lodging, "lost">;
+  private own: { readonly revision: number; readonly numbers: number[] } | undefined;
   private nextSettling: Promise<void> | undefined;
   private retry: Timer | undefined;
-  private problem: string | undefined;
+  private problem: unknown;
   private promises = { total: 0, volumes: 1, untilMs: 0 };
   private isClosed = false;
 
@@ -33,7 +37,7 @@ export class Volumes {
     private readonly reset: (ticket: Buffer) => void,
   ) {
     const promiseLimit = (volume: number): number => this.promiseLimit(volume);
-    this.lodging = { ...site, cache: new RecordCache(), promiseLimit, lost: () => this.review() };
+    this.lodging = { ...site, cache: new RecordCache(), promiseLimit };
   }
 
   /** Rejects if a volume cannot be opened. */
@@ -43,25 +47,32 @@ export class Volumes {
       if (hasChanged(CATALOGUE) || hasChanged(LEASES)) this.review();
     });
     await this.settle();
+    await this.opened();
+    if (this.problem) throw this.problem;
   }
 
   all(): Volume[] {
     return [...this.open.values()];
   }
 
-  /** Looks again before it says that a volume is not here. */
+  /** Looks again before it says that a volume is not here. One that is asked for is opened ahead of the rest. */
   async find(number: number): Promise<Volume | undefined> {
     if (!this.open.get(number)?.isUsable()) {
       await this.site.registry.refresh();
       if (this.site.tenure.ownerOf(number) === this.site.tenure.self) await this.settle().catch(() => undefined);
+      await this.claimed.get(number)?.();
     }
     const volume = this.open.get(number);
     return volume?.isUsable() ? volume : undefined;
   }
 
-  /** Finishes the commits that are under way, and only then lets the other server have the volume. */
-  handOver(volume: Volume, server: string): Promise<void> {
-    return this.retire(volume, () => this.site.tenure.handOver(volume.number, server));
+  /** Finishes the commits that are under way, and only then lets the other server have it. False if it is not here. */
+  async handOver(number: number, server: string): Promise<boolean> {
+    const volume = await this.find(number);
+    // Another move may have been quicker.
+    if (!volume || this.open.get(number) !== volume) return false;
+    await this.retire(volume, () => this.site.tenure.handOver(number, server));
+    return true;
   }
 
   async close(): Promise<void> {
@@ -69,6 +80,7 @@ export class Volumes {
     this.retry?.cancel();
     for (const volume of this.all()) void this.retire(volume).catch(() => undefined);
     await this.turns.run(async () => {});
+    await this.opened();
     await Promise.allSettled(this.busy.values());
     await this.site.tenure.stop();
   }
@@ -77,7 +89,12 @@ export class Volumes {
   private review(): void {
     if (this.isClosed) return;
     for (const volume of this.all()) this.retireIfDue(volume);
-    this.settle().catch((error: unknown) => this.failed(error));
+    this.settleSoon();
+  }
+
+  private lost(number: number): void {
+    const volume = this.open.get(number);
+    if (volume) this.retireIfDue(volume);
   }
 
   private retireIfDue(volume: Volume): void {
@@ -89,8 +106,9 @@ export class Volumes {
   private failed(error: unknown): void {
     const { clock, logger } = this.site.platform;
     if (this.isClosed) return;
-    if (this.problem !== messageOf(error)) logger.warn({ cause: messageOf(error) }, "cannot serve a volume");
-    this.problem = messageOf(error);
+    if (!this.problem || messageOf(this.problem) !== messageOf(error))
+      logger.warn({ cause: messageOf(error) }, "cannot serve a volume");
+    this.problem = error;
     this.retry?.cancel();
     this.retry = clock.after(RETRY_MS, () => this.review());
   }
@@ -103,44 +121,75 @@ export class Volumes {
   private async occupy(number: number, work: Promise<void>): Promise<void> {
     this.busy.set(number, work);
     await work.finally(() => this.busy.delete(number));
-    this.review();
+    this.settleSoon();
   }
 
+  private settleSoon(): void {
+    this.settle().catch((error: unknown) => this.failed(error));
+  }
+
+  /** Resolves when this server's volumes are claimed. They open afterwards. */
   private settle(): Promise<void> {
     this.nextSettling ??= this.turns.run(async () => {
       await undefined;
       this.nextSettling = undefined;
-      await this.openWanted();
+      await this.claimWanted();
     });
     return this.nextSettling;
   }
 
-  private async openWanted(): Promise<void> {
-    const { registry, tenure } = this.site;
+  private async claimWanted(): Promise<void> {
+    const { tenure } = this.site;
     if (this.isClosed || !tenure.isValid) return;
-    const wanted = [...registry.all(CATALOGUE)]
-      .filter(([, { releases }]) => !releases)
-      .map(([key]) => parseNumberKey(key))
-      .filter((number) => tenure.ownerOf(number) === tenure.self && !this.open.has(number) && !this.busy.has(number));
-    if (wanted.length === 0) return;
-    const opening = new Turnstile(OPENING_AT_ONCE);
-    const claims = [...(await tenure.claim(wanted))];
-    const results = await Promise.allSettled(
-      claims.map(([number, claim]) => opening.run(() => this.take(number, claim))),
+    const wanted = this.owned().filter(
+      (number) => ![this.open, this.claimed, this.busy].some((map) => map.has(number)),
     );
-    for (const result of results) if (result.status === "rejected") throw result.reason;
-    this.problem = undefined;
+    if (wanted.length === 0) {
+      if (this.claimed.size === 0) this.problem = undefined;
+      return;
+    }
+    for (const [number, claim] of await tenure.claim(wanted)) {
+      let taking: Promise<void> | undefined;
+      const take = (): Promise<void> => {
+        taking ??= this.take(number, claim).catch((error: unknown) => this.failed(error));
+        return taking;
+      };
+      this.claimed.set(number, take);
+      void this.opening.run(take);
+    }
+  }
+
+  private owned(): number[] {
+    const { registry, tenure } = this.site;
+    if (this.own?.revision !== registry.revision) {
+      const numbers = [...registry.all(CATALOGUE)]
+        .filter(([, { releases }]) => !releases)
+        .map(([key]) => parseNumberKey(key))
+        .filter((number) => tenure.ownerOf(number) === tenure.self);
+      this.own = { revision: registry.revision, numbers };
+    }
+    return this.own.numbers;
+  }
+
+  /** Resolves when each volume that has been claimed is open, or has failed to. */
+  private async opened(): Promise<void> {
+    await Promise.all([...this.claimed.values()].map((take) => this.opening.run(take)));
   }
 
   private async take(number: number, claim: Claim): Promise<void> {
     const record = this.site.registry.get(CATALOGUE, numberKey(number));
-    if (!record || this.isClosed) return;
-    if (record.removed) {
-      this.occupy(number, this.purge(number, claim)).catch((error: unknown) => this.failed(error));
-      return;
+    let volume: Volume;
+    try {
+      if (!record || this.isClosed || !claim.holds()) return;
+      if (record.removed) {
+        this.occupy(number, this.purge(number, claim)).catch((error: unknown) => this.failed(error));
+        return;
+      }
+      volume = await Volume.open({ ...this.lodging, lost: () => this.lost(number) }, number, record, claim);
+      if (this.isClosed) return await volume.close();
+    } finally {
+      this.claimed.delete(number);
     }
-    const volume = await Volume.open(this.lodging, number, record, claim);
-    if (this.isClosed) return volume.close();
     this.open.set(number, volume);
     volume.sessions.summon(claim.isHandedOver ? undefined : this.reset);
     // Its lease or its record may have changed while it was being opened.
