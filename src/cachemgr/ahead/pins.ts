@@ -1,13 +1,13 @@
 import type { Timer } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
-import { isRegular } from "../../protocol/attributes.js";
+import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Availability, PinStatus } from "../client.js";
 import type { CachedVersion } from "../contents/content-cache.js";
 import { pathText } from "../status.js";
 import type { Store } from "../store/store.js";
-import { PinRoots } from "./pin-roots.js";
+import { PinRoots, type Route } from "./pin-roots.js";
 import { NODE_OVERHEAD_BYTES, PINNABLE_SHARE, type PinnedFileParts, PinnedFiles, RETRY_MS } from "./pinned-files.js";
 import { REVIEW_MS, TreeWalker, type WalkerParts } from "./tree-walker.js";
 
@@ -91,7 +91,8 @@ export class Pins {
   changed(ids: readonly Id[]): void {
     if (this.#roots.isEmpty) return;
     for (const id of ids) if (this.#members.has(id) || this.#isPinned(id)) this.#changed.add(id);
-    if (this.#changed.size > 0) this.#lookIn(SETTLE_MS);
+    if (ids.some((id) => this.#roots.isAttachedIn(id))) this.review();
+    else if (this.#changed.size > 0) this.#lookIn(SETTLE_MS);
   }
 
   /** Looks at every pinned tree again. */
@@ -166,7 +167,7 @@ export class Pins {
   }
 
   async #findMembers(): Promise<void> {
-    const { clock, resolver } = this.parts;
+    const { clock } = this.parts;
     const [roots, members] = [this.#roots, this.#members];
     const isReview = this.#reviewIsDue || clock.nowMs() >= this.#reviewAtMs;
     const from = isReview ? roots.ids() : [...this.#changed];
@@ -189,9 +190,19 @@ export class Pins {
     await this.#walker.walk(from, { traffic: "prefetch", visit, skips: (id) => !isReview && members.has(id) });
     members.release((id) => !found.has(id), isReview ? undefined : from);
 
-    await Promise.all(roots.places().map((place) => resolver.name(...place)));
+    await Promise.all(roots.routes().map((route) => this.#lookUp(route)));
     if (this.#closed) return;
     if (roots.follow()) this.#reviewIsDue = true;
     for (const id of from) if (!roots.exists(id) && roots.ids().includes(id)) roots.delete(id);
+  }
+
+  async #lookUp([directory, ...names]: Route): Promise<void> {
+    const { resolver, view } = this.parts;
+    let id = directory;
+    for (const name of names) {
+      const node = view.node(await resolver.name(id, name));
+      if (!node || !isDirectory(node.mode)) return;
+      id = node.mount?.root ?? node.id;
+    }
   }
 }

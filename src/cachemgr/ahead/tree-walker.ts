@@ -36,7 +36,7 @@ export interface Walk {
   visit(id: Id): void;
 }
 
-/** Goes through trees of any size, a little in each turn. It enters volumes, and no directory that the user may not list. */
+/** Goes through trees of any size, a little in each turn. It enters volumes, and passes over what the user may not list or read. */
 export class TreeWalker {
   #closed = false;
 
@@ -58,9 +58,10 @@ export class TreeWalker {
       if (this.#closed) return;
       const directories: Id[] = [];
       for (const id of ids) {
-        const { mode = 0, mount } = view.node(id) ?? {};
+        const node = view.node(id);
+        const { mode = 0, mount } = node ?? {};
         if (mount) reach(mount.root);
-        else visit(id);
+        else if (!node || !isRegular(mode) || rights.mayRead(node)) visit(id);
         if (isDirectory(mode) && !mount && rights.in(id) & Right.list) directories.push(id);
       }
       for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
@@ -75,7 +76,7 @@ export class TreeWalker {
 
   /** How much of a tree could be used without the server, as far as the cache knows. Asks nothing. */
   async count(root: Id): Promise<Omit<Availability, "isPinned">> {
-    const { view, metadata, files, resolver } = this.parts;
+    const { view, metadata, files, resolver, rights } = this.parts;
     const counts = { files: 0, bytes: 0, cachedFiles: 0, cachedBytes: 0, unlistedDirectories: 0, unconfirmed: 0 };
     let isKnown = true;
     const visit = (id: Id): void => {
@@ -83,7 +84,8 @@ export class TreeWalker {
       if (id === root) isKnown = node !== undefined;
       if (!node) return;
       if (resolver.validMs(id) === 0) counts.unconfirmed++;
-      if (isDirectory(node.mode) && !view.isLocal(id) && !metadata.isListed(id)) counts.unlistedDirectories++;
+      if (isDirectory(node.mode) && !view.isLocal(id) && !metadata.isListed(id) && rights.in(id) & Right.list)
+        counts.unlistedDirectories++;
       if (!isRegular(node.mode)) return;
       counts.files++;
       counts.bytes += node.size;
