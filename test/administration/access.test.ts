@@ -111,6 +111,7 @@ withTeam("a user has several devices, of which one can be revoked, or all", asyn
   await admin.people.invite({ user: "carol" });
   await admin.people.revoke({ device: "phone" });
   await until(world, () => /revoked/.test(phone.files.status().link.problem ?? ""), 2000);
+  expect(await outcome(phone.files.writeFile("lost", ""))).toBe("EACCES");
   await put(bob, { file: "text" });
   expect(await admin.people.users()).toEqual([
     { name: "ann", admin: true, devices: [{ name: "ann", revoked: false }], invitations: 0 },
@@ -134,10 +135,15 @@ withTeam("a user has several devices, of which one can be revoked, or all", asyn
 withTeam(
   "a user who may not list the root can still mount it, and a pin passes over what is closed",
   async ({ world, ann, bob, admin }) => {
-    await put(ann, { "d/open/a": "a", "d/closed/b": "b" });
+    await put(ann, { "d/open/a": "a", "d/closed/b": "b", "d/unread/c": "c" });
+    await admin.access.set({ path: "d/unread", who: "everyone", rights: "l" });
     await admin.access.set({ path: "d/closed", who: "everyone", rights: "none" });
     await bob.files.pin("d");
     await until(world, () => bob.files.status().pins[0].isCurrent);
+    expect(await bob.files.availability("d")).toMatchObject({ files: 1, isComplete: true });
+    await admin.access.set({ path: "d/unread", who: "bob", rights: "read" });
+    await world.wait(2000);
+    expect(await bob.files.availability("d")).toMatchObject({ files: 2, isComplete: true });
     await admin.access.set({ path: "", who: "everyone", rights: "none" });
     expect(await outcome((await world.laptop("carol")).files.readdir("/"))).toBe("EACCES");
   },

@@ -15,6 +15,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Metadata } from "./metadata.js";
 import type { Resolver } from "./resolver.js";
 import type { View } from "./view.js";
@@ -26,6 +27,7 @@ export interface RightsParts {
   readonly log: Log;
   readonly view: View;
   readonly resolver: Resolver;
+  readonly sessions: Sessions;
   readonly device: number;
   principal(): Principal;
 }
@@ -106,6 +108,8 @@ export class Rights {
   }
 
   #checkWritable(node: Attributes | undefined): void {
+    if (this.parts.sessions.root.isRevoked)
+      throw new FsError("EACCES", "the server has revoked this device; ask for a new invitation");
     if (node && (isReadOnly(node.volume) || isSnapshotDirectory(node)))
       throw new FsError("EROFS", "a snapshot or a release is read-only");
   }

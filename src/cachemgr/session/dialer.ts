@@ -16,6 +16,7 @@ export interface Dialled {
 
 /** The server answered, and will not have this device as things are. */
 export class RefusedError extends SetupError {}
+export class RevokedError extends RefusedError {}
 
 /** Opens connections to the server of an invitation, and to those that share its key. */
 export class Dialer {
@@ -104,10 +105,11 @@ export class Dialer {
       return new RefusedError(`the server at ${server} has another key than the URL names; ${ASK_AGAIN}`);
     const payload = (error as { payload?: Buffer }).payload;
     const refusal = code === "EREFUSED" && payload ? refusalSchema.safeParse(decode(payload)).data : undefined;
-    if (refusal)
-      return new (refusal.reason === "busy" ? SetupError : RefusedError)(
-        `the server at ${server} ${describe(refusal)}`,
-      );
+    if (refusal) {
+      const message = `the server at ${server} ${describe(refusal)}`;
+      if (refusal.reason === "busy") return new SetupError(message);
+      return refusal.reason === "revoked" ? new RevokedError(message) : new RefusedError(message);
+    }
     return new SetupError(`cannot connect to ${server} (${messageOf(error)}); check the URL and your network`);
   }
 }

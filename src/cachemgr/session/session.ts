@@ -8,7 +8,7 @@ import type { Attached } from "../../protocol/lines.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import { Condition, ignore, interruptible } from "../waiting.js";
-import { RefusedError } from "./dialer.js";
+import { RefusedError, RevokedError } from "./dialer.js";
 import { LeaseKeeper, type LeasePorts, WATCH_MS } from "./lease-keeper.js";
 import { type CallName, isSessionEnd, Link, type LinkPorts, type Reply, type Request } from "./link.js";
 import type { Meter, Need } from "./meter.js";
@@ -40,6 +40,8 @@ export class Session {
   link: Link | undefined;
   /** Why the last attempt to connect failed. */
   problem: string | undefined;
+  /** A server has said so, and none has let this device in since. */
+  isRevoked = false;
   usedAtMs = 0;
   /** The server had been silent when the present link was made. */
   wasSilent = false;
@@ -221,6 +223,7 @@ export class Session {
         if (signal.aborted) break;
         this.ports.check(this.volume, attachment);
         this.problem = undefined;
+        this.isRevoked = false;
         this.#logged.clear();
         await this.#serve(attachment);
       } catch (error) {
@@ -238,6 +241,7 @@ export class Session {
   #failed(error: unknown): boolean {
     const { clock, logger } = this.platform;
     this.problem = messageOf(error);
+    this.isRevoked ||= error instanceof RevokedError;
     // Servers are asked in turn, each with its own answer. Where the network is down, the root's session has said so.
     const isKnown = [this, this.root ?? this].some((session) => session.#logged.has(messageOf(error)));
     if (!isKnown) logger.warn({}, this.problem);
