@@ -11,6 +11,8 @@ const LETTERS = "rlidwka";
 export const ALL_RIGHTS = 127;
 /** Any of these lets a user change something in a directory. */
 export const CHANGING_RIGHTS = Right.insert | Right.delete | Right.write;
+/** All that a snapshot or a release can give. */
+export const READING_RIGHTS = Right.read | Right.list;
 const SHORTHANDS: Readonly<Record<string, string>> = { none: "", read: "rl", write: "rlidwk", all: LETTERS };
 
 /** The team to which every user belongs. */

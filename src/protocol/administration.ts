@@ -10,6 +10,8 @@ import { nameSchema } from "./names.js";
 const nothing = z.object({});
 const serverName = z.string().max(300);
 const place = { directory: idSchema, name: nameSchema };
+/** A call that makes something is sent again if its session ends. With the same nonce, it gets what the first one made. */
+const nonce = z.string().max(32).optional();
 
 const userSchema = z.object({
   name: z.string(),
@@ -33,6 +35,7 @@ const volumeSchema = z.object({
   files: countSchema.optional(),
   usedBytes: countSchema.optional(),
   quotaBytes: countSchema.optional(),
+  /** Those that have names. */
   snapshots: countSchema.optional(),
   /** Of a read-only volume: the volume and snapshot of each release that is kept, the current one last. */
   releases: z.array(z.string()).optional(),
@@ -80,7 +83,7 @@ export const registryService = {
 
   volumes: paged(volumeSchema),
   createVolume: {
-    request: z.object({ name: labelSchema, access: accessListSchema.optional(), server: serverName.optional() }),
+    request: z.object({ name: labelSchema, access: accessListSchema.optional(), server: serverName.optional(), nonce }),
     reply: mountSchema,
   },
   renameVolume: { request: z.object({ name: labelSchema, to: labelSchema }), reply: nothing },
@@ -92,7 +95,7 @@ export const registryService = {
 
 /** What is done within a session, to its volume. A reply means that every reachable client has been told. */
 export const volumeService = {
-  /** Needs the right `a`. A null leaves that half of an entry as it is. `replace` starts from an empty list. */
+  /** Needs the right `a`. A null leaves that half of an entry as it is. `replace` starts from an empty list. `recursive` takes one directory. */
   setAccess: {
     request: z.object({
       directories: z.array(idSchema).max(MAX_IDS_PER_CALL),
@@ -110,11 +113,11 @@ export const volumeService = {
 
   snapshots: { request: nothing, reply: z.object({ snapshots: z.array(snapshotSchema), keepDaily: countSchema }) },
   keepDaily: { request: z.object({ count: z.int().min(0).max(MAX_KEPT_DAILY) }), reply: nothing },
-  makeSnapshot: { request: z.object({ name: labelSchema }), reply: nothing },
+  makeSnapshot: { request: z.object({ name: labelSchema, nonce }), reply: nothing },
   removeSnapshot: { request: z.object({ name: labelSchema }), reply: nothing },
   /** A read-only volume that no path leads to: of a snapshot, for a release, or else of the present, for a backup. */
-  freeze: { request: z.object({ snapshot: labelSchema.optional() }), reply: mountSchema },
-  /** Ends one that was made for a backup. */
+  freeze: { request: z.object({ snapshot: labelSchema.optional(), nonce }), reply: mountSchema },
+  /** Ends what `freeze` gave, unless it has been released. */
   thaw: { request: z.object({ volume: countSchema }), reply: nothing },
 
   attachVolume: { request: z.object({ ...place, volume: labelSchema }), reply: nothing },
@@ -124,7 +127,8 @@ export const volumeService = {
     request: z.object({ ...place, volume: labelSchema, of: mountSchema, label: z.string().max(256) }),
     reply: nothing,
   },
-  rollBack: { request: z.object(place), reply: z.object({ label: z.string() }) },
+  /** `from` is the read-only volume that is to be left, so that a call which is repeated goes back only once. */
+  rollBack: { request: z.object({ ...place, from: countSchema }), reply: z.object({ label: z.string() }) },
 } as const satisfies Service;
 
 export type RegistryService = typeof registryService;

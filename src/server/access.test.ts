@@ -348,6 +348,33 @@ describe("no right leaks", () => {
   );
 
   it(
+    "through a name that would pass for the snapshots, or a change to them",
+    office("write", async ({ ann, eve, open }) => {
+      const snapshots = { id: snapshotsOf(ROOT_ID), directory: ROOT_ID, name: ".snapshots" };
+      const updates = [
+        eve.mkdir(ROOT_ID, ".snapshots"),
+        eve.rename(open, ROOT_ID, ".snapshots"),
+        eve.rename(snapshots, open.id, "mine"),
+        eve.remove(snapshots),
+        eve.mkdir(open.id, ".snapshots"),
+      ];
+      expect(await eve.outcomes(...updates)).toEqual(["EEXIST", "EEXIST", "EBUSY", "EBUSY", "done"]);
+      expect((await ann.call("conflicts", { after: 0 })).conflicts).toEqual([]);
+    }),
+  );
+
+  it(
+    "through a snapshot that was frozen for a release which did not come about",
+    office("read", async ({ ann, eve }) => {
+      await ann.call("makeSnapshot", { name: "s" });
+      const [unused, of] = [await ann.call("freeze", { snapshot: "s" }), await ann.call("freeze", { snapshot: "s" })];
+      await ann.call("release", { directory: ROOT_ID, name: "tools", volume: "tools", of, label: "" });
+      for (const { volume } of [unused, of]) await ann.call("thaw", { volume });
+      expect([await code(eve.attach(unused.volume)), await code(eve.attach(of.volume))]).toEqual(["ESTALE", "ok"]);
+    }),
+  );
+
+  it(
     "through administration",
     office("write", async ({ eve, open }) => {
       const place = { directory: open.id, name: "x" };
@@ -372,7 +399,7 @@ describe("no right leaks", () => {
         attachVolume: { ...place, volume: "root" },
         detachVolume: place,
         release: { ...place, volume: "v", of: { volume: 1, root: 1 }, label: "" },
-        rollBack: place,
+        rollBack: { ...place, from: 1 },
       };
       for (const [method, request] of Object.entries(calls))
         expect([method, await code(eve.call(method, request))]).toEqual([method, "EPERM"]);
@@ -381,6 +408,20 @@ describe("no right leaks", () => {
 });
 
 describe("a device", () => {
+  it(
+    "cannot have a tree walked many times by one call",
+    office("all", async ({ eve, folder }) => {
+      const request = {
+        directories: [folder.id, folder.id],
+        entries: [],
+        replace: false,
+        strict: true,
+        recursive: true,
+      };
+      expect(await code(eve.call("setAccess", request))).toBe("EINVAL");
+    }),
+  );
+
   it(
     "that is revoked loses its connection at once, and gets no other",
     office("write", async ({ world, ann, eve }) => {

@@ -83,6 +83,8 @@ export interface SnapshotRecord {
   readonly purpose: "manual" | "daily" | "release" | "backup";
   /** In `.snapshots`. */
   readonly name?: string;
+  /** Of the call that made it. */
+  readonly nonce?: string;
   readonly timeMs: number;
   readonly change: number;
   readonly bytes: number;

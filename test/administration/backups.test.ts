@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import { World } from "../../src/lab/world.js";
 import { readWholeFile, replaceFile } from "../../src/platform/disk.js";
-import { KB, MB, noise, outcome, prose, put, tree } from "../support/scenario.js";
+import { KB, MB, noise, numbered, outcome, prose, put, tree } from "../support/scenario.js";
 import { withTeam } from "./team.js";
 
 /** Everything about a tree that a restore must keep. */
@@ -18,6 +18,11 @@ async function portrait({ files }, path) {
   const inside = {};
   for (const name of await files.readdir(path)) inside[name] = await portrait({ files }, `${path}/${name}`);
   return { ...self, entries, xattrs, inside };
+}
+
+function stoppedAt(pattern) {
+  const stop = new AbortController();
+  return { signal: stop.signal, report: ({ text }) => pattern.test(text) && stop.abort() };
 }
 
 async function furnish(ann) {
@@ -122,13 +127,44 @@ withTeam("a dump that is cut off or damaged anywhere is refused, and nothing is 
 
 withTeam("an interrupted backup or restore leaves nothing behind", async ({ ann, admin }) => {
   await put(ann, { a: noise(3 * MB, 1), b: noise(20 * MB, 2) });
-  const stoppedAt = (pattern) => {
-    const stop = new AbortController();
-    return { signal: stop.signal, report: ({ text }) => pattern.test(text) && stop.abort() };
-  };
   expect(await outcome(admin.backups.backUp({ path: "", file: "/dump" }, stoppedAt(/files/)))).toBe("EINTR");
   expect(ann.host.disk.paths("/").filter((path) => path.startsWith("/dump"))).toEqual([]);
   await admin.backups.backUp({ path: "", file: "/dump" });
   expect(await outcome(admin.backups.restore({ files: ["/dump"], path: "r" }, stoppedAt(/restoring/)))).toBe("EINTR");
   expect((await admin.volumes.list()).volumes).toMatchObject([{ name: "root", snapshots: 0 }]);
 });
+
+withTeam(
+  "an interrupted restore puts an empty volume back as it was, but for what others wrote",
+  async ({ ann, bob, admin }) => {
+    await put(ann, { ...Object.fromEntries(numbered(200, "a/b/").map((path) => [path, "x"])), z: noise(2 * MB, 1) });
+    await admin.backups.backUp({ path: "", file: "/dump" });
+    await admin.volumes.create({ name: "v", path: "v" });
+    await admin.volumes.quota({ path: "v", bytes: 5 * MB });
+    const state = async () => [await admin.access.list({ path: "v" }), await admin.volumes.quota({ path: "v" })];
+    const before = await state();
+    const restore = (job) => admin.backups.restore({ files: ["/dump"], path: "v" }, job);
+    await expect(admin.backups.restore({ files: ["/missing"], path: "a/v" })).rejects.toThrow(/already; .* --name/);
+
+    // The large file comes in the root's listing, before the small ones, of which some have been committed by then.
+    const late = () => {
+      const stop = new AbortController();
+      return {
+        signal: stop.signal,
+        report: ({ text, done }) => /restoring/.test(text) && done === 2 * MB + 199 && stop.abort(),
+      };
+    };
+    expect(await outcome(restore(late()))).toBe("EINTR");
+    expect([await state(), await ann.files.readdir("v"), await bob.files.readdir("v")]).toEqual([before, [], []]);
+
+    const job = late();
+    let writing: Promise<void> | undefined;
+    const report = (step) => {
+      if (/restoring/.test(step.text)) writing ??= put(ann, { "v/mine": "kept" });
+      job.report(step);
+    };
+    await expect(restore({ ...job, report })).rejects.toThrow(/part filled/);
+    await writing;
+    expect(await tree(ann, "v/")).toEqual({ "v/mine": "kept" });
+  },
+);

@@ -188,6 +188,7 @@ withTeam(
     expect(await outcome(ann.files.writeFile("tools/a", ""))).toBe("EROFS");
     expect(await outcome(admin.volumes.remove({ name: "staging", force: true }))).toBe("EBUSY");
     expect(await outcome(admin.volumes.release({ path: "staging", snapshot: "v2", to: "staging" }))).toBe("EEXIST");
+    expect((await admin.volumes.list()).volumes).toMatchObject([{}, { name: "staging", snapshots: 2 }, {}]);
 
     for (const name of ["v1", "v2"]) await admin.snapshots.remove({ path: "staging", name });
     await put(ann, { "staging/a": "v3" });

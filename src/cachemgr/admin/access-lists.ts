@@ -1,14 +1,16 @@
 import {
+  ALL_RIGHTS,
   CHANGING_RIGHTS,
   checkLabel,
   EVERYONE,
   formatRights,
   OPEN_ACCESS,
   parseRights,
-  Right,
+  READING_RIGHTS,
 } from "../../protocol/access.js";
 import { governorOf, isDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
+import { isReadOnly } from "../../protocol/ids.js";
 import { type Entry, nodeOf } from "../log/entry.js";
 import { pathText } from "../status.js";
 import type { Desk } from "./desk.js";
@@ -40,7 +42,8 @@ export class AccessLists {
   /** The list that governs a directory or a file. It works from the cache when the server is out of reach. */
   async list({ path }: { readonly path: string }): Promise<AccessReport> {
     const { view, resolver, rights, standing } = this.desk.parts;
-    const governor = governorOf(await this.desk.node(path));
+    const node = await this.desk.node(path);
+    const governor = governorOf(node);
     await resolver.node(governor);
     const entries = (rights.listOf(governor) ?? OPEN_ACCESS).map(([who, allowed, denied]) => ({
       who,
@@ -51,7 +54,7 @@ export class AccessLists {
       directory: pathText(view, governor),
       entries,
       user: standing.principal.user,
-      rights: formatRights(rights.in(governor)),
+      rights: formatRights(rights.in(governor) & (isReadOnly(node.volume) ? READING_RIGHTS : ALL_RIGHTS)),
     };
   }
 
@@ -70,7 +73,7 @@ export class AccessLists {
     const [{ id, mode }, session] = [await this.desk.node(path), await this.desk.volumeAt(path)];
     if (!isDirectory(mode)) throw new FsError("ENOTDIR", "a file has no access list; set that of its directory");
     const { user, teams } = standing.principal;
-    const needed = CHANGING_RIGHTS | Right.list | Right.read;
+    const needed = CHANGING_RIGHTS | READING_RIGHTS;
     // What was done under the old list is sent under it: new directories, and all else if it might now be refused.
     const isAtRisk = only || ([user, EVERYONE, ...teams].includes(who) && (deny ? rights : ~rights) & needed);
     const isEarlier = ({ record }: Entry): boolean =>
@@ -80,6 +83,6 @@ export class AccessLists {
     await this.desk.send(session, () => earlier.filter((entry) => log.get(entry.id)));
     const entry: [string, number | null, number | null] = deny ? [who, null, rights] : [who, rights, null];
     const request = { directories: [view.resolve(id)], entries: [entry], replace: only, strict: true, recursive };
-    return this.desk.online(session, (link) => link.call("setAccess", request, "attributes").reply);
+    return this.desk.call(session, "setAccess", request);
   }
 }

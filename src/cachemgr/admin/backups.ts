@@ -1,15 +1,14 @@
-import { ALL_RIGHTS, checkLabel } from "../../protocol/access.js";
-import type { Mount } from "../../protocol/attributes.js";
+import { type AccessList, ALL_RIGHTS, OPEN_ACCESS } from "../../protocol/access.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
-import { nameToText } from "../../protocol/names.js";
 import { DumpChain, readBase } from "../dump/chain.js";
 import { Dumper } from "../dump/dumper.js";
 import { DumpWriter } from "../dump/file.js";
 import type { Job, Totals } from "../dump/job.js";
 import { Loader } from "../dump/loader.js";
+import { Trail } from "../dump/trail.js";
 import { ignore } from "../waiting.js";
 import type { Desk } from "./desk.js";
-import { attachAt, freeSpot } from "./volumes.js";
+import { attachAt, freeSpot, newName } from "./volumes.js";
 
 export interface BackupRequest {
   /** Any path in the volume. */
@@ -43,11 +42,11 @@ export class Backups {
     try {
       job.report?.({ text: "sending what this mount has not sent" });
       await desk.sendAll(session);
-      const frozen = await desk.online(session, (link) => link.call("freeze", {}, "attributes").reply);
+      const frozen = await desk.call(session, "freeze", { nonce: desk.nonce() });
       try {
         await desk.online(session, () => session.renew());
         const { quotaBytes, usedBytes } = quotas.usage(session.volume);
-        const id = platform.random.bytes(16).toString("hex");
+        const id = desk.nonce();
         writer.add({ kind: "head", id, base: base?.id, source, timeNs: platform.clock.wallNs(), quotaBytes });
         const totals = await new Dumper(desk, sessions.at(frozen.volume), writer, base?.versions, job).run(
           frozen.root,
@@ -55,9 +54,7 @@ export class Backups {
         );
         return { ...totals, fileBytes: await writer.finish() };
       } finally {
-        await desk
-          .online(session, (link) => link.call("thaw", { volume: frozen.volume }, "attributes").reply)
-          .catch(ignore);
+        await desk.call(session, "thaw", { volume: frozen.volume }).catch(ignore);
       }
     } finally {
       writer.close();
@@ -67,10 +64,11 @@ export class Backups {
   /** Every dump is verified to its last byte before anything is made. */
   async restore({ files, path, name }: RestoreRequest, job: Job = {}): Promise<Totals> {
     const { desk } = this;
-    const { platform, view, namespace, standing } = desk.parts;
+    const { platform, view, namespace } = desk.parts;
     const existing = await desk.find(path);
     const spot = existing ? undefined : await freeSpot(desk, path);
-    const label = spot && checkLabel(name ?? nameToText(spot.name), "volume");
+    const volumes = await desk.list("volumes");
+    const label = spot && newName(volumes, spot, name);
     const checkEmpty = async (): Promise<void> => {
       if (
         existing &&
@@ -79,13 +77,12 @@ export class Backups {
         throw new FsError("EEXIST", "that path exists; give one that does not, or the root of an empty volume");
     };
     await checkEmpty();
-    await desk.ask("users", { after: "\uffff" });
     const chain = await DumpChain.verify(platform, files, job);
     try {
       await checkEmpty();
       if (existing) return await this.#fillInPlace(chain, path, job);
-      const access = [[standing.principal.user, ALL_RIGHTS, 0] as [string, number, number]];
-      const made = await desk.ask("createVolume", { name: label as string, access });
+      const access = this.#ownList();
+      const made = await desk.ask("createVolume", { name: label as string, access, nonce: desk.nonce() });
       try {
         const totals = await new Loader(desk, chain, made, job).run();
         await attachAt(desk, await freeSpot(desk, path), label as string);
@@ -99,21 +96,36 @@ export class Backups {
     }
   }
 
+  /** It is closed to other users meanwhile, and put back as it was if the restore fails. */
   async #fillInPlace(chain: DumpChain, path: string, job: Job): Promise<Totals> {
     const { desk } = this;
     const session = await desk.volumeAt(path);
-    const target: Mount = { volume: session.volume, root: (await desk.node(path)).id };
-    const entries: [string, number, number][] = [[desk.parts.standing.principal.user, ALL_RIGHTS, 0]];
-    const request = { directories: [target.root], entries, replace: true, strict: false, recursive: false };
     await desk.sendAll(session);
-    await desk.online(session, (link) => link.call("setAccess", request, "attributes").reply);
+    await desk.online(session, () => session.renew());
+    const { id: root, access = OPEN_ACCESS } = await desk.node(path);
+    const { quotaBytes = null } = desk.parts.quotas.usage(session.volume);
+    const setList = (entries: AccessList): Promise<unknown> =>
+      desk.call(session, "setAccess", { directories: [root], entries, replace: true, strict: false, recursive: false });
+    const loader = new Loader(desk, chain, { volume: session.volume, root }, job, new Trail());
+    await setList(this.#ownList());
     try {
-      return await new Loader(desk, chain, target, job).run();
+      return await loader.run();
     } catch (error) {
-      throw new FsError(
-        "EIO",
-        `${messageOf(error)}; the volume is part filled and closed to others, so empty it and restore again`,
-      );
+      try {
+        await loader.undo();
+        await desk.call(session, "setQuota", { bytes: quotaBytes });
+        await setList(access);
+      } catch {
+        throw new FsError(
+          "EIO",
+          `${messageOf(error)}; the volume may be part filled and is closed to others, so empty it and restore again`,
+        );
+      }
+      throw error;
     }
+  }
+
+  #ownList(): AccessList {
+    return [[this.desk.parts.standing.principal.user, ALL_RIGHTS, 0]];
   }
 }

@@ -2,10 +2,11 @@ import type { ReplyOf, RequestOf } from "../../atp/index.js";
 import type { Platform } from "../../platform/platform.js";
 import type { RegistryService } from "../../protocol/administration.js";
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
-import { FsError } from "../../protocol/errors.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, ROOT_ID } from "../../protocol/ids.js";
 import type { Invitation } from "../../protocol/invitation.js";
 import { type Name, nameFromText } from "../../protocol/names.js";
+import type { Traffic } from "../../protocol/priorities.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Entry } from "../log/entry.js";
 import type { Log } from "../log/log.js";
@@ -14,7 +15,7 @@ import type { Resolver } from "../names/resolver.js";
 import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
 import type { Quotas } from "../quotas.js";
-import type { Link } from "../session/link.js";
+import type { CallName, Link, Reply, Request } from "../session/link.js";
 import { OUTAGE_MS, type Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import type { KnownStanding } from "../standing.js";
@@ -61,18 +62,15 @@ export class Desk {
 
   async node(path: string): Promise<Attributes> {
     const node = await this.find(path);
-    if (!node)
-      throw new FsError(
-        "ENOENT",
-        `/${namesOf(path).length > 0 ? path.replace(/^\/+/, "") : ""} does not exist in the mount; check the path`,
-      );
+    if (!node) throw new FsError("ENOENT", `${pathInMount(path)} does not exist in the mount; check the path`);
     return node;
   }
 
   /** The session of the volume that holds a path, which must be one that can change. */
   async volumeAt(path: string): Promise<Session> {
     const { volume } = await this.node(path);
-    if (isReadOnly(volume)) throw new FsError("EROFS", "that is in a snapshot or a release, which cannot change");
+    if (isReadOnly(volume))
+      throw new FsError("EROFS", "that is in a snapshot or a release; give a path in a volume that can change");
     return this.parts.sessions.at(volume);
   }
 
@@ -83,7 +81,8 @@ export class Desk {
     if (name === undefined) throw new FsError("EBUSY", "that is the root of the mount; give a path below it");
     const parent = path.replace(/[^/]+\/*$/, "");
     const [{ id, mode }, session] = [await this.node(parent), await this.volumeAt(parent)];
-    if (!isDirectory(mode)) throw new FsError("ENOTDIR", `${parent} is not a directory`);
+    if (!isDirectory(mode))
+      throw new FsError("ENOTDIR", `${pathInMount(parent)} is not a directory; give a path in one`);
     await this.send(session, () => [...log.ofNode(id), ...log.ofName(id, name)]);
     return { session, directory: view.resolve(id), name };
   }
@@ -116,14 +115,46 @@ export class Desk {
     throw new FsError("EHOSTDOWN", `that needs the server, and ${session.problem ?? "it does not answer"}`);
   }
 
-  /** A call outside any session, to the server that has this one's volume. */
+  /** The server may get it twice. */
+  call<Method extends CallName>(
+    session: Session,
+    method: Method,
+    request: Request<Method>,
+    traffic: Traffic = "attributes",
+  ): Promise<Reply<Method>> {
+    return this.online(session, (link) => link.call(method, request, traffic).reply);
+  }
+
+  /** A call outside any session, to the server that has this one's volume. The server may get it twice. */
   ask<Method extends keyof RegistryService>(
     method: Method,
     request: RequestOf<RegistryService[Method]>,
     session: Session = this.parts.sessions.best,
   ): Promise<ReplyOf<RegistryService[Method]>> {
-    const call = (link: Link): Promise<unknown> => link.wire.call(method, request as never, { priority: 0 }).reply;
-    return this.online(session, call) as Promise<ReplyOf<RegistryService[Method]>>;
+    return this.online(session, (link) => askOn(link, method, request));
+  }
+
+  /** For a call that fails with `ifDone` if it has been carried out before, which is no failure when it is a repeat. */
+  callOnce<Method extends CallName>(
+    session: Session,
+    method: Method,
+    request: Request<Method>,
+    ifDone?: string,
+  ): Promise<void> {
+    return this.#once(session, (link) => link.call(method, request, "attributes").reply, ifDone);
+  }
+
+  askOnce<Method extends keyof RegistryService>(
+    method: Method,
+    request: RequestOf<RegistryService[Method]>,
+    ifDone?: string,
+  ): Promise<void> {
+    return this.#once(this.parts.sessions.best, (link) => askOn(link, method, request), ifDone);
+  }
+
+  /** By which the server knows a repeat of a call that makes something. */
+  nonce(): string {
+    return this.parts.platform.random.bytes(16).toString("hex");
   }
 
   async list<Method extends "users" | "teams" | "volumes">(
@@ -137,6 +168,30 @@ export class Desk {
     }
     return all as ReplyOf<RegistryService[Method]>["items"];
   }
+
+  async #once(session: Session, send: (link: Link) => Promise<unknown>, ifDone: string | undefined): Promise<void> {
+    let tries = 0;
+    try {
+      await this.online(session, (link) => {
+        tries++;
+        return send(link);
+      });
+    } catch (error) {
+      if (tries < 2 || ifDone === undefined || codeOf(error) !== ifDone) throw error;
+    }
+  }
+}
+
+function askOn<Method extends keyof RegistryService>(
+  link: Link,
+  method: Method,
+  request: RequestOf<RegistryService[Method]>,
+): Promise<ReplyOf<RegistryService[Method]>> {
+  return link.wire.call(method, request as never, { priority: 0 }).reply as Promise<ReplyOf<RegistryService[Method]>>;
+}
+
+export function pathInMount(path: string): string {
+  return `/${path.split("/").filter(Boolean).join("/")}`;
 }
 
 function namesOf(path: string): Name[] {

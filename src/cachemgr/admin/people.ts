@@ -21,6 +21,8 @@ export interface TeamChange {
   readonly members?: readonly string[];
 }
 
+const IF_DONE = { create: "EEXIST", remove: "ENOENT", drop: "ENOENT", add: undefined };
+
 /** Users, their devices, and teams. */
 export class People {
   constructor(private readonly desk: Desk) {}
@@ -33,7 +35,7 @@ export class People {
   async invite({ user, admin = false, lifetimeMs = INVITATION_MS, host, port }: NewInvitation): Promise<string> {
     const own = this.desk.parts.invitation;
     if (!(lifetimeMs >= 1 && lifetimeMs <= MAX_INVITATION_MS))
-      throw new FsError("EINVAL", "an invitation lasts up to 365 days");
+      throw new FsError("EINVAL", "an invitation cannot last that long; give a time of up to 365d");
     const { token } = await this.desk.ask("inviteUser", {
       user: checkLabel(user, "user"),
       admin,
@@ -49,7 +51,8 @@ export class People {
     readonly user: string;
     readonly how: "promote" | "demote" | "remove";
   }): Promise<void> {
-    await this.desk.ask("changeUser", { user: checkLabel(user, "user"), how });
+    const isKnown = how === "remove" && (await this.users()).some(({ name }) => name === user);
+    await this.desk.askOnce("changeUser", { user: checkLabel(user, "user"), how }, isKnown ? "ENOENT" : undefined);
   }
 
   async revoke({ device }: { readonly device: string }): Promise<void> {
@@ -62,6 +65,6 @@ export class People {
 
   async changeTeam({ team, how, members = [] }: TeamChange): Promise<void> {
     const named = members.map((member) => checkLabel(member, "user or a team"));
-    await this.desk.ask("changeTeam", { team: checkLabel(team, "team"), how, members: named });
+    await this.desk.askOnce("changeTeam", { team: checkLabel(team, "team"), how, members: named }, IF_DONE[how]);
   }
 }

@@ -25,7 +25,7 @@ export class Snapshots {
 
   async list({ path }: At): Promise<SnapshotList> {
     const session = await this.desk.volumeAt(path);
-    const reply = await this.desk.online(session, (link) => link.call("snapshots", {}, "attributes").reply);
+    const reply = await this.desk.call(session, "snapshots", {});
     return { directory: this.#directoryOf(session), ...reply };
   }
 
@@ -34,26 +34,20 @@ export class Snapshots {
     checkLabel(name, "snapshot");
     const session = await this.desk.volumeAt(path);
     await this.desk.sendAll(session);
-    await this.desk.online(session, (link) => link.call("makeSnapshot", { name }, "attributes").reply);
+    await this.desk.call(session, "makeSnapshot", { name, nonce: this.desk.nonce() });
     return { path: `${this.#directoryOf(session)}/${name}` };
   }
 
   async remove({ path, name }: At & { readonly name: string }): Promise<void> {
     checkLabel(name, "snapshot");
-    await this.desk.online(
-      await this.desk.volumeAt(path),
-      (link) => link.call("removeSnapshot", { name }, "attributes").reply,
-    );
+    await this.desk.callOnce(await this.desk.volumeAt(path), "removeSnapshot", { name }, "ENOENT");
   }
 
   /** Takes one each day, and keeps the last `count`. With 0 it takes no more, and removes none. */
   async keepDaily({ path, count }: At & { readonly count: number }): Promise<void> {
     if (!Number.isInteger(count) || count < 0 || count > MAX_KEPT_DAILY)
-      throw new FsError("EINVAL", `keep from 0 to ${MAX_KEPT_DAILY} daily snapshots`);
-    await this.desk.online(
-      await this.desk.volumeAt(path),
-      (link) => link.call("keepDaily", { count }, "attributes").reply,
-    );
+      throw new FsError("EINVAL", `that many daily snapshots cannot be kept; give from 0 to ${MAX_KEPT_DAILY}`);
+    await this.desk.call(await this.desk.volumeAt(path), "keepDaily", { count });
   }
 
   #directoryOf({ volume }: Session): string {

@@ -1,11 +1,12 @@
-import { checkLabel } from "../../protocol/access.js";
+import { checkLabel, LABEL } from "../../protocol/access.js";
 import type { VolumeReport } from "../../protocol/administration.js";
-import { FsError } from "../../protocol/errors.js";
+import type { Attributes } from "../../protocol/attributes.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import { NONE } from "../../protocol/ids.js";
 import { nameToText } from "../../protocol/names.js";
 import { pathText } from "../status.js";
 import { ignore } from "../waiting.js";
-import type { Desk, Spot } from "./desk.js";
+import { type Desk, pathInMount, type Spot } from "./desk.js";
 
 export interface QuotaReport {
   /** Where the volume is attached. */
@@ -38,7 +39,7 @@ export class Volumes {
   async create({ name, path, server }: Named & Partial<At> & { readonly server?: string }): Promise<void> {
     const spot = path === undefined ? undefined : await freeSpot(this.desk, path);
     const access = spot ? this.desk.parts.rights.listOf(spot.directory) : [];
-    await this.desk.ask("createVolume", { name: checkLabel(name, "volume"), access, server });
+    await this.desk.ask("createVolume", { name: checkLabel(name, "volume"), access, server, nonce: this.desk.nonce() });
     try {
       if (spot) await attachAt(this.desk, spot, name);
     } catch (error) {
@@ -52,12 +53,14 @@ export class Volumes {
   }
 
   async detach({ path }: At): Promise<void> {
-    const { session, directory, name } = await this.desk.spot(path);
-    await this.desk.online(session, (link) => link.call("detachVolume", { directory, name }, "attributes").reply);
+    const { session, ...place } = await this.desk.spot(path);
+    const isAttached = (await occupantOf(this.desk, place))?.mount !== undefined;
+    await this.desk.callOnce(session, "detachVolume", place, isAttached ? "EINVAL" : undefined);
   }
 
   async rename({ name, to }: Named & { readonly to: string }): Promise<void> {
-    await this.desk.ask("renameVolume", { name: checkLabel(name, "volume"), to: checkLabel(to, "volume") });
+    await this.#named(name);
+    await this.desk.askOnce("renameVolume", { name, to: checkLabel(to, "volume") }, "ENOENT");
   }
 
   /** Detaches it too. Without `force`, it must hold nothing. */
@@ -66,7 +69,7 @@ export class Volumes {
     if (!releases) await this.desk.sendAll(this.desk.parts.sessions.at(volume));
     await this.desk.ask("removeVolume", { name, force, dryRun: true });
     if (path !== undefined) await this.detach({ path });
-    await this.desk.ask("removeVolume", { name, force, dryRun: false });
+    await this.desk.askOnce("removeVolume", { name, force, dryRun: false }, "ENOENT");
   }
 
   /** Resolves when that server serves it. */
@@ -86,8 +89,7 @@ export class Volumes {
   async quota({ path, bytes }: At & { readonly bytes?: number | null }): Promise<QuotaReport> {
     const { quotas, view } = this.desk.parts;
     const session = await this.desk.volumeAt(path);
-    if (bytes !== undefined)
-      await this.desk.online(session, (link) => link.call("setQuota", { bytes }, "attributes").reply);
+    if (bytes !== undefined) await this.desk.call(session, "setQuota", { bytes });
     await session.consult(true, () => session.renew());
     return { volume: pathText(view, view.rootOf(session.volume) ?? NONE), ...quotas.usage(session.volume) };
   }
@@ -101,20 +103,23 @@ export class Volumes {
   }: At & { readonly snapshot: string; readonly to: string; readonly name?: string }): Promise<void> {
     const [source, { session, ...place }] = [await this.desk.volumeAt(path), await this.desk.spot(to)];
     const { volumes } = await this.list();
-    const old = await this.desk.parts.namespace.findEntry([place.directory, place.name], undefined);
-    const volume = old ? "release" : checkLabel(name ?? nameToText(place.name), "volume");
+    const volume = (await occupantOf(this.desk, place)) ? "release" : newName(volumes, place, name);
     const label = `${volumes.find((other) => other.volume === source.volume)?.name}@${checkLabel(snapshot, "snapshot")}`;
-    const of = await this.desk.online(source, (link) => link.call("freeze", { snapshot }, "attributes").reply);
-    await this.desk.online(
-      session,
-      (link) => link.call("release", { ...place, volume, of, label }, "attributes").reply,
-    );
+    const of = await this.desk.call(source, "freeze", { snapshot, nonce: this.desk.nonce() });
+    try {
+      await this.desk.call(session, "release", { ...place, volume, of, label });
+    } catch (error) {
+      // It is open to all whom its old lists let in. A call that has had no answer may yet take effect.
+      if (codeOf(error) !== "EHOSTDOWN") await this.desk.call(source, "thaw", { volume: of.volume }).catch(ignore);
+      throw error;
+    }
   }
 
   /** Returns the release that is shown now. */
   async rollBack({ path }: At): Promise<{ label: string }> {
     const { session, ...place } = await this.desk.spot(path);
-    return this.desk.online(session, (link) => link.call("rollBack", place, "attributes").reply);
+    const from = (await occupantOf(this.desk, place))?.mount?.volume ?? NONE;
+    return this.desk.call(session, "rollBack", { ...place, from });
   }
 
   async #named(name: string): Promise<VolumeReport> {
@@ -126,11 +131,25 @@ export class Volumes {
 
 export async function freeSpot(desk: Desk, path: string): Promise<Spot> {
   const spot = await desk.spot(path);
-  if (await desk.parts.namespace.findEntry([spot.directory, spot.name], undefined))
-    throw new FsError("EEXIST", `/${path.replace(/^\/+/, "")} exists in the mount; give a path that does not`);
+  if (await occupantOf(desk, spot))
+    throw new FsError("EEXIST", `${pathInMount(path)} exists in the mount; give a path that does not`);
   return spot;
 }
 
+/** What a new volume at a spot is to be called: `name`, or the last part of its path. */
+export function newName(volumes: readonly VolumeReport[], spot: Pick<Spot, "name">, name: string | undefined): string {
+  const label = name === undefined ? nameToText(spot.name) : checkLabel(name, "volume");
+  if (!LABEL.test(label))
+    throw new FsError("EINVAL", `${JSON.stringify(label)} cannot name a volume; give another name with --name`);
+  if (volumes.some((volume) => volume.name === label))
+    throw new FsError("EEXIST", `there is a volume "${label}" already; give another name with --name`);
+  return label;
+}
+
+function occupantOf(desk: Desk, { directory, name }: Omit<Spot, "session">): Promise<Attributes | undefined> {
+  return desk.parts.namespace.findEntry([directory, name], undefined);
+}
+
 export async function attachAt(desk: Desk, { session, directory, name }: Spot, volume: string): Promise<void> {
-  await desk.online(session, (link) => link.call("attachVolume", { directory, name, volume }, "attributes").reply);
+  await desk.call(session, "attachVolume", { directory, name, volume });
 }

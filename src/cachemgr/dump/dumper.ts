@@ -112,7 +112,7 @@ export class Dumper {
 
   #call<Method extends CallName>(method: Method, request: Request<Method>): Promise<Reply<Method>> {
     checkNotStopped(this.job);
-    return this.desk.online(this.session, (link) => link.call(method, request, "prefetch").reply);
+    return this.desk.call(this.session, method, request, "prefetch");
   }
 }
 

@@ -107,7 +107,7 @@ export class DumpReader {
       "EINVAL",
       Number(format) > DUMP_FORMAT
         ? `${path} has dump format ${format}, and this MFS reads up to ${DUMP_FORMAT}; upgrade MFS`
-        : `${path} is not an MFS dump; give a file that "mfs backup" wrote`,
+        : `${path} is not an MFS dump; give a file as "mfs backup" wrote it, not compressed or copied as text`,
     );
   }
 

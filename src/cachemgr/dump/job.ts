@@ -15,7 +15,7 @@ export interface Totals {
 }
 
 export function checkNotStopped({ signal }: Job): void {
-  if (signal?.aborted) throw new FsError("EINTR", "it was interrupted");
+  if (signal?.aborted) throw new FsError("EINTR", "it was interrupted; run it again");
 }
 
 /** Keeps several calls on their way, so that a long round trip does not set the pace. */

@@ -6,7 +6,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL, MAX_INLINE_BYTES } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
-import type { Piece, SetattrUpdate, Update } from "../../protocol/updates.js";
+import type { Outcome, Piece, SetattrUpdate, Update } from "../../protocol/updates.js";
 import type { Desk } from "../admin/desk.js";
 import type { Place } from "../log/entry.js";
 import type { CallName, Link, Reply, Request } from "../session/link.js";
@@ -15,6 +15,7 @@ import type { DumpChain } from "./chain.js";
 import { PART_BYTES, WINDOW_BYTES } from "./dumper.js";
 import type { DumpedNode } from "./format.js";
 import { checkNotStopped, type Job, Pipeline, type Totals } from "./job.js";
+import type { Trail } from "./trail.js";
 
 const BATCH_UPDATES = 500;
 const MAX_INLINE_PIECES = 64;
@@ -29,32 +30,58 @@ export class Loader {
   #batch: Update[] = [];
   #batchBytes = 0;
   #doneBytes = 0;
+  #mayStop = true;
 
   constructor(
     private readonly desk: Desk,
     private readonly chain: DumpChain,
     private readonly target: Mount,
     private readonly job: Job,
+    private readonly trail?: Trail,
   ) {
     this.#session = desk.parts.sessions.at(target.volume);
   }
 
   async run(): Promise<Totals> {
-    const release = this.desk.parts.ids.hold();
-    try {
+    await this.#pastTheCache(async () => {
       await this.#call("setQuota", { bytes: null });
       await this.#makeNodes();
       for (const { node, places } of this.#linked.values()) await this.#makeLinked(node, places);
+      await this.#commit();
+      // The rest is short, and gives directories lists under which they might not be emptied.
+      this.#mayStop = false;
       await this.#finishDirectories();
       await this.#call("setQuota", { bytes: this.chain.head.quotaBytes ?? null });
+    });
+    await this.desk.online(this.#session, async () => {});
+    if (this.desk.parts.view.isRoot(this.target.root)) await this.desk.parts.resolver.node(this.target.root);
+    return this.chain.totals;
+  }
+
+  /** After `run` has failed, removes what its trail has. Fails unless that leaves the volume empty. */
+  undo(): Promise<void> {
+    const { ids, platform } = this.desk.parts;
+    this.#mayStop = false;
+    return this.#pastTheCache(async () => {
+      const updates: Update[] = [];
+      for (const removal of this.trail?.removals() ?? [])
+        if (updates.push({ ...removal, id: ids.next(), timeNs: platform.clock.wallNs() }) === BATCH_UPDATES)
+          await this.#send(updates.splice(0));
+      await this.#send(updates);
+      if ((await this.#call("list", { directory: this.target.root, limit: 1 })).entries.length > 0)
+        throw new FsError("ENOTEMPTY", "someone else has written to the volume");
+    });
+  }
+
+  async #pastTheCache(work: () => Promise<void>): Promise<void> {
+    const release = this.desk.parts.ids.hold();
+    try {
+      await work();
     } finally {
       release();
       // The server takes this device to know what it has committed, and a new session takes nothing for granted.
       this.#session.link?.close();
     }
-    await this.desk.online(this.#session, async () => {});
-    if (this.desk.parts.view.isRoot(this.target.root)) await this.desk.parts.resolver.node(this.target.root);
-    return this.chain.totals;
   }
 
   async #makeNodes(): Promise<void> {
@@ -185,20 +212,26 @@ export class Loader {
     const updates = this.#batch;
     [this.#batch, this.#batchBytes] = [[], 0];
     await this.#puts.finished();
+    if (this.#mayStop) checkNotStopped(this.job);
+    for (const update of updates) this.trail?.note(update);
+    for (const outcome of await this.#send(updates)) {
+      if (outcome.kind === "refused")
+        throw new FsError(outcome.code, `the server refused part of it: ${outcome.message}`);
+      if (outcome.kind !== "done")
+        throw new FsError("EBUSY", "someone else is writing to the volume; restore to a new path instead");
+    }
+  }
+
+  async #send(updates: Update[]): Promise<Outcome[]> {
+    if (updates.length === 0) return [];
     await this.#ensureDurable();
-    if (updates.length === 0) return;
-    checkNotStopped(this.job);
     const send = (link: Link): Promise<Reply<"commit">> =>
       link.call(
         "commit",
         { batch: ++link.batches, after: [], invalidations: 0, updates, strict: false },
         "store-unshared",
       ).reply;
-    for (const outcome of (await this.desk.online(this.#session, send)).outcomes) {
-      if (outcome.kind === "refused")
-        throw new FsError(outcome.code, `the server refused part of it: ${outcome.message}`);
-      if (outcome.kind !== "done") throw new FsError("EBUSY", "someone else is writing to the volume");
-    }
+    return (await this.desk.online(this.#session, send)).outcomes;
   }
 
   async #ensureDurable(): Promise<void> {
@@ -207,7 +240,7 @@ export class Loader {
   }
 
   #call<Method extends CallName>(method: Method, request: Request<Method>): Promise<Reply<Method>> {
-    checkNotStopped(this.job);
-    return this.desk.online(this.#session, (link) => link.call(method, request, "store-unshared").reply);
+    if (this.#mayStop) checkNotStopped(this.job);
+    return this.desk.call(this.#session, method, request, "store-unshared");
   }
 }

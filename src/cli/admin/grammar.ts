@@ -1,5 +1,6 @@
 /** The commands of administration. Like the others, each loads its code only when it runs. */
 import { InvalidArgumentError } from "commander";
+import { parseBytes } from "../../platform/units.js";
 import { dataOption, parseLifetimeMs, parsePath } from "../arguments.js";
 import type { Command } from "../command.js";
 
@@ -21,6 +22,14 @@ function pathless(parent: Command, name: string, description: string): Command {
 function parseCount(text: string): number {
   if (!/^\d{1,6}$/.test(text)) throw new InvalidArgumentError("Give a whole number.");
   return Number(text);
+}
+
+function parseQuota(text: string): number | "none" {
+  try {
+    return text === "none" ? text : parseBytes(text);
+  } catch {
+    throw new InvalidArgumentError("Give a size with a unit, such as 20GB, or none.");
+  }
 }
 
 function addAccess(program: Command): void {
@@ -144,7 +153,7 @@ function addVolumes(program: Command): void {
     .action(async (path, options) => (await import("./volumes.js")).rollBack(path, options));
   leaf(program, "quota", "show or set a volume's quota")
     .argument("<path>", IN_VOLUME, parsePath)
-    .argument("[size]", "such as 20GB, or none")
+    .argument("[size]", "such as 20GB, or none", parseQuota)
     .example("mfs quota ~/work/design 20GB")
     .action(async (path, size, options) => (await import("./volumes.js")).quota(path, size, options));
 }

@@ -1,4 +1,4 @@
-import { formatBytes, parseBytes } from "../../platform/units.js";
+import { formatBytes } from "../../platform/units.js";
 import type { VolumeReport } from "../../protocol/administration.js";
 import { SetupError } from "../../protocol/errors.js";
 import type { MountLocation } from "../locate.js";
@@ -90,8 +90,8 @@ export async function rollBack(path: string, options: Common): Promise<void> {
   tell(options, { path: at.inner, release: label }, `${path} shows ${label} again.`);
 }
 
-export async function quota(path: string, size: string | undefined, options: Common): Promise<void> {
-  const bytes = size === undefined ? undefined : size === "none" ? null : Math.floor(parseBytes(size));
+export async function quota(path: string, size: number | "none" | undefined, options: Common): Promise<void> {
+  const bytes = size === "none" ? null : size;
   const at = place(path);
   const report = await askAdmin(at, "volumes", "quota", { path: at.inner, bytes });
   const limit =

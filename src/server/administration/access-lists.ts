@@ -20,6 +20,7 @@ export async function setAccess(
 ): Promise<ReplyOf<VolumeService["setAccess"]>> {
   const { directories, entries, strict, recursive } = request;
   const counts = { changed: 0, denied: 0 };
+  if (recursive && directories.length > 1) throw new FsError("EINVAL", "a recursive change starts from one directory");
   await caller.registry.refresh();
   await changeVolume(caller, async (tree) => {
     const access = caller.accessTo(tree.transaction);
@@ -28,7 +29,7 @@ export async function setAccess(
       await access.demandIn(directory ? id : attributes.parent, Right.administer);
       if (!directory) throw new FsError("ENOTDIR", "a file has no access list; its directory's governs it");
       if (attributes.mount || isSnapshotDirectory(attributes))
-        throw new FsError("EROFS", "that directory is read-only");
+        throw new FsError("EROFS", "that directory has no list of its own; set that of the volume's root");
     }
     if (strict) for (const [who, allows, denies] of entries) if (allows || denies) checkKnown(caller.people, who);
     for (const id of directories) await edit(tree, id, request);

@@ -5,8 +5,10 @@ import type { RegistryService, VolumeReport } from "../../protocol/administratio
 import { FsError } from "../../protocol/errors.js";
 import { ROOT_VOLUME, sourceOf } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import type { View } from "../ledger/view.js";
 import { takeNumbers } from "../registry/counters.js";
 import { CATALOGUE, LEASES, type VolumeRecord } from "../registry/tables.js";
+import { allSnapshots } from "../snapshots/snapshots.js";
 import { STATE } from "../tables.js";
 import { getNode, pathTo } from "../updates/tree.js";
 import { glimpse } from "../volumes/keyspace.js";
@@ -26,15 +28,17 @@ export async function volumes(
 
 export function createVolume(
   office: Office,
-  { name, access, server }: RequestOf<RegistryService["createVolume"]>,
+  { name, access, server, nonce }: RequestOf<RegistryService["createVolume"]>,
 ): Promise<ReplyOf<RegistryService["createVolume"]>> {
   const { registry, tenure } = office;
   return registry.change((edit) => {
+    const made = nonce !== undefined && listedVolumes(registry).find(({ record }) => record.nonce === nonce);
+    if (made) return { volume: made.number, root: made.record.root };
     checkFreeName(registry, name);
     if (server !== undefined) checkServer(office, server);
     const volume = takeNumbers(registry, edit, "volumes", 1);
     const root = takeNumbers(registry, edit, "nodes", 2);
-    edit.put(CATALOGUE, numberKey(volume), { name, root, access });
+    edit.put(CATALOGUE, numberKey(volume), { name, root, access, nonce });
     const home = server ?? leastLoaded(office);
     if (home !== undefined && tenure.self)
       edit.put(LEASES, numberKey(volume), { server: home, fence: 0, isHandedOver: true });
@@ -60,7 +64,7 @@ export async function removeVolume(
 ): Promise<void> {
   const { registry, meta } = office;
   const { number, key, record } = volumeNamed(registry, name);
-  if (number === ROOT_VOLUME) throw new FsError("EBUSY", "the root volume cannot be removed");
+  if (number === ROOT_VOLUME) throw new FsError("EBUSY", "the root volume cannot be removed; delete its files instead");
   for (const { record: other } of listedVolumes(registry)) {
     if (other.releases?.some(({ volume }) => sourceOf(volume) === number))
       throw new FsError("EBUSY", `${other.name} is released from ${name}; remove that first`);
@@ -68,7 +72,7 @@ export async function removeVolume(
       throw new FsError("EBUSY", `${other.name} is attached inside ${name}; detach it first`);
   }
   const view = glimpse(meta, number);
-  const holds = (await getNode(view, record.root))?.directory?.entries || (await view.get(STATE, key))?.snapshots;
+  const holds = (await getNode(view, record.root))?.directory?.entries || (await countNamed(view)) > 0;
   if (holds && !force)
     throw new FsError("ENOTEMPTY", `${name} holds files or snapshots; --force deletes them, and cannot be undone`);
   if (dryRun) return;
@@ -110,13 +114,14 @@ function leastLoaded({ registry, tenure }: Site): string | undefined {
 async function reportOf(site: Site, { number, key, record }: Listed): Promise<VolumeReport> {
   const report = { name: record.name, volume: number, path: (await namesTo(site, number, record))?.join("/") };
   if (record.releases) return { ...report, releases: record.releases.map(({ label }) => label) };
-  const {
-    files = 0,
-    usedBytes = 0,
-    quotaBytes,
-    snapshots = 0,
-  } = (await glimpse(site.meta, number).get(STATE, key)) ?? {};
+  const view = glimpse(site.meta, number);
+  const { files = 0, usedBytes = 0, quotaBytes, snapshots: frozen } = (await view.get(STATE, key)) ?? {};
+  const snapshots = frozen ? await countNamed(view) : 0;
   return { ...report, server: site.tenure.ownerOf(number) || undefined, files, usedBytes, quotaBytes, snapshots };
+}
+
+async function countNamed(view: View): Promise<number> {
+  return (await allSnapshots(view)).filter(({ name }) => name !== undefined).length;
 }
 
 async function namesTo(site: Site, number: number, record: VolumeRecord): Promise<Name[] | undefined> {

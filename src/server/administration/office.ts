@@ -48,6 +48,11 @@ export function volumeNamed(registry: Registry, name: string): Listed {
   return found;
 }
 
+/** The read-only volume that has this frozen one among its releases. */
+export function releaseOf(registry: Registry, frozen: number | undefined): Listed | undefined {
+  return listedVolumes(registry).find(({ record }) => record.releases?.some(({ volume }) => volume === frozen));
+}
+
 export function checkFreeName(registry: Registry, name: string): void {
   if (listedVolumes(registry).some(({ record }) => record.name === name))
     throw new FsError("EEXIST", `there is a volume "${name}" already; choose another name`);

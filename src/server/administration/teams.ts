@@ -26,6 +26,8 @@ export function changeTeam(
 ): Promise<void> {
   return registry.change((edit) => {
     const old = registry.get(TEAMS, team);
+    if (team === EVERYONE)
+      throw new FsError("EINVAL", `"${EVERYONE}" is built in, and holds every user; name another team`);
     if (how === "create") {
       if (people.exists(team))
         throw new FsError("EEXIST", `a user or a team is called "${team}" already; choose another name`);
@@ -56,7 +58,7 @@ export function checkKnown(people: People, name: string): void {
 }
 
 function checkedMember(people: People, member: string, outer: readonly string[]): string {
-  if (outer.includes(member)) throw new FsError("EINVAL", `that would put ${member} inside itself`);
+  if (outer.includes(member)) throw new FsError("EINVAL", `that would put ${member} inside itself; leave it out`);
   if (member === EVERYONE) throw new FsError("EINVAL", `"${EVERYONE}" cannot be in a team; name it in an access list`);
   checkKnown(people, member);
   return member;

@@ -10,6 +10,7 @@ import { allSnapshots, dropSnapshot, namedSnapshot, takeSnapshot } from "../snap
 import { keepSnapshots } from "../snapshots/upkeep.js";
 import { SNAPSHOTS } from "../tables.js";
 import { stateOf, usageOf } from "../updates/tree.js";
+import { releaseOf } from "./office.js";
 
 type Request<Name extends keyof VolumeService> = RequestOf<VolumeService[Name]>;
 
@@ -37,24 +38,26 @@ export async function keepDaily(caller: Caller, { count }: Request<"keepDaily">)
   await keepSnapshots(caller);
 }
 
-export function makeSnapshot(caller: Caller, { name }: Request<"makeSnapshot">): Promise<Mount> {
-  return changeVolume(caller, (tree) => takeSnapshot(tree, caller.registry, { purpose: "manual", name }));
+export function makeSnapshot(caller: Caller, { name, nonce }: Request<"makeSnapshot">): Promise<Mount> {
+  return changeVolume(caller, (tree) => takeSnapshot(tree, caller.registry, { purpose: "manual", name, nonce }));
 }
 
 export function removeSnapshot(caller: Caller, { name }: Request<"removeSnapshot">): Promise<void> {
   return changeVolume(caller, async (tree) => dropSnapshot(tree, await namedSnapshot(tree.transaction, name)));
 }
 
-export function freeze(caller: Caller, { snapshot }: Request<"freeze">): Promise<Mount> {
+export function freeze(caller: Caller, { snapshot, nonce }: Request<"freeze">): Promise<Mount> {
   return changeVolume(caller, async (tree) => {
     const from = snapshot === undefined ? undefined : await namedSnapshot(tree.transaction, snapshot);
-    return takeSnapshot(tree, caller.registry, { purpose: from ? "release" : "backup", from });
+    return takeSnapshot(tree, caller.registry, { purpose: from ? "release" : "backup", nonce, from });
   });
 }
 
-export function thaw(caller: Caller, { volume }: Request<"thaw">): Promise<void> {
-  return changeVolume(caller, async (tree) => {
+export async function thaw(caller: Caller, { volume }: Request<"thaw">): Promise<void> {
+  await caller.registry.refresh();
+  await changeVolume(caller, async (tree) => {
     const snapshot = await tree.transaction.get(SNAPSHOTS, numberKey(volume));
-    if (snapshot?.purpose === "backup") await dropSnapshot(tree, snapshot);
+    if (snapshot && snapshot.name === undefined && !releaseOf(caller.registry, volume))
+      await dropSnapshot(tree, snapshot);
   });
 }

@@ -43,6 +43,8 @@ export interface VolumeRecord {
   readonly root: Id;
   /** The access list with which its root begins. */
   readonly access?: AccessList;
+  /** Of the call that made it. */
+  readonly nonce?: string;
   /** Its mount point. It is attached only while that node exists. */
   readonly point?: { readonly volume: number; readonly node: Id };
   /** Set for a read-only volume, which stores nothing of its own. The current one is last. */

@@ -2,7 +2,7 @@
 import type { CallContext, Handlers } from "../../atp/rpc-types.js";
 import { Session } from "../../consistency/server/session.js";
 import { numberKey } from "../../platform/database.js";
-import { ALL_RIGHTS, Right } from "../../protocol/access.js";
+import { ALL_RIGHTS, READING_RIGHTS } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, sourceOf } from "../../protocol/ids.js";
 import { type ServerService, serverService } from "../../protocol/services.js";
@@ -19,7 +19,6 @@ import { glimpse, isOutage } from "../volumes/keyspace.js";
 import type { Site } from "../volumes/site.js";
 import { FrozenView } from "./frozen-view.js";
 
-const READING_RIGHTS = Right.read | Right.list;
 const NO_PROMISES: Visiting = {
   mustWait: () => false,
   prepare: async () => {},

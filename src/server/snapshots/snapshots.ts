@@ -29,9 +29,16 @@ export async function namedSnapshot(view: View, name: string): Promise<SnapshotR
 export async function takeSnapshot(
   tree: Tree,
   registry: Registry,
-  { purpose, name, from }: Pick<SnapshotRecord, "purpose" | "name"> & { readonly from?: SnapshotRecord },
+  {
+    purpose,
+    name,
+    nonce,
+    from,
+  }: Pick<SnapshotRecord, "purpose" | "name" | "nonce"> & { readonly from?: SnapshotRecord },
 ): Promise<Mount> {
   const { transaction, state } = tree;
+  const made = nonce !== undefined && (await allSnapshots(transaction)).find((snapshot) => snapshot.nonce === nonce);
+  if (made) return mountOf(tree, made);
   if (state.snapshots >= MAX_SNAPSHOTS)
     throw new FsError("ENOSPC", `a volume has at most ${MAX_SNAPSHOTS} snapshots; remove some`);
   if (name !== undefined && (await tree.occupant(placeFor(tree, name))))
@@ -47,14 +54,14 @@ export async function takeSnapshot(
     takeNumbers(registry, edit, "nodes", 1),
   ]);
   const volume = tree.volume + (state.lastSnapshot + 1) * VOLUME_NUMBERS;
-  const snapshot = { volume, purpose, name, timeMs: tree.wallMs, change, bytes, firstId, counts };
+  const snapshot = { volume, purpose, name, nonce, timeMs: tree.wallMs, change, bytes, firstId, counts };
   transaction.put(SNAPSHOTS, numberKey(volume), snapshot);
   tree.update({
     lastSnapshot: state.lastSnapshot + 1,
     snapshots: state.snapshots + 1,
     frozenAt: Math.max(state.frozenAt, change),
   });
-  const mount = { volume, root: new Renumbering(snapshot).frozen(state.root) };
+  const mount = mountOf(tree, snapshot);
   if (name !== undefined) await insertMountPoint(tree, point, placeFor(tree, name), mount);
   return mount;
 }
@@ -69,6 +76,10 @@ export async function dropSnapshot(tree: Tree, { volume, name }: SnapshotRecord)
   if (name === undefined) return;
   const place = placeFor(tree, name);
   await tree.unlink(await nodeAt(transaction, place), place);
+}
+
+function mountOf({ state }: Tree, snapshot: SnapshotRecord): Mount {
+  return { volume: snapshot.volume, root: new Renumbering(snapshot).frozen(state.root) };
 }
 
 function placeFor({ state }: Tree, name: string): Place {

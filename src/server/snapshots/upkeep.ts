@@ -1,7 +1,8 @@
 /** What happens to a volume's snapshots unasked. */
+
+import { releaseOf } from "../administration/office.js";
 import type { Services } from "../calls/caller.js";
 import { changeVolume } from "../calls/changes.js";
-import { CATALOGUE } from "../registry/tables.js";
 import type { SnapshotRecord } from "../tables.js";
 import { stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
@@ -28,7 +29,10 @@ export async function keepSnapshots(services: Services): Promise<void> {
   };
   if (!isDue && unwanted(known).length === 0) return;
   await changeVolume(services, async (tree) => {
-    for (const snapshot of unwanted(await allSnapshots(tree.transaction))) await dropSnapshot(tree, snapshot);
+    const all = await allSnapshots(tree.transaction);
+    // The reclaimer and a change of the setting may both have found it due.
+    if (isDue && all.some((old) => old.name === name)) return;
+    for (const snapshot of unwanted(all)) await dropSnapshot(tree, snapshot);
     if (!isDue) return;
     await takeSnapshot(tree, registry, { purpose: "daily", name });
     tree.update({ dailyAt: tree.cause.change });
@@ -54,7 +58,5 @@ export async function sweepPast({ ledger, volume, platform }: Services, pause: (
 
 function isUnclaimed({ registry }: Services, { purpose, volume, timeMs }: SnapshotRecord, nowMs: number): boolean {
   if ((purpose !== "backup" && purpose !== "release") || nowMs - timeMs < UNCLAIMED_MS[purpose]) return false;
-  for (const { releases } of registry.all(CATALOGUE).values())
-    if (releases?.some((release) => release.volume === volume)) return false;
-  return true;
+  return !releaseOf(registry, volume);
 }

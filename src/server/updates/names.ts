@@ -1,7 +1,7 @@
 /** Applies `create`, `link`, `remove` and `setattr`. */
 import { numberKey } from "../../platform/database.js";
 import { CHANGING_RIGHTS, Right } from "../../protocol/access.js";
-import { isDirectory, isRegular, isSymlink, xattrBytes } from "../../protocol/attributes.js";
+import { isDirectory, isRegular, isSnapshotDirectory, isSymlink, xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_DEPTH, MAX_LINKS, MAX_XATTR_BYTES } from "../../protocol/limits.js";
@@ -101,7 +101,7 @@ export async function setattr(arbiter: Arbiter, update: SetattrUpdate): Promise<
 }
 
 export function assertMovable({ attributes }: NodeRecord): void {
-  if (attributes.parent === NONE || attributes.mount)
+  if (attributes.parent === NONE || attributes.mount || isSnapshotDirectory(attributes))
     throw new FsError("EBUSY", 'a volume is attached there; "mfs volume detach" takes it away');
 }
 

@@ -3,7 +3,7 @@ import { governorOf, isDirectory, isRegular, stamp } from "../../protocol/attrib
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_DEPTH } from "../../protocol/limits.js";
-import type { Name } from "../../protocol/names.js";
+import { type Name, SNAPSHOTS_NAME } from "../../protocol/names.js";
 import type { Usage } from "../../protocol/services.js";
 import { holdVersion, releaseVersion } from "../contents/versions.js";
 import type { Transaction } from "../ledger/transaction.js";
@@ -268,6 +268,8 @@ export class Tree {
   private async setEntry(place: Place, { attributes }: NodeRecord, isPresent: boolean): Promise<NodeRecord> {
     const { transaction, cause } = this;
     const [directory, name] = place;
+    if (isPresent && name === SNAPSHOTS_NAME && directory === this.state.root)
+      throw new FsError("EEXIST", "in a volume's root, that name is for its snapshots");
     const step = isPresent ? 1 : -1;
     this.mention(place);
     const old = isPresent || this.state.frozenAt === 0 ? undefined : await transaction.get(ENTRIES, entryKey(place));
