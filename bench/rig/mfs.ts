@@ -79,15 +79,15 @@ export class MfsServer extends MfsProcess {
     super(rig, rig.far, ["server", "--data", dataDirectory, "--listen", listen], "listening");
   }
 
-  invite(): Promise<string> {
-    return invite(`user${this.users++}`, { dataDirectory: this.dataDirectory });
+  invite(admin = false): Promise<string> {
+    return invite(`user${this.users++}`, { dataDirectory: this.dataDirectory, admin });
   }
 
   /** A new client, with an empty cache. */
-  async mount(link?: string, options: readonly string[] = []): Promise<MfsMount> {
+  async mount(link?: string, options: readonly string[] = [], admin = false): Promise<MfsMount> {
     const { rig } = this;
     const host = await rig.host(link);
-    const [chores, url] = await Promise.all([startChores(rig, host), this.invite()]);
+    const [chores, url] = await Promise.all([startChores(rig, host), this.invite(admin)]);
     return new MfsMount(rig, host, chores, rig.mountPoint(), rig.folder("cache"), [url, ...options]).start();
   }
 }

@@ -14,7 +14,11 @@ import { checkDiskSpace, type Part, Run } from "./run.js";
 const command = commandFor("bench:scale", "PART", PARTS)
   .option("--fraction <number>", "of each part's size", numberBetween(0.0001, 1), 1)
   .option("--limit <seconds>", "for a part at one size", numberBetween(1, 86_400), 7200)
-  .addOption(new Option("--fill <way>", "how `files` fills the server").choices(["mount", "library"]).default("mount"))
+  .addOption(
+    new Option("--fill <way>", "how `files` and `snapshot` fill the server")
+      .choices(["mount", "library"])
+      .default("mount"),
+  )
   .parse();
 const options = command.opts<{ fraction: number; limit: number; fill: Run["fill"]; json?: boolean }>();
 

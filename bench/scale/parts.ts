@@ -1,10 +1,11 @@
 /** The workloads. Links are not throttled. */
-import { readdir, rm } from "node:fs/promises";
+import { readdir, rm, stat } from "node:fs/promises";
 import { setTimeout } from "node:timers/promises";
 import { KB, MB, numbered, scaled, sum } from "../../dist/lab/workloads/contents.js";
 import { wrongContents } from "../../dist/lab/workloads/program.js";
 import { LEASE_MS } from "../../dist/protocol/limits.js";
 import { type Batch, batchesOf, nameOf } from "../data.js";
+import { MFS } from "../machine.js";
 import type { MfsMount } from "../rig/mfs.js";
 import { peakBytesOf, trafficOf } from "../rig/usage.js";
 import { percentile } from "../timing.js";
@@ -38,6 +39,20 @@ async function fillByLibrary(run: Run, batches: readonly Batch[]): Promise<void>
   await writer.call("leave");
 }
 
+async function fill(run: Run, batches: readonly Batch[]): Promise<void> {
+  if (run.fill === "library") await fillByLibrary(run, batches);
+  else await (await fillByMount(run, batches)).stop();
+}
+
+async function checkSample(run: Run, { chores }: MfsMount, root: string, batches: readonly Batch[]): Promise<void> {
+  if ((await readdir(root)).length !== batches.length) throw wrongContents(root);
+  const sample = batches.filter((_, index) => index % SAMPLE.every === 0);
+  await run.each(sample, async (batch) => {
+    await chores.call("walk", root, batch);
+    await chores.call("read", root, { ...batch, count: Math.min(batch.count, SAMPLE.reads) });
+  });
+}
+
 const files: Part = {
   name: "files",
   size: 1_000_000,
@@ -46,18 +61,10 @@ const files: Part = {
   async run(run: Run): Promise<void> {
     const { server } = run;
     const batches = batchesOf(run.size, SMALL_BYTES);
-    if (run.fill === "library") await fillByLibrary(run, batches);
-    else await (await fillByMount(run, batches)).stop();
+    await fill(run, batches);
     await run.timed("Restart the server", () => server.stop().then(() => server.start()));
     const reader = await server.mount();
-    const sample = batches.filter((_, index) => index % SAMPLE.every === 0);
-    await run.timed("Walk a tenth, and read some", async () => {
-      if ((await readdir(reader.path)).length !== batches.length) throw wrongContents("the root");
-      await run.each(sample, async (batch) => {
-        await reader.chores.call("walk", reader.path, batch);
-        await reader.chores.call("read", reader.path, { ...batch, count: Math.min(batch.count, SAMPLE.reads) });
-      });
-    });
+    await run.timed("Walk a tenth, and read some", () => checkSample(run, reader, reader.path, batches));
     run.recordMemory("reader", reader.peakBytes());
   },
 };
@@ -206,4 +213,47 @@ const offlineStart: Part = {
   },
 };
 
-export const PARTS: readonly Part[] = [files, directory, large, clients, idle, offlineStart];
+const snapshot: Part = {
+  name: "snapshot",
+  size: 100_000,
+  unit: "files",
+  diskBytes: SMALL_DISK_BYTES,
+  async run(run: Run): Promise<void> {
+    const { server, rig } = run;
+    const batches = batchesOf(run.size, SMALL_BYTES);
+    const resized = (bytes: number): Batch[] =>
+      batches.map((batch, index) => (index > 0 ? batch : { ...batch, bytes }));
+    const [frozen, last] = [resized(SMALL_BYTES + 2), resized(SMALL_BYTES + 4)];
+    const dumps = rig.folder("dumps");
+    const [full, later] = [`${dumps}/full`, `${dumps}/later`];
+    const command = ({ host }: MfsMount, label: string, ...parameters: string[]): Promise<void> =>
+      run.timed(label, () => host.exec(process.execPath, [MFS, ...parameters]));
+    await fill(run, batches);
+
+    const admin = await server.mount(undefined, [], true);
+    const rewrite = (to: readonly Batch[]): Promise<void> =>
+      write(run, admin, to.slice(0, 1)).then(() => admin.commit());
+    // Both of the timed rewrites then find the directory in the cache.
+    await rewrite(resized(SMALL_BYTES + 1));
+    await run.timed("Rewrite a directory before the snapshot", () => rewrite(frozen));
+    await command(admin, "mfs snapshot create", "snapshot", "create", admin.path, "first");
+    await run.timed("Rewrite it after the snapshot", () => rewrite(resized(SMALL_BYTES + 3)));
+    await command(admin, "mfs backup", "backup", admin.path, full);
+    await rewrite(last);
+    await command(admin, "mfs backup --since, after another rewrite", "backup", admin.path, later, "--since", full);
+    run.record("The full dump (MB)", (await stat(full)).size / MB);
+    run.record("The incremental dump (MB)", (await stat(later)).size / MB);
+    run.recordMemory("mount that backs up", admin.peakBytes());
+    await admin.stop();
+
+    const restorer = await server.mount(undefined, [], true);
+    await command(restorer, "mfs restore of both", "restore", full, later, `${restorer.path}/restored`);
+    run.recordMemory("mount that restores", restorer.peakBytes());
+    await run.step("Checking a tenth of the snapshot and of the restored volume", async () => {
+      await checkSample(run, restorer, `${restorer.path}/.snapshots/first`, frozen);
+      await checkSample(run, restorer, `${restorer.path}/restored`, last);
+    });
+  },
+};
+
+export const PARTS: readonly Part[] = [files, directory, large, clients, idle, offlineStart, snapshot];
