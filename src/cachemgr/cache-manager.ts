@@ -70,6 +70,7 @@ export class CacheManager implements Client {
       began: (link) => this.#began(link),
       ended: (link) => this.#ended(link),
       gone: (volume) => this.#parts.writeback.abandon(volume),
+      revoked: () => this.#local.log.progress.notify(),
       isNeeded: (volume) => this.#isNeeded(volume),
       lapsed: (link) => this.#distrust(link),
       renewal: (volume) => ({ floor: this.#durableFloor(), reading: this.#parts.downloads.incomplete(volume) }),
@@ -143,10 +144,13 @@ export class CacheManager implements Client {
     // Data that was closed through one descriptor counts, although a duplicate keeps the file open.
     for (const file of files.all()) if (file.isWritten && file.closedAgoMs !== undefined) file.publish();
     writeback.flush();
+    const { root } = this.#sessions;
     await interruptible(
-      writeback.drained(() => log.entries()),
+      writeback.drained(() => (root.isRevoked ? [] : log.entries())),
       { signal },
     );
+    if (root.isRevoked && log.size > 0)
+      throw new FsError("EACCES", 'the server has revoked this device; "mfs rescue" copies out its unsent files');
     return { refused: refusedUpdates(log, view) };
   }
 

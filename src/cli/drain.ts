@@ -32,7 +32,8 @@ export async function drain(client: Client, clock: Clock, timeoutMs: number, sig
   try {
     await client.sync(stop.signal);
   } catch (error) {
-    if (codeOf(error) !== "EINTR") throw error;
+    // A revoked device can send nothing, and must still be able to unmount.
+    if (codeOf(error) !== "EINTR" && codeOf(error) !== "EACCES") throw error;
   } finally {
     timer.cancel();
   }

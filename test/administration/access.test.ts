@@ -106,6 +106,17 @@ withTeam("a list waits for the work that was done under the one before", async (
   ]);
 });
 
+withTeam("a sync on a revoked device fails, and what is unsent stays", async ({ world, bob, admin }) => {
+  await tree(bob);
+  await goOffline(world, bob);
+  await bob.files.writeFile("unsent", "text");
+  const waiting = outcome(bob.files.sync());
+  await admin.people.revoke({ device: "bob" });
+  bob.cut(false);
+  expect([await waiting, await outcome(bob.files.sync())]).toEqual(["EACCES", "EACCES"]);
+  expect(await bob.files.readFile("unsent", "utf8")).toBe("text");
+});
+
 withTeam("a user has several devices, of which one can be revoked, or all", async ({ world, ann, bob, admin }) => {
   const phone = await world.laptop("phone", undefined, {}, { user: "bob" });
   await admin.people.invite({ user: "carol" });

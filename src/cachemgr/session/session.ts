@@ -28,6 +28,7 @@ export interface SessionPorts extends LinkPorts, LeasePorts {
   ended(link: Link): void;
   /** The volume has been removed. */
   gone(volume: number): void;
+  revoked(): void;
   /** Whether the volume has unsent updates, or anything else that its server must go on hearing of. */
   isNeeded(volume: number): boolean;
   waking(): void;
@@ -241,7 +242,10 @@ export class Session {
   #failed(error: unknown): boolean {
     const { clock, logger } = this.platform;
     this.problem = messageOf(error);
-    this.isRevoked ||= error instanceof RevokedError;
+    if (error instanceof RevokedError) {
+      this.isRevoked = true;
+      this.ports.revoked();
+    }
     // Servers are asked in turn, each with its own answer. Where the network is down, the root's session has said so.
     const isKnown = [this, this.root ?? this].some((session) => session.#logged.has(messageOf(error)));
     if (!isKnown) logger.warn({}, this.problem);
