@@ -18,10 +18,6 @@ import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import type { Caller } from "./caller.js";
 
-/** Space that parts leave free, so that a file that will never fit does not keep everyone's small ones out. */
-const HEADROOM_BYTES = 64 * 1024 * 1024;
-const HEADROOM_FRACTION = 0.05;
-
 type CommitRequest = RequestOf<ServerService["commit"]>;
 type CommitReply = ReplyOf<ServerService["commit"]>;
 
@@ -33,11 +29,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
   if (totalSize(chunks) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
-  const { freeBytes, totalBytes } = await vault.space();
-  const roomBytes = freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION);
-  if (chunks.length > 0 && chunks.reduce((sum, { data }) => sum + data.length, 0) > roomBytes)
-    throw new FsError("ENOSPC", "the server's disk is full");
-  const delivery = await vault.receive(chunks, (view) => admitPart(caller, view, request));
+  const delivery = await vault.receivePart(chunks, (view) => admitPart(caller, view, request));
   await ledger.write(async (transaction) => {
     if (ledger.isDistant) await readAheadOfPart(transaction, caller.volume, version, delivery);
     await admitPart(caller, transaction, request);

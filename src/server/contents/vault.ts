@@ -17,6 +17,9 @@ import { ChunkReader, findDamaged, isIntact, type Located } from "./chunk-reader
 /** Space that uploads leave free, so that deleting and compacting still work on a full disk. */
 const RESERVE_BYTES = 128 * 1024 * 1024;
 const RESERVE_FRACTION = 0.05;
+/** Further space that parts leave free, so that a file that will never fit does not keep everyone's small ones out. */
+const HEADROOM_BYTES = 64 * 1024 * 1024;
+const HEADROOM_FRACTION = 0.05;
 const REPORTED_STEP_BYTES = 16 * 1024 * 1024;
 
 interface Arrival {
@@ -34,9 +37,15 @@ export interface Delivery {
   readonly damaged: ReadonlySet<ChunkRef>;
 }
 
+function bytesOf(chunks: readonly PackedChunk[]): number {
+  return chunks.reduce((sum, { data }) => sum + data.length, 0);
+}
+
 export class Vault extends ChunkReader<Ledger> {
   /** Packs that are being, or have been, removed. No new record may point into one. */
   readonly condemned = new Set<number>();
+  /** Bytes of parts that have been let in, and may not show on the disk yet. */
+  private claimedBytes = 0;
 
   /** What uploads can use. */
   async space(): Promise<DiskSpace> {
@@ -50,6 +59,21 @@ export class Vault extends ChunkReader<Ledger> {
     const { totalBytes, freeBytes } = await this.space();
     const step = Math.max(1, Math.min(REPORTED_STEP_BYTES, Math.floor(totalBytes / 1000)));
     return { totalBytes, freeBytes: freeBytes - (freeBytes % step) };
+  }
+
+  /** As `receive`, for a part of a large file. */
+  async receivePart(chunks: readonly PackedChunk[], admit: (view: View) => Promise<void>): Promise<Delivery> {
+    const bytes = bytesOf(chunks);
+    this.claimedBytes += bytes;
+    try {
+      const claimed = this.claimedBytes;
+      const { freeBytes, totalBytes } = await this.space();
+      if (bytes > 0 && claimed > freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION))
+        throw new FsError("ENOSPC", "the server's disk is full");
+      return await this.receive(chunks, admit);
+    } finally {
+      this.claimedBytes -= bytes;
+    }
   }
 
   /** Verifies chunks, and makes durable those of which no good copy is stored, unless `admit` throws. */
@@ -116,8 +140,7 @@ export class Vault extends ChunkReader<Ledger> {
     if (arrivals.length === 0) return;
     try {
       const chunks = arrivals.map((arrival) => arrival.chunk);
-      const bytes = chunks.reduce((sum, chunk) => sum + chunk.data.length, 0);
-      if (bytes > (await this.space()).freeBytes) throw new FsError("ENOSPC");
+      if (bytesOf(chunks) > (await this.space()).freeBytes) throw new FsError("ENOSPC");
       const locations = await this.store.append(chunks);
       for (const [index, arrival] of arrivals.entries()) arrival.location = locations[index];
     } catch (error) {
