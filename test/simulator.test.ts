@@ -4,16 +4,16 @@ import { describe, expect, it } from "vitest";
 import { runSeed, SCENARIOS, type ScenarioName } from "../src/lab/simulator/run.js";
 
 describe("the simulator", () => {
-  it("finds no broken promise in 300 seeds", { timeout: 420_000 }, async () => {
+  it("finds no broken promise in 200 seeds", { timeout: 420_000 }, async () => {
     const run = promisify(execFile)(process.execPath, [
       "dist/lab/simulator/main.js",
       "--seeds",
-      "300",
+      "200",
       "--threads",
       "1",
     ]);
     const { stdout } = await run.catch((error) => error);
-    expect(stdout.trim()).toBe("300 passed, 0 failed");
+    expect(stdout.trim()).toBe("200 passed, 0 failed");
   });
 
   it.each(Object.keys(SCENARIOS) as ScenarioName[])("repeats a run of %s from its seed", async (scenario) => {

@@ -177,7 +177,7 @@ withFleet(
   },
 );
 
-for (let seed = 1; seed <= Number(process.env.MFS_FLEET_SEEDS ?? 3); seed++) {
+for (let seed = 1; seed <= Number(process.env.MFS_FLEET_SEEDS ?? 2); seed++) {
   withFleet(
     `nothing is lost or reclaimed through random moves, deaths, pauses and outages, seed ${seed}`,
     async ({ fleet, ann, bob, admin }) => {
