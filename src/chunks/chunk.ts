@@ -22,3 +22,8 @@ export const MAX_HOLE_BYTES = 2 ** 30;
 export function isHole({ hash }: Pick<ChunkRef, "hash">): boolean {
   return hash[0] === 0 && hash.equals(HOLE_HASH);
 }
+
+/** The length of the chunks' data as it is, packed or not. */
+export function dataBytes(chunks: readonly { readonly data: Uint8Array }[]): number {
+  return chunks.reduce((sum, { data }) => sum + data.length, 0);
+}

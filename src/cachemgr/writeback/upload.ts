@@ -1,5 +1,5 @@
 import type { Call } from "../../atp/index.js";
-import { isHole, ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk } from "../../chunks/index.js";
+import { dataBytes, isHole, ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk } from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { codeOf } from "../../protocol/errors.js";
@@ -187,7 +187,7 @@ export class Upload {
     const window = this.parts.windowOf(this.traffic);
     const send = async (deltas: boolean): Promise<void> => {
       // Until the size on the wire is known, the raw size holds its place.
-      const placeholder = window.take(chunks.reduce((sum, chunk) => sum + chunk.data.length, 0));
+      const placeholder = window.take(dataBytes(chunks));
       let release = placeholder;
       try {
         const pieces = await this.#pieces(chunks, deltas);

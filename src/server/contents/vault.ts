@@ -2,7 +2,7 @@
  * Chunk data on its way in. Data is verified, written and flushed outside the ledger's turns, so what was found
  * there may be out of date by the time that a transaction refers to it. `reference` allows for that.
  */
-import { type ChunkRef, isHole, type PackedChunk } from "../../chunks/index.js";
+import { type ChunkRef, dataBytes, isHole, type PackedChunk } from "../../chunks/index.js";
 import type { DiskSpace } from "../../platform/disk.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
 import type { Ledger } from "../ledger/ledger.js";
@@ -37,10 +37,6 @@ export interface Delivery {
   readonly damaged: ReadonlySet<ChunkRef>;
 }
 
-function bytesOf(chunks: readonly PackedChunk[]): number {
-  return chunks.reduce((sum, { data }) => sum + data.length, 0);
-}
-
 export class Vault extends ChunkReader<Ledger> {
   /** Packs that are being, or have been, removed. No new record may point into one. */
   readonly condemned = new Set<number>();
@@ -63,7 +59,7 @@ export class Vault extends ChunkReader<Ledger> {
 
   /** As `receive`, for a part of a large file. */
   async receivePart(chunks: readonly PackedChunk[], admit: (view: View) => Promise<void>): Promise<Delivery> {
-    const bytes = bytesOf(chunks);
+    const bytes = dataBytes(chunks);
     this.claimedBytes += bytes;
     try {
       const claimed = this.claimedBytes;
@@ -140,7 +136,7 @@ export class Vault extends ChunkReader<Ledger> {
     if (arrivals.length === 0) return;
     try {
       const chunks = arrivals.map((arrival) => arrival.chunk);
-      if (bytesOf(chunks) > (await this.space()).freeBytes) throw new FsError("ENOSPC");
+      if (dataBytes(chunks) > (await this.space()).freeBytes) throw new FsError("ENOSPC");
       const locations = await this.store.append(chunks);
       for (const [index, arrival] of arrivals.entries()) arrival.location = locations[index];
     } catch (error) {
