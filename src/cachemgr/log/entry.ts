@@ -1,7 +1,7 @@
 import { type Id, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { StoreUpdate, Update } from "../../protocol/updates.js";
-import type { Contents, Placement } from "../contents/content-cache.js";
+import type { Contents } from "../contents/content-cache.js";
 
 /** A store is chunked only when its turn comes. */
 export type LoggedStore = Omit<StoreUpdate, "digest" | "inline">;
@@ -10,7 +10,7 @@ export type LoggedUpdate = Exclude<Update, StoreUpdate> | LoggedStore;
 /** An update, with what the client must remember to show its effect and to order it. */
 export interface LogRecord {
   readonly update: LoggedUpdate;
-  /** Missing for the root volume. */
+  /** The root volume if missing. */
   readonly volume?: number;
   /** The oldest update whose effect this one has taken over. */
   readonly origin?: Id;
@@ -20,7 +20,6 @@ export interface LogRecord {
   readonly links?: number;
   /** It removes the last link to data that is, or may be, committed. */
   readonly destroys?: boolean;
-  readonly placement?: Placement;
 }
 
 export interface Entry {

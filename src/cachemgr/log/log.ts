@@ -17,6 +17,7 @@ import {
   victimOf,
   volumeOf,
 } from "./entry.js";
+import { type LogRow, placementIn, recordIn, rowOf } from "./rows.js";
 
 /** What the log holds for the names in one directory. */
 export interface DirectoryChanges {
@@ -41,7 +42,7 @@ export class Log {
   listener: LogListener | undefined;
   /** Counts the entries that have left. */
   removals = 0;
-  readonly #table: Table<LogRecord>;
+  readonly #table: Table<LogRow>;
   readonly #entries = new Map<Id, Entry>();
   readonly #byNode = new Map<Id, Entry[]>();
   readonly #byDirectory = new Map<Id, DirectoryChanges>();
@@ -55,8 +56,10 @@ export class Log {
     private readonly cache: ContentCache,
   ) {
     this.#table = new Table(store, "log");
-    for (const record of this.#table.values())
-      this.#add(record, record.placement && cache.pin(record.placement)).maybeSent = true;
+    for (const row of this.#table.values()) {
+      const placement = placementIn(row);
+      this.#add(recordIn(row), placement && cache.pin(placement)).maybeSent = true;
+    }
   }
 
   get size(): number {
@@ -130,9 +133,8 @@ export class Log {
 
   /** Takes over the pin of `contents`. */
   append(record: LogRecord, contents?: Contents): Entry {
-    const whole = contents ? { ...record, placement: placementOf(contents) } : record;
-    this.#table.set(record.update.id, whole);
-    const entry = this.#add(whole, contents);
+    this.#table.set(record.update.id, rowOf(record, contents && placementOf(contents)));
+    const entry = this.#add(record, contents);
     this.listener?.added(entry);
     return entry;
   }
@@ -158,7 +160,7 @@ export class Log {
     for (const entry of this.#entries.values()) {
       if (touchedBy(entry.record.update).some((id) => merged.has(id))) {
         entry.record = { ...entry.record, update: aliased(entry.record.update, (id) => merged.get(id) ?? id) };
-        this.#table.set(entry.id, entry.record);
+        this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
       }
       this.#index(entry);
     }
@@ -270,8 +272,10 @@ function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) =>
 
 function push<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
   const list = lists.get(key);
-  if (list) list.push(entry);
-  else lists.set(key, [entry]);
+  // Most lists stay this short, and a push would make room for sixteen more.
+  if (!list) lists.set(key, [entry]);
+  else if (list.length === 1) lists.set(key, [list[0] as Entry, entry]);
+  else list.push(entry);
 }
 
 function pull<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
