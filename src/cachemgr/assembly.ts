@@ -1,4 +1,5 @@
 import type { Platform } from "../platform/platform.js";
+import type { Principal } from "../protocol/access.js";
 import type { Id } from "../protocol/ids.js";
 import { Administration } from "./admin/administration.js";
 import { BackgroundFetcher } from "./ahead/background-fetcher.js";
@@ -16,6 +17,7 @@ import { OpenFiles } from "./files/open-files.js";
 import { Opener } from "./files/opener.js";
 import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
+import { Ceilings } from "./names/ceilings.js";
 import { Namespace } from "./names/namespace.js";
 import { Refresher } from "./names/refresher.js";
 import { Resolver } from "./names/resolver.js";
@@ -112,7 +114,9 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   });
   const files = new OpenFiles({ ...base, downloads, space });
   const stats = new Stats(sessions, resolver, files, options);
-  const rights = new Rights({ ...base, resolver, device, principal: () => standing.principal });
+  const principal = (): Principal => standing.principal;
+  const ceilings = new Ceilings({ ...base, principal });
+  const rights = new Rights({ ...base, resolver, ceilings, device, principal });
   const quotas: Quotas = new Quotas({ ...base, files, drained: (entries) => writeback.drained(entries) });
   const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats, rights, quotas };
 
@@ -125,7 +129,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
   const namespace = new Namespace({ ...core, opener, isContested: (id) => !isPrivate(id) });
-  const sharing: Sharing = new Sharing({ ...core, locks, pins });
+  const sharing: Sharing = new Sharing({ ...core, locks, pins, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
   const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, observed });

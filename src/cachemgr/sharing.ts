@@ -9,6 +9,7 @@ import type { Locks } from "./files/locks.js";
 import type { OpenFiles } from "./files/open-files.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
+import type { Ceilings } from "./names/ceilings.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
 import type { Quotas } from "./quotas.js";
@@ -32,6 +33,7 @@ export interface SharingParts {
   readonly observers: Observers;
   readonly pins: Pins;
   readonly quotas: Quotas;
+  readonly ceilings: Ceilings;
   settings(): Settings;
 }
 
@@ -101,6 +103,8 @@ export class Sharing {
         writeback.retry();
         return {};
       },
+
+      restricted: () => this.parts.ceilings.doubt(link).then(() => ({})),
 
       recall: ({ serial, nodes }) => {
         link.promises.recall(serial, nodes);

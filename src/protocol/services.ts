@@ -9,6 +9,7 @@
  */
 import { z } from "zod";
 import type { Service } from "../atp/rpc-types.js";
+import { rightsSchema } from "./access.js";
 import { volumeService } from "./administration.js";
 import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
 import { grantSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
@@ -157,6 +158,15 @@ export const serverService = {
   },
 
   /**
+   * The user's rights in a directory of one of this volume's snapshots, or with `everywhere` in all of it. They hold until
+   * `restricted`.
+   */
+  snapshotRights: {
+    request: z.object({ snapshot: countSchema, directory: idSchema }),
+    reply: z.object({ rights: rightsSchema, everywhere: z.boolean() }),
+  },
+
+  /**
    * Part of a version that a later `store` will commit. Parts may come in any order, twice, and cut differently the second
    * time. The reply means that the part is on disk. `ENODATA` if a piece refers to chunks that are not to be had.
    */
@@ -301,6 +311,9 @@ export const clientService = {
     request: z.object({ nodes: ids, contents: z.boolean() }),
     reply: z.object({ invalidations, marks }),
   },
+
+  /** The user may have lost `r` or `l` somewhere. The reply means that no program relies on an earlier `snapshotRights`. */
+  restricted: { request: nothing, reply: nothing },
 
   /** The volume has a new quota. */
   usage: { request: usageSchema, reply: nothing },

@@ -39,7 +39,7 @@ export class Line {
   private readonly rpc: Rpc<ClientLine, ServerLine>;
   private readonly tenants = new Map<number, Tenant>();
   private idle: Timer | undefined;
-  private told = "";
+  private told: Omit<Standing, "revision"> | undefined;
 
   constructor(
     private readonly office: Office,
@@ -76,10 +76,13 @@ export class Line {
     this.rest();
   }
 
-  /** Tells the device of any change to its user's teams or to the servers. Waits for its answer only while that is quick. */
-  async inform(): Promise<void> {
+  /**
+   * Tells the device of any change to its user's teams or to the servers. Waits for its answer only while that is quick.
+   * Returns whether the user's rights may have changed.
+   */
+  async inform(): Promise<boolean> {
     const [before, standing] = [this.told, this.standing()];
-    if (before === "" || before === this.told) return;
+    if (!before || JSON.stringify(before) === JSON.stringify(this.told)) return false;
     const { reply } = this.rpc.call("standing", standing, { priority: 0 });
     await new Promise<void>((resolve) => {
       const timer = this.office.platform.clock.after(PATIENCE_MS, resolve);
@@ -89,13 +92,13 @@ export class Line {
       };
       reply.then(answered, answered);
     });
+    return JSON.stringify(before.principal) !== JSON.stringify(standing.principal);
   }
 
   private standing(): Standing {
     const { people, registry, tenure } = this.office;
-    const facts = { principal: people.principalOf(this.device), servers: tenure.servers() };
-    this.told = JSON.stringify(facts);
-    return { revision: registry.revision, ...facts };
+    this.told = { principal: people.principalOf(this.device), servers: tenure.servers() };
+    return { revision: registry.revision, ...this.told };
   }
 
   private handlersOf(number: number): Handlers<ServerService> {

@@ -3,6 +3,7 @@ import type { Office } from "./administration/office.js";
 import { Line } from "./line.js";
 import { DEVICES, SERVERS, TEAMS, USERS } from "./registry/tables.js";
 import type { Roster } from "./roster.js";
+import { withdrawFromDevices } from "./withdrawal.js";
 
 /** A device may reach one server under two names, and a line that it has given up lingers. Past this the oldest goes. */
 const MAX_LINES_PER_DEVICE = 4;
@@ -19,8 +20,7 @@ export class Lines {
     office.registry.watch((hasChanged) => {
       if (hasChanged(DEVICES)) this.dropRevoked();
       // Other watchers of this change must have run first.
-      if ([USERS, TEAMS, SERVERS].some(hasChanged))
-        this.informing = Promise.resolve().then(() => Promise.all(this.all().map((line) => line.inform())));
+      if ([USERS, TEAMS, SERVERS].some(hasChanged)) this.informing = Promise.resolve().then(() => this.inform());
     });
   }
 
@@ -45,6 +45,16 @@ export class Lines {
   /** Resolves when the devices in reach have heard of the registry's last change. */
   async informed(): Promise<void> {
     await this.informing;
+  }
+
+  private async inform(): Promise<void> {
+    const told = await Promise.all(this.all().map(async (line) => ((await line.inform()) ? [line.device] : [])));
+    const devices = told.flat();
+    if (devices.length === 0) return;
+    // A volume that closes meanwhile ends its sessions, and their promises with them.
+    await Promise.allSettled(
+      this.office.volumes.all().map(({ sessions }) => withdrawFromDevices(sessions.services, devices)),
+    );
   }
 
   private all(): Line[] {

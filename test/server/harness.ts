@@ -38,6 +38,7 @@ export class Device {
   answers = {
     callback: () => ({}),
     usage: () => ({}),
+    restricted: () => ({}),
     recall: () => ({ invalidations: this.invalidations, marks: [], locks: [] }),
     pull: () => ({ invalidations: this.invalidations, marks: [] }),
   };

@@ -1,5 +1,4 @@
 import {
-  ALL_RIGHTS,
   CHANGING_RIGHTS,
   checkLabel,
   EVERYONE,
@@ -10,7 +9,6 @@ import {
 } from "../../protocol/access.js";
 import { governorOf, isDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { isReadOnly } from "../../protocol/ids.js";
 import { type Entry, nodeOf } from "../log/entry.js";
 import { pathText } from "../status.js";
 import type { Desk } from "./desk.js";
@@ -54,7 +52,7 @@ export class AccessLists {
       directory: pathText(view, governor),
       entries,
       user: standing.principal.user,
-      rights: formatRights(rights.in(governor) & (isReadOnly(node.volume) ? READING_RIGHTS : ALL_RIGHTS)),
+      rights: formatRights(rights.in(governor)),
     };
   }
 

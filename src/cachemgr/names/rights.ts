@@ -12,10 +12,11 @@ import {
 } from "../../protocol/access.js";
 import { type Attributes, governorOf, isDirectory, isSnapshotDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, isReadOnly } from "../../protocol/ids.js";
+import { FIRST_FROZEN_ID, type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
 import type { Sessions } from "../session/sessions.js";
+import type { Ceilings } from "./ceilings.js";
 import type { Metadata } from "./metadata.js";
 import type { Resolver } from "./resolver.js";
 import type { View } from "./view.js";
@@ -28,13 +29,15 @@ export interface RightsParts {
   readonly view: View;
   readonly resolver: Resolver;
   readonly sessions: Sessions;
+  readonly ceilings: Ceilings;
   readonly device: number;
   principal(): Principal;
 }
 
 /**
  * Refuses at once what the server would refuse later, and keeps cached files from a user who has lost the right to them.
- * A path has just been followed to whatever is asked about, so its directory is current. What is not known is allowed.
+ * A path has just been followed to whatever is asked about, so its directory is current, and the server calls back what a
+ * list further up has closed. What is not known is allowed.
  */
 export class Rights {
   constructor(private readonly parts: RightsParts) {}
@@ -42,7 +45,8 @@ export class Rights {
   /** As far as the cache knows. */
   in(directory: Id): number {
     const node = this.#listHolder(directory);
-    return node ? rightsUnder(node.access, this.parts.principal()) : ALL_RIGHTS;
+    const rights = node ? rightsUnder(node.access, this.parts.principal()) : ALL_RIGHTS;
+    return directory >= FIRST_FROZEN_ID ? rights & this.parts.ceilings.of(directory) : rights;
   }
 
   listOf(directory: Id): AccessList | undefined {
@@ -92,6 +96,8 @@ export class Rights {
 
   /** Before it refuses, it makes sure that the list is current. */
   async #demand(directory: Id, missingOf: (rights: number) => number, caller: Caller): Promise<void> {
+    if (directory >= FIRST_FROZEN_ID)
+      await this.parts.ceilings.confirm(directory, !missingOf(this.in(directory)), caller);
     if (!missingOf(this.in(directory))) return;
     await this.parts.resolver.node(directory, caller);
     const missing = missingOf(this.in(directory));

@@ -132,8 +132,21 @@ export class Consistency {
   /** Tells every client of a new quota, and waits for those that are heard. */
   async announce(usage: Usage): Promise<void> {
     await Promise.all(
-      [...this.members.values()].map(({ session, outbox }) => session.whileHeard(outbox.announce(usage))),
+      [...this.members.values()].map(({ session, outbox }) => session.whileHeard(outbox.announce("usage", usage))),
     );
+  }
+
+  /** Tells a client that its user has lost a right, and breaks its promises on these nodes. Waits while it is heard. */
+  async restrict(session: Session, nodes: ReadonlySet<Id>): Promise<void> {
+    const outbox = this.outboxOf(session);
+    if (!outbox) return;
+    for (const node of nodes) this.promises.callBack(node, (holder) => holder !== session);
+    const [isCalledBack, isTold] = [outbox.confirmation(nodes), outbox.announce("restricted", {})];
+    await session.whileHeard(() => isTold() && (isCalledBack?.() ?? true));
+  }
+
+  sessions(): Session[] {
+    return [...this.members.values()].map(({ session }) => session);
   }
 
   close(): void {

@@ -1,8 +1,8 @@
-import type { ReplyOf } from "../../atp/rpc-types.js";
+import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import type { Clock, Timer } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
-import type { ClientService, Usage } from "../../protocol/services.js";
+import type { ClientService } from "../../protocol/services.js";
 import type { Peer, Session } from "./session.js";
 
 /** Past this many open calls, further notices gather into one until a reply makes room. */
@@ -86,9 +86,9 @@ export class Outbox {
   }
 
   /** Returns a test of whether the client has answered. */
-  announce(usage: Usage): () => boolean {
+  announce<Name extends "usage" | "restricted">(name: Name, news: RequestOf<ClientService[Name]>): () => boolean {
     let isAnswered = false;
-    this.follow(this.peer.call("usage", usage, { priority: this.session.callbackPriority }).reply, () => {
+    this.follow(this.peer.call(name, news, { priority: this.session.callbackPriority }).reply, () => {
       isAnswered = true;
     });
     return () => isAnswered;

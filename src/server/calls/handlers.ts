@@ -13,6 +13,7 @@ import {
   snapshots,
   thaw,
 } from "../administration/volume-state.js";
+import { snapshotRights } from "../snapshots/frozen-access.js";
 import { stateOf, usageOf } from "../updates/tree.js";
 import { isOutage } from "../volumes/keyspace.js";
 import type { Caller } from "./caller.js";
@@ -89,6 +90,7 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     list: serve(list),
     fetch: serve(fetch),
     read: serve(read),
+    snapshotRights: serve(snapshotRights),
     uploaded: serve(uploaded),
     commit: serve(commit),
     lock: serve(lock),

@@ -16,6 +16,7 @@ import { Batch, overQuota } from "../updates/batch.js";
 import { readAheadOfBatch, readAheadOfPart } from "../updates/read-ahead.js";
 import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
+import { withdrawAfterMoves } from "../withdrawal.js";
 import type { Caller } from "./caller.js";
 
 type CommitRequest = RequestOf<ServerService["commit"]>;
@@ -112,7 +113,9 @@ function write(caller: Caller, request: CommitRequest, delivery: Delivery): Prom
     },
     {
       committed: (result): CommitReply => {
-        const { asOf, usage, outcomes, gone, directories } = result;
+        const { asOf, usage, outcomes, gone, directories, moves } = result;
+        // If that fails, the volume has closed or lost its store, and the promises end with their sessions.
+        if (moves.length > 0) withdrawAfterMoves(caller, moves).catch(() => undefined);
         return { ...consistency.committed(session, result), asOf, usage, outcomes, gone, directories };
       },
       failed: (error) => batches.failed(request.batch, error),

@@ -1,12 +1,9 @@
 /** A session with a read-only volume. Nothing in one changes, so it grants no promises, and any server can hold it. */
 import type { CallContext, Handlers } from "../../atp/rpc-types.js";
 import { Session } from "../../consistency/server/session.js";
-import { numberKey } from "../../platform/database.js";
-import { ALL_RIGHTS, READING_RIGHTS } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, sourceOf } from "../../protocol/ids.js";
+import { sourceOf } from "../../protocol/ids.js";
 import { type ServerService, serverService } from "../../protocol/services.js";
-import { Access } from "../access.js";
 import { demandAdmin } from "../administration/office.js";
 import type { Reader, Visiting } from "../calls/caller.js";
 import type { Channel } from "../calls/handlers.js";
@@ -14,9 +11,10 @@ import { list, lookup, validate } from "../calls/listings.js";
 import { fetch, read } from "../calls/reading.js";
 import { ChunkReader } from "../contents/chunk-reader.js";
 import type { View } from "../ledger/view.js";
-import { SNAPSHOTS, type SnapshotRecord } from "../tables.js";
+import type { SnapshotRecord } from "../tables.js";
 import { glimpse, isOutage } from "../volumes/keyspace.js";
 import type { Site } from "../volumes/site.js";
+import { existingSnapshot, frozenAccess } from "./frozen-access.js";
 import { FrozenView } from "./frozen-view.js";
 
 const NO_PROMISES: Visiting = {
@@ -26,10 +24,8 @@ const NO_PROMISES: Visiting = {
   serial: () => 0,
 };
 
-export async function findSnapshot({ meta }: Site, volume: number): Promise<SnapshotRecord> {
-  const snapshot = await glimpse(meta, sourceOf(volume)).get(SNAPSHOTS, numberKey(volume));
-  if (!snapshot) throw new FsError("ESTALE", "that snapshot has been removed");
-  return snapshot;
+export function findSnapshot({ meta }: Site, volume: number): Promise<SnapshotRecord> {
+  return existingSnapshot(glimpse(meta, sourceOf(volume)), volume);
 }
 
 export function openFrozenSession(
@@ -58,17 +54,7 @@ export function openFrozenSession(
     ledger,
     vault: new ChunkReader(ledger, chunks, platform.workers, platform.logger),
     visit: () => NO_PROMISES,
-    accessTo: (view) => {
-      const principal = people.principalOf(device);
-      const present = new Access(live, principal, device);
-      const adjust = async (directory: Id, rights: number): Promise<number> => {
-        if (purpose === "backup") return ALL_RIGHTS;
-        // A right that has been taken away since is not to be had from a snapshot.
-        const ceiling = purpose === "release" ? ALL_RIGHTS : await present.inDirectory(frozen.ids.original(directory));
-        return rights & ceiling & READING_RIGHTS;
-      };
-      return new Access(view, principal, device, adjust, purpose === "backup");
-    },
+    accessTo: () => frozenAccess(frozen, people.principalOf(device), device),
   };
   const serve =
     <Request, Reply>(handle: (reader: Reader, request: Request, signal: AbortSignal) => Promise<Reply>) =>

@@ -25,8 +25,8 @@ export class FrozenView implements View {
   readonly ids: Renumbering;
 
   constructor(
-    private readonly live: View,
-    private readonly snapshot: SnapshotRecord,
+    readonly live: View,
+    readonly snapshot: SnapshotRecord,
   ) {
     this.ids = new Renumbering(snapshot);
   }

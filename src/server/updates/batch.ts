@@ -24,6 +24,8 @@ export interface BatchResult extends Commit {
   readonly usage: Usage;
   readonly outcomes: Outcome[];
   readonly gone: Id[];
+  /** Those of the tree, if they can have changed anyone's rights. */
+  readonly moves: Tree["moves"];
   readonly directories: { id: Id; before: number; entries: [Name, Id][] }[];
 }
 
@@ -71,6 +73,7 @@ export class Batch {
       changed,
       created,
       replacements,
+      moves: this.tree.state.isRestricted ? this.tree.moves : [],
       ...(await this.describe()),
     };
   }

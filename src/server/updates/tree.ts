@@ -97,6 +97,8 @@ export class Tree {
   readonly changed = new Map<Id, number>();
   /** By directory, the names that have changed or been mentioned. */
   readonly names = new Map<Id, Set<Name>>();
+  /** For each directory that has gone from one directory to another, those two. */
+  readonly moves: [from: Id, to: Id][] = [];
   cause: Cause = { id: NONE, timeNs: 0n, change: 0 };
 
   private isUpdated = false;
@@ -179,6 +181,7 @@ export class Tree {
       [node.attributes.parent, node.attributes.name] = to;
       this.stamp(node);
     });
+    if (moved.directory && from[0] !== to[0]) this.moves.push([from[0], to[0]]);
     await this.setEntry(from, moved, false);
     await this.setEntry(to, moved, true);
   }
