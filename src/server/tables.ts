@@ -63,8 +63,10 @@ export interface VolumeState {
   /** Its regular files, and their sizes. */
   readonly files: number;
   readonly usedBytes: number;
+  /** The sum of `namesOf`. In a volume that began without it, it counts on from `files`. */
+  readonly names?: number;
   readonly quotaBytes?: number;
-  /** Some directory has had an access list of its own. */
+  /** A `create` may have been refused: some directory has had a list of its own, or the names have been at their limit. */
   readonly isRestricted: boolean;
   readonly snapshots: number;
   readonly lastSnapshot: number;

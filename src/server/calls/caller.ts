@@ -3,6 +3,7 @@ import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Access } from "../access.js";
 import type { ChunkReader } from "../contents/chunk-reader.js";
+import type { Unfinished } from "../contents/unfinished.js";
 import type { Vault } from "../contents/vault.js";
 import type { Devices } from "../devices.js";
 import type { Ledger } from "../ledger/ledger.js";
@@ -17,6 +18,7 @@ export interface Services extends Site {
   readonly ledger: Ledger;
   readonly vault: Vault;
   readonly devices: Devices;
+  readonly unfinished: Unfinished;
   readonly consistency: Consistency;
 }
 

@@ -6,11 +6,13 @@ import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ServerService } from "../../protocol/services.js";
 import { Access } from "../access.js";
 import { rangesOf, totalSize } from "../contents/lists.js";
+import type { Reach } from "../contents/unfinished.js";
 import { chunksWithData, Uploads } from "../contents/uploads.js";
 import type { Delivery } from "../contents/vault.js";
 import { getVersion } from "../contents/versions.js";
 import { assertOwn, noteId } from "../devices.js";
 import type { View } from "../ledger/view.js";
+import type { VolumeState } from "../tables.js";
 import { Arbiter } from "../updates/arbiter.js";
 import { Batch, overQuota } from "../updates/batch.js";
 import { readAheadOfBatch, readAheadOfPart } from "../updates/read-ahead.js";
@@ -23,20 +25,24 @@ type CommitRequest = RequestOf<ServerService["commit"]>;
 type CommitReply = ReplyOf<ServerService["commit"]>;
 
 export async function put(caller: Caller, request: RequestOf<ServerService["put"]>): Promise<void> {
-  const { session, vault, ledger, devices } = caller;
+  const { session, vault, ledger, devices, unfinished } = caller;
   const { node, version, offset, pieces } = request;
   assertOwn(session.device, version);
   const chunks = chunksWithData(pieces);
   if (totalSize(chunks) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
-  const delivery = await vault.receivePart(chunks, (view) => admitPart(caller, view, request));
+  const reach: Reach = [version, offset + totalSize(pieces)];
+  const delivery = await vault.receivePart(chunks, async (view) => {
+    await unfinished.check(view, await admitPart(caller, view, request), reach);
+  });
   await ledger.write(async (transaction) => {
     if (ledger.isDistant) await readAheadOfPart(transaction, caller.volume, version, delivery);
-    await admitPart(caller, transaction, request);
+    const state = await admitPart(caller, transaction, request);
     if (version < devices.get(session.device).floor) {
       throw new FsError("ESTALE", `version ${version} is below its device's floor`);
     }
+    await unfinished.admit(transaction, state, reach);
     await new Uploads(transaction, vault, delivery, caller.accessTo(transaction)).put(node, version, offset, pieces);
     await noteId(transaction, version);
   });
@@ -47,21 +53,24 @@ async function admitPart(
   caller: Caller,
   view: View,
   { node, offset, pieces }: RequestOf<ServerService["put"]>,
-): Promise<void> {
-  const { root, quotaBytes } = await stateOf(view, caller.volume);
+): Promise<VolumeState> {
+  const state = await stateOf(view, caller.volume);
+  const { root, quotaBytes } = state;
   const file = await getNode(view, node);
   const access = caller.accessTo(view);
   await (file ? access.demandChange(file) : access.demandIn(root, Right.list));
   // A file may be rewritten at its size in a volume that is over its quota.
   if (quotaBytes !== undefined && offset + totalSize(pieces) > Math.max(quotaBytes, file?.attributes.size ?? 0))
     throw overQuota(quotaBytes);
+  return state;
 }
 
 export function uploaded(
-  { session, ledger }: Caller,
+  { session, ledger, unfinished }: Caller,
   { version }: RequestOf<ServerService["uploaded"]>,
 ): Promise<ReplyOf<ServerService["uploaded"]>> {
   assertOwn(session.device, version);
+  unfinished.heard(version);
   return ledger.read(async (view) => {
     const record = await getVersion(view, version);
     return { ranges: record ? await rangesOf(view, record.list) : [] };

@@ -4,11 +4,12 @@
  */
 import { type ChunkRef, dataBytes, isHole, type PackedChunk } from "../../chunks/index.js";
 import type { DiskSpace } from "../../platform/disk.js";
+import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
 import type { Ledger } from "../ledger/ledger.js";
 import type { Transaction } from "../ledger/transaction.js";
 import type { View } from "../ledger/view.js";
-import type { ChunkLocation } from "../stores/chunk-store.js";
+import type { ChunkLocation, ChunkStore } from "../stores/chunk-store.js";
 import { UnavailableError } from "../stores/errors.js";
 import { CHUNKS, type ChunkRecord } from "../tables.js";
 import { chunkKey, isSameLocation, setChunk } from "./chunk-index.js";
@@ -37,11 +38,24 @@ export interface Delivery {
   readonly damaged: ReadonlySet<ChunkRef>;
 }
 
+/** Bytes of parts that have been let in, and may not show on the disk yet. A server's volumes share the disk, and so this. */
+export interface Incoming {
+  bytes: number;
+}
+
 export class Vault extends ChunkReader<Ledger> {
   /** Packs that are being, or have been, removed. No new record may point into one. */
   readonly condemned = new Set<number>();
-  /** Bytes of parts that have been let in, and may not show on the disk yet. */
-  private claimedBytes = 0;
+
+  constructor(
+    ledger: Ledger,
+    store: ChunkStore,
+    workers: WorkerPool,
+    logger: Logger,
+    private readonly incoming: Incoming,
+  ) {
+    super(ledger, store, workers, logger);
+  }
 
   /** What uploads can use. */
   async space(): Promise<DiskSpace> {
@@ -60,15 +74,15 @@ export class Vault extends ChunkReader<Ledger> {
   /** As `receive`, for a part of a large file. */
   async receivePart(chunks: readonly PackedChunk[], admit: (view: View) => Promise<void>): Promise<Delivery> {
     const bytes = dataBytes(chunks);
-    this.claimedBytes += bytes;
+    this.incoming.bytes += bytes;
     try {
-      const claimed = this.claimedBytes;
+      const claimed = this.incoming.bytes;
       const { freeBytes, totalBytes } = await this.space();
       if (bytes > 0 && claimed > freeBytes - Math.min(HEADROOM_BYTES, totalBytes * HEADROOM_FRACTION))
         throw new FsError("ENOSPC", "the server's disk is full");
       return await this.receive(chunks, admit);
     } finally {
-      this.claimedBytes -= bytes;
+      this.incoming.bytes -= bytes;
     }
   }
 

@@ -14,6 +14,7 @@ import { assertOwn, type Devices, noteId } from "../devices.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { type NodeRecord, OUTCOMES, type Place } from "../tables.js";
 import type { Arbiter } from "./arbiter.js";
+import { maxNames, NameLimitError, namesIn } from "./name-limit.js";
 import { create, link, remove, setattr } from "./names.js";
 import { rename } from "./rename.js";
 import { endStandIn, store } from "./store.js";
@@ -99,6 +100,8 @@ export class Batch {
       if (victim?.seen.length) await endStandIn(arbiter, victim.node, update);
       const { usedBytes, quotaBytes = usedBytes } = tree.state;
       if (usedBytes > quotaBytes && usedBytes > before.usedBytes) throw overQuota(quotaBytes);
+      const names = namesIn(tree.state);
+      if (names > namesIn(before) && names > maxNames(before)) throw new NameLimitError(before);
       transaction.put(OUTCOMES, numberKey(id), arbiter.outcome);
       await noteId(transaction, id);
       return arbiter.outcome;
@@ -106,6 +109,7 @@ export class Batch {
       if (!(error instanceof FsError)) throw error;
       transaction.rollBack(savepoint);
       tree.state = before;
+      if (error instanceof NameLimitError) tree.update({ isRestricted: true });
       this.access.forget();
       if (error.code === "ENODATA") await dropUpload(transaction, id);
       return { kind: "refused", code: error.code, message: error.message };

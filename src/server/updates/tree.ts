@@ -24,6 +24,7 @@ import {
   TOMBSTONES,
   type VolumeState,
 } from "../tables.js";
+import { namesIn, namesOf } from "./name-limit.js";
 
 export const EMPTY_DIRECTORY: DirectoryState = { entries: 0, historyRows: 0, historyFrom: 0 };
 /** A directory remembers this many changes of names, plus a quarter of its size. */
@@ -260,6 +261,8 @@ export class Tree {
   }
 
   private count(before: NodeRecord | undefined, node: NodeRecord | undefined): void {
+    const added = namesOf(node) - namesOf(before);
+    if (added !== 0) this.update({ names: Math.max(0, namesIn(this.state) + added) });
     if (!isRegular((node ?? before)?.attributes.mode ?? 0)) return;
     const files = this.state.files + Number(!before) - Number(!node);
     const usedBytes = this.state.usedBytes + (node?.attributes.size ?? 0) - (before?.attributes.size ?? 0);

@@ -1,5 +1,6 @@
 import type { Seen } from "../../protocol/handshake.js";
-import { Vault } from "../contents/vault.js";
+import { Unfinished } from "../contents/unfinished.js";
+import { type Incoming, Vault } from "../contents/vault.js";
 import { Devices, highestId } from "../devices.js";
 import { Ledger } from "../ledger/ledger.js";
 import type { RecordCache } from "../ledger/stored-view.js";
@@ -15,6 +16,7 @@ import type { Claim } from "./tenure.js";
 
 export interface Lodging extends Site {
   readonly cache: RecordCache;
+  readonly incoming: Incoming;
   /** How many promises a volume may hold just now. */
   promiseLimit(volume: number): number;
   /** A commit has failed in a way that only opening the volume again can mend. */
@@ -36,8 +38,16 @@ export class Volume {
   ) {
     const { platform } = site;
     const { ledger, chunks, devices } = parts;
-    const vault = new Vault(ledger, chunks, platform.workers, platform.logger);
-    this.sessions = new Sessions({ ...site, volume: number, ledger, vault, devices }, () => site.promiseLimit(number));
+    const vault = new Vault(ledger, chunks, platform.workers, platform.logger, site.incoming);
+    const services = {
+      ...site,
+      volume: number,
+      ledger,
+      vault,
+      devices,
+      unfinished: new Unfinished(platform.clock, devices),
+    };
+    this.sessions = new Sessions(services, () => site.promiseLimit(number));
     this.reclaimer = new Reclaimer(this.sessions.services, chunks, parts.assertOwned);
   }
 

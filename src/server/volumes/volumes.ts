@@ -37,7 +37,7 @@ export class Volumes {
     private readonly reset: (ticket: Buffer) => void,
   ) {
     const promiseLimit = (volume: number): number => this.promiseLimit(volume);
-    this.lodging = { ...site, cache: new RecordCache(), promiseLimit };
+    this.lodging = { ...site, cache: new RecordCache(), incoming: { bytes: 0 }, promiseLimit };
   }
 
   /** Rejects if a volume cannot be opened. */
