@@ -37,6 +37,8 @@ const volumeSchema = z.object({
   quotaBytes: countSchema.optional(),
   /** Those that have names. */
   snapshots: countSchema.optional(),
+  /** The identifier of the dump with which a restore has begun to fill it, and has not finished. */
+  restoring: z.string().optional(),
   /** Of a read-only volume: the volume and snapshot of each release that is kept, the current one last. */
   releases: z.array(z.string()).optional(),
 });
@@ -119,6 +121,13 @@ export const volumeService = {
   freeze: { request: z.object({ snapshot: labelSchema.optional(), nonce }), reply: mountSchema },
   /** Ends what `freeze` gave, unless it has been released. */
   thaw: { request: z.object({ volume: countSchema }), reply: nothing },
+
+  /** Marks the volume until `endRestore`. The reply has its root's list and its quota from when it was first marked. */
+  beginRestore: {
+    request: z.object({ dump: z.string().max(64) }),
+    reply: z.object({ root: idSchema, access: accessListSchema, quotaBytes: countSchema.optional() }),
+  },
+  endRestore: { request: nothing, reply: nothing },
 
   attachVolume: { request: z.object({ ...place, volume: labelSchema }), reply: nothing },
   detachVolume: { request: z.object(place), reply: nothing },

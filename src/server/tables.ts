@@ -1,5 +1,6 @@
 /** Every kind of record that a volume has in the metadata store. `docs/server-data.md` describes them. */
 import type { Sharing } from "../consistency/server/index.js";
+import type { AccessList } from "../protocol/access.js";
 import type { Attributes } from "../protocol/attributes.js";
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
@@ -77,6 +78,8 @@ export interface VolumeState {
   readonly dailyAt?: number;
   /** The change that last dropped a snapshot, until what only that showed has been freed. */
   readonly sweepDueFrom?: number;
+  /** Until a restore has finished or been undone: its last dump, and the root's list and the quota from before it. */
+  readonly restore?: { readonly dump: string; readonly access: AccessList; readonly quotaBytes?: number };
 }
 
 export interface SnapshotRecord {

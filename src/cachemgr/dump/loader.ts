@@ -19,6 +19,8 @@ import type { Trail } from "./trail.js";
 
 const BATCH_UPDATES = 500;
 const MAX_INLINE_PIECES = 64;
+/** A number follows it. */
+export const PASSING_NAME = ".restoring-";
 
 /** Fills an empty volume from dumps, by ordinary updates that pass the cache and the log by. All nodes get new identifiers. */
 export class Loader {
@@ -104,7 +106,7 @@ export class Loader {
   async #makeLinked(node: DumpedNode, places: readonly Place[]): Promise<void> {
     const governor = this.#directories.get(node.governor ?? NONE) ?? (places[0] as Place)[0];
     const own = places.find(([directory]) => directory === governor);
-    const first: Place = own ?? [governor, `.restoring-${this.desk.parts.ids.next()}`];
+    const first: Place = own ?? [governor, PASSING_NAME + this.desk.parts.ids.next()];
     const id = await this.#make(node, first);
     for (const [directory, name] of places.filter((place) => place !== own))
       await this.#add({ kind: "link", ...this.#stamp(node), node: id, directory, name });

@@ -1,3 +1,4 @@
+import type { Attributes } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { RemoveUpdate, Update } from "../../protocol/updates.js";
@@ -11,6 +12,12 @@ export class Trail {
     if (update.kind === "create") this.#links.push([update.id, update.directory, update.name]);
     else if (update.kind === "link") this.#links.push([update.node, update.directory, update.name]);
     else if (update.kind === "store") this.#versions.set(update.node, update.id);
+  }
+
+  /** A link that an earlier attempt has made. */
+  found({ id, version }: Attributes, directory: Id, name: Name): void {
+    this.#links.push([id, directory, name]);
+    this.#versions.set(id, version);
   }
 
   /** The last first, so that each directory is empty when its turn comes. */

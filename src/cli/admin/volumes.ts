@@ -27,8 +27,11 @@ export async function list(options: Common): Promise<void> {
     ["VOLUME", "PATH", "FILES", "USED", "QUOTA", "SNAPSHOTS", "SERVER"],
     ...found.volumes.map((volume) => rowOf(mount, volume)),
   ];
-  if (found.servers.length === 0) tell(options, found, ...columns(rows.map((row) => row.slice(0, -1))));
-  else tell(options, found, ...columns(rows), `Servers: ${found.servers.join(", ")}`);
+  const notes = found.volumes
+    .filter(({ restoring }) => restoring !== undefined)
+    .map(({ name }) => `A restore of ${name} has not finished. If it has stopped, run the same "mfs restore" again.`);
+  if (found.servers.length === 0) tell(options, found, ...columns(rows.map((row) => row.slice(0, -1))), ...notes);
+  else tell(options, found, ...columns(rows), `Servers: ${found.servers.join(", ")}`, ...notes);
 }
 
 export async function create(

@@ -115,9 +115,10 @@ async function reportOf(site: Site, { number, key, record }: Listed): Promise<Vo
   const report = { name: record.name, volume: number, path: (await namesTo(site, number, record))?.join("/") };
   if (record.releases) return { ...report, releases: record.releases.map(({ label }) => label) };
   const view = glimpse(site.meta, number);
-  const { files = 0, usedBytes = 0, quotaBytes, snapshots: frozen } = (await view.get(STATE, key)) ?? {};
+  const { files = 0, usedBytes = 0, quotaBytes, snapshots: frozen, restore } = (await view.get(STATE, key)) ?? {};
   const snapshots = frozen ? await countNamed(view) : 0;
-  return { ...report, server: site.tenure.ownerOf(number) || undefined, files, usedBytes, quotaBytes, snapshots };
+  const server = site.tenure.ownerOf(number) || undefined;
+  return { ...report, server, files, usedBytes, quotaBytes, snapshots, restoring: restore?.dump };
 }
 
 async function countNamed(view: View): Promise<number> {

@@ -1,7 +1,7 @@
-/** A volume's quota and snapshots. */
+/** A volume's quota and snapshots, and the mark of a restore. */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { numberKey } from "../../platform/database.js";
-import { Right } from "../../protocol/access.js";
+import { OPEN_ACCESS, Right } from "../../protocol/access.js";
 import type { VolumeService } from "../../protocol/administration.js";
 import type { Mount } from "../../protocol/attributes.js";
 import type { Caller } from "../calls/caller.js";
@@ -20,6 +20,22 @@ export async function setQuota(caller: Caller, { bytes }: Request<"setQuota">): 
     return usageOf(tree.state);
   });
   await caller.consistency.announce(usage);
+}
+
+export function beginRestore(
+  caller: Caller,
+  { dump }: Request<"beginRestore">,
+): Promise<ReplyOf<VolumeService["beginRestore"]>> {
+  return changeVolume(caller, async (tree) => {
+    const { root, restore, quotaBytes } = tree.state;
+    const before = restore ?? { access: (await tree.get(root)).attributes.access ?? OPEN_ACCESS, quotaBytes };
+    tree.update({ restore: { ...before, dump } });
+    return { root, access: before.access, quotaBytes: before.quotaBytes };
+  });
+}
+
+export function endRestore(caller: Caller): Promise<void> {
+  return changeVolume(caller, async (tree) => tree.update({ restore: undefined }));
 }
 
 export function snapshots(caller: Caller): Promise<ReplyOf<VolumeService["snapshots"]>> {

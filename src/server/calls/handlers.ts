@@ -5,6 +5,8 @@ import { setAccess } from "../administration/access-lists.js";
 import { attachVolume, detachVolume, release, rollBack } from "../administration/mount-points.js";
 import { demandAdmin } from "../administration/office.js";
 import {
+  beginRestore,
+  endRestore,
   freeze,
   keepDaily,
   makeSnapshot,
@@ -108,6 +110,8 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     removeSnapshot: done(admin(removeSnapshot)),
     freeze: serve(admin(freeze)),
     thaw: done(admin(thaw)),
+    beginRestore: serve(admin(beginRestore)),
+    endRestore: done(admin(endRestore)),
     attachVolume: done(admin(attachVolume)),
     detachVolume: done(admin(detachVolume)),
     release: done(admin(release)),
