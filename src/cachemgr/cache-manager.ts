@@ -24,7 +24,7 @@ import { isSessionEnd, type Link } from "./session/link.js";
 import { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
 import { KnownStanding } from "./standing.js";
-import { linkStatus, MAX_REPORTED, pathText, refusedUpdates, TrafficTotals } from "./status.js";
+import { linkStatus, MAX_REPORTED, pathText, refusedUpdates, serverUses, TrafficTotals } from "./status.js";
 import type { Enrolment } from "./store/identity.js";
 import { interruptible } from "./waiting.js";
 
@@ -121,9 +121,10 @@ export class CacheManager implements Client {
       .slice(0, MAX_REPORTED);
     return {
       server: this.dialer.server,
+      servers: serverUses(this.#standing.servers, this.#sessions),
       user: this.enrolment.user,
       deviceName: this.enrolment.deviceName,
-      link: linkStatus(this.#sessions.worst),
+      link: linkStatus(this.#sessions.worst, this.platform.clock.nowMs()),
       queues: this.#totals.queues(this.#settings.priorities, log, this.#sessions),
       activity: this.#sessions.meter.read(),
       unsent: { updates: log.size, bytes: log.bytes, oldestAgeMs: Math.max(0, Number(ageNs / 1_000_000n)) },

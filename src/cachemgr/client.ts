@@ -85,15 +85,25 @@ export interface Groups {
   paths(id: Id): Promise<string[]>;
 }
 
+export interface ServerUse {
+  readonly address: string;
+  /** How many volumes this client has a session with there. */
+  readonly volumes: number;
+  readonly isSilent: boolean;
+}
+
 /** Plain data, fit for JSON. */
 export interface ClientStatus {
+  /** That of the invitation. */
   readonly server: string;
+  /** Every server, as last heard. Empty with a single one. */
+  readonly servers: readonly ServerUse[];
   readonly user: string;
   readonly deviceName: string;
   readonly link: {
     /** `silent`: a session exists, but the server has not answered lately. */
     readonly state: "connected" | "silent" | "disconnected";
-    /** Why the last attempt to connect failed. */
+    /** Why the last attempt to connect failed, or which of its stores a server has lately lacked. */
     readonly problem?: string;
     readonly upBytesPerSecond: number;
     readonly downBytesPerSecond: number;

@@ -90,7 +90,7 @@ export class Monitor {
     const { sessions, totals, settings } = this.parts;
     const { storedBytes } = sessions.meter;
     return {
-      link: linkStatus(sessions.worst),
+      link: linkStatus(sessions.worst, this.parts.clock.nowMs()),
       levels: totals.read(settings().priorities, sessions),
       storedBytes,
       unsentUpdates: this.parts.local.log.size,

@@ -2,15 +2,19 @@ import type { Connection, LinkStats } from "../atp/index.js";
 import { type Id, NONE } from "../protocol/ids.js";
 import { type Name, nameToText } from "../protocol/names.js";
 import { LEVELS, type Level, type PriorityTable, type Traffic } from "../protocol/priorities.js";
-import type { ClientStatus, QueueStatus, RefusedUpdate } from "./client.js";
+import type { ClientStatus, QueueStatus, RefusedUpdate, ServerUse } from "./client.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { View } from "./names/view.js";
+import type { Meter } from "./session/meter.js";
 import type { Session } from "./session/session.js";
 import type { Sessions } from "./session/sessions.js";
 
 /** A report names at most this many files of each kind. */
 export const MAX_REPORTED = 1000;
+
+/** While work waits for a store, its outage is heard of more often than this. */
+const STORE_OUTAGE_MS = 60_000;
 
 export function pathText(view: View, id: Id): string {
   return view.pathOf(id).map(nameToText).join("/");
@@ -32,15 +36,29 @@ export function refusedUpdates(log: Log, view: View): RefusedUpdate[] {
   return [...refused.values()];
 }
 
-export function linkStatus(session: Session): ClientStatus["link"] {
+export function linkStatus(session: Session, nowMs: number): ClientStatus["link"] {
   const stats = session.link?.connection.stats();
   return {
     state: !stats ? "disconnected" : session.isSilent ? "silent" : "connected",
-    problem: session.problem,
+    problem: session.problem ?? storeProblem(session.meter, nowMs),
     upBytesPerSecond: Math.round(stats?.bandwidthBytesPerSecond ?? 0),
     downBytesPerSecond: Math.round(stats?.receiveBytesPerSecond ?? 0),
     roundTripMs: stats?.roundTripMs ?? 0,
   };
+}
+
+function storeProblem({ storeOutage, storedBytes }: Meter, nowMs: number): string | undefined {
+  if (storeOutage?.storedBytes !== storedBytes || nowMs - storeOutage.atMs > STORE_OUTAGE_MS) return undefined;
+  const { server, store, atMs } = storeOutage;
+  return `the server at ${server} could not reach its ${store} ${Math.ceil((nowMs - atMs) / 1000)} s ago`;
+}
+
+export function serverUses(servers: readonly string[], sessions: Sessions): ServerUse[] {
+  const awake = sessions.awake();
+  return servers.map((address) => {
+    const there = awake.filter(({ link }) => link?.wire.server === address);
+    return { address, volumes: there.length, isSilent: there.some(({ isSilent }) => isSilent) };
+  });
 }
 
 export type LevelBytes = Readonly<Record<Level, Pick<QueueStatus, "sentBytes" | "receivedBytes">>>;

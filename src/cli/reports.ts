@@ -1,5 +1,12 @@
 /** What a mount reports, in words. */
-import type { Availability, ClientStatus, ConflictReport, PinStatus, RefusedUpdate } from "../cachemgr/client.js";
+import type {
+  Availability,
+  ClientStatus,
+  ConflictReport,
+  PinStatus,
+  RefusedUpdate,
+  ServerUse,
+} from "../cachemgr/client.js";
 import { formatBytes } from "../platform/units.js";
 import { UPDATE_BYTES } from "../protocol/limits.js";
 import type { MountStatus, Progress, Results } from "./control/messages.js";
@@ -10,15 +17,21 @@ import { Countdown, type ShowProgress } from "./progress.js";
 
 const MAX_LISTED = 10;
 
+/** Whether the server answers, and has its stores. */
+export function isWorking(link: ClientStatus["link"]): boolean {
+  return link.state === "connected" && link.problem === undefined;
+}
+
 export function describeLink(link: ClientStatus["link"]): string {
   if (link.state === "silent") return "the server has stopped answering";
   if (link.state === "disconnected") return `not connected${link.problem ? ` (${link.problem})` : ""}`;
+  if (link.problem) return `connected, but ${link.problem}`;
   const rates = `up ${formatBytes(link.upBytesPerSecond)}/s, down ${formatBytes(link.downBytesPerSecond)}/s`;
   return `connected, ${rates}, round trip ${link.roundTripMs.toFixed(link.roundTripMs < 10 ? 1 : 0)} ms`;
 }
 
 export function describeProgress({ link, backlog }: Progress): string {
-  const pace = link.state === "connected" ? ` at ${formatBytes(link.upBytesPerSecond)}/s` : `; ${describeLink(link)}`;
+  const pace = isWorking(link) ? ` at ${formatBytes(link.upBytesPerSecond)}/s` : `; ${describeLink(link)}`;
   return `${describeUnsent(backlog)} to send${pace}`;
 }
 
@@ -103,17 +116,28 @@ function describeBacklog(status: MountStatus): string {
   const { unsent, backlog, link, refused } = status;
   if (unsent.updates === 0) return "nothing";
   const waiting = `${describeUnsent(backlog)}, the oldest for ${describeDuration(unsent.oldestAgeMs)}`;
-  if (link.state !== "connected" || link.upBytesPerSecond === 0 || refused.length > 0) return waiting;
+  if (!isWorking(link) || link.upBytesPerSecond === 0 || refused.length > 0) return waiting;
   const leftMs = Math.max(1000, (1000 * bytesToSend(status)) / link.upBytesPerSecond);
   return `${waiting}, about ${describeDuration(leftMs)} to go`;
+}
+
+function describeUse({ address, volumes, isSilent }: ServerUse): string {
+  if (volumes === 0) return `${address}, not in use`;
+  return `${address}, for ${plural(volumes, "volume")}${isSilent ? ", and silent" : ""}`;
+}
+
+function describeServers({ server, servers, user, deviceName }: MountStatus): string[] {
+  if (servers.length === 0) return field("server", [`${server}, as ${user} on ${deviceName}`]);
+  const uses = servers.toSorted((a, b) => b.volumes - a.volumes).map(describeUse);
+  return [...field("user", [`${user} on ${deviceName}`]), ...field("servers", uses)];
 }
 
 export function describeStatus(mountPoint: string, status: MountStatus, offline: readonly string[] = []): Line[] {
   const { link, unsent, cache, conflicts } = status;
   return [
     mountPoint,
-    ...field("server", [`${status.server}, as ${status.user} on ${status.deviceName}`]),
-    ...toned(link.state === "connected" ? "good" : "warning", field("link", [describeLink(link)])),
+    ...describeServers(status),
+    ...toned(isWorking(link) ? "good" : "warning", field("link", [describeLink(link)])),
     ...toned(unsent.updates === 0 ? "good" : "warning", field("unsent", [describeBacklog(status)])),
     ...field("still open", status.openForWriting),
     ...toned(

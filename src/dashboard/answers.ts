@@ -112,6 +112,12 @@ function whyIsItSlow(facts: Facts): Answer {
         outageMs > 0 ? `No answer from the server for ${describeDuration(outageMs)}` : "Connecting to the server",
       detail: `Files in the cache work at full speed, and others cannot be read.${link.problem ? ` The last attempt: ${link.problem}.` : ""}`,
     };
+  if (link.problem)
+    return {
+      tone: longest ? "bad" : "warn",
+      headline: "The server cannot reach a store",
+      detail: `It answers, but ${link.problem}. Files in the cache work at full speed, and changes wait there.`,
+    };
   if (unsent.updates > 0 && unsent.bytes >= cache.limitBytes)
     return {
       tone: "warn",

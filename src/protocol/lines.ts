@@ -13,6 +13,9 @@ import { clientService, serverService } from "./services.js";
 const nothing = z.object({});
 const serverName = z.string().max(300);
 
+const storeSchema = z.enum(["database", "chunk store"]);
+export type StoreKind = z.infer<typeof storeSchema>;
+
 /** What a device is told of the registry. Of two, the one with the higher revision holds. */
 const standingSchema = z.object({
   revision: countSchema,
@@ -82,7 +85,8 @@ export const serverLine = {
 
 export const clientLine = {
   ...inSession(clientService),
-  ended: { request: z.object({ session: countSchema }), reply: nothing },
+  /** `lacking` is the store whose outage has ended it. */
+  ended: { request: z.object({ session: countSchema, lacking: storeSchema.optional() }), reply: nothing },
   /** The user's teams, or the servers, have changed. The reply means that no program relies on the old rights. */
   standing: { request: standingSchema, reply: nothing },
 } as const satisfies Service;

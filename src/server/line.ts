@@ -168,8 +168,8 @@ export class Line {
       setPolicy: (policy) => connection.setPolicy(policy),
       ticket,
       leave,
-      close: () => {
-        if (leave()) rpc.call("ended", { session: number }, { priority: 0 }).reply.catch(() => undefined);
+      close: (lacking) => {
+        if (leave()) rpc.call("ended", { session: number, lacking }, { priority: 0 }).reply.catch(() => undefined);
       },
     };
     this.tenants.set(number, open(channel));

@@ -10,6 +10,7 @@ import type { Caller, Services } from "./calls/caller.js";
 import { type Channel, createHandlers, type SessionHooks } from "./calls/handlers.js";
 import { vetClaims } from "./calls/vetting.js";
 import type { View } from "./ledger/view.js";
+import { lackedBy } from "./stores/errors.js";
 
 /** When, after a start, devices that had a session are told that it is gone. Any one datagram may be lost. */
 const RESET_TIMES_MS = [0, 250, 1000, 2000, 10_000];
@@ -108,7 +109,7 @@ export class Sessions {
   private ended(session: Session, peer: Peer, error: unknown): void {
     const { devices, platform } = this.services;
     if (this.leaving.has(session)) return;
-    peer.close();
+    peer.close(lackedBy(error));
     if (this.isClosed) return;
     if (error === undefined || codeOf(error) === "ECONNRESET") {
       platform.logger.debug({ device: session.deviceName }, "a session ended");

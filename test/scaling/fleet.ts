@@ -53,7 +53,8 @@ export class Member {
             if (method !== "get" || this.lastGetMs !== clock.nowMs()) this.trips++;
             if (method === "get") this.lastGetMs = clock.nowMs();
             await sleep(clock, this.lost.has(kind) ? GIVE_UP_MS : this.tripMs / 2);
-            if (this.lost.has(kind) && method !== "space") throw new UnavailableError(`${kind} is down`);
+            if (this.lost.has(kind) && method !== "space")
+              throw new UnavailableError(`${kind} is down`, kind === "meta" ? "database" : "chunk store");
             const result = await target[method](...given).then(
               (value) => () => value,
               (error) => () => Promise.reject(error),

@@ -15,12 +15,16 @@ withFleet("a volume does not move to a server that has just died", async ({ flee
   expect(await fleet.ownerOf(ann, "v")).toBe(c);
 });
 
-withFleet("of two moves at once, only the one that happened succeeds", async ({ fleet, a, b, ann, bob }) => {
-  await Promise.all([ann, bob].map(({ files }) => files.readdir("v")));
-  const move = (laptop, { name }) => outcome(laptop.client.admin.volumes.move({ name: "v", server: name }));
-  const outcomes = await Promise.all([move(ann, a), move(bob, b)]);
-  expect(outcomes).toEqual((await fleet.ownerOf(ann, "v")) === a ? ["ok", "EAGAIN"] : ["EAGAIN", "ok"]);
-});
+withFleet(
+  "of two moves at once, the one that comes too late is made after the other",
+  async ({ fleet, a, b, ann, bob }) => {
+    await Promise.all([ann, bob].map(({ files }) => files.readdir("v")));
+    const move = (laptop, { name }) => outcome(laptop.client.admin.volumes.move({ name: "v", server: name }));
+    const outcomes = await Promise.all([move(ann, a), move(bob, b)]);
+    expect(outcomes).toEqual(["ok", "ok"]);
+    expect([a, b]).toContain(await fleet.ownerOf(ann, "v"));
+  },
+);
 
 withFleet("a server's name is refused while it runs, and passes on when it has died", async ({ fleet, c, ann }) => {
   const twin = new Member(fleet, 7);

@@ -1,12 +1,16 @@
+import { sleep } from "../../platform/clock.js";
 import { checkLabel, LABEL } from "../../protocol/access.js";
 import type { VolumeReport } from "../../protocol/administration.js";
 import type { Attributes } from "../../protocol/attributes.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import { NONE } from "../../protocol/ids.js";
 import { nameToText } from "../../protocol/names.js";
+import { OUTAGE_MS, type Session } from "../session/session.js";
 import { pathText } from "../status.js";
 import { ignore } from "../waiting.js";
 import { type Desk, pathInMount, type Spot } from "./desk.js";
+
+const MOVE_RETRY_MS = 500;
 
 export interface QuotaReport {
   /** Where the volume is attached. */
@@ -76,7 +80,7 @@ export class Volumes {
   async move({ name, server }: Named & { readonly server: string }): Promise<void> {
     const { volume, releases } = await this.#named(name);
     const session = releases ? undefined : this.desk.parts.sessions.at(volume);
-    await this.desk.ask("moveVolume", { name, server }, session);
+    await this.#askToMove(name, server, session);
     if (!session) return;
     const found = await this.desk.online(session, async (link) => {
       await link.call("validate", { idSteps: [], changeSteps: [] }, "attributes").reply;
@@ -120,6 +124,18 @@ export class Volumes {
     const { session, ...place } = await this.desk.spot(path);
     const from = (await occupantOf(this.desk, place))?.mount?.volume ?? NONE;
     return this.desk.call(session, "rollBack", { ...place, from });
+  }
+
+  /** The server that is asked may just have lost the volume. The session then follows it, and the new one is asked. */
+  async #askToMove(name: string, server: string, session: Session | undefined): Promise<void> {
+    const { clock } = this.desk.parts.platform;
+    for (const endMs = clock.nowMs() + OUTAGE_MS; ; await sleep(clock, MOVE_RETRY_MS)) {
+      try {
+        return void (await this.desk.ask("moveVolume", { name, server }, session));
+      } catch (error) {
+        if (codeOf(error) !== "EAGAIN" || clock.nowMs() >= endMs) throw error;
+      }
+    }
   }
 
   async #named(name: string): Promise<VolumeReport> {

@@ -1,5 +1,6 @@
 import { type CallTimes, RpcTally } from "../../atp/index.js";
 import type { Id } from "../../protocol/ids.js";
+import type { StoreKind } from "../../protocol/lines.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Interruptible } from "../file-system.js";
 import { Outages } from "./outages.js";
@@ -50,6 +51,8 @@ export class Meter {
   /** Who waits for the server now. */
   readonly waits = new Set<Wait>();
   lastWaitEndMs = Number.NEGATIVE_INFINITY;
+  /** The last time that a server ended a session for want of a store, and `storedBytes` then. */
+  storeOutage: { server: string; store: StoreKind; atMs: number; storedBytes: number } | undefined;
   /** What the server waits for now. */
   readonly openPulls = new Set<{ readonly sinceMs: number; readonly nodes: readonly Id[] }>();
   readonly #calls: Partial<Record<Traffic, CallTotals>> = {};

@@ -52,7 +52,9 @@ export class Wire {
   ) {
     const handlers: Handlers<ClientLine> = {
       ...bySession(clientService, (number) => this.#handlersOf(number)),
-      ended: async ({ session }) => {
+      ended: async ({ session, lacking }) => {
+        if (lacking)
+          meter.storeOutage = { server, store: lacking, atMs: clock.nowMs(), storedBytes: meter.storedBytes };
         await this.#seats.get(session)?.taken;
         this.#vacate(session)?.end();
         return {};

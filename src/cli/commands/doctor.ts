@@ -3,7 +3,7 @@ import { DEFAULT_SETTINGS } from "../../cachemgr/settings.js";
 import { parseHostPort } from "../../library/addresses.js";
 import { didYouMean } from "../../platform/spelling.js";
 import { SetupError } from "../../protocol/errors.js";
-import { DEFAULT_PORT, formatHostPort, parseInvitation } from "../../protocol/invitation.js";
+import { DEFAULT_PORT, formatHostPort, parseInvitation, splitHostPort } from "../../protocol/invitation.js";
 import { ask } from "../control/ask.js";
 import type { MountStatus } from "../control/messages.js";
 import { defaultConfigPath, defaultDataDirectory, stateDirectory } from "../directories.js";
@@ -15,7 +15,7 @@ import { allMounts, canonicalPath } from "../locate.js";
 import { type Line, plural, print, printJson } from "../output.js";
 import { withProgress } from "../progress.js";
 import { allRemembered, rememberedNames, serverNamedBy } from "../remembered.js";
-import { describeLink, describeRefusals } from "../reports.js";
+import { describeLink, describeRefusals, isWorking } from "../reports.js";
 
 const SILENCE_MS = 5000;
 const SERVER_ROOM = { wantedBytes: 1024 ** 3, advice: "free some space: a full server refuses updates" };
@@ -34,7 +34,7 @@ function serverOf({ url, name, cacheDirectory }: ReturnType<typeof serverNamedBy
   return { name: name ?? formatHostPort(host, port), host, port, serverKey, cacheDirectory };
 }
 
-/** Nothing is sent to any server but the one that is given, or those that are remembered. */
+/** Nothing is sent to any server but the one that is given, or those that are remembered, and their mounts' others. */
 function serversNamedBy(text: string | undefined): Server[] {
   if (text === undefined) return allRemembered().map(serverOf);
   const names = rememberedNames();
@@ -60,15 +60,15 @@ function checkConfig(): { findings: Finding[]; cacheBytes: number } {
 function healthOf({ link, refused, conflicts }: MountStatus): Verdict {
   if (refused.length > 0)
     return { status: "warning", found: describeRefusals(refused), advice: 'remove the cause, and run "mfs sync"' };
-  if (link.state !== "connected")
+  if (!isWorking(link))
     return { status: "warning", found: describeLink(link), advice: "work on: the cache keeps your changes until then" };
   if (conflicts.length > 0)
     return { status: "warning", found: plural(conflicts.length, "conflict"), advice: 'see "mfs conflicts"' };
   return { status: "ok", found: describeLink(link) };
 }
 
-/** A cache's disk, and its mount if it has one. */
-async function checkCache(cacheDirectory: string, cacheBytes: number): Promise<Finding[]> {
+/** A cache's disk, and its mount if it has one. That mount's servers are added to `others`. */
+async function checkCache(cacheDirectory: string, cacheBytes: number, others: Map<string, Server>): Promise<Finding[]> {
   const mount = allMounts().findLast((one) => one.cacheDirectory === cacheDirectory);
   const findings: Finding[] = [];
   let wantedBytes = cacheBytes;
@@ -77,6 +77,7 @@ async function checkCache(cacheDirectory: string, cacheBytes: number): Promise<F
     if (status) {
       wantedBytes = status.cache.limitBytes - status.cache.usedBytes;
       findings.push({ check: "mount", subject: mount.mountPoint, ...healthOf(status) });
+      for (const { address } of status.servers) others.set(address, { name: address, ...splitHostPort(address) });
     }
   } catch (error) {
     findings.push({ check: "mount", subject: mount?.mountPoint, ...failureFrom(error) });
@@ -96,13 +97,16 @@ async function examine(servers: readonly Server[], { cacheDir, data }: Options):
   if (data !== undefined || existsSync(dataDirectory))
     findings.push({ check: "disk", subject: dataDirectory, ...checkDisk(dataDirectory, SERVER_ROOM) });
   const caches = cacheDir === undefined ? servers.flatMap(({ cacheDirectory }) => cacheDirectory ?? []) : [cacheDir];
+  const others = new Map<string, Server>();
   for (const cache of new Set(caches.length > 0 ? caches : [stateDirectory()]))
-    findings.push(...(await checkCache(canonicalPath(cache), cacheBytes)));
-  if (servers.length === 0) {
+    findings.push(...(await checkCache(canonicalPath(cache), cacheBytes, others)));
+  for (const { host, port } of servers) others.delete(formatHostPort(host, port));
+  const targets = [...servers, ...others.values()];
+  if (targets.length === 0) {
     const advice = 'name one, as in "mfs doctor HOST:PORT"';
     findings.push({ check: "udp", status: "skipped", found: "no server is remembered", advice });
   }
-  return [...findings, ...(await Promise.all(servers.map(checkPath))).flat()];
+  return [...findings, ...(await Promise.all(targets.map(checkPath))).flat()];
 }
 
 function describe({ check, subject, status, found, advice }: Finding): Line[] {

@@ -2,6 +2,7 @@ import type { Caller } from "../../atp/rpc-types.js";
 import type { Clock, Timer } from "../../platform/clock.js";
 import { FsError } from "../../protocol/errors.js";
 import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
+import type { StoreKind } from "../../protocol/lines.js";
 import type { ClientService } from "../../protocol/services.js";
 
 /** How often a client that someone waits for is asked for a sign of life. */
@@ -13,7 +14,7 @@ export const ORDER_LIMIT_MS = 10 * 60_000;
 export interface Peer extends Caller<ClientService> {
   silentForMs(): number;
   probe(): void;
-  close(): void;
+  close(lacking?: StoreKind): void;
 }
 
 export interface Identity {

@@ -31,6 +31,7 @@ function answerCard(id: string, question: string, { tone, headline, detail, prog
 
 function linkChip({ link }: MountState["status"]): HTMLElement {
   if (link.state !== "connected") return chip("warn", link.state === "silent" ? "No answer" : "Offline");
+  if (link.problem) return chip("warn", "Server's store is down");
   return chip("good", `Connected · ${formatMs(link.roundTripMs)}`);
 }
 

@@ -11,6 +11,7 @@ import { list, lookup, validate } from "../calls/listings.js";
 import { fetch, read } from "../calls/reading.js";
 import { ChunkReader } from "../contents/chunk-reader.js";
 import type { View } from "../ledger/view.js";
+import { lackedBy } from "../stores/errors.js";
 import type { SnapshotRecord } from "../tables.js";
 import { glimpse, isOutage } from "../volumes/keyspace.js";
 import type { Site } from "../volumes/site.js";
@@ -39,9 +40,9 @@ export function openFrozenSession(
   const live = glimpse(site.meta, sourceOf(volume));
   const frozen = new FrozenView(live, snapshot);
   const chunks = site.packs.of(sourceOf(volume));
-  const end = (): void => {
+  const end = (error?: unknown): void => {
     if (session.end()) chunks.close().catch(() => undefined);
-    channel.close();
+    channel.close(lackedBy(error));
   };
   const session = new Session(platform.clock, { device, deviceName: people.device(device).name }, channel, end);
   const ledger = {
@@ -64,7 +65,7 @@ export function openFrozenSession(
         if (purpose === "backup") demandAdmin(people, device);
         return await handle(reader, request, context.signal);
       } catch (error) {
-        if (isOutage(error)) end();
+        if (isOutage(error)) end(error);
         session.assertOpen();
         throw error;
       }

@@ -1,3 +1,5 @@
+import type { StoreKind } from "../../protocol/lines.js";
+
 /** A guard of a commit did not hold, and nothing was written. */
 export class GuardError extends Error {
   override readonly name = "GuardError";
@@ -13,4 +15,16 @@ export class GuardError extends Error {
  */
 export class UnavailableError extends Error {
   override readonly name = "UnavailableError";
+
+  constructor(
+    message: string,
+    readonly store: StoreKind = "chunk store",
+  ) {
+    super(message);
+  }
+}
+
+/** What clients are told of an outage. Its message names hosts, and is for the server's log. */
+export function lackedBy(error: unknown): StoreKind | undefined {
+  return error instanceof UnavailableError ? error.store : undefined;
 }

@@ -109,7 +109,7 @@ function translate(error: unknown): Error {
   if (error instanceof pg.DatabaseError && !NOT_SERVING.test(code)) {
     return new FsError("EIO", `PostgreSQL failed (${code}: ${cause}); check its log`);
   }
-  return new UnavailableError(`PostgreSQL is unavailable (${cause}); ${advice(code, cause)}`);
+  return new UnavailableError(`PostgreSQL is unavailable (${cause}); ${advice(code, cause)}`, "database");
 }
 
 function advice(code: string, cause: string): string {
