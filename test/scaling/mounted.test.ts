@@ -5,9 +5,9 @@ import { setTimeout } from "node:timers/promises";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { TestPostgres } from "../../bench/stores/postgres.js";
 import { TestS3 } from "../../bench/stores/s3.js";
+import { KB, noise } from "../../src/lab/workloads/contents.js";
 import { Cluster, Device, describeMounted, MFS, waitFor } from "../support/cluster.js";
 import { describePostgres } from "../support/postgres.js";
-import { KB, noise } from "../support/scenario.js";
 
 const digest = (data) => createHash("sha256").update(data).digest("hex");
 
