@@ -5,7 +5,8 @@ import { Cluster, describeMounted } from "./support/cluster.js";
 import { TwoMounts } from "./support/two-mounts.js";
 
 const SQLITE = createRequire(import.meta.url).resolve("better-sqlite3");
-const ROWS = 200;
+/** For each writer. Each is a transaction, which costs about twenty calls to the server. */
+const ROWS = 40;
 const read = (path: string) => fs.readFileSync(path, "utf8");
 
 /** Runs a script in a process of its own, with `db` open. */
@@ -30,14 +31,15 @@ describeMounted("two mounts at the same time", () => {
 
   it("add rows to one SQLite database, with its rollback journal", async () => {
     const { cluster } = mounts;
-    await withDatabase(cluster, here("db"), `db.exec("CREATE TABLE rows (writer, number, UNIQUE (writer, number))")`);
+    const create = `db.exec("CREATE TABLE rows (writer, number, filler, UNIQUE (writer, number))")`;
+    await withDatabase(cluster, here("db"), create);
     await mounts.laptop.sync();
-    // Neither gets more than 50 rows ahead, so their transactions are sure to mingle.
+    // Neither gets more than 8 rows ahead, so their transactions are sure to mingle. The filler makes both add pages.
     const insert = (writer: number) => `
-      const insert = db.prepare("INSERT INTO rows VALUES (${writer}, ?)");
+      const insert = db.prepare("INSERT INTO rows VALUES (${writer}, ?, zeroblob(1000))");
       const others = db.prepare("SELECT count(*) FROM rows WHERE writer != ${writer}").pluck();
       for (let row = 0; row < ${ROWS}; row++) {
-        while (row % 25 === 0 && others.get() < row - 25) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
+        while (row % 4 === 0 && others.get() < row - 4) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
         insert.run(row);
       }`;
     await Promise.all([here, there].map((at, writer) => withDatabase(cluster, at("db"), insert(writer))));
