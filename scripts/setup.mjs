@@ -1,16 +1,19 @@
 // Readies a clone for `npm start`, `npm test`, `npm pack` and an install from git: installs and builds whatever is missing or out of date.
+// Arguments name the only steps to take, so that a caller can run "sqlite" and "build" side by side.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 
 const BUILD_STAMP = "dist/.sources";
+const COMPILER_ADVICE = "where no binary can be fetched, SQLite is compiled, which needs python3, make and g++";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
 // Inside `npm install --global` or `npm pack --dry-run`, the npm that this runs must still act on the clone itself.
 for (const name of ["global", "location", "prefix", "dry_run", "omit", "allow_scripts"])
   delete process.env[`npm_config_${name}`];
+process.env.JOBS ??= "max";
 
 function fail(message) {
   console.error(`setup: ${message}`);
@@ -46,19 +49,18 @@ function sqliteLoads() {
   return spawnSync(process.execPath, ["-e", 'require("better-sqlite3")(":memory:").close()']).status === 0;
 }
 
-function install() {
-  const advice = "where no binary can be fetched, SQLite is compiled, which needs python3, make and g++";
-  // Packing needs only the build tools, so it is spared compiling SQLite. A later start does that.
-  const isPacking = process.env.npm_command === "pack";
-  process.env.JOBS ??= "max";
-  if (!isInstalled()) {
-    console.error("setup: installing dependencies, which can take a few minutes");
-    const flags = ["--include=dev", "--no-audit", "--no-fund", ...(isPacking ? ["--ignore-scripts"] : [])];
-    run("npm", [existsSync("node_modules") ? "install" : "ci", ...flags], advice);
-  }
-  if (isPacking || sqliteLoads()) return;
+/** Without its scripts, npm leaves SQLite uncompiled. */
+function install(runsScripts) {
+  if (isInstalled()) return;
+  console.error("setup: installing dependencies, which can take a few minutes");
+  const flags = ["--include=dev", "--no-audit", "--no-fund", ...(runsScripts ? [] : ["--ignore-scripts"])];
+  run("npm", [existsSync("node_modules") ? "install" : "ci", ...flags], COMPILER_ADVICE);
+}
+
+function buildSqlite() {
+  if (sqliteLoads()) return;
   console.error("setup: building SQLite, which takes a few minutes if it has to be compiled");
-  run("npm", ["rebuild", "better-sqlite3"], advice);
+  run("npm", ["rebuild", "better-sqlite3"], COMPILER_ADVICE);
   if (!sqliteLoads()) fail('SQLite is not built; run "npm rebuild better-sqlite3 --ignore-scripts=false"');
 }
 
@@ -92,6 +94,13 @@ function build() {
   writeFileSync(BUILD_STAMP, digest);
 }
 
+const allSteps = ["dependencies", "sqlite", "build"];
+// Packing needs only the build tools, so it is spared compiling SQLite. A later start does that.
+const usualSteps = process.env.npm_command === "pack" ? ["dependencies", "build"] : allSteps;
+const steps = process.argv.length > 2 ? process.argv.slice(2) : usualSteps;
+if (!steps.every((step) => allSteps.includes(step))) fail(`unknown step; give any of ${allSteps.join(", ")}`);
+
 checkSystem();
-install();
-build();
+if (steps.includes("dependencies")) install(steps.includes("sqlite"));
+if (steps.includes("sqlite")) buildSqlite();
+if (steps.includes("build")) build();
