@@ -19,7 +19,7 @@ import type {
 import type { FileSystem } from "./file-system.js";
 import { LocalCache } from "./local-cache.js";
 import { Monitor } from "./monitor.js";
-import { type Dialer, RefusedError } from "./session/dialer.js";
+import { type Dialer, RefusedError, revoked } from "./session/dialer.js";
 import { isSessionEnd, type Link } from "./session/link.js";
 import { Sessions } from "./session/sessions.js";
 import type { Settings } from "./settings.js";
@@ -150,8 +150,7 @@ export class CacheManager implements Client {
       writeback.drained(() => (root.isRevoked ? [] : log.entries())),
       { signal },
     );
-    if (root.isRevoked && log.size > 0)
-      throw new FsError("EACCES", 'the server has revoked this device; "mfs rescue" copies out its unsent files');
+    if (root.isRevoked && log.size > 0) throw revoked();
     return { refused: refusedUpdates(log, view) };
   }
 

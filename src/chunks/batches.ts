@@ -1,5 +1,5 @@
 import type { WorkerPool } from "../platform/platform.js";
-import type { ChunkRef, PackedChunk } from "./chunk.js";
+import { type ChunkRef, type PackedChunk, totalSize } from "./chunk.js";
 import { decodeChunkList, encodeChunkList } from "./list.js";
 import { DamagedChunkError, deflateIfShorter, looksCompressible, unpackChunk } from "./packing.js";
 import { asBuffer, bundle, DEFLATE, listChunks, SPLIT, UNPACK, unbundle } from "./tasks.js";
@@ -13,10 +13,6 @@ export interface RawChunk extends ChunkRef {
 const IN_PLACE_SPLIT_BYTES = 256 * 1024;
 const IN_PLACE_DEFLATE_BYTES = 32 * 1024;
 const IN_PLACE_UNPACK_BYTES = 256 * 1024;
-
-function totalSize(refs: readonly ChunkRef[]): number {
-  return refs.reduce((sum, ref) => sum + ref.size, 0);
-}
 
 function memoryOf(bytes: Uint8Array): ArrayBuffer[] {
   return bytes.buffer instanceof ArrayBuffer ? [bytes.buffer] : [];

@@ -23,6 +23,11 @@ export function isHole({ hash }: Pick<ChunkRef, "hash">): boolean {
   return hash[0] === 0 && hash.equals(HOLE_HASH);
 }
 
+/** The span of a file that the chunks cover. */
+export function totalSize(chunks: readonly { readonly size: number }[]): number {
+  return chunks.reduce((sum, { size }) => sum + size, 0);
+}
+
 /** The length of the chunks' data as it is, packed or not. */
 export function dataBytes(chunks: readonly { readonly data: Uint8Array }[]): number {
   return chunks.reduce((sum, { data }) => sum + data.length, 0);

@@ -5,6 +5,7 @@ import {
   isHole,
   joinParts,
   type PackedChunk,
+  totalSize,
   unpackChunks,
 } from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
@@ -142,7 +143,7 @@ export class Download {
   /** Takes chunks that the server sent. */
   async absorb({ offset, list, data }: WireContents): Promise<void> {
     const refs = decodeChunkList(list);
-    const bytes = refs.reduce((sum, ref) => sum + ref.size, 0);
+    const bytes = totalSize(refs);
     if (data.length !== refs.length || offset + bytes > this.target.size || bytes === 0)
       throw new FsError("EIO", "the server sent chunks that do not fit the file");
     this.parts.received(

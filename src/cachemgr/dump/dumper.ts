@@ -1,4 +1,4 @@
-import { type ChunkRef, decodeChunkList, encodeChunkList, isHole } from "../../chunks/index.js";
+import { type ChunkRef, decodeChunkList, encodeChunkList, isHole, totalSize } from "../../chunks/index.js";
 import { formatBytes } from "../../platform/units.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
@@ -80,7 +80,7 @@ export class Dumper {
       const { list } = await this.#call("read", { node, version, offset, length: MAX_SPAN_BYTES, data: false });
       if (list.length === 0) throw new FsError("EIO", "the server lists less of a file than its size");
       for (const run of runsOf(decodeChunkList(list))) {
-        const length = run.reduce((sum, chunk) => sum + chunk.size, 0);
+        const length = totalSize(run);
         if (run.every(isHole)) {
           this.writer.add({
             kind: "contents",

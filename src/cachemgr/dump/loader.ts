@@ -1,4 +1,4 @@
-import { ListDigest } from "../../chunks/index.js";
+import { ListDigest, totalSize } from "../../chunks/index.js";
 import { formatBytes } from "../../platform/units.js";
 import { type AccessList, OPEN_ACCESS } from "../../protocol/access.js";
 import { isDirectory, isRegular, type Mount } from "../../protocol/attributes.js";
@@ -169,7 +169,7 @@ export class Loader {
     const digest = new ListDigest();
     let inline: Piece[] | undefined = size === 0 ? [] : undefined;
     for (const { offset, chunks, pieces } of this.chain.contentsOf(node)) {
-      const length = chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+      const length = totalSize(chunks);
       digest.add(chunks);
       if (length === size && size <= MAX_INLINE_BYTES && pieces.length <= MAX_INLINE_PIECES) inline = pieces;
       else {

@@ -15,6 +15,7 @@ import { FsError } from "../../protocol/errors.js";
 import { FIRST_FROZEN_ID, type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
+import { revoked } from "../session/dialer.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Ceilings } from "./ceilings.js";
 import type { Metadata } from "./metadata.js";
@@ -114,8 +115,7 @@ export class Rights {
   }
 
   #checkWritable(node: Attributes | undefined): void {
-    if (this.parts.sessions.root.isRevoked)
-      throw new FsError("EACCES", "the server has revoked this device; ask for a new invitation");
+    if (this.parts.sessions.root.isRevoked) throw revoked();
     if (node && (isReadOnly(node.volume) || isSnapshotDirectory(node)))
       throw new FsError("EROFS", "a snapshot or a release is read-only");
   }

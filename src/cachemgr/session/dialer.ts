@@ -1,6 +1,6 @@
 import { type Connection, decode, Endpoint, encode, type KeyPair } from "../../atp/index.js";
 import type { Platform } from "../../platform/platform.js";
-import { codeOf, messageOf, SetupError } from "../../protocol/errors.js";
+import { codeOf, FsError, messageOf, SetupError } from "../../protocol/errors.js";
 import { type Hello, type Refusal, refusalSchema, type Welcome, welcomeSchema } from "../../protocol/handshake.js";
 import { formatHostPort, type Invitation, splitHostPort } from "../../protocol/invitation.js";
 import { MAX_MESSAGE_BYTES, PROTOCOL_VERSION } from "../../protocol/limits.js";
@@ -8,6 +8,7 @@ import { ignore } from "../waiting.js";
 
 export const HANDSHAKE_MS = 8000;
 const ASK_AGAIN = 'ask for a new invitation from "mfs invite"';
+const REVOKED = `has revoked this device; copy out its unsent files with "mfs rescue", and ${ASK_AGAIN}`;
 
 export interface Dialled {
   readonly connection: Connection;
@@ -114,6 +115,11 @@ export class Dialer {
   }
 }
 
+/** For a call that a device makes after it has heard of that. */
+export function revoked(): FsError {
+  return new FsError("EACCES", `the server ${REVOKED}`);
+}
+
 export function noAnswer(server: string): SetupError {
   return new SetupError(
     `no answer from ${server}; check that the server is running and that no firewall blocks UDP to that port`,
@@ -131,7 +137,7 @@ function describe({ reason, protocol }: Refusal): string {
     case "expired-token":
       return `says that the URL's token has expired; ${ASK_AGAIN}`;
     case "revoked":
-      return `has revoked this device; "mfs rescue" copies out its unsent files`;
+      return REVOKED;
     case "busy":
       return "has too many clients; try again later";
   }

@@ -1,5 +1,13 @@
 import type { Call } from "../../atp/index.js";
-import { dataBytes, isHole, ListDigest, MAX_CHUNK_BYTES, packChunks, type RawChunk } from "../../chunks/index.js";
+import {
+  dataBytes,
+  isHole,
+  ListDigest,
+  MAX_CHUNK_BYTES,
+  packChunks,
+  type RawChunk,
+  totalSize,
+} from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { codeOf } from "../../protocol/errors.js";
@@ -132,7 +140,7 @@ export class Upload {
     };
     for (let offset = 0, segment = nextSegment(0); offset < contents.size; ) {
       const chunks = await segment;
-      const end = offset + chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+      const end = offset + totalSize(chunks);
       if (end < contents.size) segment = nextSegment(end);
       digest.add(chunks);
       for (const [at, part] of this.#cut(offset, chunks, held)) {
@@ -242,7 +250,7 @@ export class Upload {
 
   #remember(offset: number, chunks: readonly RawChunk[]): void {
     const { node, version, contents } = this.job;
-    const bytes = chunks.reduce((sum, chunk) => sum + chunk.size, 0);
+    const bytes = totalSize(chunks);
     this.sentBytes += bytes;
     this.parts.link.meter.storedBytes += bytes;
     if (this.parts.index.isWorthIndexing(contents.size)) this.parts.index.add(node, version, offset, chunks);

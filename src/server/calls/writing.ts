@@ -1,11 +1,13 @@
 /** `put`, `uploaded` and `commit`. */
+
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import { totalSize } from "../../chunks/index.js";
 import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
 import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ServerService } from "../../protocol/services.js";
 import { Access } from "../access.js";
-import { rangesOf, totalSize } from "../contents/lists.js";
+import { rangesOf } from "../contents/lists.js";
 import type { Reach } from "../contents/unfinished.js";
 import { chunksWithData, Uploads } from "../contents/uploads.js";
 import type { Delivery } from "../contents/vault.js";

@@ -1,10 +1,10 @@
-import { type ChunkRef, decodeChunkList, isHole, ListDigest } from "../../chunks/index.js";
+import { type ChunkRef, decodeChunkList, isHole, ListDigest, totalSize } from "../../chunks/index.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
 import { chunkKey } from "../contents/chunk-index.js";
 import { findDamaged } from "../contents/chunk-reader.js";
-import { rowsOf, totalSize } from "../contents/lists.js";
+import { rowsOf } from "../contents/lists.js";
 import { isCommitted } from "../contents/versions.js";
 import { EVERYTHING, scanAll, type View } from "../ledger/view.js";
 import { CHUNK_HEADER_BYTES, type ChunkStore } from "../stores/chunk-store.js";

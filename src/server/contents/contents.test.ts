@@ -1,8 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { bytesOf, chunksOf, digestOf, scenario } from "../../../test/server/harness.js";
-import { decodeChunkList, packChunk } from "../../chunks/index.js";
+import { decodeChunkList, packChunk, totalSize } from "../../chunks/index.js";
 import { ROOT_ID } from "../../protocol/ids.js";
-import { totalSize } from "./lists.js";
 
 /** A file and a store whose contents are yet to be put. */
 async function prepare(device, name, data) {

@@ -25,10 +25,6 @@ export function rowKey(list: number, end: number): string {
   return numberKey(list) + numberKey(end);
 }
 
-export function totalSize(chunks: readonly { readonly size: number }[]): number {
-  return chunks.reduce((sum, chunk) => sum + chunk.size, 0);
-}
-
 /** The rows of a list that overlap a range, in order. */
 export async function* rowsOf(
   view: View,

@@ -1,4 +1,11 @@
-import { type ChunkRef, encodeChunkList, HOLE_HASH, ListDigest, type PackedChunk } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  encodeChunkList,
+  HOLE_HASH,
+  ListDigest,
+  type PackedChunk,
+  totalSize,
+} from "../../chunks/index.js";
 import { numberKey } from "../../platform/database.js";
 import { FsError } from "../../protocol/errors.js";
 import { deviceOf, FIRST_FROZEN_ID, type Id } from "../../protocol/ids.js";
@@ -8,7 +15,7 @@ import type { Access } from "../access.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { LAST_LIST, LISTS, ONLY, UPLOADS, VERSIONS, type VersionRecord } from "../tables.js";
 import { getNode } from "../updates/tree.js";
-import { MAX_SPAN_CHUNKS, ROW_CHUNKS, rangesOf, readSpan, rowKey, rowsOf, totalSize } from "./lists.js";
+import { MAX_SPAN_CHUNKS, ROW_CHUNKS, rangesOf, readSpan, rowKey, rowsOf } from "./lists.js";
 import type { Delivery, Vault } from "./vault.js";
 import { dropVersion, getVersion, isCommitted } from "./versions.js";
 
