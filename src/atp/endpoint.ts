@@ -12,7 +12,7 @@ import { decodeTicket, resetPacketOf, resetTokenOf } from "./reset.js";
 import type { SendPolicy } from "./rpc-types.js";
 import { RunSender } from "./run-sender.js";
 import { TokenBucket } from "./token-bucket.js";
-import { TrainYard } from "./train.js";
+import { joinInPlace, TrainYard, wholeTrainBytes } from "./train.js";
 
 const RESETS_PER_SECOND = 1000;
 const LARGEST_MESSAGE_LIMIT_BYTES = 1024 * 1024 * 1024;
@@ -58,6 +58,7 @@ export class Endpoint {
     const host = { clock, random, keys, send: this.send.bind(this), greeting: this.greeting.bind(this) };
     this.acceptor = listener && new Acceptor(host, listener);
     socket.onDatagram((datagram, from) => this.route(datagram, from));
+    socket.onRun?.((run, eachBytes, from) => (eachBytes === MAX_DATAGRAM_BYTES ? this.routeTrain(run, from) : 0));
   }
 
   /** Rejects with a `ConnectError`. */
@@ -132,6 +133,14 @@ export class Endpoint {
     const connection = this.connections.get(id);
     const packet = connection && this.yard.join(car);
     if (packet) connection.onDatagram(packet, from);
+  }
+
+  /** Returns the bytes that it has taken. */
+  private routeTrain(run: Buffer, from: Address): number {
+    const isCar = run[0] === PacketType.car || run[0] === PacketType.carAckNow;
+    const bytes = isCar ? wholeTrainBytes(run) : 0;
+    if (bytes > 0) this.connections.get(connectionIdOf(run))?.onDatagram(joinInPlace(run.subarray(0, bytes)), from);
+    return bytes;
   }
 
   private confirm({ session, answeredMs }: HalfOpen, datagram: Buffer, from: Address): void {

@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { SeededRandom } from "../platform/simulated/seeded-random.js";
 import { MAX_DATAGRAM_BYTES } from "./limits.js";
-import { MAX_PLAIN_BYTES, PacketCipher, PacketType, SEAL_BYTES } from "./packet.js";
+import { MAX_PLAIN_BYTES, PacketCipher, PacketType, PREFIX_BYTES, SEAL_BYTES } from "./packet.js";
 import { World } from "./testing/pair.js";
-import { linkBytesFor, TrainYard } from "./train.js";
+import { joinInPlace, linkBytesFor, TrainYard, wholeTrainBytes } from "./train.js";
 
 const MB = 2 ** 20;
 
@@ -32,6 +32,23 @@ test("cars join in any order, with repeats, strays and other trains between them
       if (packet) joined.add(packet.toString("base64"));
     }
     expect(joined).toEqual(new Set(packets.map((packet) => packet.toString("base64"))));
+  }
+});
+
+test("a train that arrives in one piece is joined in place, and one with a car missing or out of turn is not", () => {
+  const random = new SeededRandom(3);
+  for (let round = 0; round < 100; round++) {
+    const packet = random.bytes(SEAL_BYTES + MAX_PLAIN_BYTES + 1 + random.below(60_000));
+    const next = Buffer.from(packet);
+    next[PREFIX_BYTES]++;
+    const [cars, others] = [carsOf(packet), carsOf(next)];
+    const run = Buffer.concat(cars);
+    const missing = 1 + random.below(cars.length - 1);
+    expect(wholeTrainBytes(Buffer.concat(cars.slice(0, missing)))).toBe(0);
+    expect(wholeTrainBytes(Buffer.concat([...cars.slice(0, missing), ...others.slice(missing)]))).toBe(0);
+    expect(wholeTrainBytes(Buffer.concat([...cars.slice(1), ...others]))).toBe(0);
+    expect(wholeTrainBytes(run)).toBe(run.length);
+    expect(joinInPlace(run).equals(packet)).toBe(true);
   }
 });
 

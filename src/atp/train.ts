@@ -4,7 +4,7 @@
  * lost as a whole, so trains are only as long as loss is rare.
  */
 import { DATAGRAM_OVERHEAD_BYTES, MAX_DATAGRAM_BYTES, MAX_TRAIN_CARS } from "./limits.js";
-import { connectionIdOf, HEADER_BYTES, MAX_PLAIN_BYTES, packetNumberOf, SEAL_BYTES } from "./packet.js";
+import { connectionIdOf, HEADER_BYTES, MAX_PLAIN_BYTES, PREFIX_BYTES, packetNumberOf, SEAL_BYTES } from "./packet.js";
 
 /** The packet's header, then the car's index and the count of cars. */
 const CAR_HEADER_BYTES = HEADER_BYTES + 2;
@@ -55,6 +55,29 @@ export class TrainLength {
     const cars = Math.floor(Math.min(MAX_TRAIN_CARS, affordable, this.cleanDatagrams / CLEAN_DATAGRAMS_PER_CAR));
     return cars > 1 ? cars * CAR_LOAD_BYTES - (SEAL_BYTES - HEADER_BYTES) : MAX_PLAIN_BYTES;
   }
+}
+
+/** The length of the train with which some full datagrams begin, if all its cars are there in order, or 0. */
+export function wholeTrainBytes(run: Buffer): number {
+  const count = run[HEADER_BYTES + 1] ?? 0;
+  if (count < 2 || count > MAX_TRAIN_CARS) return 0;
+  // The cars of another train would differ in the lowest byte of their packet number, or else fail the packet's tag.
+  for (let index = 0, at = 0; index < count; index++, at += MAX_DATAGRAM_BYTES)
+    if (run[at + HEADER_BYTES] !== index || run[at + PREFIX_BYTES] !== run[PREFIX_BYTES]) return 0;
+  return run.length > (count - 1) * MAX_DATAGRAM_BYTES + CAR_HEADER_BYTES
+    ? Math.min(run.length, count * MAX_DATAGRAM_BYTES)
+    : 0;
+}
+
+/** Turns a whole train into its packet, in the same memory. */
+export function joinInPlace(train: Buffer): Buffer {
+  let end = HEADER_BYTES;
+  for (let at = 0; at < train.length; at += MAX_DATAGRAM_BYTES) {
+    const carEnd = Math.min(train.length, at + MAX_DATAGRAM_BYTES);
+    train.copyWithin(end, at + CAR_HEADER_BYTES, carEnd);
+    end += carEnd - at - CAR_HEADER_BYTES;
+  }
+  return train.subarray(0, end);
 }
 
 /** Cuts one endpoint's long packets into cars, and joins the cars that arrive. Each result lasts until the next call. */

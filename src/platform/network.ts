@@ -11,6 +11,9 @@ export interface Cipher {
   open(plain: Buffer, sealed: Buffer, nonce: Buffer, key: Buffer): void;
 }
 
+/** Returns the length of the first datagrams if it has taken some, whose memory it may then have changed, or 0. */
+export type RunReceiver = (datagrams: Buffer, eachBytes: number, from: Address) => number;
+
 export interface DatagramSocket {
   readonly address: Address;
   /** Takes the place of the transport's own. Only a simulated network that damages nothing has one. */
@@ -21,6 +24,8 @@ export interface DatagramSocket {
   sendRun?(datagrams: Buffer, eachBytes: number, to: Address): void;
   /** Sets the one receiver. A datagram's memory may be used again once it has returned. */
   onDatagram(receive: (datagram: Buffer, from: Address) => void): void;
+  /** Where datagrams can arrive end to end, `receive` is offered them before they are passed on one by one. */
+  onRun?(receive: RunReceiver): void;
   close(): Promise<void>;
 }
 

@@ -4,7 +4,7 @@
  */
 import { getSystemErrorName } from "node:util";
 import koffi, { node as native } from "koffi";
-import { type Address, type DatagramSocket, sendEach } from "../network.js";
+import { type Address, type DatagramSocket, type RunReceiver, sendEach } from "../network.js";
 import { systemError } from "../system-error.js";
 import { AF_INET, AF_INET6, readSocketAddress, SOCKET_ADDRESS_BYTES, writeSocketAddress } from "./socket-address.js";
 
@@ -62,6 +62,7 @@ class OffloadSocket implements DatagramSocket {
   private readonly incoming = newMessage();
   private readonly poll: native.PollHandle;
   private receive: ((datagram: Buffer, from: Address) => void) | undefined;
+  private receiveRun: RunReceiver | undefined;
   /** The addresses that were last converted. */
   private to: Address | undefined;
   private from: Address;
@@ -102,6 +103,10 @@ class OffloadSocket implements DatagramSocket {
 
   onDatagram(receive: (datagram: Buffer, from: Address) => void): void {
     this.receive = receive;
+  }
+
+  onRun(receive: RunReceiver): void {
+    this.receiveRun = receive;
   }
 
   async close(): Promise<void> {
@@ -150,10 +155,19 @@ class OffloadSocket implements DatagramSocket {
         this.fromName.set(this.incomingName);
         this.from = readSocketAddress(this.fromName);
       }
-      for (let at = 0; at < length && this.isOpen; at += eachBytes)
-        this.receive?.(incoming.subarray(DATA_AT + at, DATA_AT + Math.min(length, at + eachBytes)), this.from);
+      this.deliver(incoming.subarray(DATA_AT, DATA_AT + length), eachBytes);
     }
   };
+
+  private deliver(datagrams: Buffer, eachBytes: number): void {
+    let rest = datagrams;
+    while (rest.length > eachBytes && this.isOpen) {
+      const takenBytes = this.receiveRun?.(rest, eachBytes, this.from);
+      if (!takenBytes) this.receive?.(rest.subarray(0, eachBytes), this.from);
+      rest = rest.subarray(takenBytes || eachBytes);
+    }
+    if (rest.length > 0 && this.isOpen) this.receive?.(rest, this.from);
+  }
 }
 
 /** Undefined where the kernel or the processor is not one that this knows. */
