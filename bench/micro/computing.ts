@@ -87,7 +87,7 @@ function chunkCases(): Case[] {
     caseOf(
       "Find the boundaries in 1 MB",
       data.length,
-      () => chunkEnds(data, true),
+      () => [...chunkEnds(data, true)],
       (ends) => ends.length > 1 && ends.at(-1) === data.length,
     ),
     caseOf("Hash a chunk", random.length, () => hashChunk(random), digest.equals.bind(digest)),

@@ -7,6 +7,8 @@ import { asBuffer, bundle, DEFLATE, listChunks, SPLIT, UNPACK, unbundle } from "
 /** A chunk with its uncompressed contents. */
 export interface RawChunk extends ChunkRef {
   readonly data: Buffer;
+  /** Whether it looks compressible, if that is known. */
+  readonly isPromising?: boolean;
 }
 
 // Up to these sizes the work takes about a millisecond at most, and is done in place.
@@ -18,11 +20,11 @@ function memoryOf(bytes: Uint8Array): ArrayBuffer[] {
   return bytes.buffer instanceof ArrayBuffer ? [bytes.buffer] : [];
 }
 
-function withContents(refs: readonly ChunkRef[], data: Buffer): RawChunk[] {
+function withContents(refs: readonly ChunkRef[], data: Buffer, promising?: readonly boolean[]): RawChunk[] {
   let end = 0;
-  return refs.map(({ hash, size }) => {
+  return refs.map(({ hash, size }, index) => {
     end += size;
-    return { hash, size, data: data.subarray(end - size, end) };
+    return { hash, size, data: data.subarray(end - size, end), isPromising: promising?.[index] };
   });
 }
 
@@ -33,8 +35,8 @@ function withContents(refs: readonly ChunkRef[], data: Buffer): RawChunk[] {
 export async function splitChunks(workers: WorkerPool, data: Buffer, final: boolean): Promise<RawChunk[]> {
   if (data.length <= IN_PLACE_SPLIT_BYTES) return withContents(listChunks(data, final), data);
   const own = data.length === data.buffer.byteLength ? data : bundle([data]).bytes;
-  const { bytes, list } = await workers.run(SPLIT, { bytes: own, final }, memoryOf(own));
-  return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes));
+  const { bytes, list, promising } = await workers.run(SPLIT, { bytes: own, final }, memoryOf(own));
+  return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes), promising);
 }
 
 /** Starts the pool, and has it compile its hot code, ahead of work that is on its way. */
@@ -54,7 +56,7 @@ export async function packChunks(
   raw: readonly RawChunk[],
   compress: boolean,
 ): Promise<PackedChunk[]> {
-  const promising = compress ? raw.filter((chunk) => looksCompressible(chunk.data)) : [];
+  const promising = compress ? raw.filter((chunk) => chunk.isPromising ?? looksCompressible(chunk.data)) : [];
   const deflated = await deflateAll(workers, promising);
   let next = 0;
   return raw.map((chunk) => {

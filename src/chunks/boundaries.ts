@@ -54,14 +54,12 @@ function findEnd(data: DataView, start: number): number {
 }
 
 /** The ends of the chunks in `data`, which starts on a boundary. Without `final`, an unfinished tail is left out. */
-export function chunkEnds(data: Buffer, final: boolean): number[] {
-  const ends: number[] = [];
+export function* chunkEnds(data: Buffer, final: boolean): Generator<number> {
   const view = new DataView(data.buffer, data.byteOffset, data.length);
   let start = 0;
   for (let end = findEnd(view, 0); end >= 0; end = findEnd(view, start)) {
-    ends.push(end);
+    yield end;
     start = end;
   }
-  if (final && start < data.length) ends.push(data.length);
-  return ends;
+  if (final && start < data.length) yield data.length;
 }

@@ -32,6 +32,8 @@ function prose(bytes: number) {
   return Buffer.from(Array.from({ length: bytes / 4 }, () => random.pick(words)).join(" ")).subarray(0, bytes);
 }
 
+const endsOf = (data, final) => [...chunkEnds(data, final)];
+
 describe("boundaries", () => {
   const data = noise(4 * 1024 * 1024);
 
@@ -39,7 +41,7 @@ describe("boundaries", () => {
     expect(hashChunk(Buffer.from(GEAR.join())).toString("hex")).toMatchInlineSnapshot(
       `"3a1e3c703afdf12f19385f595fe08850d0df7de2f8e627ed6a3ad5efc3749bef"`,
     );
-    expect(chunkEnds(noise(100_000), true)).toMatchInlineSnapshot(`
+    expect(endsOf(noise(100_000), true)).toMatchInlineSnapshot(`
       [
         20311,
         35154,
@@ -60,21 +62,21 @@ describe("boundaries", () => {
   });
 
   test("cover empty, short and constant data", () => {
-    expect(chunkEnds(Buffer.alloc(0), true)).toEqual([]);
-    expect(chunkEnds(Buffer.alloc(5), true)).toEqual([5]);
-    expect(chunkEnds(Buffer.alloc(5), false)).toEqual([]);
-    expect(chunkEnds(Buffer.alloc(2 * MAX_CHUNK_BYTES), false)).toEqual([MAX_CHUNK_BYTES, 2 * MAX_CHUNK_BYTES]);
+    expect(endsOf(Buffer.alloc(0), true)).toEqual([]);
+    expect(endsOf(Buffer.alloc(5), true)).toEqual([5]);
+    expect(endsOf(Buffer.alloc(5), false)).toEqual([]);
+    expect(endsOf(Buffer.alloc(2 * MAX_CHUNK_BYTES), false)).toEqual([MAX_CHUNK_BYTES, 2 * MAX_CHUNK_BYTES]);
   });
 
   test("do not depend on how the input is cut into calls", () => {
     const whole = Buffer.concat([noise(150_000), Buffer.alloc(120_000), prose(100_000)]);
-    const expected = chunkEnds(whole, true);
+    const expected = endsOf(whole, true);
     const nearEnd = fc.tuple(fc.constantFrom(...expected), fc.integer({ min: -1, max: 1 })).map(([a, b]) => a + b);
     const property = fc.property(fc.array(fc.oneof(fc.nat(whole.length), nearEnd)), (cuts) => {
       const ends: number[] = [];
       for (const cut of [...cuts.sort((a, b) => a - b), undefined]) {
         const start = ends.at(-1) ?? 0;
-        ends.push(...chunkEnds(whole.subarray(start, cut), cut === undefined).map((end) => start + end));
+        ends.push(...endsOf(whole.subarray(start, cut), cut === undefined).map((end) => start + end));
       }
       expect(ends).toEqual(expected);
     });

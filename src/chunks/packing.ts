@@ -1,4 +1,4 @@
-import { createHash } from "node:crypto";
+import { hash as digest } from "node:crypto";
 import { deflateRawSync, inflateRawSync } from "node:zlib";
 import { MAX_CHUNK_BYTES, type PackedChunk } from "./chunk.js";
 
@@ -20,8 +20,13 @@ const MAX_RANDOM_PAIRS = 620;
 const PROBE_BYTES = 6;
 const counts = new Uint16Array(256);
 
+/** As a string, a hash needs no memory outside the heap, which is slow to get and to collect. */
+function hashText(data: Buffer): string {
+  return digest("sha256", data, "binary");
+}
+
 export function hashChunk(data: Buffer): Buffer {
-  return createHash("sha256").update(data).digest();
+  return Buffer.from(hashText(data), "latin1");
 }
 
 function hasSkewedBytes(data: Buffer): boolean {
@@ -74,7 +79,7 @@ export function tryUnpackChunk({ hash, size, data }: PackedChunk): Buffer | unde
       return undefined;
     }
   }
-  return contents.length === size && hashChunk(contents).equals(hash) ? contents : undefined;
+  return contents.length === size && hashText(contents) === hash.toString("latin1") ? contents : undefined;
 }
 
 export function unpackChunk(chunk: PackedChunk): Buffer {

@@ -3,7 +3,7 @@ import type { Task } from "../platform/platform.js";
 import { chunkEnds } from "./boundaries.js";
 import type { ChunkRef } from "./chunk.js";
 import { decodeChunkList, encodeChunkList } from "./list.js";
-import { deflateIfShorter, hashChunk, tryUnpackChunk } from "./packing.js";
+import { deflateIfShorter, hashChunk, looksCompressible, tryUnpackChunk } from "./packing.js";
 
 export interface Bundle {
   readonly bytes: Uint8Array;
@@ -34,19 +34,28 @@ export function unbundle({ bytes, lengths }: Bundle): Buffer[] {
   });
 }
 
-export function listChunks(data: Buffer, final: boolean): ChunkRef[] {
-  return chunkEnds(data, final).map((end, index, ends) => {
-    const chunk = data.subarray(ends[index - 1] ?? 0, end);
-    return { hash: hashChunk(chunk), size: chunk.length };
-  });
+/** Each chunk is cut, hashed and shown to `each` in one go, while it is in the processor's cache. */
+export function listChunks(data: Buffer, final: boolean, each?: (contents: Buffer) => void): ChunkRef[] {
+  const refs: ChunkRef[] = [];
+  let start = 0;
+  for (const end of chunkEnds(data, final)) {
+    const contents = data.subarray(start, end);
+    refs.push({ hash: hashChunk(contents), size: contents.length });
+    each?.(contents);
+    start = end;
+  }
+  return refs;
 }
 
-/** Hands `bytes` back with their encoded chunk list. */
+/** Hands `bytes` back with their encoded chunk list, and which of the chunks look compressible. */
 export function split({ bytes, final }: { bytes: Uint8Array; final: boolean }): {
   bytes: Uint8Array;
   list: Uint8Array;
+  promising: boolean[];
 } {
-  return { bytes, list: encodeChunkList(listChunks(asBuffer(bytes), final)) };
+  const promising: boolean[] = [];
+  const refs = listChunks(asBuffer(bytes), final, (contents) => promising.push(looksCompressible(contents)));
+  return { bytes, list: encodeChunkList(refs), promising };
 }
 
 /** A part that did not shrink comes back empty. */

@@ -17,7 +17,7 @@ export const DIRECTORY = S_IFDIR | 0o755;
 
 export function chunksOf(contents) {
   const data = Buffer.from(contents);
-  const ends = chunkEnds(data, true);
+  const ends = [...chunkEnds(data, true)];
   return ends.map((end, index) => packChunk(data.subarray(ends[index - 1] ?? 0, end), true));
 }
 

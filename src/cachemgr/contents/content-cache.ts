@@ -6,6 +6,7 @@
  * through a crash, and the price is a copy now and then to shed what no extent uses.
  */
 
+import { crc32 } from "node:zlib";
 import { type Clock, sleep } from "../../platform/clock.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
@@ -169,9 +170,7 @@ export class ContentCache {
     const end = Math.min(size, position + into.length);
     for (const [from, to, at] of extents.segments(position, end)) {
       if (at === undefined) into.fill(0, from - position, to - position);
-      else if (blob.checksums.verify(at, to - from, (start, length) => this.files.checksum(blob.id, start, length)))
-        this.files.read(blob.id, into.subarray(from - position, to - position), at);
-      else throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is damaged`);
+      else this.#readChecked(blob, into.subarray(from - position, to - position), at);
     }
     return Math.max(0, end - position);
   }
@@ -305,6 +304,16 @@ export class ContentCache {
   sweep(blobs: readonly number[]): void {
     for (const blob of blobs)
       if (blob < this.ids.first && !this.#pinned.has(blob) && !this.#recordOf(blob)) this.#doom(blob, 1);
+  }
+
+  #readChecked(blob: Blob, into: Buffer, at: number): void {
+    this.files.read(blob.id, into, at);
+    const checksum = (start: number, length: number): number =>
+      start >= at && start + length <= at + into.length
+        ? crc32(into.subarray(start - at, start - at + length))
+        : this.files.checksum(blob.id, start, length);
+    if (!blob.checksums.verify(at, into.length, checksum))
+      throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is damaged`);
   }
 
   #recordOf(blob: number): CachedVersion | undefined {
