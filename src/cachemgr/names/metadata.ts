@@ -69,6 +69,11 @@ export class Metadata {
     this.#volumes.set(id, volume);
   }
 
+  /** Spares a search for a node that has only just been given its identifier. */
+  noteNew(id: Id): void {
+    this.#recent.set(id, UNKNOWN);
+  }
+
   get(id: Id): NodeRecord | undefined {
     let record = this.#recent.get(id);
     if (!record) {

@@ -101,6 +101,7 @@ export class Namespace {
     this.#checkVacant(place);
     if (isDirectory(node.mode)) this.#checkDepth(place[0]);
     const entry = recorder.create(place, this.#fieldsOf(node, this.#directory(place[0])));
+    this.parts.metadata.noteNew(entry.id);
     const file = isRegular(node.mode) ? files.acquire(view.node(entry.id) as Attributes, true) : undefined;
     file?.markNew();
     try {

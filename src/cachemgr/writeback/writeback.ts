@@ -25,7 +25,10 @@ const RECHECK_MS = 20;
 const MIN_GATHER_MS = 8;
 const MAX_GATHER_MS = 100;
 const GATHER_PART_OF_STREAM = 1 / 4;
-const STREAM_GAP_MS = 20;
+/** After this long with no update, what has gathered goes. */
+const LULL_MS = 20;
+/** A stream outlasts a lull, which on a busy machine may be only a wait for the processor. */
+const STREAM_GAP_MS = 100;
 
 export interface WritebackParts {
   readonly platform: Platform;
@@ -239,8 +242,7 @@ export class Writeback implements LogListener {
   #gatherMs(nowMs: number): number {
     const streamMs = this.#addedAtMs - this.#streamBeganMs;
     const periodMs = Math.min(MAX_GATHER_MS, Math.max(MIN_GATHER_MS, GATHER_PART_OF_STREAM * streamMs));
-    if (nowMs - this.#addedAtMs > Math.min(STREAM_GAP_MS, periodMs / 3) || this.#addedAtMs <= this.#flushedAtMs)
-      return 0;
+    if (nowMs - this.#addedAtMs > LULL_MS || this.#addedAtMs <= this.#flushedAtMs) return 0;
     return Math.max(0, this.#pumpedAtMs + periodMs - nowMs);
   }
 

@@ -20,6 +20,8 @@ export function compileLess(): void {
 /** Sets V8 up for a client or a server. It affects the whole process, so commands call it, and the library does not. */
 export function tuneEngine(): void {
   compileLess();
+  // Each request runs hundreds of functions once, which by default are optimised only after thousands of requests.
+  setFlagsFromString("--ticks-before-optimization=1");
   let current = "";
   const adjust = (): void => {
     const flags = heapFlags();
