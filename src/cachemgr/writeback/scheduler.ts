@@ -54,6 +54,9 @@ export class Scheduler {
   /** Name changes that the names lane has not judged yet. */
   readonly #names = new Set<Entry>();
   readonly #urgent = new Set<Entry>();
+  /** The stores among the unsent, so that looking ahead for them does not pass over a long backlog of name changes. */
+  readonly #stores = new Set<Entry>();
+  readonly #queues = [this.#unsent, this.#names, this.#urgent, this.#stores];
   readonly #uploads = new Map<Entry, Upload>();
   /** Stores whose first attempt relied on chunks that the server did not have. */
   readonly #plain = new WeakSet<Entry>();
@@ -77,15 +80,15 @@ export class Scheduler {
 
   /** Takes up every entry that is neither refused nor on its way. */
   requeue(): void {
-    for (const queue of [this.#unsent, this.#names, this.#urgent]) queue.clear();
+    for (const queue of this.#queues) queue.clear();
     for (const entry of this.parts.log.ofVolume(this.link.volume))
       if (!entry.refusal && !this.#batchOf.has(entry)) this.add(entry);
   }
 
   add(entry: Entry): void {
     this.#unsent.add(entry);
-    if (!isStore(entry)) this.#names.add(entry);
-    else if (entry.urgent) this.#urgent.add(entry);
+    (isStore(entry) ? this.#stores : this.#names).add(entry);
+    if (isStore(entry) && entry.urgent) this.#urgent.add(entry);
   }
 
   remove(entry: Entry): void {
@@ -121,7 +124,7 @@ export class Scheduler {
       if (this.#runLane("ordered", "store-unshared", this.#unsent)) sent = true;
     }
     this.#prepare(this.#urgent, "store-shared");
-    this.#prepare(this.#unsent, "store-unshared");
+    this.#prepare(this.#stores, "store-unshared");
   }
 
   end(): void {
@@ -130,7 +133,7 @@ export class Scheduler {
   }
 
   #dequeue(entry: Entry): void {
-    for (const queue of [this.#unsent, this.#names, this.#urgent]) queue.delete(entry);
+    for (const queue of this.#queues) queue.delete(entry);
   }
 
   /** Sends at most one batch. */
