@@ -4,7 +4,7 @@ import { BaseSequencer, type TestSpecification } from "vitest/node";
 
 /** Signs that a test starts programs, uses the real platform, or changes what the next test would find. */
 const NEEDS_A_PROCESS =
-  /support\/(cluster|namespaces|postgres|two-mounts)|bench\/|playwright|realPlatform|\/real\/|node:(child_process|dgram|http|net|os)|vi\.(mock|stub|useFakeTimers)/;
+  /support\/(cluster|namespaces|postgres|two-mounts)|bench\/|playwright|on-directory|\/testbed\/|realPlatform|\/real\/|node:(child_process|dgram|http|net|os)|vi\.(mock|stub|useFakeTimers)/;
 
 /** These start first, so that none is left running alone at the end. The others follow in vitest's order. */
 const LONGEST = [

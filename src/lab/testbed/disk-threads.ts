@@ -2,7 +2,7 @@
  * A call on a network file system can block for minutes. In libuv's pool, whose size is fixed before a program runs, four
  * such calls would hold up all others. So each call has a thread to itself, from a pool that grows.
  */
-import { Worker } from "node:worker_threads";
+import { isMainThread, Worker } from "node:worker_threads";
 import { type Answer, builtScript, resultOf } from "../child.js";
 import type { DiskCalls } from "./disk-thread.js";
 
@@ -42,6 +42,8 @@ class DiskThreads {
   }
 
   private start(): void {
+    // Node ignores `trackUnmanagedFds: false` in a worker's workers. They would close others' descriptors as they end.
+    if (!isMainThread) throw new Error("Disk threads can be started only from a process's main thread.");
     this.count++;
     // A descriptor that one thread opens is used and closed by others.
     const worker = new Worker(builtScript("testbed/disk-thread.js"), { trackUnmanagedFds: false, execArgv: [] });
