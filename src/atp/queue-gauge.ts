@@ -64,6 +64,8 @@ export class QueueGauge {
   takeIdleFloor(): void {
     this.setFloor(this.latestMs);
     this.floors[1] = this.latestMs;
+    // Earlier delays may be those of a shorter path, and the next sounding must not go back to them.
+    this.lasting.clear();
   }
 
   /**

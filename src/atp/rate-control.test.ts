@@ -75,6 +75,20 @@ describe("rate control", () => {
     expect(await goodput(world, server, 200)).toBeGreaterThan(0.85 * MB);
   });
 
+  it("keeps the floor of a longer path, wherever the first beat falls", async () => {
+    for (let phaseMs = 0; phaseMs < 1024; phaseMs += 128) {
+      const { world, read, client, server } = await setUp("8MB/s,2ms");
+      await world.clock.advance(phaseMs);
+      await world.clock.run(read());
+      world.clientHost.reshape("1MB/s,80ms");
+      await world.clock.run(read());
+      await world.clock.advance(100);
+      stream(server);
+      await world.clock.advance(500);
+      expect(await goodput(world, client, 1000), `after ${phaseMs} ms`).toBeGreaterThan(0.75 * MB);
+    }
+  });
+
   it("follows a link that falls tenfold and recovers", async () => {
     const { world, client, server } = await setUp("1000KB/s,50ms");
     stream(client);
