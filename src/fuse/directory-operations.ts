@@ -1,6 +1,8 @@
 import { constants } from "node:fs";
 import type { DirectoryEntry, Stat } from "../cachemgr/file-system.js";
 import { codeOf, FsError } from "../protocol/errors.js";
+import type { Id } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
 import { Opcode, OpenReplyFlag } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
 import { Listings } from "./listings.js";
@@ -18,8 +20,11 @@ interface OpenDirectory {
   snapshot?: Snapshot;
 }
 
+/** In columns, since an object for each entry would double what a large directory takes while it is open. */
 interface Snapshot {
-  readonly entries: readonly DirectoryEntry[];
+  readonly names: readonly Name[];
+  readonly ids: readonly Id[];
+  readonly modes: readonly number[];
   /** The offset of its first entry. */
   readonly start: number;
 }
@@ -28,6 +33,10 @@ interface Listed {
   readonly index: number;
   readonly entry: DirectoryEntry;
   readonly stat: Stat | undefined;
+}
+
+function entryAt({ names, ids, modes }: Snapshot, index: number): DirectoryEntry {
+  return { name: names[index] as Name, id: ids[index] as Id, mode: modes[index] as number };
 }
 
 export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
@@ -53,20 +62,21 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const entries = dots.concat(listing.entries);
     const names = entries.map(({ name }) => name);
     const validMs = request.hasMissed(node.id) ? 0 : listing.validMs;
-    return { entries, start: listings.add(node, names, validMs, offset === 0 && snapshot === undefined) };
+    const start = listings.add(node, names, validMs, offset === 0 && snapshot === undefined);
+    return { names, ids: entries.map(({ id }) => id), modes: entries.map(({ mode }) => mode), start };
   }
 
   /** The index at which to go on, in a snapshot that this may have to take. */
   async function seek(request: Request, directory: OpenDirectory, offset: number): Promise<[Snapshot, number]> {
     const own = directory.snapshot;
-    if (own && offset > own.start && offset <= own.start + own.entries.length) return [own, offset - own.start];
+    if (own && offset > own.start && offset <= own.start + own.names.length) return [own, offset - own.start];
     const last = listings.nameBefore(directory.node, offset);
     const snapshot = await snapshotOf(request, directory, offset);
     directory.snapshot = snapshot;
     if (offset === 0) return [snapshot, 0];
     if (last === "." || last === "..") return [snapshot, last.length];
-    const index = snapshot.entries.findIndex(({ name }, at) => at >= DOTS && last !== undefined && name > last);
-    return [snapshot, index < 0 ? snapshot.entries.length : index];
+    const index = snapshot.names.findIndex((name, at) => at >= DOTS && last !== undefined && name > last);
+    return [snapshot, index < 0 ? snapshot.names.length : index];
   }
 
   async function readdir(request: Request, withAttributes: boolean): Promise<void> {
@@ -77,9 +87,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const { node } = directory;
     const [snapshot, first] = await seek(request, directory, offset);
     const listed: Listed[] = [];
-    for (let index = first; ; index++) {
-      const entry = snapshot.entries[index];
-      if (entry === undefined) break;
+    for (let index = first; index < snapshot.names.length; index++) {
+      const entry = entryAt(snapshot, index);
       const bytes = direntBytes(entry.name) + (withAttributes ? ENTRY_BYTES : 0);
       if (bytes > room) break;
       let stat: Stat | undefined;
