@@ -18,6 +18,7 @@ import { Opener } from "./files/opener.js";
 import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
 import { Ceilings } from "./names/ceilings.js";
+import { Lister } from "./names/lister.js";
 import { Namespace } from "./names/namespace.js";
 import { Refresher } from "./names/refresher.js";
 import { Resolver } from "./names/resolver.js";
@@ -99,7 +100,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     },
     surprised: (what) => void observers.invalidate(what),
   });
-  const resolver = new Resolver(sessions, metadata, log, view, refresher, writeback);
+  const resolver = new Resolver(clock, sessions, metadata, log, view, refresher, writeback);
   const completion: Completion = new Completion({ ...base, writeback, freeSpace: () => space.recover() });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
@@ -128,7 +129,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const opener = new Opener(core);
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
-  const namespace = new Namespace({ ...core, opener, isContested: (id) => !isPrivate(id) });
+  const namespace = new Namespace({ ...core, opener, lister: new Lister(core), isContested: (id) => !isPrivate(id) });
   const sharing: Sharing = new Sharing({ ...core, locks, pins, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();

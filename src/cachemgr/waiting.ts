@@ -1,5 +1,8 @@
+import { type Clock, sleep } from "../platform/clock.js";
 import { FsError } from "../protocol/errors.js";
 import type { Interruptible } from "./file-system.js";
+
+const ITEMS_PER_TURN = 500;
 
 export function interrupted(): FsError {
   return new FsError("EINTR", "interrupted");
@@ -18,6 +21,15 @@ export function interruptible<T>(work: Promise<T>, caller: Interruptible | undef
 }
 
 export function ignore(): void {}
+
+/** Lets other work run between items. A long step would hold up every call, and be taken for a sleep that ends all promises. */
+export async function inTurns<T>(clock: Clock, items: Iterable<T>, each: (item: T) => void): Promise<void> {
+  let count = 0;
+  for (const item of items) {
+    each(item);
+    if (++count % ITEMS_PER_TURN === 0) await sleep(clock, 0);
+  }
+}
 
 /** Wakes all who wait, to look again at whatever they are waiting for. */
 export class Condition {

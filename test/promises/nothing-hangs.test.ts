@@ -1,7 +1,20 @@
 import { expect } from "vitest";
 import type { World } from "../../src/lab/world.js";
+import { sleep } from "../../src/platform/clock.js";
 import { ROOT_ID } from "../../src/protocol/ids.js";
-import { colleagues, cost, FAST, KB, MINUTE, noise, outcome, put, scenario, tree } from "../support/scenario.js";
+import {
+  colleagues,
+  cost,
+  FAST,
+  KB,
+  MINUTE,
+  noise,
+  numbered,
+  outcome,
+  put,
+  scenario,
+  tree,
+} from "../support/scenario.js";
 
 /** Bob has listed the root and read one file. */
 async function partlyCached(world: World) {
@@ -151,4 +164,24 @@ scenario("a server that keeps starting again holds nobody up for long", async (w
   isFlapping = false;
   await flapping;
   expect(ms).toBeLessThan(15_000);
+});
+
+scenario("other calls go on while a large directory is listed, and each lasting name is listed once", async (world) => {
+  const ann = await world.laptop("ann");
+  const paths = numbered(2100, "wide/");
+  await put(ann, Object.fromEntries(paths.map((path) => [path, ""])));
+  let isListed = false;
+  const listing = ann.files.readdir("wide").finally(() => {
+    isListed = true;
+  });
+  let saves = 0;
+  for (const path of paths.toSorted().reverse()) {
+    await ann.files.writeFile("draft", "new");
+    await ann.files.rename("draft", path);
+    await sleep(world.simulation.clock, 0);
+    if (isListed) break;
+    saves++;
+  }
+  expect(saves).toBeGreaterThan(4);
+  expect((await listing).map((name) => `wide/${name}`)).toEqual(paths.toSorted());
 });

@@ -39,9 +39,9 @@ export class EntryTable {
     this.#held?.delete(name);
   }
 
-  /** In no particular order. */
+  /** In no particular order, and each name once, whatever changes meanwhile. */
   rows(): Iterable<[Name, EntryRecord]> {
-    return this.#held ?? this.#table.rows();
+    return this.#held ? [...this.#held] : this.#table.rows();
   }
 
   #hold(name: Name, record: EntryRecord): boolean {

@@ -128,7 +128,7 @@ export class Metadata {
     if (!record) return;
     if (isDirectory(record.node.mode)) {
       const table = this.#entries.of(id);
-      for (const [name] of [...table.rows()]) table.delete(name);
+      for (const [name] of table.rows()) table.delete(name);
     }
     this.mounts.forget(record.node);
     if (record.node.volume !== ROOT_VOLUME) this.expect(id, record.node.volume);

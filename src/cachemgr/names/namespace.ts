@@ -11,7 +11,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, NONE, snapshotsOf } from "../../protocol/ids.js";
 import { MAX_DEPTH, MAX_LINKS, MAX_SYMLINK_BYTES } from "../../protocol/limits.js";
 import { checkName, isBytes, type Name, SNAPSHOTS_NAME } from "../../protocol/names.js";
-import type { DirectoryEntry, DirectoryListing, Interruptible, NewNode } from "../file-system.js";
+import type { DirectoryListing, Interruptible, NewNode } from "../file-system.js";
 import type { OpenFile } from "../files/open-file.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Opener } from "../files/opener.js";
@@ -19,6 +19,7 @@ import type { Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
+import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
 import type { Resolver } from "./resolver.js";
 import type { Rights } from "./rights.js";
@@ -26,14 +27,13 @@ import type { Stats } from "./stats.js";
 import type { View } from "./view.js";
 
 const S_ISGID = 0o2000;
-/** A listing asks this many of the volumes in it for their roots at once, since a `stat` of each is likely to follow. */
-const MAX_ROOTS_AHEAD = 128;
 
 type Caller = Interruptible | undefined;
 
 export interface NamespaceParts {
   readonly view: View;
   readonly resolver: Resolver;
+  readonly lister: Lister;
   readonly rights: Rights;
   readonly metadata: Metadata;
   readonly log: Log;
@@ -90,7 +90,7 @@ export class Namespace {
     await this.parts.rights.demandIn(directory, Right.list, caller);
     await resolver.entries(directory, caller);
     this.#directory(directory);
-    return this.#visible(directory);
+    return this.parts.lister.list(directory);
   }
 
   /** A regular file comes back open for writing, and is seen by others once it is released. */
@@ -218,22 +218,6 @@ export class Namespace {
     if (this.#at(place)) throw new FsError("EEXIST", "the name is taken");
   }
 
-  #visible(directory: Id): DirectoryListing {
-    const { view, files, resolver, stats } = this.parts;
-    const entries: DirectoryEntry[] = [];
-    let roots = 0;
-    let validMs = resolver.isListed(directory) ? resolver.validMs(directory) : 0;
-    for (const [name, id] of view.entries(directory)) {
-      const node = files.show(view.resolve(id));
-      if (node) entries.push({ name, id: node.mount?.root ?? node.id, mode: node.mode });
-      if (node?.mount && roots++ < MAX_ROOTS_AHEAD) resolver.nodeSoon(node.mount.root);
-      // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
-      if (!node || view.isAnnounced(node.id)) validMs = 0;
-    }
-    entries.sort((a, b) => (a.name < b.name ? -1 : 1));
-    return { entries, validMs: stats.cacheableMs(directory, validMs) };
-  }
-
   async #knowContents(node: Attributes | undefined, caller: Caller): Promise<void> {
     if (node && isDirectory(node.mode)) await this.parts.resolver.entries(node.id, caller);
     // A colleague's save that is on its way must land first, or it would bring the file back.
@@ -243,7 +227,7 @@ export class Namespace {
   #checkReplaceable(node: Attributes, byDirectory: boolean): void {
     if (isDirectory(node.mode) !== byDirectory)
       throw byDirectory ? new FsError("ENOTDIR", "not a directory") : new FsError("EISDIR", "that is a directory");
-    if (byDirectory && this.#visible(node.id).entries.length > 0)
+    if (byDirectory && !this.parts.lister.isEmpty(node.id))
       throw new FsError("ENOTEMPTY", "the directory is not empty");
   }
 

@@ -1,3 +1,4 @@
+import type { Clock } from "../../platform/clock.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
@@ -8,7 +9,7 @@ import { type Entry, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
 import type { Sessions } from "../session/sessions.js";
-import { ignore, SharedRequests } from "../waiting.js";
+import { ignore, inTurns, SharedRequests } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { Metadata } from "./metadata.js";
 import type { Refresher } from "./refresher.js";
@@ -31,6 +32,7 @@ export class Resolver {
   readonly #listings = new SharedRequests<Id>();
 
   constructor(
+    private readonly clock: Clock,
     private readonly sessions: Sessions,
     private readonly metadata: Metadata,
     private readonly log: Log,
@@ -101,8 +103,9 @@ export class Resolver {
       await this.sessions.of(directory).consult(listed, () => this.list(directory, "fetch-directory"), caller, need);
     }
     const stale: Id[] = [];
-    for (const [, id] of this.view.entries(directory))
+    await inTurns(this.clock, this.view.entries(directory), ([, id]) => {
       if (this.validMs(id) === 0 && !this.view.isLocal(id)) stale.push(id);
+    });
     if (stale.length > 0)
       await this.sessions.of(directory).consult(true, () => this.refresher.validate(stale, "attributes"), caller, need);
   }

@@ -102,12 +102,12 @@ export class View {
 
   /** In no particular order. */
   *entries(directory: Id): Generator<[Name, Id]> {
-    const changed = this.log.ofDirectory(directory)?.names;
-    for (const entry of this.metadata.entries(directory)) if (!changed?.has(entry[0])) yield entry;
-    for (const name of changed?.keys() ?? []) {
-      const node = this.log.nodeAt(directory, name);
-      if (node) yield [name, node];
-    }
+    // A copy, so that a caller may pause while entries pass from the log into the cache.
+    const changed = new Map<Name, Id | undefined>();
+    for (const name of this.log.ofDirectory(directory)?.names.keys() ?? [])
+      changed.set(name, this.log.nodeAt(directory, name));
+    for (const entry of this.metadata.entries(directory)) if (!changed.has(entry[0])) yield entry;
+    for (const [name, node] of changed) if (node) yield [name, node];
   }
 
   /** The node, then the directories above it as far as they are known, without the root. */
