@@ -132,10 +132,12 @@ scenario(
     await ann.files.writeFile("a", noise(300 * KB));
     await ann.files.writeFile("b", noise(300 * KB, 2));
     await world.wait(500);
+    expect((await bob.files.stat("a")).size).toBe(300 * KB);
     ann.cut();
     const { ms } = await cost(world, bob, async () =>
       expect(await tree(bob)).toEqual({ a: "old", b: "old", "private/c": "old" }),
     );
+    expect((await bob.files.stat("a")).size).toBe(3);
     expect(ms).toBeLessThan(3000 + 12 * TRIP_MS);
     expect(bob.files.status().outstanding).toEqual(
       expect.arrayContaining([

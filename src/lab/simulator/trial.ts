@@ -99,17 +99,18 @@ export class Trial {
     }
   }
 
-  async snapshot(files: Files, prefix = "", found: Snapshot = new Map()): Promise<Snapshot> {
+  /** With `isWriterLost`, `stat` may give the size of a save that was announced, until an open finds that it cannot be had. */
+  async snapshot(files: Files, isWriterLost = false, prefix = "", found: Snapshot = new Map()): Promise<Snapshot> {
     for (const name of await files.readdir(`/${prefix}`)) {
       const path = prefix + name;
       const stat = await files.stat(path);
       const note = (await files.getXattr(path, NOTE))?.toString();
       const data = stat.isDirectory() ? undefined : await files.readFile(path);
       if (data) this.checkWhole(data, path);
-      if (data && data.length !== stat.size)
-        throw new Violation(`${path} has ${data.length} bytes, and stat says ${stat.size}`);
+      const { size } = isWriterLost ? await files.stat(path) : stat;
+      if (data && data.length !== size) throw new Violation(`${path} has ${data.length} bytes, and stat says ${size}`);
       found.set(path, describe(stat.mode & 0o7777, note, data && { links: stat.nlink, data }));
-      if (!data && path !== BACKLOG) await this.snapshot(files, `${path}/`, found);
+      if (!data && path !== BACKLOG) await this.snapshot(files, isWriterLost, `${path}/`, found);
     }
     return found;
   }

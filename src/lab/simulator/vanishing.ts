@@ -37,7 +37,7 @@ export async function vanishing(trial: Trial): Promise<void> {
   writer.cut();
 
   const colleague = await world.laptop("colleague");
-  checkOrder(history, await trial.withoutHanging("a look", trial.snapshot(colleague.files)));
+  checkOrder(history, await trial.withoutHanging("a look", trial.snapshot(colleague.files, true)));
   writer.cut(false);
   wire.disturb({});
   const wrong = differences(model.snapshot(), await trial.converge([writer, colleague]));
