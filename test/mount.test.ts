@@ -26,6 +26,31 @@ describeMounted("a mount", () => {
       expect([read(there("cut")), fs.statSync(there("room")).size]).toEqual(["ab\0\0", 70_000]);
     });
 
+    it("a new file that is read while it is being written", async () => {
+      await withFile(here("log"), "w", async (writer) => {
+        await withFile(here("log"), "r", (reader) => {
+          let expected = "";
+          for (let line = 0; line < 40; line++) {
+            const text = `${line} `.repeat(100 * line + 1);
+            fs.writeSync(writer, text, expected.length);
+            fs.writeSync(writer, String(line % 10), 0);
+            expected = String(line % 10) + (expected + text).slice(1);
+            expect(textOf(reader) === expected).toBe(true);
+          }
+        });
+      });
+    });
+
+    it.runIf(isRoot)("a write takes away a capability that a new file was given", async () => {
+      const capability = Buffer.from([0, 0, 0, 2, 1, ...Buffer.alloc(15)]).toString("latin1");
+      await withFile(here("program"), "w", (fd) => {
+        system.setXattr(here("program"), "security.capability", capability);
+        expect(system.listXattrs(here("program"))).toEqual(["security.capability"]);
+        fs.writeSync(fd, "code");
+        expect(system.listXattrs(here("program"))).toEqual([]);
+      });
+    });
+
     it("hard links, symbolic links, FIFOs and names that are not text", async () => {
       await shell("echo one > a; ln a b; echo two >> b; ln -s a link; mkfifo pipe; echo raw > $'\\xff\\n'");
       const check = "stat -c %h a; test a -ef b; cat link; readlink link; test -p pipe; cat $'\\xff\\n'";

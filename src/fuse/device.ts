@@ -1,8 +1,8 @@
 import { availableParallelism } from "node:os";
 import { node as native } from "koffi";
+import { BufferPool } from "../platform/buffer-pool.js";
 import type { Logger } from "../platform/platform.js";
 import { REQUEST_BUFFER_BYTES } from "./abi.js";
-import { BufferPool } from "./buffer-pool.js";
 import { Errno } from "./errno.js";
 import { describeErrno, libc } from "./libc.js";
 

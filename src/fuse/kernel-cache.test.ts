@@ -56,6 +56,18 @@ describe("generations in the kernel's cache", () => {
     expect(kernel.notices).toEqual([]);
   });
 
+  it("makes a synchronous write durable itself, where the kernel would not ask", async () => {
+    const { kernel, nodeId, fh: paged } = await replacedFile({ isOpen: true });
+    await kernel.open(nodeId, files.O_RDWR);
+    const { fh } = await kernel.open(nodeId, files.O_RDWR);
+    const syncs = () => kernel.handles.reduce((sum, handle) => sum + handle.fsync.mock.calls.length, 0);
+    await kernel.write(nodeId, paged, 0, files.O_SYNC);
+    await kernel.write(nodeId, fh, 0);
+    expect(syncs()).toBe(0);
+    for (const flags of [files.O_SYNC, files.O_DSYNC]) await kernel.write(nodeId, fh, 0, flags);
+    expect(syncs()).toBe(2);
+  });
+
   it("never truncates a file and then refuses it", async () => {
     const busy = await replacedFile({ isOpen: true });
     expect((await busy.kernel.open(busy.nodeId, files.O_WRONLY | files.O_TRUNC)).errno).toBe(ESTALE);

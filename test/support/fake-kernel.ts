@@ -158,7 +158,7 @@ export class FakeKernel {
       write: vi.fn<FileHandle["write"]>(async () => {}),
       setattr: vi.fn<FileHandle["setattr"]>(async (): Promise<Stat> => handle.stat()),
       flush: async () => {},
-      fsync: async () => {},
+      fsync: vi.fn<FileHandle["fsync"]>(async () => {}),
       lock: vi.fn<FileHandle["lock"]>(async (): Promise<void> => {
         const old = handle.generation;
         for (const other of this.handles) if (other.generation === old) other.generation = this.generation;
