@@ -1,6 +1,6 @@
 import sodium from "sodium-native";
 import type { Cipher } from "../platform/network.js";
-import { MIN_BULK_BYTES, openBulk, sealBulk, TAG_BYTES } from "./bulk-cipher.js";
+import { bulkCipher, MIN_BULK_BYTES, TAG_BYTES } from "./bulk-cipher.js";
 import { MAX_DATAGRAM_BYTES, MAX_TRAIN_CARS } from "./limits.js";
 
 /** The first byte of a datagram. A connection identifier always follows it. */
@@ -60,11 +60,13 @@ class Scratch {
 
 const CHACHA20_POLY1305: Cipher = {
   seal(sealed: Buffer, plain: Buffer, nonce: Buffer, key: Buffer): void {
-    if (plain.length >= MIN_BULK_BYTES) sealBulk(sealed, plain, nonce, key);
+    const bulk = plain.length >= MIN_BULK_BYTES && bulkCipher();
+    if (bulk) bulk.seal(sealed, plain, nonce, key);
     else sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, null, null, nonce, key);
   },
   open(plain: Buffer, sealed: Buffer, nonce: Buffer, key: Buffer): void {
-    if (plain.length >= MIN_BULK_BYTES) openBulk(plain, sealed, nonce, key);
+    const bulk = plain.length >= MIN_BULK_BYTES && bulkCipher();
+    if (bulk) bulk.open(plain, sealed, nonce, key);
     else sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, null, nonce, key);
   },
 };

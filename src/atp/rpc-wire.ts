@@ -11,6 +11,8 @@ export type Kind = (typeof Kind)[keyof typeof Kind];
 
 const OUT_OF_LINE_BYTES = 256;
 const DEFLATE_FROM_BYTES = 384;
+/** Beside its buffers, it must be this large to matter. */
+const DEFLATE_FROM_PART = 1 / 100;
 const EMPTY = Buffer.alloc(0);
 
 export interface Envelope {
@@ -46,17 +48,18 @@ export function encodeBody(value: unknown): Body {
       return EMPTY;
     }),
   );
-  const deflated = packed.length >= DEFLATE_FROM_BYTES ? deflateRawSync(packed, { level: 1 }) : packed;
+  const bufferBytes = buffers.reduce((sum, buffer) => sum + buffer.length, 0);
+  const deflated =
+    packed.length >= Math.max(DEFLATE_FROM_BYTES, bufferBytes * DEFLATE_FROM_PART)
+      ? deflateRawSync(packed, { level: 1 })
+      : packed;
   const inline = deflated.length < 0.9 * packed.length ? deflated : packed;
   const writer = new Writer(Buffer.allocUnsafe((3 + buffers.length) * MAX_VARINT_BYTES));
   writer.varint(inline.length);
   writer.varint(inline === packed ? 0 : packed.length);
   writer.varint(buffers.length);
-  let bytes = 1 + MAX_VARINT_BYTES + packed.length;
-  for (const buffer of buffers) {
-    writer.varint(buffer.length);
-    bytes += buffer.length;
-  }
+  for (const buffer of buffers) writer.varint(buffer.length);
+  const bytes = 1 + MAX_VARINT_BYTES + packed.length + bufferBytes;
   return { segments: [writer.buffer.subarray(0, writer.position), inline, ...buffers], bytes: bytes + writer.position };
 }
 

@@ -1,5 +1,7 @@
+import sodium from "sodium-native";
 import { expect, test } from "vitest";
 import { SeededRandom } from "../platform/simulated/seeded-random.js";
+import { bulkCipher } from "./bulk-cipher.js";
 import { MAX_DATAGRAM_BYTES } from "./limits.js";
 import { MAX_PLAIN_BYTES, PacketCipher, PacketType, PREFIX_BYTES, SEAL_BYTES } from "./packet.js";
 import { World } from "./testing/pair.js";
@@ -50,6 +52,16 @@ test("a train that arrives in one piece is joined in place, and one with a car m
     expect(wholeTrainBytes(run)).toBe(run.length);
     expect(joinInPlace(run).equals(packet)).toBe(true);
   }
+});
+
+test("OpenSSL seals a long packet as libsodium would", () => {
+  const random = new SeededRandom(4);
+  const [key, nonce, plain] = [random.bytes(32), random.bytes(12), random.bytes(50_001)];
+  const [ours, theirs] = [Buffer.alloc(50_017), Buffer.alloc(50_017)];
+  bulkCipher()?.seal(ours, plain, nonce, key);
+  sodium.crypto_aead_chacha20poly1305_ietf_encrypt(theirs, plain, null, null, nonce, key);
+  expect(ours.equals(theirs)).toBe(true);
+  expect(() => bulkCipher()?.seal(ours.subarray(1), plain, nonce, key)).toThrow("could not be encrypted");
 });
 
 test("a long packet opens as it was sealed, and not with any byte changed", () => {
