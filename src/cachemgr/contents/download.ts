@@ -8,6 +8,7 @@ import {
   totalSize,
   unpackChunks,
 } from "../../chunks/index.js";
+import { freeBlockOf } from "../../platform/memory.js";
 import type { Platform } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -284,7 +285,10 @@ export class Download {
     const transfer: Transfer = { start, end, urgency, done: Promise.resolve() };
     const request = { node, version, offset: start, length: end - start, data: true };
     const read = async (link: Link): Promise<void> => {
-      if (!this.#closed) await this.absorb(await urgency.follow(link.call("read", request, urgency.traffic)));
+      if (this.#closed) return;
+      const reply = await urgency.follow(link.call("read", request, urgency.traffic));
+      await this.absorb(reply);
+      freeBlockOf(reply.data[0]);
     };
     this.#transfers.add(transfer);
     transfer.done = this.session.withLink(read).finally(() => this.#transfers.delete(transfer));

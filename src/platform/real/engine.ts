@@ -1,5 +1,5 @@
 import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from "node:v8";
-import { trimNativeHeap } from "./libc.js";
+import { keepFreedMemory, trimNativeHeap } from "./libc.js";
 
 const MB = 1024 * 1024;
 /** A sixth of V8's default. Compiling a new process's hot code otherwise takes a fifth of its first seconds. */
@@ -10,6 +10,7 @@ const ALLOWANCE_BYTES = 48 * MB;
 const HEAP_BYTES = 90 * MB;
 const MIN_GROWTH_PERCENT = 20;
 const TRIM_ABOVE_BYTES = 220 * MB;
+const KEPT_FREED_BYTES = 32 * MB;
 const CHECK_MS = 1000;
 
 /** Like `tuneEngine`, it affects the whole process. */
@@ -20,6 +21,7 @@ export function compileLess(): void {
 /** Sets V8 up for a client or a server. It affects the whole process, so commands call it, and the library does not. */
 export function tuneEngine(): void {
   compileLess();
+  keepFreedMemory(KEPT_FREED_BYTES);
   // Each request runs hundreds of functions once, which by default are optimised only after thousands of requests.
   setFlagsFromString("--ticks-before-optimization=1");
   let current = "";

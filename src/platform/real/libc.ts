@@ -37,3 +37,15 @@ export const trimNativeHeap: () => void = (() => {
     return (): void => {};
   }
 })();
+
+/** Has glibc keep up to `bytes` that were freed, in blocks of any smaller size. Memory that comes anew costs a fault a page. */
+export function keepFreedMemory(bytes: number): void {
+  const [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD] = [-1, -3];
+  try {
+    const set: (option: number, value: number) => number = libc.func("int mallopt(int, int)");
+    set(M_TRIM_THRESHOLD, bytes);
+    set(M_MMAP_THRESHOLD, bytes);
+  } catch {
+    // Another C library decides for itself.
+  }
+}

@@ -2,6 +2,7 @@
 
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { totalSize } from "../../chunks/index.js";
+import { freeBlockOf } from "../../platform/memory.js";
 import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
 import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
@@ -48,6 +49,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
     await new Uploads(transaction, vault, delivery, caller.accessTo(transaction)).put(node, version, offset, pieces);
     await noteId(transaction, version);
   });
+  freeBlockOf(chunks[0]?.data);
 }
 
 /** Refuses early what could never be committed. The `store` is judged in full. */

@@ -12,18 +12,20 @@ export function isSameLocation(a: ChunkLocation, b: ChunkLocation): boolean {
   return a.pack === b.pack && a.offset === b.offset;
 }
 
-/** Replaces or deletes a chunk's record, and keeps the packs' counts of live bytes in step. */
-export async function setChunk(
-  transaction: Transaction,
-  key: string,
-  before: ChunkRecord | undefined,
-  after: ChunkRecord | undefined,
-): Promise<void> {
-  if (after) transaction.put(CHUNKS, key, after);
-  else transaction.delete(CHUNKS, key);
-  if (before && after && isSameLocation(before, after)) return;
-  if (before) await addLiveBytes(transaction, before.pack, -(CHUNK_HEADER_BYTES + before.length));
-  if (after) await addLiveBytes(transaction, after.pack, CHUNK_HEADER_BYTES + after.length);
+export type ChunkChange = readonly [key: string, before: ChunkRecord | undefined, after: ChunkRecord | undefined];
+
+/** Replaces or deletes chunks' records, and keeps the packs' counts of live bytes in step. */
+export async function setChunks(transaction: Transaction, changes: readonly ChunkChange[]): Promise<void> {
+  const growth = new Map<number, number>();
+  const count = ({ pack, length }: ChunkRecord, sign: number): void =>
+    void growth.set(pack, (growth.get(pack) ?? 0) + sign * (CHUNK_HEADER_BYTES + length));
+  for (const [key, before, after] of changes) {
+    if (after) transaction.put(CHUNKS, key, after);
+    else transaction.delete(CHUNKS, key);
+    if (before) count(before, -1);
+    if (after) count(after, 1);
+  }
+  for (const [pack, bytes] of growth) if (bytes !== 0) await addLiveBytes(transaction, pack, bytes);
 }
 
 export async function releaseChunk(transaction: Transaction, chunk: ChunkRef): Promise<void> {
@@ -31,7 +33,7 @@ export async function releaseChunk(transaction: Transaction, chunk: ChunkRef): P
   const record = await transaction.get(CHUNKS, key);
   if (!record) return;
   const references = record.references - 1;
-  await setChunk(transaction, key, record, references > 0 ? { ...record, references } : undefined);
+  await setChunks(transaction, [[key, record, references > 0 ? { ...record, references } : undefined]]);
 }
 
 async function addLiveBytes(transaction: Transaction, pack: number, bytes: number): Promise<void> {

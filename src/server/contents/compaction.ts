@@ -4,7 +4,7 @@ import type { Logger } from "../../platform/platform.js";
 import type { Ledger } from "../ledger/ledger.js";
 import type { ChunkStore, PackEntry } from "../stores/chunk-store.js";
 import { CHUNKS, PACKS } from "../tables.js";
-import { chunkKey, isSameLocation, setChunk } from "./chunk-index.js";
+import { chunkKey, isSameLocation, setChunks } from "./chunk-index.js";
 import type { Vault } from "./vault.js";
 
 /** A pack is rewritten once less than this much of it is in use, or on a nearly full disk the second figure. */
@@ -91,7 +91,7 @@ export class Compactor {
       for (const [index, chunk] of chunks.entries()) {
         const record = await transaction.get(CHUNKS, chunkKey(chunk));
         if (!record || !isSameLocation(record, chunk.location)) continue;
-        await setChunk(transaction, chunkKey(chunk), record, { ...record, ...copies[index] });
+        await setChunks(transaction, [[chunkKey(chunk), record, { ...record, ...copies[index] }]]);
       }
     });
   }

@@ -130,6 +130,7 @@ export class Uploads {
     present: readonly (readonly [number, number])[],
   ): Promise<void> {
     let row: ChunkRef[] = [];
+    const added: ChunkRef[] = [];
     let at = offset;
     let range = 0;
     const endRow = (): void => {
@@ -141,12 +142,13 @@ export class Uploads {
       const isPresent = (present[range]?.[0] ?? Number.POSITIVE_INFINITY) < at + chunk.size;
       if (isPresent || row.length === ROW_CHUNKS) endRow();
       if (!isPresent) {
-        await this.vault.reference(this.transaction, chunk, this.delivery);
+        added.push(chunk);
         row.push(chunk);
       }
       at += chunk.size;
     }
     endRow();
+    await this.vault.reference(this.transaction, added, this.delivery);
   }
 
   private async newList(): Promise<number> {

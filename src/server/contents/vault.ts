@@ -12,7 +12,7 @@ import type { View } from "../ledger/view.js";
 import type { ChunkLocation, ChunkStore } from "../stores/chunk-store.js";
 import { UnavailableError } from "../stores/errors.js";
 import { CHUNKS, type ChunkRecord } from "../tables.js";
-import { chunkKey, isSameLocation, setChunk } from "./chunk-index.js";
+import { type ChunkChange, chunkKey, isSameLocation, setChunks } from "./chunk-index.js";
 import { ChunkReader, findDamaged, isIntact, type Located } from "./chunk-reader.js";
 
 /** Space that uploads leave free, so that deleting and compacting still work on a full disk. */
@@ -118,21 +118,35 @@ export class Vault extends ChunkReader<Ledger> {
     return { arrivals, damaged };
   }
 
-  /** Counts one more use of a chunk that is stored, or that came in `delivery`. */
-  async reference(transaction: Transaction, chunk: ChunkRef, delivery: Delivery): Promise<void> {
-    if (delivery.damaged.has(chunk)) throw new FsError("EIO", "a chunk that was sent does not match its hash");
-    if (isHole(chunk)) return;
-    const key = chunkKey(chunk);
-    const record = await transaction.get(CHUNKS, key);
-    const references = (record?.references ?? 0) + 1;
-    const arrival = delivery.arrivals.get(key);
-    if (record && !record.damaged && !arrival?.repairs)
-      return setChunk(transaction, key, record, { ...record, references });
-    if (!arrival) throw new FsError("ENODATA", "a piece refers to a damaged chunk; send its data");
-    if (!arrival.failure && (!arrival.location || this.condemned.has(arrival.location.pack)))
-      await this.write([arrival]);
-    if (arrival.failure || !arrival.location) throw arrival.failure;
-    return setChunk(transaction, key, record, { ...arrival.location, size: chunk.size, references });
+  /** Counts one more use of each chunk, which is stored or came in `delivery`. */
+  async reference(transaction: Transaction, chunks: readonly ChunkRef[], delivery: Delivery): Promise<void> {
+    if (chunks.some((chunk) => delivery.damaged.has(chunk)))
+      throw new FsError("EIO", "a chunk that was sent does not match its hash");
+    const uses = new Map<string, number>();
+    for (const chunk of chunks) {
+      if (isHole(chunk)) continue;
+      const key = chunkKey(chunk);
+      uses.set(key, (uses.get(key) ?? 0) + 1);
+    }
+    const keys = [...uses.keys()];
+    const records = await Promise.all(keys.map((key) => transaction.get(CHUNKS, key)));
+    const changes: ChunkChange[] = [];
+    for (const [index, key] of keys.entries()) {
+      const record = records[index];
+      const references = (record?.references ?? 0) + (uses.get(key) as number);
+      const arrival = delivery.arrivals.get(key);
+      if (record && !record.damaged && !arrival?.repairs) {
+        changes.push([key, record, { ...record, references }]);
+        continue;
+      }
+      if (!arrival) throw new FsError("ENODATA", "a piece refers to a damaged chunk; send its data");
+      if (!arrival.failure && (!arrival.location || this.condemned.has(arrival.location.pack)))
+        await this.write([arrival]);
+      if (arrival.failure || !arrival.location) throw arrival.failure;
+      const { pack, offset, length } = arrival.location;
+      changes.push([key, record, { pack, offset, length, size: arrival.chunk.size, references }]);
+    }
+    await setChunks(transaction, changes);
   }
 
   protected override async noteDamage(chunks: readonly Located[]): Promise<void> {
