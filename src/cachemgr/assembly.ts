@@ -10,6 +10,7 @@ import { Pins } from "./ahead/pins.js";
 import { CachedFileSystem } from "./cached-file-system.js";
 import type { ClientOptions } from "./client.js";
 import { Conflicts } from "./conflicts.js";
+import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
 import { Space } from "./contents/space.js";
 import { Locks } from "./files/locks.js";
@@ -113,7 +114,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     hasOlderVersion: (node) => metadata.get(node)?.held !== undefined,
     completed: ({ node, version }) => metadata.hold(node, version),
   });
-  const files = new OpenFiles({ ...base, downloads, space });
+  const files = new OpenFiles({ ...base, downloads, space, cutter: new Cutter(platform.workers, cache) });
   const stats = new Stats(sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });

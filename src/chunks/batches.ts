@@ -20,7 +20,12 @@ function memoryOf(bytes: Uint8Array): ArrayBuffer[] {
   return bytes.buffer instanceof ArrayBuffer ? [bytes.buffer] : [];
 }
 
-function withContents(refs: readonly ChunkRef[], data: Buffer, promising?: readonly boolean[]): RawChunk[] {
+/** `data` holds their contents end to end. */
+export function withContents(
+  refs: readonly ChunkRef[],
+  data: Buffer,
+  promising?: readonly (boolean | undefined)[],
+): RawChunk[] {
   let end = 0;
   return refs.map(({ hash, size }, index) => {
     end += size;
@@ -37,12 +42,6 @@ export async function splitChunks(workers: WorkerPool, data: Buffer, final: bool
   const own = data.length === data.buffer.byteLength ? data : bundle([data]).bytes;
   const { bytes, list, promising } = await workers.run(SPLIT, { bytes: own, final }, memoryOf(own));
   return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes), promising);
-}
-
-/** Starts the pool, and has it compile its hot code, ahead of work that is on its way. */
-export async function warmUp(workers: WorkerPool, sample: Buffer): Promise<void> {
-  const { bytes } = bundle([sample]);
-  await workers.run(SPLIT, { bytes, final: true }, memoryOf(bytes));
 }
 
 async function deflateAll(workers: WorkerPool, raw: readonly RawChunk[]): Promise<Buffer[]> {

@@ -1,4 +1,4 @@
-export { joinParts, packChunks, type RawChunk, splitChunks, unpackChunks, warmUp } from "./batches.js";
+export { joinParts, packChunks, type RawChunk, splitChunks, unpackChunks, withContents } from "./batches.js";
 export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
 export { decodeChunkList, encodeChunkList, ListDigest } from "./list.js";

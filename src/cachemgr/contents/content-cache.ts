@@ -17,6 +17,7 @@ import { Table } from "../store/table.js";
 import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
 import type { ChunkIndex } from "./chunk-index.js";
+import type { CutList } from "./cut-list.js";
 import { type Extent, Extents } from "./extents.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
@@ -61,6 +62,7 @@ export class Blob {
   /** The part of `bytes` that the cache's stored total includes. */
   recordedBytes = 0;
   checksums = new Checksums();
+  cuts: CutList | undefined;
 
   constructor(
     readonly id: number,
@@ -201,6 +203,7 @@ export class ContentCache {
   /** `grows` is false for bytes that replace others. */
   write(blob: Blob, data: Buffer, at: number, grows: boolean): void {
     if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
+    blob.cuts?.spoil(at, at + data.length);
     let written = false;
     try {
       this.files.write(blob.id, data, at);

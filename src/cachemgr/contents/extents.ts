@@ -30,6 +30,12 @@ export class Extents {
     return this.segments(start, end).every(([, , at]) => at !== undefined);
   }
 
+  /** Whether all of a range lies at its own offset in the blob. */
+  isInPlace(start: number, end: number): boolean {
+    const extent = this.#list[this.#firstEndingAfter(start)];
+    return extent !== undefined && extent[0] <= start && extent[1] >= end && extent[2] === extent[0];
+  }
+
   /** The first offset from this one on that is mapped. */
   nextMapped(offset: number): number {
     return Math.max(offset, this.#list[this.#firstEndingAfter(offset)]?.[0] ?? Number.POSITIVE_INFINITY);

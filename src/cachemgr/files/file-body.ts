@@ -1,10 +1,9 @@
-import { warmUp } from "../../chunks/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
-import type { Platform } from "../../platform/platform.js";
 import { formatBytes } from "../../platform/units.js";
 import { FsError } from "../../protocol/errors.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
@@ -14,12 +13,10 @@ import { ignore, Mutex } from "../waiting.js";
 import { ReadAhead } from "./read-ahead.js";
 
 const COPY_BYTES = 1024 * 1024;
-/** A file that has grown this large will need the worker pool. */
-const LARGE_BYTES = 4 * 1024 * 1024;
 const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
 export interface BodyParts {
-  readonly platform: Platform;
+  readonly cutter: Cutter;
   readonly clock: Clock;
   readonly cache: ContentCache;
   readonly downloads: Downloads;
@@ -114,9 +111,10 @@ export class FileBody {
   }
 
   write(data: Buffer, position: number): void {
-    (this.#working as WorkingCopy).write(data, position);
-    if (position < LARGE_BYTES && position + data.length >= LARGE_BYTES)
-      warmUp(this.parts.platform.workers, data).catch(ignore);
+    const working = this.#working as WorkingCopy;
+    const { size } = working;
+    working.write(data, position);
+    this.parts.cutter.follow(working, size);
   }
 
   /** `changed` runs in the same step as the change. */

@@ -21,7 +21,7 @@ import type { Link } from "../session/link.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
 import type { Window } from "../window.js";
-import { nextChunks } from "./segments.js";
+import { Segments } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 
@@ -64,6 +64,7 @@ export class Upload {
   sentBytes = 0;
   readonly isInline: boolean;
   readonly #startedMs: number;
+  readonly #segments: Segments;
   readonly #calls = new Set<Call<unknown>>();
   readonly #moved = new Condition();
   #cancelled = false;
@@ -75,6 +76,7 @@ export class Upload {
     private traffic: Traffic,
   ) {
     this.#startedMs = parts.clock.nowMs();
+    this.#segments = new Segments(parts.workers, parts.cache, job.contents);
     this.isInline = !Upload.isSentAhead(job.contents.size);
     // Contents may have lain on the disk for days.
     job.contents.blob.checksums.distrust();
@@ -143,19 +145,23 @@ export class Upload {
       const end = offset + totalSize(chunks);
       if (end < contents.size) segment = nextSegment(end);
       digest.add(chunks);
+      const puts: Promise<void>[] = [];
       for (const [at, part] of this.#cut(offset, chunks, held)) {
         while (this.parts.windowOf(this.traffic).isFull && !this.#cancelled)
           await Promise.race([this.parts.windowOf(this.traffic).freed(), this.#moved.changed()]);
         this.#moved.notify();
         this.#check();
-        const sent: Promise<void> = this.#put(at, part).then(
-          () => void sending.delete(sent),
-          (error: unknown) => {
+        puts.push(
+          this.#put(at, part).catch((error: unknown) => {
             this.error ??= error;
-          },
+          }),
         );
-        sending.add(sent);
       }
+      const sent: Promise<void> = Promise.all(puts).then(() => {
+        sending.delete(sent);
+        if (!this.error) this.#segments.recycle(chunks);
+      });
+      sending.add(sent);
       offset = end;
     }
     this.isIssued = true;
@@ -208,10 +214,13 @@ export class Upload {
       }
     };
     try {
-      await send(this.#usesDeltas);
+      await send(this.#usesDeltas).catch((error: unknown) => {
+        if (codeOf(error) !== "ENODATA") throw error;
+        return send(false);
+      });
     } catch (error) {
-      if (codeOf(error) !== "ENODATA") throw error;
-      await send(false);
+      if (codeOf(error) === "EIO" && !this.#cancelled) this.#segments.verify(offset, dataBytes(chunks));
+      throw error;
     }
     this.#check();
     this.#remember(offset, chunks);
@@ -258,7 +267,7 @@ export class Upload {
 
   async #split(offset: number, length: number): Promise<RawChunk[]> {
     this.#check();
-    return nextChunks(this.parts.workers, this.parts.cache, this.job.contents, offset, length);
+    return this.#segments.next(offset, length);
   }
 
   async #await<Reply>(call: Call<Reply>): Promise<Reply> {

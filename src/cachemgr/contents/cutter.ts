@@ -1,0 +1,56 @@
+import { type RawChunk, splitChunks } from "../../chunks/index.js";
+import type { WorkerPool } from "../../platform/platform.js";
+import type { Blob, ContentCache, Contents } from "./content-cache.js";
+import { CutList } from "./cut-list.js";
+
+const STEP_BYTES = 4 * 1024 * 1024;
+/** Together they keep the lists under 12 MB. */
+const MAX_BLOBS = 4;
+const MAX_CUT_BYTES = 1024 * 1024 * 1024;
+
+/**
+ * Cuts and hashes a large file on another thread while a program is still writing it from start to end, so that its upload
+ * has only to send. An upload does for itself whatever it finds undone.
+ */
+export class Cutter {
+  readonly #blobs = new Set<Blob>();
+
+  constructor(
+    private readonly workers: WorkerPool,
+    private readonly cache: ContentCache,
+  ) {}
+
+  /** After each write to a working copy, whose size was `sizeBefore`. */
+  follow(copy: Contents, sizeBefore: number): void {
+    const { blob, size, extents } = copy;
+    if (sizeBefore < STEP_BYTES && size >= STEP_BYTES && extents.isInPlace(0, size)) this.#admit(blob);
+    if (blob.cuts && hasStep(copy, blob.cuts))
+      this.#run(copy, blob.cuts).catch(() => {
+        blob.cuts = undefined;
+      });
+  }
+
+  #admit(blob: Blob): void {
+    for (const other of this.#blobs) if (other.pins === 0) this.#blobs.delete(other);
+    if (this.#blobs.size >= MAX_BLOBS) return;
+    this.#blobs.add(blob);
+    blob.cuts ??= new CutList();
+  }
+
+  async #run(copy: Contents, cuts: CutList): Promise<void> {
+    let buffer: Buffer = Buffer.allocUnsafeSlow(STEP_BYTES);
+    const cut = async (start: number): Promise<RawChunk[]> => {
+      this.cache.read(copy, buffer, start);
+      const chunks = await splitChunks(this.workers, buffer, false);
+      // The memory has been to the other thread and back.
+      buffer = Buffer.from((chunks[0] as RawChunk).data.buffer);
+      return chunks;
+    };
+    while (hasStep(copy, cuts)) await cuts.extend(STEP_BYTES, cut);
+  }
+}
+
+function hasStep({ blob, size, extents }: Contents, cuts: CutList): boolean {
+  const end = cuts.end + STEP_BYTES;
+  return !cuts.isCutting && blob.hasWriter && end <= Math.min(size, MAX_CUT_BYTES) && extents.isInPlace(cuts.end, end);
+}
