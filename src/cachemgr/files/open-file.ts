@@ -145,7 +145,8 @@ export class OpenFile {
     this.#changed = this.#closedAtMs = undefined;
     this.#written = false;
     this.discardDraft();
-    this.parts.store.commit();
+    // The journal has a closed file's draft, which a restart would publish.
+    if (!closed) this.parts.store.commit();
     this.parts.published(this);
     return entry;
   }

@@ -106,7 +106,7 @@ export class Namespace {
     file?.markNew();
     try {
       if (exclusive && isContested(place[0])) await completion.won(entry);
-      await completion.logged(entry);
+      await completion.logged(entry, file !== undefined);
     } catch (error) {
       if (file) {
         files.unlink(entry.id);

@@ -18,6 +18,8 @@ import { recent } from "../recent.js";
 import { Ballast } from "./ballast.js";
 import { type Change, Journal, type Witness } from "./journal.js";
 
+/** What nobody commits waits this long, and so mostly shares the write of the next `close`. */
+const COMMIT_MS = 20;
 const CHECKPOINT_MS = 5000;
 const CHECKPOINT_CHANGES = 20_000;
 /** With more than this, a checkpoint is the cheaper way to make changes durable. */
@@ -74,6 +76,7 @@ export class Store {
   #next: Promise<void> | undefined;
   #nextSync: Promise<void> | undefined;
   #closed = false;
+  #isRefused = false;
 
   /** Recovers in memory. Nothing may be changed before the first `checkpoint` has finished. */
   constructor(
@@ -99,6 +102,11 @@ export class Store {
     }
     // A gap, so that what recovery has rejected can never be taken for the continuation of this run.
     this.#transaction += 2 ** 24;
+  }
+
+  /** The disk has refused the last commit. */
+  get isRefused(): boolean {
+    return this.#isRefused && this.#changes.length > 0;
   }
 
   get(table: string, key: string): Buffer | undefined {
@@ -160,13 +168,13 @@ export class Store {
     return bound;
   }
 
-  /** Joins the current transaction, which ends at `commit`, or soon after the caller yields. */
+  /** Joins the current transaction, which ends at `commit`, or within `COMMIT_MS`. */
   set(table: string, key: string, value: Buffer | null): void {
     if (this.#closed) return;
     const change: Change = [table, key, value];
     this.#epoch.apply(change);
     this.#changes.push(change);
-    this.#commitTimer ??= this.platform.clock.after(0, () => {
+    this.#commitTimer ??= this.platform.clock.after(COMMIT_MS, () => {
       this.#commitTimer = undefined;
       this.commit();
     });
@@ -198,9 +206,11 @@ export class Store {
       this.#withRoom(() => this.#journal.append([this.#transaction + 1, this.#changes, this.#witnesses]));
     } catch (error) {
       this.platform.logger.error({ error: messageOf(error) }, "cannot write the cache's journal");
+      this.#isRefused = true;
       return false;
     }
     this.#transaction++;
+    this.#isRefused = false;
     this.#changes = [];
     this.#witnesses = [];
     return true;

@@ -30,7 +30,7 @@ export class Completion {
 
   /** Before a call that adds to the log. */
   async admit(caller: Interruptible | undefined): Promise<void> {
-    if (!this.parts.store.commit()) await this.recorded();
+    if (this.parts.store.isRefused) await this.recorded();
     while (this.parts.log.size >= MAX_LOG_ENTRIES)
       if (!(await this.drainSome(caller)))
         throw new FsError("ENOSPC", `${MAX_LOG_ENTRIES} updates are waiting for the server`);
@@ -53,10 +53,10 @@ export class Completion {
     return false;
   }
 
-  /** After a call has put `entry` in the log. */
-  async logged(entry: Entry): Promise<void> {
+  /** After a call has put `entry` in the log. A restart would drop a new file that is still open, so its `close` records it. */
+  async logged(entry: Entry, isOpenCreate = false): Promise<void> {
     const { store, settings } = this.parts;
-    store.commit();
+    if (!isOpenCreate) store.commit();
     if (settings().writeback === "synchronous") await this.#committed(entry);
     else if (settings().invalidation === "strict") await this.#announced(touchedBy(entry.record.update));
   }

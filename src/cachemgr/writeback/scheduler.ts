@@ -10,6 +10,7 @@
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
+import { UPDATE_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Update } from "../../protocol/updates.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
@@ -29,6 +30,9 @@ const MAX_BATCHES = 16;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
+/** With this many name changes unsent, and a whole log that the link carries in this time, all goes in order. */
+const STREAM_NAMES = 8;
+const LIGHT_MS = 20;
 
 export interface SchedulerParts {
   readonly platform: Platform;
@@ -63,6 +67,7 @@ export class Scheduler {
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
   readonly #uploadParts: UploadParts;
+  #hasPaused = false;
 
   constructor(
     private readonly link: Link,
@@ -118,6 +123,17 @@ export class Scheduler {
 
   /** Sends all that can be sent now. */
   pump(): void {
+    if (this.#isLightStream()) {
+      this.#prepare(this.#stores, "store-unshared");
+      // Small contents are ready by the next turn.
+      this.#hasPaused = !this.#hasPaused;
+      if (this.#hasPaused) {
+        this.parts.wake(false);
+        return;
+      }
+      while (this.link.isOpen && this.#runLane("ordered", "store-unshared", this.#unsent));
+    }
+    this.#hasPaused = false;
     for (let sent = true; sent && this.link.isOpen; ) {
       sent = this.#runLane("names", "store-names", this.#names);
       if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;
@@ -130,6 +146,14 @@ export class Scheduler {
   end(): void {
     for (const upload of this.#uploads.values()) upload.cancel();
     for (const entry of this.parts.log.ofVolume(this.link.volume)) entry.started = entry.inDoubt = false;
+  }
+
+  /** Whether many names would gain next to nothing by going ahead. A new file costs far less if it commits in one batch. */
+  #isLightStream(): boolean {
+    if (this.#names.size < STREAM_NAMES || this.#stores.size === 0 || this.#urgent.size > 0) return false;
+    const { log } = this.parts;
+    const lightBytes = (this.link.connection.stats().bandwidthBytesPerSecond * LIGHT_MS) / 1000;
+    return log.bytes + log.size * UPDATE_BYTES <= lightBytes && ![...this.#names].some((entry) => entry.urgent);
   }
 
   #dequeue(entry: Entry): void {

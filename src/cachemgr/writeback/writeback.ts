@@ -13,6 +13,7 @@ import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
+import type { Store } from "../store/store.js";
 import { Churn } from "./churn.js";
 import type { Outcomes } from "./outcomes.js";
 import { Scheduler } from "./scheduler.js";
@@ -32,6 +33,7 @@ const STREAM_GAP_MS = 100;
 
 export interface WritebackParts {
   readonly platform: Platform;
+  readonly store: Store;
   readonly log: Log;
   readonly view: View;
   readonly cache: ContentCache;
@@ -234,6 +236,7 @@ export class Writeback implements LogListener {
     this.#pumpTimer = clock.after(delayMs, () => {
       this.#pumpTimer = undefined;
       this.#pumpedAtMs = clock.nowMs();
+      this.parts.store.commit();
       for (const volume of this.parts.log.volumes()) this.#outlets.get(volume)?.scheduler.pump();
     });
   }

@@ -50,7 +50,7 @@ export class Promises {
   }
 
   get hasLease(): boolean {
-    return !this.#ended && this.clock.nowMs() < Math.min(this.#leaseEndMs, this.#awakeUntilMs);
+    return this.#hasLeaseAt(this.clock.nowMs());
   }
 
   /**
@@ -68,7 +68,9 @@ export class Promises {
   /** How much longer the promise on a node lasts, if the lease is renewed. 0 without one. */
   remainingMs(id: Id): number {
     const endMs = this.#held.get(id);
-    return endMs === undefined || !this.hasLease ? 0 : Math.max(0, endMs - this.clock.nowMs());
+    if (endMs === undefined) return 0;
+    const nowMs = this.clock.nowMs();
+    return this.#hasLeaseAt(nowMs) ? Math.max(0, endMs - nowMs) : 0;
   }
 
   isSole(id: Id): boolean {
@@ -164,6 +166,10 @@ export class Promises {
     this.#held.clear();
     this.#notes.clear();
     for (const { reject } of this.#waiting.splice(0)) reject(sessionEnded());
+  }
+
+  #hasLeaseAt(nowMs: number): boolean {
+    return !this.#ended && nowMs < Math.min(this.#leaseEndMs, this.#awakeUntilMs);
   }
 
   /** A node with updates keeps its record, since it tells that others may know of the node. */
