@@ -160,6 +160,20 @@ describe("rate control", () => {
     expect(await goodput(world, server, 800)).toBeGreaterThan(0.75 * 400 * KB);
   });
 
+  it("does not pause for a stall that is over, wherever the beat falls", async () => {
+    for (let phaseMs = 0; phaseMs < 1024; phaseMs += 128) {
+      const { world, read, client, server } = await setUp("1MB/s");
+      await world.clock.advance(phaseMs);
+      const table = "0s 400KB/s\n2s 0KB/s\n3s 100KB/s\n3.2s 400KB/s\n9s 400KB/s";
+      world.clientHost.reshape(parseLinkSpec("1MB/s,80ms,up=table,queue=256KB", () => table));
+      stream(client);
+      await world.clock.advance(3400);
+      const before = receivedBy(server);
+      expect((await timeReads(world, read, 3)).p90Ms, `after ${phaseMs} ms`).toBeLessThan(200);
+      expect(receivedBy(server) - before, `after ${phaseMs} ms`).toBeGreaterThan(200 * KB);
+    }
+  });
+
   it("fills both directions when the uplink is a twentieth of the downlink", async () => {
     const { world, read, client, server } = await setUp("2000KB/s,50ms,up=100KB/s");
     stream(client, 4);

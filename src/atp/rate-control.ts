@@ -135,6 +135,11 @@ export class RateControl {
     if (packet.sentMs >= this.roundStartMs) this.endRound(deliveredPerMs, nowMs);
   }
 
+  /** Nothing is in flight. A pause that still has long to go was sized by a stall, which is no queue. */
+  onDrained(nowMs: number): void {
+    if (this.sounder.isPaused(nowMs) && this.sounder.pingMs > nowMs + this.minRoundTripMs) this.sounder.skip();
+  }
+
   onDelivered(packet: SentPacket): void {
     if (packet.sentMs >= this.trustedFromMs) this.guard.count(1, 0);
   }

@@ -60,6 +60,12 @@ export class Sounder {
     this.pauseMs = Number.POSITIVE_INFINITY;
   }
 
+  /** Leaves out the beat that is planned. */
+  skip(): void {
+    if (this.planned === "beat") this.lastBeatMs = this.pingMs;
+    this.cancel();
+  }
+
   onPing(number: number, isIdle: boolean, nowMs: number): void {
     const sounding = isIdle ? "idle" : this.planned;
     if (!this.flying || (sounding === "beat" && this.flying === "solo")) {

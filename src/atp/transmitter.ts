@@ -123,6 +123,7 @@ export class Transmitter {
       this.rate.onAcked(newest, ack.arrivedMs, deliveredBytes - deliveredBefore, deliveredBytes, nowMs);
     }
     this.detectLosses(nowMs);
+    if (!this.isOwedAck) this.rate.onDrained(nowMs);
     for (const packet of late) this.settle(packet);
     for (const packet of acked) this.settle(packet);
   }
@@ -270,14 +271,16 @@ export class Transmitter {
     return pieces;
   }
 
-  /** A message that may leave although the window or the pacer says no, because less urgent data is what used them up. */
+  /** A message that may leave although the window or the pacer says no, because less urgent data is the cause. */
   private express(): OutgoingMessage | undefined {
     const message = this.outbox.scheduler.mostUrgent();
     if (!message || this.mayOverdraw) return message;
     const rank = rankOf(message);
     const allowedBytes = Math.max(MIN_EXPRESS_BYTES, Math.min(MAX_EXPRESS_BYTES, this.rate.windowBytes / 2));
     if (this.sent.bytesOfRank(rank) >= allowedBytes) return undefined;
-    return rank < this.sent.lastRank() || this.liveness.timeouts >= 2 ? message : undefined;
+    const passesOthers =
+      rank < this.sent.lastRank() || (message.isShort && message.priority < this.outbox.scheduler.lastPriority);
+    return passesOthers || this.liveness.timeouts >= 2 ? message : undefined;
   }
 
   /** The sender knows its window, so it is the one to say how often acknowledgements are needed. */
