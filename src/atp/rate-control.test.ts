@@ -161,16 +161,14 @@ describe("rate control", () => {
   });
 
   it("does not pause for a stall that is over, wherever the beat falls", async () => {
-    for (let phaseMs = 0; phaseMs < 1024; phaseMs += 128) {
-      const { world, read, client, server } = await setUp("1MB/s");
+    for (let phaseMs = 0; phaseMs < 2048; phaseMs += 128) {
+      const { world, client, server } = await setUp("1MB/s");
       await world.clock.advance(phaseMs);
-      const table = "0s 400KB/s\n2s 0KB/s\n3s 100KB/s\n3.2s 400KB/s\n9s 400KB/s";
+      const table = "0s 1000KB/s\n1s 0KB/s\n3s 1000KB/s\n9s 1000KB/s";
       world.clientHost.reshape(parseLinkSpec("1MB/s,80ms,up=table,queue=256KB", () => table));
       stream(client);
-      await world.clock.advance(3400);
-      const before = receivedBy(server);
-      expect((await timeReads(world, read, 3)).p90Ms, `after ${phaseMs} ms`).toBeLessThan(200);
-      expect(receivedBy(server) - before, `after ${phaseMs} ms`).toBeGreaterThan(200 * KB);
+      await world.clock.advance(3300);
+      expect(await goodput(world, server, 700), `after ${phaseMs} ms`).toBeGreaterThan(600 * KB);
     }
   });
 

@@ -5,6 +5,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import { Opcode, OpenReplyFlag } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
+import { MAX_NAMES } from "./invalidator.js";
 import { Listings } from "./listings.js";
 import type { KernelNode } from "./nodes.js";
 import { direntBytes, ENTRY_BYTES, Reply } from "./reply.js";
@@ -13,11 +14,16 @@ import type { Request } from "./request.js";
 /** About 200 names with their attributes, which keeps one reply's work short. */
 const MAX_LISTING_BYTES = 32 * 1024;
 const DOTS = 2;
+/** Attributes are given for this many names ahead of a program's last lookup. More would be dropped before their use. */
+export const MAX_NAMES_AHEAD = MAX_NAMES / 2;
 
 interface OpenDirectory {
   readonly node: KernelNode;
   /** Taken at the first read that reaches us, and after each rewind. */
   snapshot?: Snapshot;
+  /** The names that have been looked up for it since the kernel's count of lookups was `lookupCount`. */
+  namesAhead: number;
+  lookupCount: number;
 }
 
 /** In columns, since an object for each entry would double what a large directory takes while it is open. */
@@ -49,7 +55,7 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const dropped = listings.open(node);
     if (dropped !== undefined) await dropped;
     if (node.mayHavePages) fs.noteListing(node.id);
-    open.set(nextNumber, { node });
+    open.set(nextNumber, { node, namesAhead: 0, lookupCount: nodes.lookupCount });
     new Reply().opened(nextNumber++, OpenReplyFlag.cacheDirectory | OpenReplyFlag.keepCache).send(request);
   }
 
@@ -86,6 +92,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     let room = Math.min(request.u32(16), MAX_LISTING_BYTES);
     const { node } = directory;
     const [snapshot, first] = await seek(request, directory, offset);
+    if (directory.lookupCount !== nodes.lookupCount) directory.namesAhead = 0;
+    directory.lookupCount = nodes.lookupCount;
     const listed: Listed[] = [];
     for (let index = first; index < snapshot.names.length; index++) {
       const entry = entryAt(snapshot, index);
@@ -93,8 +101,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
       if (bytes > room) break;
       let stat: Stat | undefined;
       try {
-        const found =
-          index < DOTS || cache.holds(node, entry) ? undefined : await fs.lookup(node.id, entry.name, request);
+        const isWanted = index >= DOTS && !cache.holds(node, entry) && directory.namesAhead++ < MAX_NAMES_AHEAD;
+        const found = isWanted ? await fs.lookup(node.id, entry.name, request) : undefined;
         if (found !== undefined && !("mode" in found)) continue;
         stat = found;
       } catch (error) {

@@ -12,6 +12,7 @@ export function nameOperations({ fs, nodes, cache, invalidator }: Context): Hand
   async function lookup(request: Request): Promise<void> {
     const directory = nodes.get(request.nodeId);
     const name = request.fileName(0);
+    nodes.lookupCount++;
     const found = await fs.lookup(directory.id, name, request);
     if ("mode" in found) cache.sendEntry(request, directory, name, found);
     else cache.sendMiss(request, directory, name, found);

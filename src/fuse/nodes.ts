@@ -92,6 +92,8 @@ export class NodeTable {
   private nextFileNumber = 1;
   missCount = 0;
   nameCount = 0;
+  /** How many `LOOKUP` requests there have been. */
+  lookupCount = 0;
 
   constructor() {
     this.add(ROOT_ID, 0, true);

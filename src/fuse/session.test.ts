@@ -4,6 +4,7 @@ import { FakeKernel, FILE, type Field, gate, settled, statOf } from "../../test/
 import { SeededRandom } from "../platform/simulated/seeded-random.js";
 import { FsError } from "../protocol/errors.js";
 import { Opcode } from "./abi.js";
+import { MAX_NAMES_AHEAD } from "./directory-operations.js";
 
 const { EINTR, EINVAL, EIO, ENAMETOOLONG, ENOSPC, ENOSYS, ENOTCONN, ENOTSUP, ERANGE } = constants.errno;
 
@@ -57,6 +58,18 @@ describe("a FUSE session", () => {
     expect((await kernel.ask(Opcode.getxattr, 1, [4, 0, "user.a"])).errno).toBe(ERANGE);
     expect((await kernel.ask(Opcode.listxattr, 1, [7, 0])).body.toString()).toBe("user.a\0");
     expect((await kernel.ask(Opcode.getxattr, 1, [0, 0, "system.posix_acl_access"])).errno).toBe(ENOTSUP);
+  });
+
+  it("gives attributes only so far ahead of a program's lookups, and every name", async () => {
+    const kernel = new FakeKernel();
+    for (let index = 0; index < MAX_NAMES_AHEAD + 1000; index++) kernel.names.set(`f${index}`, 100 + index);
+    const fh = (await kernel.ask(Opcode.opendir, 1, [0, 0])).body.readBigUInt64LE(0);
+    let listed = 0;
+    while (listed < MAX_NAMES_AHEAD + 500) listed += (await list(kernel, fh, listed, 32_768)).length;
+    expect(kernel.fs.lookup.mock.calls.length).toBe(MAX_NAMES_AHEAD);
+    await kernel.lookup("file");
+    const { length } = await list(kernel, fh, listed, 32_768);
+    expect(kernel.fs.lookup.mock.calls.length).toBe(MAX_NAMES_AHEAD + 1 + length);
   });
 
   it("keeps a listing's offsets while names vanish, and lists afresh after a rewind", async () => {

@@ -11,6 +11,7 @@ import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
+import { inTurns } from "../waiting.js";
 
 /** A tree that is walked this often never sees its promises run out. */
 export const REVIEW_MS = (SHARED_PROMISE_MS * 2) / 3;
@@ -67,7 +68,7 @@ export class TreeWalker {
       for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
         const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
         if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
-        for (const id of some.flatMap((directory) => Array.from(view.entries(directory), ([, id]) => id))) reach(id);
+        for (const directory of some) await inTurns(clock, this.#entriesOf(directory), reach);
         await sleep(clock, 0);
       }
       if (directories.length === 0) await sleep(clock, 0);
@@ -99,5 +100,13 @@ export class TreeWalker {
 
   close(): void {
     this.#closed = true;
+  }
+
+  *#entriesOf(directory: Id): Generator<Id> {
+    if (this.#closed) return;
+    for (const [, id] of this.parts.view.entries(directory)) {
+      yield id;
+      if (this.#closed) return;
+    }
   }
 }
