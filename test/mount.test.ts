@@ -1,4 +1,5 @@
 import * as fs from "node:fs";
+import { setImmediate } from "node:timers/promises";
 import { describe, expect, it } from "vitest";
 import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
 import { Cluster, describeMounted, waitFor } from "./support/cluster.js";
@@ -41,14 +42,24 @@ describeMounted("a mount", () => {
       });
     });
 
-    it.runIf(isRoot)("a write takes away a capability that a new file was given", async () => {
-      const capability = Buffer.from([0, 0, 0, 2, 1, ...Buffer.alloc(15)]).toString("latin1");
-      await withFile(here("program"), "w", (fd) => {
-        system.setXattr(here("program"), "security.capability", capability);
-        expect(system.listXattrs(here("program"))).toEqual(["security.capability"]);
-        fs.writeSync(fd, "code");
-        expect(system.listXattrs(here("program"))).toEqual([]);
+    it("a new file that is written while a mapping changes the same page", async () => {
+      const writer = await fs.promises.open(here("page"), "w");
+      await writer.truncate(4096);
+      await withFile(here("page"), "r+", async (fd) => {
+        const mapping = system.map(fd, 4096);
+        let isWriting = true;
+        const writes = (async () => {
+          for (let offset = 1; offset <= 1000; offset++) await writer.write("w", offset);
+        })().finally(() => {
+          isWriting = false;
+        });
+        for (; isWriting; await setImmediate()) mapping.write(0, "m");
+        await writes;
+        mapping.unmap();
       });
+      await writer.close();
+      await commit();
+      expect(read(there("page")).slice(0, 1001)).toMatch(/^mw{1000}$/);
     });
 
     it("hard links, symbolic links, FIFOs and names that are not text", async () => {

@@ -11,8 +11,6 @@ export interface Features {
   expireOnly: boolean;
   /** The kernel leaves the clearing of set-ID bits to us, and says when. */
   delegatesSetIdClearing: boolean;
-  /** Before a write that bypasses the pages, the kernel writes back and drops those that it covers. */
-  ordersDirectWrites: boolean;
 }
 
 /** What the operations of one mount share. */

@@ -15,7 +15,7 @@ import type { Context, Handlers } from "./context.js";
 import type { OpenFile } from "./nodes.js";
 import { Reply } from "./reply.js";
 import type { Request } from "./request.js";
-import { clearCapability, clearSetId } from "./set-id.js";
+import { clearSetId } from "./set-id.js";
 import { within } from "./within.js";
 
 const WRITE_DATA_OFFSET = 40;
@@ -31,7 +31,7 @@ function pageSourceOf(file: OpenFile): FileHandle {
   return file.handle;
 }
 
-export function dataOperations({ fs, nodes, cache }: Context): Handlers {
+export function dataOperations({ nodes, cache }: Context): Handlers {
   const smallReplies = new BufferPool(OUT_HEADER_BYTES + READ_AHEAD_BYTES, 16);
   const largeReplies = new BufferPool(OUT_HEADER_BYTES + MAX_IO_BYTES, 2);
 
@@ -49,27 +49,24 @@ export function dataOperations({ fs, nodes, cache }: Context): Handlers {
   }
 
   async function write(request: Request): Promise<void> {
-    const { node, handle, isDirect, writesPast } = nodes.file(request.u64(0));
+    const { node, handle, isDirect } = nodes.file(request.u64(0));
     const offset = request.u64(8);
     const flags = request.u32(20);
     const appends = (request.u32(32) & constants.O_APPEND) !== 0 && !(flags & WriteFlag.fromCache);
     // The kernel follows a write with `FSYNC` only if it went through the pages.
-    const syncs =
-      (isDirect || writesPast) && (request.u32(32) & constants.O_DSYNC) !== 0 && !(flags & WriteFlag.fromCache);
+    const syncs = isDirect && (request.u32(32) & constants.O_DSYNC) !== 0 && !(flags & WriteFlag.fromCache);
     const data = request.hold(WRITE_DATA_OFFSET, request.u32(16));
     if (flags & WriteFlag.killSetId) await clearSetId(handle, request);
-    if (node.mayHaveCapability && (isDirect || writesPast)) await clearCapability(fs, node, request);
     // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
     const position = appends && (isDirect || node.sizeIsSuspect) ? handle.stat().size : offset;
     await handle.write(data, position, request);
     const told = cache.changedThrough(node, handle.generation);
     if (told !== undefined) await told;
     if (syncs) await handle.fsync(request);
-    if (!writesPast && data.length >= SMALLEST_PAGE_BYTES) node.mayHavePages = true;
-    if (writesPast && node.mayHavePages) await cache.wrotePast(node, [position, data.length]);
+    if (data.length >= SMALLEST_PAGE_BYTES) node.mayHavePages = true;
     if (isDirect) {
       node.sizeIsSuspect = true;
-    } else if (position !== offset && node.mayHavePages && !writesPast) {
+    } else if (position !== offset && node.mayHavePages) {
       // The kernel has cached this data in the wrong place.
       node.markStale();
       await within(LOCKED_PAGE_MS, Promise.resolve(cache.freshen(node)));

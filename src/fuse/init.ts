@@ -17,8 +17,6 @@ import type { Request } from "./request.js";
 const MAX_BACKGROUND_REQUESTS = 4096;
 /** Beyond this many the kernel stops reading ahead. */
 const CONGESTION_THRESHOLD = 256;
-/** Linux 6.6. */
-const ORDERED_DIRECT_WRITES_MINOR = 39;
 const TIME_GRANULARITY_NS = 1;
 
 /**
@@ -55,6 +53,5 @@ export function negotiate(request: Request): Features {
   return {
     expireOnly: (moreOffered & INIT_HAS_EXPIRE_ONLY) !== 0,
     delegatesSetIdClearing: (flags & InitFlag.killPrivilegesV2) !== 0,
-    ordersDirectWrites: minor >= ORDERED_DIRECT_WRITES_MINOR,
   };
 }

@@ -7,7 +7,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Invalidator } from "./invalidator.js";
 import type { KernelNode, NodeTable } from "./nodes.js";
-import type { ByteRange, Notifier } from "./notifier.js";
+import type { Notifier } from "./notifier.js";
 import { type Entry, Reply } from "./reply.js";
 import type { Request } from "./request.js";
 
@@ -87,11 +87,6 @@ export class KernelCache {
       node.pagesDropped = dropped;
     }
     return node.pagesDropped;
-  }
-
-  /** After a write that bypassed the node's pages, which a reader may have filled while it was on its way. */
-  wrotePast(node: KernelNode, range: ByteRange): Promise<void> {
-    return this.notifier.dropPages(node.nodeId, range);
   }
 
   /** The kernel does not ask for the size before it appends, so a file that is open for appending has to be told. */

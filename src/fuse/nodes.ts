@@ -12,8 +12,6 @@ export interface OpenFile {
   /** It is of another generation than its node, and bypasses the node's pages. */
   isDirect: boolean;
   readonly appends: boolean;
-  /** It only writes, and the kernel keeps no copy of what it has written. */
-  readonly writesPast: boolean;
 }
 
 /** A name under which the kernel may have a node cached. */
@@ -51,8 +49,6 @@ export class KernelNode {
   /** They have done so since the kernel was last shown the end. */
   mayHaveGrown = false;
   hasSeenRecordLock = false;
-  /** It has been given a capability, which the kernel does not take away at a write that bypasses the pages. */
-  mayHaveCapability = false;
   /** Of a directory, whose pages hold its listing: how many have it open, and until when that listing holds. */
   listers = 0;
   listedUntilMs = 0;
@@ -217,9 +213,9 @@ export class NodeTable {
     return [...this.files.values()];
   }
 
-  attach(node: KernelNode, handle: FileHandle, appends: boolean, writesPast = false): OpenFile {
+  attach(node: KernelNode, handle: FileHandle, appends: boolean): OpenFile {
     const isDirect = handle.generation !== node.generation;
-    const file = { number: this.nextFileNumber++, node, handle, isDirect, appends, writesPast };
+    const file = { number: this.nextFileNumber++, node, handle, isDirect, appends };
     this.files.set(file.number, file);
     if (node.files === undefined) node.files = [file];
     else node.files.push(file);

@@ -10,14 +10,12 @@ export interface StaleName {
   readonly expireOnly: boolean;
 }
 
-export type ByteRange = readonly [offset: number, length: number];
-
 /** Tells the kernel to drop what it has cached. Each call resolves when it has, and never rejects. */
 export interface Notifier {
   /** Never blocks in the kernel. */
   dropAttributes(nodeIds: readonly number[]): Promise<void>;
   /** Attributes too. Waits for the node's reads and writes that are under way. */
-  dropPages(nodeId: number, range?: ByteRange): Promise<void>;
+  dropPages(nodeId: number): Promise<void>;
   /** Makes the file at least `size` long, by storing its last byte. Then drops its pages and attributes. */
   extend(nodeId: number, size: number, lastByte: number): Promise<void>;
   /** Waits for any request that holds the directory's lock. */
@@ -44,8 +42,6 @@ const MAX_THREADS: Record<Kind, number> = { attributes: 1, pages: 2, names: 3 };
 const KINDS: readonly Kind[] = ["attributes", "pages", "names"];
 /** When no job has ended for this long, the threads are taken to be blocked, and another is started. */
 const BLOCKED_MS = 50;
-const NO_PAGES: ByteRange = [-1, 0];
-const ALL_PAGES: ByteRange = [0, 0];
 const INODE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
 const STORE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
 const ENTRY_MESSAGE_BYTES = OUT_HEADER_BYTES + 16;
@@ -69,15 +65,14 @@ parentPort.on("message", (messages) => {
 Error.stackTraceLimit = 0;
 `;
 
-function inodeMessages(nodeIds: readonly number[], [offset, length]: ByteRange): Buffer {
+function inodeMessages(nodeIds: readonly number[], withPages: boolean): Buffer {
   const messages = Buffer.alloc(nodeIds.length * INODE_MESSAGE_BYTES);
   nodeIds.forEach((nodeId, index) => {
     const start = index * INODE_MESSAGE_BYTES;
     messages.writeUInt32LE(INODE_MESSAGE_BYTES, start);
     messages.writeUInt32LE(NotifyCode.invalidateInode, start + 4);
     messages.writeBigUInt64LE(BigInt(nodeId), start + 16);
-    messages.writeBigInt64LE(BigInt(offset), start + 24);
-    messages.writeBigInt64LE(BigInt(length), start + 32);
+    messages.writeBigInt64LE(withPages ? 0n : -1n, start + 24);
   });
   return messages;
 }
@@ -129,17 +124,17 @@ export class ThreadNotifier implements Notifier {
   }
 
   dropAttributes(nodeIds: readonly number[]): Promise<void> {
-    return this.enqueue("attributes", inodeMessages(nodeIds, NO_PAGES));
+    return this.enqueue("attributes", inodeMessages(nodeIds, false));
   }
 
-  dropPages(nodeId: number, range: ByteRange = ALL_PAGES): Promise<void> {
-    return this.enqueue("pages", inodeMessages([nodeId], range));
+  dropPages(nodeId: number): Promise<void> {
+    return this.enqueue("pages", inodeMessages([nodeId], true));
   }
 
   extend(nodeId: number, size: number, lastByte: number): Promise<void> {
     return this.enqueue(
       "pages",
-      Buffer.concat([storeMessage(nodeId, size - 1, lastByte), inodeMessages([nodeId], ALL_PAGES)]),
+      Buffer.concat([storeMessage(nodeId, size - 1, lastByte), inodeMessages([nodeId], true)]),
     );
   }
 

@@ -22,7 +22,7 @@ function openFlagsOf(flags: number): OpenFlags {
  */
 function replyFlagsOf(file: OpenFile, flags: OpenFlags): number {
   const noFlush = flags.write || file.node.hasSeenRecordLock ? 0 : OpenReplyFlag.noFlush;
-  return OpenReplyFlag.keepCache | noFlush | (file.isDirect || file.writesPast ? OpenReplyFlag.directIo : 0);
+  return OpenReplyFlag.keepCache | noFlush | (file.isDirect ? OpenReplyFlag.directIo : 0);
 }
 
 function replaced(): FsError {
@@ -77,13 +77,10 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
     const appends = (request.u32(0) & constants.O_APPEND) !== 0;
     const newNode = { mode: constants.S_IFREG | (request.u32(4) & 0o7777), uid: request.uid, gid: request.gid };
     const name = request.fileName(16);
-    // The cache's own file is in memory already. A second copy takes as long to make, and is seldom read.
-    const writesPast = features.ordersDirectWrites && (request.u32(0) & ACCESS_MODE) === constants.O_WRONLY;
     retries.take(request.thread);
     const handle = await fs.create(directory.id, name, newNode, flags, request);
-    const stat = handle.stat();
-    const node = nodes.nodeFor(stat);
-    const file = nodes.attach(node, handle, appends, writesPast && stat.size === 0);
+    const node = nodes.nodeFor(handle.stat());
+    const file = nodes.attach(node, handle, appends);
     // The name may have led to a file that the kernel already knows, and may forget while this waits.
     node.lookups++;
     if (flags.truncate) await cache.changedThrough(node, handle.generation);

@@ -40,7 +40,7 @@ export class Session {
   readonly nodes = new NodeTable();
   private readonly pending = new PendingRequests();
   private readonly retries = new StaleRetries();
-  private readonly features: Features = { expireOnly: false, delegatesSetIdClearing: false, ordersDirectWrites: false };
+  private readonly features: Features = { expireOnly: false, delegatesSetIdClearing: false };
   private readonly handlers: Handlers;
   private state: "open" | "closing" | "closed" = "open";
 

@@ -1,9 +1,7 @@
 import { constants } from "node:fs";
-import type { FileHandle, FileSystem } from "../cachemgr/file-system.js";
-import type { KernelNode } from "./nodes.js";
+import type { FileHandle } from "../cachemgr/file-system.js";
 import type { Request } from "./request.js";
 
-export const CAPABILITY = "security.capability";
 const SET_USER_ID = 0o4000;
 const SET_GROUP_ID = 0o2000;
 
@@ -17,9 +15,4 @@ export function withoutSetId(mode: number): number | undefined {
 export async function clearSetId(handle: FileHandle, request: Request): Promise<void> {
   const permissions = withoutSetId(handle.stat().mode);
   if (permissions !== undefined) await handle.setattr({ permissions }, request);
-}
-
-export async function clearCapability(fs: FileSystem, node: KernelNode, request: Request): Promise<void> {
-  if (await fs.getXattr(node.id, CAPABILITY, request)) await fs.removeXattr(node.id, CAPABILITY, request);
-  node.mayHaveCapability = false;
 }

@@ -5,7 +5,6 @@ import type { Context, Handlers } from "./context.js";
 import { Errno } from "./errno.js";
 import { MAX_REPLY_BYTES, Reply } from "./reply.js";
 import type { Request } from "./request.js";
-import { CAPABILITY } from "./set-id.js";
 
 /** Storing a POSIX access list would promise checks that nobody makes. */
 function isSupported(name: Name): boolean {
@@ -43,9 +42,7 @@ export function xattrOperations({ fs, nodes }: Context): Handlers {
     if (!isSupported(name)) throw new FsError("ENOTSUP");
     const value = request.hold(8 + name.length + 1, request.u32(0));
     const how = flags & XattrFlag.create ? "create" : flags & XattrFlag.replace ? "replace" : "any";
-    const node = nodes.get(request.nodeId);
-    if (name === CAPABILITY) node.mayHaveCapability = true;
-    await fs.setXattr(node.id, name, value, how, request);
+    await fs.setXattr(nodes.get(request.nodeId).id, name, value, how, request);
     request.succeed();
   }
 
