@@ -52,9 +52,10 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     const { node, handle, isDirect } = nodes.file(request.u64(0));
     const offset = request.u64(8);
     const flags = request.u32(20);
-    const appends = (request.u32(32) & constants.O_APPEND) !== 0 && !(flags & WriteFlag.fromCache);
+    const openFlags = flags & WriteFlag.fromCache ? 0 : request.u32(32);
+    const appends = (openFlags & constants.O_APPEND) !== 0;
     // The kernel follows a write with `FSYNC` only if it went through the pages.
-    const syncs = isDirect && (request.u32(32) & constants.O_DSYNC) !== 0 && !(flags & WriteFlag.fromCache);
+    const syncs = isDirect && (openFlags & constants.O_DSYNC) !== 0;
     const data = request.hold(WRITE_DATA_OFFSET, request.u32(16));
     if (flags & WriteFlag.killSetId) await clearSetId(handle, request);
     // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
