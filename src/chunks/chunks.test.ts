@@ -113,6 +113,12 @@ describe("packing", () => {
     expect(tried).toHaveLength(0);
   });
 
+  test("tells short text from short random data", () => {
+    const sizes = Array.from({ length: 450 }, (_, index) => 64 + index);
+    expect(sizes.filter((size) => looksCompressible(noise(size, `${size}`))).length).toBeLessThan(5);
+    expect(sizes.filter((size) => !looksCompressible(prose(size)))).toEqual([]);
+  });
+
   test("refuses damage, a wrong size and a bomb", () => {
     const text = packChunk(prose(9000), true);
     const raw = packChunk(noise(9000), true);

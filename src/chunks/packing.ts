@@ -15,8 +15,8 @@ export class DamagedChunkError extends Error {
 const MIN_COMPRESSED_BYTES = 48;
 const SAMPLE_BYTES = 512;
 const SAMPLE_RUN_BYTES = 8;
-/** Among 512 random bytes, 511 pairs are equal, give or take 23. */
-const MAX_RANDOM_PAIRS = 620;
+/** One in 256 pairs of random bytes is equal, give or take the square root of that count. This many times that is no chance. */
+const SKEWED_DEVIATIONS = 4.8;
 const PROBE_BYTES = 6;
 const counts = new Uint16Array(256);
 
@@ -30,7 +30,7 @@ export function hashChunk(data: Buffer): Buffer {
 }
 
 function hasSkewedBytes(data: Buffer): boolean {
-  const runs = SAMPLE_BYTES / SAMPLE_RUN_BYTES;
+  const runs = Math.floor(Math.min(data.length, SAMPLE_BYTES) / SAMPLE_RUN_BYTES);
   const stride = (data.length - SAMPLE_RUN_BYTES) / (runs - 1);
   let pairs = 0;
   counts.fill(0);
@@ -43,7 +43,9 @@ function hasSkewedBytes(data: Buffer): boolean {
       counts[byte] = seen + 1;
     }
   }
-  return pairs > MAX_RANDOM_PAIRS;
+  const sampled = runs * SAMPLE_RUN_BYTES;
+  const randomPairs = (sampled * (sampled - 1)) / 2 / counts.length;
+  return pairs > randomPairs + SKEWED_DEVIATIONS * Math.sqrt(randomPairs);
 }
 
 /** Evenly spread bytes still compress if they repeat. */
@@ -54,8 +56,7 @@ function repeatsItself(data: Buffer): boolean {
 
 /** A guess that costs a small part of what deflate spends on finding that random data does not shrink. */
 export function looksCompressible(data: Buffer): boolean {
-  if (data.length < SAMPLE_BYTES) return data.length >= MIN_COMPRESSED_BYTES;
-  return hasSkewedBytes(data) || repeatsItself(data);
+  return data.length >= MIN_COMPRESSED_BYTES && (hasSkewedBytes(data) || repeatsItself(data));
 }
 
 /** The raw deflate of `data` if that is shorter, and otherwise `data` itself. */
