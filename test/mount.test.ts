@@ -182,7 +182,8 @@ describeMounted("a mount", () => {
       const unprivileged = isRoot ? "setpriv --bounding-set -fsetid" : "";
       await shell(`${unprivileged} sh -c 'echo more >> written; truncate -s 1 truncated; : > emptied; cat read'`);
       fs.chownSync(here("given"), process.getuid!(), process.getgid!());
-      expect(names.map((name) => permissionsOf(here(name)))).toEqual([0o755, 0o755, 0o755, 0o755, 0o6755]);
+      // Asking for the mode alone shows what the kernel has cached, whereas a new size makes it ask again.
+      expect(await shell(`stat -c %a ${names.join(" ")}`)).toBe("755\n755\n755\n755\n6755\n");
     });
   });
 

@@ -57,7 +57,7 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     // The kernel follows a write with `FSYNC` only if it went through the pages.
     const syncs = isDirect && (openFlags & constants.O_DSYNC) !== 0;
     const data = request.hold(WRITE_DATA_OFFSET, request.u32(16));
-    if (flags & WriteFlag.killSetId) await clearSetId(handle, request);
+    if (flags & WriteFlag.killSetId && (await clearSetId(handle, request))) await cache.dropAttributes(node);
     // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
     const position = appends && (isDirect || node.sizeIsSuspect) ? handle.stat().size : offset;
     await handle.write(data, position, request);

@@ -1,9 +1,9 @@
 import { constants as files } from "node:fs";
 import { constants } from "node:os";
 import { describe, expect, it, vi } from "vitest";
-import { FakeKernel, gate, settled } from "../../test/support/fake-kernel.js";
+import { FakeKernel, FILE, gate, settled, statOf } from "../../test/support/fake-kernel.js";
 import { FsError } from "../protocol/errors.js";
-import { Opcode, OpenReplyFlag, READ_HAS_LOCK_OWNER, SetattrFlag } from "./abi.js";
+import { Opcode, OpenReplyFlag, READ_HAS_LOCK_OWNER, SetattrFlag, WriteFlag } from "./abi.js";
 
 const { ESTALE } = constants.errno;
 
@@ -66,6 +66,17 @@ describe("generations in the kernel's cache", () => {
     expect(syncs()).toBe(0);
     for (const flags of [files.O_SYNC, files.O_DSYNC]) await kernel.write(nodeId, fh, 0, flags);
     expect(syncs()).toBe(2);
+  });
+
+  it("has the kernel forget a set-ID mode that a write has cleared", async () => {
+    const { kernel, nodeId, fh } = await replacedFile({ isOpen: true });
+    const write = () => kernel.ask(Opcode.write, nodeId, [fh, 0n, 1, WriteFlag.killSetId, 0n, 0, 0, Buffer.from("x")]);
+    await write();
+    expect(kernel.notices).toEqual([]);
+    kernel.handles[0]!.stat = () => statOf(FILE, { generation: 1, mode: 0o104755 });
+    await write();
+    expect(kernel.handles[0]!.setattr).toHaveBeenCalledWith({ permissions: 0o755 }, expect.anything());
+    expect(kernel.notices).toEqual([`attributes ${nodeId}`]);
   });
 
   it("never truncates a file and then refuses it", async () => {

@@ -76,6 +76,10 @@ export class KernelCache {
     return cached.length > 0 ? this.notifier.dropAttributes(cached.map((other) => other.nodeId)) : undefined;
   }
 
+  dropAttributes(node: KernelNode): Promise<void> {
+    return this.notifier.dropAttributes([node.nodeId]);
+  }
+
   /** Drops the node's pages and attributes if they are stale. Returns undefined when there is nothing to wait for. */
   freshen(node: KernelNode): Promise<void> | undefined {
     if (node.pagesAreStale) {

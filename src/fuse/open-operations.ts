@@ -3,7 +3,7 @@ import type { FileHandle, OpenFlags } from "../cachemgr/file-system.js";
 import { FsError } from "../protocol/errors.js";
 import { OPEN_KILL_SET_ID, Opcode, OpenReplyFlag } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
-import type { OpenFile } from "./nodes.js";
+import type { KernelNode, OpenFile } from "./nodes.js";
 import { Reply } from "./reply.js";
 import type { Request } from "./request.js";
 import { clearSetId } from "./set-id.js";
@@ -35,9 +35,9 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
     return (request.u32(openFlagsOffset) & OPEN_KILL_SET_ID) !== 0;
   }
 
-  async function clearSetIdOrRelease(handle: FileHandle, request: Request): Promise<void> {
+  async function clearSetIdOrRelease(node: KernelNode, handle: FileHandle, request: Request): Promise<void> {
     try {
-      await clearSetId(handle, request);
+      if (await clearSetId(handle, request)) await cache.dropAttributes(node);
     } catch (error) {
       handle.release();
       throw error;
@@ -56,7 +56,7 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
       if ((await fs.getattr(node.id, request)).generation !== node.generation) throw replaced();
     }
     const handle = await fs.open(node.id, flags, request);
-    if (clears) await clearSetIdOrRelease(handle, request);
+    if (clears) await clearSetIdOrRelease(node, handle, request);
     if (handle.generation !== node.generation) {
       if (mayRetry && !flags.truncate) {
         handle.release();

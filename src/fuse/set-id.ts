@@ -12,7 +12,9 @@ export function withoutSetId(mode: number): number | undefined {
   return cleared === 0 ? undefined : mode & 0o7777 & ~cleared;
 }
 
-export async function clearSetId(handle: FileHandle, request: Request): Promise<void> {
+/** Returns whether there was anything to clear. The kernel, which has asked for it, still keeps the old mode. */
+export async function clearSetId(handle: FileHandle, request: Request): Promise<boolean> {
   const permissions = withoutSetId(handle.stat().mode);
   if (permissions !== undefined) await handle.setattr({ permissions }, request);
+  return permissions !== undefined;
 }
