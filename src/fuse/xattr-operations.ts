@@ -11,6 +11,11 @@ function isSupported(name: Name): boolean {
   return !name.startsWith("system.");
 }
 
+/** `ls -l` asks each file for its label until one says that there are none. With SELinux on, the kernel answers instead. */
+function absenceOf(name: Name): number {
+  return name === "security.selinux" ? Errno.ENOTSUP : Errno.ENODATA;
+}
+
 /** A `room` of 0 asks for the size alone. */
 function sendSized(request: Request, room: number, data: Buffer): void {
   if (room === 0) new Reply().u32(data.length).u32(0).send(request);
@@ -25,7 +30,7 @@ export function xattrOperations({ fs, nodes }: Context): Handlers {
     const name = request.text(8);
     if (!isSupported(name)) return request.fail(Errno.ENOTSUP);
     const value = await fs.getXattr(nodes.get(request.nodeId).id, name, request);
-    return value === undefined ? request.fail(Errno.ENODATA) : sendSized(request, room, value);
+    return value === undefined ? request.fail(absenceOf(name)) : sendSized(request, room, value);
   }
 
   async function listxattr(request: Request): Promise<void> {
