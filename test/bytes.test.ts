@@ -97,6 +97,14 @@ describe("a read", () => {
     expect((await cost(world, laptop, () => world.wait(10_000))).received).toBeLessThan(150 * KB);
   });
 
+  scenario("that waits keeps a long, lossy link busy meanwhile", async (world) => {
+    const laptop = await cold(world, noisyFiles(["film"], 8 * MB), "4MB/s,100ms,loss=2%");
+    const file = await laptop.files.open("film");
+    await file.read(Buffer.alloc(512 * KB), 0);
+    expect((await cost(world, laptop, () => world.wait(200))).received).toBeGreaterThan(0.75 * 0.2 * 4 * MB);
+    expect((await cost(world, laptop, () => world.wait(10_000))).received).toBeLessThan(2.5 * MB);
+  });
+
   scenario("of a file larger than the cache works", async (world) => {
     const data = noise(12 * MB);
     const laptop = await cold(world, { film: data }, "10MB/s,10ms", { cacheBytes: 2 * MB });

@@ -74,6 +74,8 @@ interface Transfer {
 export class Download {
   contents: Contents;
   users = 0;
+  /** Hears of each part that the server has sent. */
+  onPart: () => void = ignore;
   readonly session: Session;
   readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
@@ -193,8 +195,7 @@ export class Download {
     if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
     if (size > MAX_QUICK_FILE_BYTES || this.#lists.size > 0 || this.#present.count > 0 || hasOlderVersion(node))
       return false;
-    const stats = this.session.link?.connection.stats();
-    return !!stats && size <= (QUICK_ROUND_TRIPS * stats.minRoundTripMs * stats.receiveBytesPerSecond) / 1000;
+    return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 
   #empty(): Contents {
@@ -289,6 +290,7 @@ export class Download {
       const reply = await urgency.follow(link.call("read", request, urgency.traffic));
       await this.absorb(reply);
       freeBlockOf(reply.data[0]);
+      if (!this.#closed) this.onPart();
     };
     this.#transfers.add(transfer);
     transfer.done = this.session.withLink(read).finally(() => this.#transfers.delete(transfer));

@@ -31,7 +31,7 @@ export class FileBody {
   #source: Source | undefined;
   #working: WorkingCopy | undefined;
   readonly #preparing = new Mutex();
-  readonly #readAhead = new ReadAhead();
+  readonly #readAhead: ReadAhead;
   #isWorn = false;
   #closed = false;
 
@@ -41,6 +41,7 @@ export class FileBody {
     source: Source | undefined,
   ) {
     this.#source = source;
+    this.#readAhead = new ReadAhead(parts.space);
   }
 
   get size(): number {
@@ -59,8 +60,7 @@ export class FileBody {
       if (position >= end) return 0;
       if (download && !download.isComplete) {
         const fetching = download.has(position, end) ? undefined : this.#fetch(download, position, end, caller);
-        const { link, isSilent } = download.session;
-        if (link && !isSilent) this.#readAhead.note(download, position, end, this.#windowBytes(download));
+        this.#readAhead.note(download, position, end);
         await fetching;
         if (download !== this.#download || !download.has(position, end)) continue;
       }
@@ -88,7 +88,7 @@ export class FileBody {
       if (download.has(start, start + FETCH_STEP_BYTES)) continue;
       const step = this.#fetch(download, start, Math.min(end, start + FETCH_STEP_BYTES), caller);
       download
-        .fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#windowBytes(download)), "fetch-data")
+        .fetch(start, Math.min(end, start + FETCH_STEP_BYTES + this.#readAhead.windowBytes(download)), "fetch-data")
         .catch(ignore);
       await step;
     }
@@ -147,10 +147,6 @@ export class FileBody {
   get #contents(): Contents | undefined {
     const source = this.#source;
     return this.#working ?? (source && ("download" in source ? source.download.contents : source.contents));
-  }
-
-  #windowBytes({ session }: Download): number {
-    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.limitBytes / 8);
   }
 
   #fetch(download: Download, start: number, end: number, caller: Interruptible | undefined): Promise<void> {

@@ -35,6 +35,8 @@ const MAX_WINDOW_BYTES = 24 * 1024 * 1024;
 export interface Pace {
   readonly partBytes: number;
   readonly windowBytes: number;
+  /** What the link carries in a round trip. */
+  readonly roundTripBytes: number;
 }
 
 /** One session with one volume's server: its calls, its promises and its invalidations. */
@@ -158,8 +160,10 @@ export class Link {
     const stats = this.connection.stats();
     const rate = direction === "up" ? stats.bandwidthBytesPerSecond : stats.receiveBytesPerSecond;
     const partBytes = Math.round(Math.min(MAX_PART_BYTES, Math.max(MIN_PART_BYTES, rate / 16)));
-    const window = rate * (0.3 + (4 * stats.minRoundTripMs) / 1000);
-    return { partBytes, windowBytes: Math.round(Math.min(MAX_WINDOW_BYTES, Math.max(8 * partBytes, window))) };
+    const roundTripBytes = Math.round((rate * stats.minRoundTripMs) / 1000);
+    const window = 0.3 * rate + 4 * roundTripBytes;
+    const windowBytes = Math.round(Math.min(MAX_WINDOW_BYTES, Math.max(8 * partBytes, window)));
+    return { partBytes, windowBytes, roundTripBytes };
   }
 
   #end(): void {
