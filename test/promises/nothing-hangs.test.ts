@@ -185,3 +185,21 @@ scenario("other calls go on while a large directory is listed, and each lasting 
   expect(saves).toBeGreaterThan(4);
   expect((await listing).map((name) => `wide/${name}`)).toEqual(paths.toSorted());
 });
+
+scenario("a listing of several pages outlasts a restart of the server in any of them", async (world) => {
+  const paths = numbered(4100, "wide/");
+  await put(await world.laptop("ann"), Object.fromEntries(paths.map((path) => [path, ""])));
+  for (const restartMs of [150, 300, 450]) {
+    const bob = await world.laptop(`bob${restartMs}`, "256KB/s,100ms");
+    await bob.files.stat("wide");
+    let isListed = false;
+    const listing = bob.files.readdir("wide").finally(() => {
+      isListed = true;
+    });
+    await world.wait(restartMs);
+    expect(isListed).toBe(false);
+    await world.stopServer("kill");
+    await world.startServer();
+    expect((await listing).map((name) => `wide/${name}`)).toEqual(paths.toSorted());
+  }
+});

@@ -15,6 +15,8 @@ const MAX_HELD_ENTRIES = 20_000;
 export class EntryTable {
   readonly #table: Table<EntryRecord>;
   #held: Map<Name, EntryRecord> | undefined = new Map();
+  /** One call asks for the same name several times. */
+  #last: { readonly name: Name; readonly record: EntryRecord | undefined } | undefined;
 
   constructor(store: Store, directory: Id) {
     this.#table = new Table(store, `dir.${numberKey(directory)}`);
@@ -26,16 +28,20 @@ export class EntryTable {
   }
 
   get(name: Name): EntryRecord | undefined {
-    return (this.#held ?? this.#table).get(name);
+    if (this.#held) return this.#held.get(name);
+    if (this.#last?.name !== name) this.#last = { name, record: this.#table.get(name) };
+    return this.#last.record;
   }
 
   set(name: Name, record: EntryRecord): void {
     this.#table.set(name, record);
+    this.#last = undefined;
     this.#hold(name, record);
   }
 
   delete(name: Name): void {
     this.#table.delete(name);
+    this.#last = undefined;
     this.#held?.delete(name);
   }
 

@@ -176,23 +176,37 @@ export class Refresher {
   async list(directory: Id, traffic: Traffic): Promise<void> {
     const urgency = new Urgency(traffic);
     this.#listings.set(directory, urgency);
-    await this.#about(directory, async (link) => {
-      const since = this.metadata.get(directory)?.listedAt;
-      let first: Listing | undefined;
-      let cursor: string | undefined;
-      const apply = (listing: Listing, accept: Accept): string | undefined => {
-        first ??= listing;
-        const onlyChanges = first === listing && listing.partial && listing.cursor === undefined;
-        this.#learnListing(listing, accept, onlyChanges);
-        if (listing.cursor === undefined) this.metadata.finishListing(directory, first.asOf, !first.partial);
-        return listing.cursor;
+    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency)).finally(() =>
+      this.#listings.delete(directory),
+    );
+  }
+
+  /** Storing a page takes as long as fetching one, so the next is asked for first. */
+  async #listInPages(link: Link, directory: Id, urgency: Urgency): Promise<void> {
+    const since = this.metadata.get(directory)?.listedAt;
+    const pages: Promise<void>[] = [];
+    let first: Listing | undefined;
+    const apply = (listing: Listing, accept: Accept): void => {
+      first ??= listing;
+      const onlyChanges = first === listing && listing.partial && listing.cursor === undefined;
+      this.#learnListing(listing, accept, onlyChanges);
+      if (listing.cursor === undefined) this.metadata.finishListing(directory, first.asOf, !first.partial);
+    };
+    const ask = (cursor: string | undefined): void => {
+      const earlier = pages.at(-1);
+      const ready = async (listing: Listing): Promise<void> => {
+        await earlier;
+        if (listing.cursor === undefined) return;
+        ask(listing.cursor);
+        await sleep(this.clock, 0);
       };
-      do
-        cursor = await urgency.follow(
-          link.ask("list", { directory, since, cursor, limit: MAX_PAGE_ENTRIES }, urgency.traffic, apply),
-        );
-      while (cursor !== undefined);
-    }).finally(() => this.#listings.delete(directory));
+      const request = { directory, since, cursor, limit: MAX_PAGE_ENTRIES };
+      const page = urgency.follow(link.ask("list", request, urgency.traffic, apply, ready));
+      page.catch(ignore);
+      pages.push(page);
+    };
+    ask(undefined);
+    for (const page of pages) await page;
   }
 
   raiseListing(directory: Id, traffic: Traffic): void {

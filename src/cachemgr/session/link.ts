@@ -126,7 +126,7 @@ export class Link {
     request: Request<Name>,
     traffic: Traffic,
     apply: (reply: Reply<Name>, accept: Accept, ticket: Ticket) => Result,
-    ready?: Promise<unknown>,
+    ready?: (reply: Reply<Name>) => Promise<unknown>,
   ): Call<Result> {
     const ticket = this.promises.open();
     const call = this.call(name, request, traffic);
@@ -134,7 +134,7 @@ export class Link {
       try {
         const reply = await call.reply;
         const { serial } = reply as { serial: number };
-        if (ready) await ready;
+        if (ready) await ready(reply);
         await this.promises.reached(serial);
         if (!this.isOpen) throw sessionEnded();
         return apply(reply, (id, grant) => this.promises.accept(id, grant, serial, ticket), ticket);

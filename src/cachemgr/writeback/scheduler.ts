@@ -282,13 +282,8 @@ export class Scheduler {
         writeback === "synchronous" || (invalidation === "strict" && batch.entries.some((entry) => entry.exclusive)),
     };
     const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
-    batch.call = link.ask(
-      "commit",
-      request,
-      batch.traffic,
-      apply,
-      Promise.all([...batch.after].map((earlier) => earlier.settled)),
-    );
+    const earlierSettled = Promise.all([...batch.after].map((earlier) => earlier.settled));
+    batch.call = link.ask("commit", request, batch.traffic, apply, () => earlierSettled);
     batch.settled = link.vital(batch.call.reply.catch((error: unknown) => this.#failed(batch, error)));
     this.#inFlight.add(batch);
   }
