@@ -54,7 +54,7 @@ export class Space {
 
   /** Whether `bytes` more fit, after evicting what can be. */
   fits(bytes: number, forGuess = false): boolean {
-    this.#askedSinceCheck += bytes + BLOCK_BYTES;
+    if (bytes > 0) this.#askedSinceCheck += bytes + BLOCK_BYTES;
     const limit = this.limitBytes;
     const slackBytes = Math.min(limit / 32, MAX_DOOMED_BYTES / 8);
     if (this.cache.usedBytes + bytes > limit) this.cache.evict(limit - bytes - slackBytes, this.ports.keeps, forGuess);

@@ -28,8 +28,6 @@ export interface HandleParts {
   observed(): Promise<void>;
 }
 
-const HANDLES = new WeakMap<OpenFile, Set<Handle>>();
-
 export class Handle implements FileHandle {
   #file: OpenFile;
   #released = false;
@@ -154,7 +152,7 @@ export class Handle implements FileHandle {
     if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
     const latest = await opener.open(old.id, false, true, caller);
     if (latest !== old && !old.isChanged) {
-      for (const handle of [...(HANDLES.get(old) ?? [])]) {
+      for (const handle of [...old.holders]) {
         files.retain(latest, handle.writable);
         handle.#leave();
         handle.#enter(latest);
@@ -165,11 +163,11 @@ export class Handle implements FileHandle {
 
   #enter(file: OpenFile): void {
     this.#file = file;
-    HANDLES.set(file, (HANDLES.get(file) ?? new Set()).add(this));
+    file.holders.add(this);
   }
 
   #leave(): void {
-    HANDLES.get(this.#file)?.delete(this);
+    this.#file.holders.delete(this);
     this.parts.files.release(this.#file, this.writable);
   }
 }

@@ -14,6 +14,7 @@ import type { Store } from "../store/store.js";
 import type { Table } from "../store/table.js";
 import type { Draft } from "./drafts.js";
 import type { FileBody } from "./file-body.js";
+import type { Handle } from "./handle.js";
 
 /** The kernel's release follows a last `close` by less than this. */
 export const RELEASE_MS = 250;
@@ -34,6 +35,8 @@ export interface OpenFileParts {
 export class OpenFile {
   handles = 0;
   writers = 0;
+  /** Those of its handles that programs hold. */
+  readonly holders = new Set<Handle>();
   /** This client has removed its last link, so its changes go nowhere. */
   unlinked = false;
   /** The times of the changes that are not in the log yet. */
