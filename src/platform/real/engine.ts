@@ -12,6 +12,13 @@ const MIN_GROWTH_PERCENT = 20;
 const TRIM_ABOVE_BYTES = 220 * MB;
 const KEPT_FREED_BYTES = 32 * MB;
 const CHECK_MS = 1000;
+/** Later versions have dropped these, and would print an error for each. */
+const NODE_20_FLAGS = [
+  // Each request runs hundreds of functions once, which by default are optimised only after thousands of requests.
+  "--ticks-before-optimization=1",
+  // An idle process shrinks its heap by three collections, of which the first frees nearly all.
+  "--memory-reducer-single-gc",
+];
 
 /** Like `tuneEngine`, it affects the whole process. */
 export function compileLess(): void {
@@ -22,8 +29,7 @@ export function compileLess(): void {
 export function tuneEngine(): void {
   compileLess();
   keepFreedMemory(KEPT_FREED_BYTES);
-  // Each request runs hundreds of functions once, which by default are optimised only after thousands of requests.
-  setFlagsFromString("--ticks-before-optimization=1");
+  if (process.versions.node.startsWith("20.")) for (const flag of NODE_20_FLAGS) setFlagsFromString(flag);
   let current = "";
   const adjust = (): void => {
     const flags = heapFlags();
