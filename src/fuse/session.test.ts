@@ -1,5 +1,5 @@
 import { constants } from "node:os";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, vi } from "vitest";
 import { FakeKernel, FILE, type Field, gate, settled, statOf } from "../../test/support/fake-kernel.js";
 import { SeededRandom } from "../platform/simulated/seeded-random.js";
 import { FsError } from "../protocol/errors.js";
@@ -58,6 +58,14 @@ describe("a FUSE session", () => {
     expect((await kernel.ask(Opcode.getxattr, 1, [4, 0, "user.a"])).errno).toBe(ERANGE);
     expect((await kernel.ask(Opcode.listxattr, 1, [7, 0])).body.toString()).toBe("user.a\0");
     expect((await kernel.ask(Opcode.getxattr, 1, [0, 0, "system.posix_acl_access"])).errno).toBe(ENOTSUP);
+  });
+
+  it("says that SELinux labels are not supported, unless the file has one", async () => {
+    const kernel = new FakeKernel();
+    const errnoFor = async (name: string) => (await kernel.ask(Opcode.getxattr, 1, [0, 0, name])).errno;
+    expect(await errnoFor("security.selinux")).toBe(0);
+    vi.spyOn(kernel.fs, "getXattr").mockResolvedValue(undefined);
+    expect([await errnoFor("security.selinux"), await errnoFor("user.a")]).toEqual([ENOTSUP, constants.errno.ENODATA]);
   });
 
   it("gives attributes only so far ahead of a program's lookups, and every name", async () => {
