@@ -1,4 +1,5 @@
-import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from "node:v8";
+import { PerformanceObserver } from "node:perf_hooks";
+import { getHeapSpaceStatistics, getHeapStatistics, type HeapSpaceInfo, setFlagsFromString } from "node:v8";
 import { keepFreedMemory, trimNativeHeap } from "./libc.js";
 
 const MB = 1024 * 1024;
@@ -12,6 +13,8 @@ const MIN_GROWTH_PERCENT = 20;
 const TRIM_ABOVE_BYTES = 220 * MB;
 const KEPT_FREED_BYTES = 32 * MB;
 const CHECK_MS = 1000;
+/** The young generation doubles until it has more room than this. It takes twice its room. */
+const YOUNG_ROOM_BYTES = 12 * MB;
 /** Later versions have dropped these, and would print an error for each. */
 const NODE_20_FLAGS = [
   // Each request runs hundreds of functions once, which by default are optimised only after thousands of requests.
@@ -30,6 +33,7 @@ export function tuneEngine(): void {
   compileLess();
   keepFreedMemory(KEPT_FREED_BYTES);
   if (process.versions.node.startsWith("20.")) for (const flag of NODE_20_FLAGS) setFlagsFromString(flag);
+  else limitYoungGeneration();
   let current = "";
   const adjust = (): void => {
     const flags = heapFlags();
@@ -41,13 +45,27 @@ export function tuneEngine(): void {
   setInterval(adjust, CHECK_MS).unref();
 }
 
+function youngSpace(): HeapSpaceInfo | undefined {
+  return getHeapSpaceStatistics().find((space) => space.space_name === "new_space");
+}
+
+/** Node.js 24 lets it take 128 MB, and its limit is fixed at the start. Only the factor by which it grows can still be set. */
+function limitYoungGeneration(): void {
+  let isLimited = false;
+  new PerformanceObserver(() => {
+    const { space_used_size = 0, space_available_size = 0 } = youngSpace() ?? {};
+    const isLarge = space_used_size + space_available_size > YOUNG_ROOM_BYTES;
+    if (isLarge !== isLimited) setFlagsFromString(`--semi-space-growth-factor=${isLarge ? 1 : 2}`);
+    isLimited = isLarge;
+  }).observe({ type: "gc" });
+}
+
 /**
  * V8 collects the whole heap when it has grown by a factor, and counts buffers as growth. A small heap is then collected for
  * every few megabytes transferred, and a large one is let grow to four times its size. This allows a number of bytes instead.
  */
 function heapFlags(): string {
-  const young = getHeapSpaceStatistics().find((space) => space.space_name === "new_space");
-  const oldBytes = getHeapStatistics().used_heap_size - (young?.space_used_size ?? 0);
+  const oldBytes = getHeapStatistics().used_heap_size - (youngSpace()?.space_used_size ?? 0);
   const allowance = Math.min(ALLOWANCE_BYTES, HEAP_BYTES - oldBytes);
   const percent = Math.max(MIN_GROWTH_PERCENT, 10 * Math.round((10 * allowance) / oldBytes));
   return `--heap-growing-percent=${percent}`;
