@@ -1,5 +1,5 @@
-import { crc32 } from "node:zlib";
 import { LRUCache } from "lru-cache";
+import { crc32 } from "../../platform/crc.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Disk, DiskFile } from "../../platform/disk.js";
 import { codeOf, FsError } from "../../protocol/errors.js";

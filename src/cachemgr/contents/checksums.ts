@@ -1,4 +1,4 @@
-import { crc32 } from "node:zlib";
+import { crc32 } from "../../platform/crc.js";
 import { firstIndex } from "./search.js";
 
 const MAX_RUN_BYTES = 1024 * 1024;

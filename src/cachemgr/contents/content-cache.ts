@@ -6,8 +6,8 @@
  * through a crash, and the price is a copy now and then to shed what no extent uses.
  */
 
-import { crc32 } from "node:zlib";
 import { type Clock, sleep } from "../../platform/clock.js";
+import { crc32 } from "../../platform/crc.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { recent } from "../recent.js";

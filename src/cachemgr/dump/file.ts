@@ -1,7 +1,8 @@
 /** A dump is a line with its format, and then frames: a length, a CRC-32, a flag, and a record in MessagePack. */
 import { createHash } from "node:crypto";
-import { crc32, deflateRawSync, inflateRawSync } from "node:zlib";
+import { deflateRawSync, inflateRawSync } from "node:zlib";
 import { decode, encode } from "../../atp/index.js";
+import { crc32 } from "../../platform/crc.js";
 import type { Disk, DiskFile } from "../../platform/disk.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";

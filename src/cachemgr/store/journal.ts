@@ -1,4 +1,4 @@
-import { crc32 } from "node:zlib";
+import { crc32 } from "../../platform/crc.js";
 import { numberKey } from "../../platform/database.js";
 import { type Disk, type DiskFile, readWholeFile } from "../../platform/disk.js";
 import { decodeRecord, encodeRecord } from "../../protocol/records.js";
