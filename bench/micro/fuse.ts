@@ -15,6 +15,7 @@ const ignore = async (): Promise<void> => {};
 const NOTIFIER: Notifier = {
   dropAttributes: ignore,
   dropPages: ignore,
+  dropRange: ignore,
   extend: ignore,
   dropNames: ignore,
   close: ignore,

@@ -37,15 +37,16 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
 
   async function read(request: Request): Promise<void> {
     const file = nodes.file(request.u64(0));
-    const size = request.u32(16);
+    const [offset, size] = [request.u64(8), request.u32(16)];
     if (size > MAX_IO_BYTES) throw new FsError("EINVAL", "a read is larger than was agreed");
     const handle = file.isDirect && !(request.u32(20) & READ_HAS_LOCK_OWNER) ? pageSourceOf(file) : file.handle;
     file.node.mayHavePages = true;
     const pool = size <= READ_AHEAD_BYTES ? smallReplies : largeReplies;
     const reply = pool.take();
-    const count = await handle.read(reply.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size), request.u64(8), request);
+    const count = await handle.read(reply.subarray(OUT_HEADER_BYTES, OUT_HEADER_BYTES + size), offset, request);
     request.reply(reply, count);
     pool.give(reply);
+    if (!file.isDirect) cache.passed(file.node, offset, offset + count);
   }
 
   async function write(request: Request): Promise<void> {
@@ -73,6 +74,7 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
       await within(LOCKED_PAGE_MS, Promise.resolve(cache.freshen(node)));
     }
     new Reply().u32(data.length).u32(0).send(request);
+    if (!isDirect && !(flags & WriteFlag.fromCache)) cache.passed(node, offset, offset + data.length);
   }
 
   async function fsync(request: Request): Promise<void> {

@@ -10,6 +10,7 @@ import type { KernelNode, NodeTable } from "./nodes.js";
 import type { Notifier } from "./notifier.js";
 import { type Entry, Reply } from "./reply.js";
 import type { Request } from "./request.js";
+import { dropBehind } from "./streams.js";
 
 const MAX_TRUST_MS = 60_000;
 
@@ -80,14 +81,21 @@ export class KernelCache {
     return this.notifier.dropAttributes([node.nodeId]);
   }
 
+  /** These bytes have been read or written through the node's pages. */
+  passed(node: KernelNode, start: number, end: number): void {
+    dropBehind(this.notifier, node, start, end);
+  }
+
   /** Drops the node's pages and attributes if they are stale. Returns undefined when there is nothing to wait for. */
   freshen(node: KernelNode): Promise<void> | undefined {
     if (node.pagesAreStale) {
       node.pagesAreStale = false;
       node.mayHavePages = false;
-      const dropped: Promise<void> = this.notifier.dropPages(node.nodeId).then(() => {
-        if (node.pagesDropped === dropped) node.pagesDropped = undefined;
-      });
+      const dropped: Promise<void> = Promise.all([this.notifier.dropPages(node.nodeId), node.stream?.dropping]).then(
+        () => {
+          if (node.pagesDropped === dropped) node.pagesDropped = undefined;
+        },
+      );
       node.pagesDropped = dropped;
     }
     return node.pagesDropped;

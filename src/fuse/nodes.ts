@@ -4,6 +4,7 @@ import { FsError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import { ROOT_NODE_ID } from "./abi.js";
+import type { Stream } from "./streams.js";
 
 export interface OpenFile {
   readonly number: number;
@@ -44,6 +45,7 @@ export class KernelNode {
   /** Its pages must be dropped before the next open or lock returns. */
   pagesAreStale = false;
   pagesDropped: Promise<void> | undefined;
+  stream: Stream | undefined;
   /** Its contents have changed at some time without the kernel's knowledge, so its idea of the end may be wrong. */
   sizeIsSuspect = false;
   /** They have done so since the kernel was last shown the end. */

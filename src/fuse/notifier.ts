@@ -16,6 +16,8 @@ export interface Notifier {
   dropAttributes(nodeIds: readonly number[]): Promise<void>;
   /** Attributes too. Waits for the node's reads and writes that are under way. */
   dropPages(nodeId: number): Promise<void>;
+  /** As `dropPages`, for the bytes from `start` up to `end`. It holds up no other drop. */
+  dropRange(nodeId: number, start: number, end: number): Promise<void>;
   /** Makes the file at least `size` long, by storing its last byte. Then drops its pages and attributes. */
   extend(nodeId: number, size: number, lastByte: number): Promise<void>;
   /** Waits for any request that holds the directory's lock. */
@@ -24,7 +26,7 @@ export interface Notifier {
   close(): Promise<void>;
 }
 
-type Kind = "attributes" | "pages" | "names";
+type Kind = "attributes" | "pages" | "names" | "ranges";
 
 interface Job {
   readonly kind: Kind;
@@ -38,11 +40,13 @@ interface Writer {
 }
 
 /** How many threads each kind may occupy, so that those that block always leave a thread for the others. */
-const MAX_THREADS: Record<Kind, number> = { attributes: 1, pages: 2, names: 3 };
-const KINDS: readonly Kind[] = ["attributes", "pages", "names"];
+const MAX_THREADS: Record<Kind, number> = { attributes: 1, pages: 2, names: 3, ranges: 1 };
+const KINDS: readonly Kind[] = ["attributes", "pages", "names", "ranges"];
 /** When no job has ended for this long, the threads are taken to be blocked, and another is started. */
 const BLOCKED_MS = 50;
 const INODE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
+/** As the offset of the pages to drop. */
+const NO_PAGES = -1;
 const STORE_MESSAGE_BYTES = OUT_HEADER_BYTES + 24;
 const ENTRY_MESSAGE_BYTES = OUT_HEADER_BYTES + 16;
 
@@ -65,14 +69,16 @@ parentPort.on("message", (messages) => {
 Error.stackTraceLimit = 0;
 `;
 
-function inodeMessages(nodeIds: readonly number[], withPages: boolean): Buffer {
+/** A `length` of 0 reaches to the end of the file. */
+function inodeMessages(nodeIds: readonly number[], offset: number, length = 0): Buffer {
   const messages = Buffer.alloc(nodeIds.length * INODE_MESSAGE_BYTES);
   nodeIds.forEach((nodeId, index) => {
     const start = index * INODE_MESSAGE_BYTES;
     messages.writeUInt32LE(INODE_MESSAGE_BYTES, start);
     messages.writeUInt32LE(NotifyCode.invalidateInode, start + 4);
     messages.writeBigUInt64LE(BigInt(nodeId), start + 16);
-    messages.writeBigInt64LE(withPages ? 0n : -1n, start + 24);
+    messages.writeBigInt64LE(BigInt(offset), start + 24);
+    messages.writeBigInt64LE(BigInt(length), start + 32);
   });
   return messages;
 }
@@ -110,7 +116,12 @@ function entryMessages(directoryNodeId: number, names: readonly StaleName[]): Bu
  * holder waits for the network; only then do further threads start, so that the rest can pass it.
  */
 export class ThreadNotifier implements Notifier {
-  private readonly queues: Record<Kind, Set<Job>> = { attributes: new Set(), pages: new Set(), names: new Set() };
+  private readonly queues: Record<Kind, Set<Job>> = {
+    attributes: new Set(),
+    pages: new Set(),
+    names: new Set(),
+    ranges: new Set(),
+  };
   private readonly writers = new Set<Writer>();
   private blockedTimer: NodeJS.Timeout | undefined;
   private onIdle: (() => void) | undefined;
@@ -124,18 +135,19 @@ export class ThreadNotifier implements Notifier {
   }
 
   dropAttributes(nodeIds: readonly number[]): Promise<void> {
-    return this.enqueue("attributes", inodeMessages(nodeIds, false));
+    return this.enqueue("attributes", inodeMessages(nodeIds, NO_PAGES));
   }
 
   dropPages(nodeId: number): Promise<void> {
-    return this.enqueue("pages", inodeMessages([nodeId], true));
+    return this.enqueue("pages", inodeMessages([nodeId], 0));
+  }
+
+  dropRange(nodeId: number, start: number, end: number): Promise<void> {
+    return this.enqueue("ranges", inodeMessages([nodeId], start, end - start));
   }
 
   extend(nodeId: number, size: number, lastByte: number): Promise<void> {
-    return this.enqueue(
-      "pages",
-      Buffer.concat([storeMessage(nodeId, size - 1, lastByte), inodeMessages([nodeId], true)]),
-    );
+    return this.enqueue("pages", Buffer.concat([storeMessage(nodeId, size - 1, lastByte), inodeMessages([nodeId], 0)]));
   }
 
   dropNames(directoryNodeId: number, names: readonly StaleName[]): Promise<void> {

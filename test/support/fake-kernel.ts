@@ -91,6 +91,7 @@ export class FakeKernel {
   readonly notifier = {
     dropAttributes: async (nodeIds) => void this.notices.push(...nodeIds.map((nodeId) => `attributes ${nodeId}`)),
     dropPages: vi.fn<Notifier["dropPages"]>(async (nodeId) => void this.notices.push(`pages ${nodeId}`)),
+    dropRange: vi.fn<Notifier["dropRange"]>(async () => {}),
     extend: async (nodeId, size) => void this.notices.push(`extend ${nodeId} to ${size}`),
     dropNames: async (directory, names) => {
       for (const { name, expireOnly } of names) {
