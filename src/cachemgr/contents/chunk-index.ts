@@ -1,4 +1,11 @@
-import { type ChunkRef, decodeChunkList, encodeChunkList, isHole, MIN_CHUNK_BYTES } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  decodeChunkList,
+  encodeChunkList,
+  isHole,
+  MAX_CHUNK_BYTES,
+  MIN_CHUNK_BYTES,
+} from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
@@ -6,12 +13,24 @@ import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 
 const KEY_BYTES = 12;
+/** Every chunk that begins in this much of a file is a landmark, and of the rest one in `LANDMARK_SPACING`. */
+const DENSE_BYTES = 1024 * 1024;
+const LANDMARK_SPACING = 8;
 const FORGET_CHUNKS_PER_TURN = 2000;
 
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];
 
-/** From a chunk's hash to where it was last seen. Only a hint: whoever uses a place checks the hash. */
+/** Whether a chunk has a row of its own. The longest do, since that is what a stretch of one byte is cut into. */
+export function isLandmark(chunk: ChunkRef, offset: number): boolean {
+  const isChosen = (chunk.hash[0] as number) % LANDMARK_SPACING === 0;
+  return (isChosen || offset < DENSE_BYTES || chunk.size === MAX_CHUNK_BYTES) && !isHole(chunk);
+}
+
+/**
+ * Each version's chunks, and from a landmark's hash to where it was last seen. Only a hint: whoever uses a place checks the
+ * hash.
+ */
 export class ChunkIndex {
   readonly #places: Table<ChunkPlace>;
   /** The versions that have lists. False while one is being forgotten. */
@@ -40,15 +59,15 @@ export class ChunkIndex {
     if (this.#indexed.get(version) !== true) this.#indexed.set(version, true);
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
     let position = offset;
-    for (const { hash, size } of chunks) {
-      if (!isHole({ hash })) this.#places.set(keyOf(hash), [node, version, position]);
-      position += size;
+    for (const chunk of chunks) {
+      if (isLandmark(chunk, position)) this.#places.set(keyOf(chunk.hash), [node, version, position]);
+      position += chunk.size;
     }
   }
 
-  /** What is known of a version's chunks, as runs and their offsets. */
-  *runs(version: Id): Generator<[number, ChunkRef[]]> {
-    for (const [offset, list] of this.#listsOf(version).numberedRows()) yield [offset, decodeChunkList(list)];
+  /** What is known of a version's chunks, as the runs that begin at `from` or later, and their offsets. */
+  *runs(version: Id, from = 0): Generator<[number, ChunkRef[]]> {
+    for (const [offset, list] of this.#listsOf(version).numberedRows(from)) yield [offset, decodeChunkList(list)];
   }
 
   /** A large version is forgotten a part at a time. */
@@ -87,6 +106,6 @@ export class ChunkIndex {
   }
 }
 
-function keyOf(hash: Buffer): string {
+export function keyOf(hash: Buffer): string {
   return hash.toString("base64url", 0, KEY_BYTES);
 }

@@ -21,9 +21,10 @@ import { Urgency } from "../session/urgency.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { DamagedBlobError } from "./blob-files.js";
-import type { ChunkIndex } from "./chunk-index.js";
+import type { ChunkIndex, ChunkPlace } from "./chunk-index.js";
 import type { ContentCache, Contents } from "./content-cache.js";
 import { Extents } from "./extents.js";
+import { Matcher } from "./matcher.js";
 import type { Space } from "./space.js";
 
 /** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
@@ -60,6 +61,8 @@ export interface Target {
 
 interface PlacedChunk extends ChunkRef {
   readonly offset: number;
+  /** Where the cache may have it already. */
+  readonly seen: ChunkPlace | undefined;
 }
 
 /** Consecutive chunks on their way. */
@@ -79,6 +82,7 @@ export class Download {
   readonly session: Session;
   readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
+  #matcher: Matcher | undefined;
   #unsavedBytes = 0;
   #saveAtMs: number;
   #closed = false;
@@ -164,7 +168,7 @@ export class Download {
       if (isHole(ref)) {
         await putRun();
         this.#arrived(position, position + ref.size);
-      } else run.push({ ...ref, data: data[index] as Buffer });
+      } else run.push({ hash: ref.hash, size: ref.size, data: data[index] as Buffer });
       position += ref.size;
     }
     await putRun();
@@ -235,7 +239,7 @@ export class Download {
     const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
     const urgency = new Urgency(traffic);
     const chunks = session.withLink(async (link) =>
-      place(await urgency.follow(link.call("read", request, urgency.traffic))),
+      this.#place(await urgency.follow(link.call("read", request, urgency.traffic))),
     );
     chunks.catch(() => this.#lists.delete(window));
     this.#lists.set(window, { chunks, urgency });
@@ -244,15 +248,26 @@ export class Download {
     return chunks;
   }
 
+  #place({ offset, list }: WireContents): PlacedChunk[] {
+    const refs = decodeChunkList(list);
+    this.#matcher ??= new Matcher(this.parts.index);
+    const matches = this.parts.settings().deltas && !this.#closed ? this.#matcher.match(offset, refs) : undefined;
+    let position = offset;
+    return refs.map((ref) => {
+      position += ref.size;
+      return { hash: ref.hash, size: ref.size, offset: position - ref.size, seen: matches?.get(ref) };
+    });
+  }
+
   #isComing(offset: number): boolean {
     for (const { start, end } of this.#transfers) if (start <= offset && offset < end) return true;
     return false;
   }
 
-  #findLocally(chunk: ChunkRef): Buffer | undefined {
-    const { cache, index, settings } = this.parts;
-    const [, version, offset] = (settings().deltas && index.find(chunk.hash)) || [];
-    if (version === undefined || offset === undefined) return undefined;
+  #findLocally(chunk: PlacedChunk): Buffer | undefined {
+    const { cache } = this.parts;
+    if (!chunk.seen) return undefined;
+    const [, version, offset] = chunk.seen;
     const cached = version === this.target.version ? undefined : cache.find(version);
     if (!cached && version !== this.target.version) return undefined;
     const contents = cached ? this.#source(cached.version, () => cache.pin(cached)) : this.contents;
@@ -342,12 +357,4 @@ export class Download {
     this.parts.cache.seal(this.contents.blob);
     this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole }, this.#isGuess);
   }
-}
-
-function place({ offset, list }: WireContents): PlacedChunk[] {
-  let position = offset;
-  return decodeChunkList(list).map(({ hash, size }) => {
-    position += size;
-    return { hash, size, offset: position - size };
-  });
 }

@@ -122,14 +122,14 @@ export class Store {
     return value;
   }
 
-  /** A table's rows: in key order. It may miss changes made meanwhile. */
-  *rows(table: string): Generator<readonly [string, Buffer]> {
+  /** A table's rows in key order, from the key `first` on. It may miss changes made meanwhile. */
+  *rows(table: string, first = ""): Generator<readonly [string, Buffer]> {
     const unsaved = this.#unsaved(table);
     const newer = [...unsaved]
-      .filter((row): row is [string, Buffer] => row[1] !== null)
+      .filter((row): row is [string, Buffer] => row[1] !== null && row[0] >= first)
       .sort(([a], [b]) => (a < b ? 1 : -1));
     const whole = prefixRange(`${table}/`);
-    for (let from = whole.from, limit = 64; ; limit = PAGE_ROWS) {
+    for (let from = whole.from + first, limit = 64; ; limit = PAGE_ROWS) {
       const page = this.#database.scan({ from, to: whole.to, limit });
       for (const [path, value] of page) {
         const key = path.slice(table.length + 1);

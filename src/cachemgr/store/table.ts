@@ -22,8 +22,8 @@ export class Table<Value> {
     this.store.set(this.name, keyOf(key), null);
   }
 
-  *rows(): Generator<[string, Value]> {
-    for (const [key, value] of this.store.rows(this.name)) yield [key, decodeRecord(value) as Value];
+  *rows(from = ""): Generator<[string, Value]> {
+    for (const [key, value] of this.store.rows(this.name, from)) yield [key, decodeRecord(value) as Value];
   }
 
   /** For a table that is read whole. */
@@ -31,8 +31,8 @@ export class Table<Value> {
     for (const joined of this.store.joinedValues(this.name)) yield* decodeRecords(joined) as Value[];
   }
 
-  *numberedRows(): Generator<[number, Value]> {
-    for (const [key, value] of this.rows()) yield [parseNumberKey(key), value];
+  *numberedRows(from = 0): Generator<[number, Value]> {
+    for (const [key, value] of this.rows(numberKey(from))) yield [parseNumberKey(key), value];
   }
 }
 

@@ -17,6 +17,7 @@ import type { Traffic } from "../../protocol/priorities.js";
 import type { Piece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
+import { Matcher, type Matches } from "../contents/matcher.js";
 import type { Link } from "../session/link.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
@@ -24,6 +25,7 @@ import type { Window } from "../window.js";
 import { Segments } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+const NO_MATCHES: Matches = new Map();
 
 export interface UploadParts {
   readonly link: Link;
@@ -67,6 +69,7 @@ export class Upload {
   readonly #segments: Segments;
   readonly #calls = new Set<Call<unknown>>();
   readonly #moved = new Condition();
+  #matcher: Matcher | undefined;
   #cancelled = false;
   #inlineChunks: readonly RawChunk[] = [];
 
@@ -121,7 +124,7 @@ export class Upload {
     const chunks = await this.#split(0, this.job.contents.size);
     const digest = new ListDigest();
     digest.add(chunks);
-    const inline = await this.#pieces(chunks, this.#usesDeltas);
+    const inline = await this.#pieces(chunks, this.#match(0, chunks));
     this.#inlineChunks = chunks;
     return { digest: digest.finish(), inline, bytes: bytesOf(inline) };
   }
@@ -146,13 +149,14 @@ export class Upload {
       if (end < contents.size) segment = nextSegment(end);
       digest.add(chunks);
       const puts: Promise<void>[] = [];
-      for (const [at, part] of this.#cut(offset, chunks, held)) {
+      const matches = this.#match(offset, chunks);
+      for (const [at, part] of this.#cut(offset, chunks, matches, held)) {
         while (this.parts.windowOf(this.traffic).isFull && !this.#cancelled)
           await Promise.race([this.parts.windowOf(this.traffic).freed(), this.#moved.changed()]);
         this.#moved.notify();
         this.#check();
         puts.push(
-          this.#put(at, part).catch((error: unknown) => {
+          this.#put(at, part, matches).catch((error: unknown) => {
             this.error ??= error;
           }),
         );
@@ -175,8 +179,10 @@ export class Upload {
   *#cut(
     start: number,
     chunks: readonly RawChunk[],
+    matches: Matches,
     held: readonly [number, number][],
   ): Generator<[number, RawChunk[]]> {
+    const partBytes = this.#partBytes;
     let part: RawChunk[] = [];
     let [offset, partOffset, bytes] = [start, start, 0];
     for (const chunk of chunks) {
@@ -188,7 +194,7 @@ export class Upload {
         bytes += chunk.size;
       }
       offset += chunk.size;
-      if (part.length > 0 && (isHeld || (bytes >= this.#partBytes && !this.#isKnown(chunk)))) {
+      if (part.length > 0 && (isHeld || (bytes >= partBytes && !matches.has(chunk)))) {
         yield [partOffset, part];
         [part, bytes] = [[], 0];
       }
@@ -196,15 +202,15 @@ export class Upload {
     if (part.length > 0) yield [partOffset, part];
   }
 
-  async #put(offset: number, chunks: readonly RawChunk[]): Promise<void> {
+  async #put(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<void> {
     const { node, version } = this.job;
     const window = this.parts.windowOf(this.traffic);
-    const send = async (deltas: boolean): Promise<void> => {
+    const send = async (known: Matches): Promise<void> => {
       // Until the size on the wire is known, the raw size holds its place.
       const placeholder = window.take(dataBytes(chunks));
       let release = placeholder;
       try {
-        const pieces = await this.#pieces(chunks, deltas);
+        const pieces = await this.#pieces(chunks, known);
         release = window.take(bytesOf(pieces));
         placeholder();
         this.#check();
@@ -214,9 +220,9 @@ export class Upload {
       }
     };
     try {
-      await send(this.#usesDeltas).catch((error: unknown) => {
+      await send(matches).catch((error: unknown) => {
         if (codeOf(error) !== "ENODATA") throw error;
-        return send(false);
+        return send(NO_MATCHES);
       });
     } catch (error) {
       if (codeOf(error) === "EIO" && !this.#cancelled) this.#segments.verify(offset, dataBytes(chunks));
@@ -231,22 +237,20 @@ export class Upload {
     return travelsWhole(settings(), this.job.contents.size) ? MAX_TRANSFER_BYTES : link.pace("up").partBytes;
   }
 
-  get #usesDeltas(): boolean {
-    return this.parts.settings().deltas && !this.job.plain && this.parts.index.isWorthIndexing(this.job.contents.size);
+  #match(offset: number, chunks: readonly RawChunk[]): Matches {
+    const { settings, index } = this.parts;
+    if (!settings().deltas || this.job.plain || !index.isWorthIndexing(this.job.contents.size)) return NO_MATCHES;
+    this.#matcher ??= new Matcher(index);
+    return this.#matcher.match(offset, chunks);
   }
 
-  #isKnown(chunk: RawChunk): boolean {
-    return this.#usesDeltas && this.parts.index.find(chunk.hash) !== undefined;
-  }
-
-  async #pieces(chunks: readonly RawChunk[], deltas: boolean): Promise<Piece[]> {
-    const places = chunks.map((chunk) => (deltas ? this.parts.index.find(chunk.hash) : undefined));
-    const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
+  async #pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
+    const fresh = chunks.filter((chunk) => !matches.has(chunk) && !isHole(chunk));
     const packed = (await packChunks(this.parts.workers, fresh, this.parts.settings().compression)).values();
     const pieces: Piece[] = [];
-    for (const [index, chunk] of chunks.entries()) {
+    for (const chunk of chunks) {
       const { size } = chunk;
-      const place = places[index];
+      const place = matches.get(chunk);
       const last = pieces.at(-1);
       if (isHole(chunk)) pieces.push({ hole: true, size });
       else if (!place) pieces.push(packed.next().value as Piece);
