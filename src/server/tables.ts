@@ -123,6 +123,8 @@ export interface ChunkRecord extends ChunkLocation {
   readonly size: number;
   /** Its occurrences in `LISTS`. */
   readonly references: number;
+  /** Of its stored bytes, which matched its hash when they arrived. Without it, a read checks the hash. */
+  readonly crc?: number;
   readonly damaged?: boolean;
 }
 
@@ -193,6 +195,6 @@ export const LISTS: Table<readonly [start: number, chunks: Buffer]> = { tag: "l"
 /** By list: those that no version has any longer. */
 export const DROPPED_LISTS: Table<true> = { tag: "g" };
 /** By hash. */
-export const CHUNKS: Table<ChunkRecord> = { tag: "c" };
+export const CHUNKS: Table<ChunkRecord> = { tag: "c", remembersAbsence: true };
 /** By pack: the bytes of it that are in use. */
 export const PACKS: Table<number> = { tag: "p", cached: true };

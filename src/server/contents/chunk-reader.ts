@@ -6,6 +6,7 @@ import {
   unpackChunk,
   unpackChunks,
 } from "../../chunks/index.js";
+import { crc32 } from "../../platform/crc.js";
 import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
@@ -31,7 +32,7 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
 
   async locate(view: View, chunks: readonly ChunkRef[]): Promise<Located[]> {
     const records = await Promise.all(chunks.map((chunk) => view.get(CHUNKS, chunkKey(chunk))));
-    return chunks.map((chunk, index) => ({ ...chunk, record: records[index] }));
+    return chunks.map((chunk, index) => ({ hash: chunk.hash, size: chunk.size, record: records[index] }));
   }
 
   /** The verified, packed data of each chunk. A hole has none. */
@@ -45,7 +46,9 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
     if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
     const stored = await this.store.read(records);
     const packed = chunks.map(({ hash, size }, index) => ({ hash, size, data: stored[index] ?? Buffer.alloc(0) }));
-    const damaged = await findDamaged(this.workers, packed);
+    // The client checks the hash, so a checksum will do here. It spares inflating and hashing all that is read.
+    const unproven = packed.filter(({ data }, index) => data.length === 0 || crc32(data) !== records[index]?.crc);
+    const damaged = await findDamaged(this.workers, unproven);
     if (damaged.size === 0) return packed.map((chunk) => chunk.data);
 
     // Compaction or a repair may have moved them since they were located.

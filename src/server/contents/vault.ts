@@ -3,6 +3,7 @@
  * there may be out of date by the time that a transaction refers to it. `reference` allows for that.
  */
 import { type ChunkRef, dataBytes, isHole, type PackedChunk } from "../../chunks/index.js";
+import { crc32 } from "../../platform/crc.js";
 import type { DiskSpace } from "../../platform/disk.js";
 import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../../protocol/errors.js";
@@ -25,6 +26,7 @@ const REPORTED_STEP_BYTES = 16 * 1024 * 1024;
 
 interface Arrival {
   readonly chunk: PackedChunk;
+  readonly crc: number;
   location?: ChunkLocation;
   /** The stored copy is damaged, and this one is to replace it. */
   repairs?: boolean;
@@ -90,7 +92,8 @@ export class Vault extends ChunkReader<Ledger> {
   async receive(chunks: readonly PackedChunk[], admit?: (view: View) => Promise<void>): Promise<Delivery> {
     const arrivals = new Map<string, Arrival>();
     const damaged = await findDamaged(this.workers, chunks);
-    for (const chunk of chunks) if (!damaged.has(chunk)) arrivals.set(chunkKey(chunk), { chunk });
+    for (const chunk of chunks)
+      if (!damaged.has(chunk)) arrivals.set(chunkKey(chunk), { chunk, crc: crc32(chunk.data) });
     if (arrivals.size === 0) return { arrivals, damaged };
 
     const fresh: Arrival[] = [];
@@ -144,7 +147,7 @@ export class Vault extends ChunkReader<Ledger> {
         await this.write([arrival]);
       if (arrival.failure || !arrival.location) throw arrival.failure;
       const { pack, offset, length } = arrival.location;
-      changes.push([key, record, { pack, offset, length, size: arrival.chunk.size, references }]);
+      changes.push([key, record, { pack, offset, length, size: arrival.chunk.size, references, crc: arrival.crc }]);
     }
     await setChunks(transaction, changes);
   }

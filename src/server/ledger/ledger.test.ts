@@ -49,6 +49,20 @@ it(
 );
 
 it(
+  "remembers that a row is absent only until it is written",
+  withLedger(async (ledger) => {
+    const table = { tag: "y", remembersAbsence: true };
+    const get = () => ledger.read((view) => view.get(table, "a"));
+    for (const value of [1, 2]) {
+      expect([await get(), await get()]).toEqual([undefined, undefined]);
+      await ledger.write(async (transaction) => transaction.put(table, "a", value));
+      expect(await get()).toBe(value);
+      await ledger.write(async (transaction) => transaction.delete(table, "a"));
+    }
+  }),
+);
+
+it(
   "reads its own writes as a plain map would, through rollbacks",
   withLedger(async (ledger, _flushed, random) => {
     let model = new Map();

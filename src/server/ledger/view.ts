@@ -5,6 +5,8 @@ export interface Table<Value> {
   readonly tag: string;
   /** Read often, and written by this process alone. */
   readonly cached?: boolean;
+  /** Written by this process alone, which looks for a new row twice before it adds it. */
+  readonly remembersAbsence?: boolean;
   /** Keys start with a number, and are scanned within it. */
   readonly grouped?: boolean;
   /** Only carries the type. */
