@@ -25,6 +25,8 @@ export interface DiskFile {
   read(into: Buffer, position: number): number;
   /** Writes everything, or throws. */
   write(data: Buffer, position: number): void;
+  /** As `write` of the parts end to end, but on another thread. They must stay untouched until this settles. */
+  writeInBackground?(parts: readonly Buffer[], position: number): Promise<void>;
   size(): number;
   truncate(size: number): void;
   /** Makes the contents durable, though not a new file's name. */

@@ -44,6 +44,15 @@ describe.each(["real", "simulated"])("the %s platform", (kind) => {
       expect(platform.disk.sizeOf(`${root}/b`)).toBeUndefined();
     });
 
+    test("writes many parts in the background", async () => {
+      put("a", "head tail");
+      const parts = Array.from({ length: 3000 }, (_, index) => Buffer.from(`${index},`));
+      const file = platform.disk.open(`${root}/a`, "existing");
+      await run(file.writeInBackground(parts, 5));
+      file.close();
+      expect(read("a")).toBe(`head ${parts.join("")}`);
+    });
+
     test("fails with errno names", () => {
       const { disk } = platform;
       put("a", "x");

@@ -28,7 +28,7 @@ export interface LinkPorts extends Omit<InvalidatorPorts, "send"> {
 }
 
 const MIN_PART_BYTES = 32 * 1024;
-const MAX_PART_BYTES = 1024 * 1024;
+const MAX_PART_BYTES = 2 * 1024 * 1024;
 const MAX_WINDOW_BYTES = 24 * 1024 * 1024;
 
 /** How to cut up a transfer so that it fills a link, yet little is lost by cancelling it. */
@@ -161,7 +161,7 @@ export class Link {
     const rate = direction === "up" ? stats.bandwidthBytesPerSecond : stats.receiveBytesPerSecond;
     const partBytes = Math.round(Math.min(MAX_PART_BYTES, Math.max(MIN_PART_BYTES, rate / 16)));
     const roundTripBytes = Math.round((rate * stats.minRoundTripMs) / 1000);
-    const window = 0.3 * rate + 4 * roundTripBytes;
+    const window = Math.min(0.3 * rate, 5 * partBytes) + 4 * roundTripBytes;
     const windowBytes = Math.round(Math.min(MAX_WINDOW_BYTES, Math.max(8 * partBytes, window)));
     return { partBytes, windowBytes, roundTripBytes };
   }

@@ -2,7 +2,7 @@
  * SQLite in WAL mode with `synchronous=NORMAL`: a commit is a write to the page cache, and only checkpoints wait for the
  * device. A commit is durable once the WAL is, so `sync` flushes that file from Node's thread pool.
  */
-import { closeSync, openSync } from "node:fs";
+import { closeSync, openSync, statfsSync } from "node:fs";
 import Sqlite from "better-sqlite3";
 import type { Database, Range, Row, Write } from "../database.js";
 import { hasCode, systemError } from "../system-error.js";
@@ -12,6 +12,9 @@ const BUSY_TIMEOUT_MS = 10_000;
 /** After this many reads in one turn of the event loop, the rest share a transaction, and so the locking that it costs. */
 const LONE_READS = 3;
 const MAX_IDLE_WAL_BYTES = 64 * 1024 * 1024;
+/** A checkpoint stops the process for two flushes. Where 16 MB of WAL do not matter, it comes a quarter as often. */
+const ROOMY_WAL_PAGES = 4000;
+const ROOMY_DISK_BYTES = 4 * 1024 ** 3;
 
 function translate(error: unknown, path: string): unknown {
   if (hasCode(error, "ERR_DLOPEN_FAILED") || (error instanceof Error && "tries" in error)) {
@@ -73,6 +76,8 @@ class SqliteDatabase implements Database {
   ) {
     sqlite.pragma("journal_mode = WAL");
     sqlite.pragma("synchronous = NORMAL");
+    const { blocks, bsize } = statfsSync(path);
+    if (blocks * bsize >= ROOMY_DISK_BYTES) sqlite.pragma(`wal_autocheckpoint = ${ROOMY_WAL_PAGES}`);
     sqlite.pragma(`journal_size_limit = ${MAX_IDLE_WAL_BYTES}`);
     sqlite.exec("CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID");
     const range = "SELECT key, value FROM entries WHERE key >= ? AND key < ? ORDER BY key";

@@ -1,5 +1,6 @@
 import * as fs from "node:fs";
 import { dirname, resolve } from "node:path";
+import { promisify } from "node:util";
 import type { Disk, DiskFile, DiskLock, DiskSpace } from "../disk.js";
 import { hasCode, systemError } from "../system-error.js";
 import { syncAll, syncData, syncPath } from "./durability.js";
@@ -10,9 +11,11 @@ const MAX_SEPARATE_SYNCS = 128;
 /** Leaves threads of Node's pool of four to other work. */
 const SYNCS_AT_ONCE = 2;
 
+const writeParts = promisify(fs.writev);
+
 class RealFile implements DiskFile {
   private isOpen = true;
-  private syncs = 0;
+  private backgroundCalls = 0;
 
   constructor(private readonly descriptor: number) {}
 
@@ -38,6 +41,13 @@ class RealFile implements DiskFile {
     }
   }
 
+  async writeInBackground(parts: readonly Buffer[], position: number): Promise<void> {
+    const { bytesWritten } = await this.inBackground((fd) => writeParts(fd, parts, position));
+    // A write that stops short does not say why, but the next one does.
+    if (bytesWritten < parts.reduce((sum, part) => sum + part.length, 0))
+      this.write(Buffer.concat(parts).subarray(bytesWritten), position + bytesWritten);
+  }
+
   size(): number {
     return fs.fstatSync(this.fd).size;
   }
@@ -46,20 +56,24 @@ class RealFile implements DiskFile {
     fs.ftruncateSync(this.fd, size);
   }
 
-  async sync(): Promise<void> {
-    const fd = this.fd;
-    this.syncs++;
-    try {
-      await syncData(fd);
-    } finally {
-      if (--this.syncs === 0 && !this.isOpen) fs.closeSync(fd);
-    }
+  sync(): Promise<void> {
+    return this.inBackground(syncData);
   }
 
   close(): void {
     if (!this.isOpen) return;
     this.isOpen = false;
-    if (this.syncs === 0) fs.closeSync(this.descriptor);
+    if (this.backgroundCalls === 0) fs.closeSync(this.descriptor);
+  }
+
+  private async inBackground<Result>(call: (fd: number) => Promise<Result>): Promise<Result> {
+    const fd = this.fd;
+    this.backgroundCalls++;
+    try {
+      return await call(fd);
+    } finally {
+      if (--this.backgroundCalls === 0 && !this.isOpen) fs.closeSync(fd);
+    }
   }
 }
 

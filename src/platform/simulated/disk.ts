@@ -132,6 +132,10 @@ export class SimulatedDisk {
     return {
       read: (into, position) => contents().read(into, position),
       write: (data, position) => contents().write(data, position),
+      writeInBackground: async (parts, position) => {
+        await process.wait(0);
+        contents().write(Buffer.concat(parts), position);
+      },
       size: () => contents().size,
       truncate: (size) => contents().truncate(size),
       sync: async () => {

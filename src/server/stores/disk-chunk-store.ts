@@ -22,6 +22,7 @@ import {
   distribute,
   encodeEntries,
   entryBytes,
+  locationsOf,
   MAGIC,
   MAX_PACK_CHUNKS,
   packName,
@@ -33,17 +34,20 @@ import {
 const PACK_BYTES = 64 * 1024 * 1024;
 /** An empty file with this after a pack's name tells the process that made the pack to add nothing more. */
 const SEALED = ".sealed";
-
-/** Where entries are put together. It is filled and written with no wait in between, so all stores can share it. */
-let draft = Buffer.alloc(0);
+/** From here on, getting pages and filling them takes much longer than a trip to another thread. */
+const MIN_BACKGROUND_BYTES = 128 * 1024;
 
 interface GrowingPack {
   readonly pack: number;
   /** Open while appends are under way. */
   file: DiskFile | undefined;
   appends: number;
+  /** These two include what waits to be written. */
   size: number;
   chunks: number;
+  /** How much has been written. */
+  end: number;
+  lastWrite: Promise<unknown>;
   /** The last flush that was asked for. Once one has failed, so do all after it. */
   flush: Promise<void>;
   /** That flush has not begun, so it will cover what is written now. */
@@ -122,6 +126,7 @@ export class DiskChunkStore implements ChunkStore {
   async seal(pack: number): Promise<PackEntry[]> {
     if (this.current?.pack === pack) this.current = undefined;
     else if (this.disk.sizeOf(this.pathOf(pack)) !== undefined) this.markSealed(pack);
+    await Promise.allSettled(this.appending);
     return this.withPack(pack, (file) => decodeEntries(pack, file.size(), (into, at) => file.read(into, at))) ?? [];
   }
 
@@ -168,6 +173,8 @@ export class DiskChunkStore implements ChunkStore {
       appends: 0,
       size: MAGIC.length,
       chunks: 0,
+      end: 0,
+      lastWrite: Promise.resolve(),
       flush: Promise.resolve(),
       isFlushQueued: false,
       isNamed: false,
@@ -182,8 +189,7 @@ export class DiskChunkStore implements ChunkStore {
     try {
       growing.file ??= this.isSealed(path) ? undefined : this.disk.open(path, "existing");
       if (growing.file) {
-        const locations = this.write(growing, growing.file, chunks);
-        if (growing.size >= this.packBytes || growing.chunks >= MAX_PACK_CHUNKS) this.retire(growing);
+        const locations = await this.write(growing, growing.file, chunks);
         await this.flush(growing, growing.file);
         // Whoever seals it after this will find these chunks.
         if (!this.isSealed(path) && this.disk.sizeOf(path) !== undefined) return locations;
@@ -201,20 +207,32 @@ export class DiskChunkStore implements ChunkStore {
     return undefined;
   }
 
-  private write(growing: GrowingPack, file: DiskFile, chunks: readonly PackedChunk[]): ChunkLocation[] {
+  /** One write follows another, so a failure leaves no gap. */
+  private write(growing: GrowingPack, file: DiskFile, chunks: readonly PackedChunk[]): Promise<ChunkLocation[]> {
     const length = entryBytes(chunks);
-    if (length > draft.length) draft = Buffer.allocUnsafe(length);
-    const locations = encodeEntries(chunks, draft, growing.pack, growing.size);
-    try {
-      if (growing.chunks === 0) file.write(MAGIC, 0);
-      file.write(draft.subarray(0, length), growing.size);
-    } catch (error) {
-      file.truncate(growing.chunks === 0 ? 0 : growing.size);
-      throw error;
-    }
     growing.size += length;
     growing.chunks += chunks.length;
-    return locations;
+    if (growing.size >= this.packBytes || growing.chunks >= MAX_PACK_CHUNKS) this.retire(growing);
+    const write = async (): Promise<ChunkLocation[]> => {
+      const { end } = growing;
+      const parts = encodeEntries(chunks);
+      if (end === 0) parts.unshift(MAGIC);
+      try {
+        if (length >= MIN_BACKGROUND_BYTES && file.writeInBackground) await file.writeInBackground(parts, end);
+        else file.write(Buffer.concat(parts), end);
+      } catch (error) {
+        growing.size -= length;
+        growing.chunks -= chunks.length;
+        file.truncate(end);
+        throw error;
+      }
+      const start = Math.max(end, MAGIC.length);
+      growing.end = start + length;
+      return locationsOf(chunks, growing.pack, start);
+    };
+    const written = growing.lastWrite.then(write, write);
+    growing.lastWrite = written;
+    return written;
   }
 
   private flush(growing: GrowingPack, file: DiskFile): Promise<void> {

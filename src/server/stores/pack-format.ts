@@ -30,20 +30,24 @@ export function entryBytes(chunks: readonly PackedChunk[]): number {
   return chunks.reduce((sum, chunk) => sum + CHUNK_HEADER_BYTES + chunk.data.length, 0);
 }
 
-/** Fills `into` with the entries of `chunks`, and gives their locations once it lies at `position` in `pack`. */
-export function encodeEntries(
-  chunks: readonly PackedChunk[],
-  into: Buffer,
-  pack: number,
-  position: number,
-): ChunkLocation[] {
-  let at = 0;
-  return chunks.map(({ hash, size, data }) => {
-    into.set(hash, at);
-    at = into.writeUInt32LE(data.length, into.writeUInt32LE(size, at + HASH_BYTES));
-    into.set(data, at);
-    at += data.length;
-    return { pack, offset: position + at - data.length, length: data.length };
+/** The entries of `chunks`, as parts that go end to end. */
+export function encodeEntries(chunks: readonly PackedChunk[]): Buffer[] {
+  const parts: Buffer[] = [];
+  for (const { hash, size, data } of chunks) {
+    const header = Buffer.allocUnsafe(CHUNK_HEADER_BYTES);
+    header.set(hash);
+    header.writeUInt32LE(data.length, header.writeUInt32LE(size, HASH_BYTES));
+    parts.push(header, data);
+  }
+  return parts;
+}
+
+/** Where the chunks are, once their entries lie at `position` in `pack`. */
+export function locationsOf(chunks: readonly PackedChunk[], pack: number, position: number): ChunkLocation[] {
+  let end = position;
+  return chunks.map(({ data: { length } }) => {
+    end += CHUNK_HEADER_BYTES + length;
+    return { pack, offset: end - length, length };
   });
 }
 

@@ -11,6 +11,7 @@ import {
   distribute,
   encodeEntries,
   entryBytes,
+  locationsOf,
   MAGIC,
   MAX_PACK_CHUNKS,
   nextPack,
@@ -173,13 +174,11 @@ class S3ChunkStore implements ChunkStore {
    * start makes that remote even on a service that ignores the condition that the object be new.
    */
   private async upload(chunks: readonly PackedChunk[]): Promise<ChunkLocation[]> {
-    const bytes = Buffer.allocUnsafe(MAGIC.length + entryBytes(chunks));
-    MAGIC.copy(bytes);
+    const bytes = Buffer.concat([MAGIC, ...encodeEntries(chunks)]);
     for (let tried = 0; tried < MAX_NUMBERS_TRIED; tried++) {
       const pack = this.lastPack === undefined ? randomPack(this.random) : nextPack(this.lastPack);
       this.lastPack = pack;
-      const locations = encodeEntries(chunks, bytes.subarray(MAGIC.length), pack, MAGIC.length);
-      if (await this.bucket.put(this.nameOf(pack), bytes, "create")) return locations;
+      if (await this.bucket.put(this.nameOf(pack), bytes, "create")) return locationsOf(chunks, pack, MAGIC.length);
       this.lastPack = undefined;
     }
     throw new UnavailableError("the S3 service says that every new pack is there already; check what stands before it");

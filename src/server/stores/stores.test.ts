@@ -2,6 +2,7 @@ import { mkdtempSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { describe, expect, it } from "vitest";
 import { chunkStoreContract, metaStoreContract } from "../../../test/server/store-contracts.js";
+import { packChunk } from "../../chunks/index.js";
 import { realPlatform } from "../../platform/real/platform.js";
 import { Simulation } from "../../platform/simulated/simulation.js";
 import { openDataFolder } from "../data-folder.js";
@@ -49,6 +50,24 @@ describe.each(Object.entries(machines))("on a %s disk", (_name, machine) => {
       }),
     ),
   );
+});
+
+it("leaves no gap in a pack when one of several large appends fails", async () => {
+  const simulation = new Simulation(1);
+  const host = simulation.host("10.0.0.1");
+  const { disk, random } = host.boot();
+  const store = new DiskChunkStores(disk, random, "/packs").of(1);
+  const parts = [4, 40, 1, 5].map((count) =>
+    Array.from({ length: count }, () => packChunk(random.bytes(40_000), false)),
+  );
+  host.disk.capacityBytes = 1_000_000;
+  const results = await simulation.clock.run(Promise.allSettled(parts.map((part) => store.append(part))));
+  expect(results.map((result) => result.reason?.code)).toEqual([undefined, "ENOSPC", undefined, undefined]);
+  const locations = results.flatMap((result) => result.value ?? []);
+  const entries = await store.seal(locations[0].pack);
+  expect(entries.map((entry) => entry.location)).toEqual(locations);
+  const written = parts.toSpliced(1, 1).flat();
+  expect(Buffer.concat(await store.read(locations)).equals(Buffer.concat(written.map(({ data }) => data)))).toBe(true);
 });
 
 it("shows nothing more once a flush has failed", async () => {
