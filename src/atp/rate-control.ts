@@ -42,12 +42,20 @@ export class RateControl {
   private readonly pacer = new Pacer();
   private readonly sounder: Sounder;
   private readonly trips = new RecentLow();
-  private readonly sample: Sample = { flightBytes: 0, ackedBytes: 0, roundTripMs: 0, ownMs: 0, standingMs: 0 };
+  private readonly sample: Sample = {
+    flightBytes: 0,
+    ackedBytes: 0,
+    roundTripMs: 0,
+    ownMs: 0,
+    standingMs: 0,
+    sinceUrgentMs: 0,
+  };
   /** The queue that ended the start. */
   private haltedByMs: number | undefined;
   private roundStartMs = 0;
   private roundHadLoss = false;
   private dataSentMs = Number.NEGATIVE_INFINITY;
+  private urgentSentMs = Number.NEGATIVE_INFINITY;
   /** Sent since the sender last ran out of data. */
   private runBytes = 0;
   /** The loss of what was sent before this says nothing of the link as it is now. */
@@ -125,6 +133,7 @@ export class RateControl {
     sample.roundTripMs = latestMs;
     sample.ownMs = gauge.ownMs;
     sample.standingMs = gauge.standingMs;
+    sample.sinceUrgentMs = nowMs - this.urgentSentMs;
     window.add(sample, this.ownSlackMs + this.rivalry.slackMs, this.minRoundTripMs, arrivedMs);
     if (this.haltedByMs === undefined && !window.hasRoom && this.runBytes > 0) this.haltStart(nowMs);
 
@@ -133,6 +142,11 @@ export class RateControl {
       this.bytesPerMs += (deliveredPerMs - this.bytesPerMs) * Math.min(1, ackedBytes / packet.flightBytes);
     }
     if (packet.sentMs >= this.roundStartMs) this.endRound(deliveredPerMs, nowMs);
+  }
+
+  /** A short message has gone ahead of less urgent data, and meets that data's queue at the bottleneck. */
+  onUrgent(nowMs: number): void {
+    this.urgentSentMs = nowMs;
   }
 
   /** Nothing is in flight. A pause that still has long to go was sized by a stall, which is no queue. */

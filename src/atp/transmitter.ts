@@ -221,6 +221,7 @@ export class Transmitter {
     for (const control of carried) writeControl(this.writer, control);
     if (isPing && !message) writeSignal(this.writer, "ping");
     const rank = message ? rankOf(message) : NO_RANK;
+    if (message?.isShort && message.priority < scheduler.lastPriority) this.rate.onUrgent(nowMs);
     const pieces = message ? this.fill(message, isOpen) : NONE;
     const number = this.nextNumber++;
     const bytes = linkBytesFor(this.writer.position);

@@ -12,6 +12,8 @@ const RESERVE_MS = 20;
 /** Below this part of the queue that we aim at, the link may have room to spare. */
 const SPARE_BELOW = 0.6;
 const FIRST_GROWTH = 1 / 8;
+/** The usual fit is the mean over about this long, and caution lasts this long after its cause. */
+const USUAL_MS = 1000;
 
 /** What one acknowledgement tells. */
 export interface Sample {
@@ -22,12 +24,17 @@ export interface Sample {
   /** How much of that was our queue, and how much of our queue stands. */
   ownMs: number;
   standingMs: number;
+  /** How long ago a short message last went ahead of less urgent data. */
+  sinceUrgentMs: number;
 }
 
 /**
  * How much may be in flight. By Little's law each sample gives a rate, and so a *fit*: the window that would have left a
  * queue of the slack plus a reserve. The reserve is a larger part of a smaller flow, which makes flows converge on even
  * shares. The window is the largest recent fit: jitter only ever adds delay, so only a queue that stays can shrink it.
+ *
+ * Where the rate swings, that leaves a long queue in all but the best moments. While urgent messages have to wait in it, the
+ * window is *cautious*: halfway between the largest fit and the usual one. On a steady link the two are the same.
  */
 export class Window {
   bytes: number;
@@ -38,6 +45,8 @@ export class Window {
   private readonly emptyTrips = new RecentLow();
   private readonly drain = new DrainRate();
   private fitBytes: number;
+  private usualFitBytes = 0;
+  private sampledMs = Number.NEGATIVE_INFINITY;
   /** What growth asks for. Unlike a fit, it is dropped as soon as a queue stands. */
   private grownBytes = 0;
   private roundHadRoom = true;
@@ -58,7 +67,7 @@ export class Window {
 
   /** `slackMs` is the queue to aim at, apart from the reserve. */
   add(
-    { flightBytes, ackedBytes, roundTripMs, ownMs, standingMs }: Sample,
+    { flightBytes, ackedBytes, roundTripMs, ownMs, standingMs, sinceUrgentMs }: Sample,
     slackMs: number,
     pathTripMs: number,
     nowMs: number,
@@ -83,7 +92,14 @@ export class Window {
     else if (this.growth > 0) this.grownBytes = Math.max(this.grownBytes, (1 + this.growth) * fitBytes);
     this.roundFlightBytes = Math.max(this.roundFlightBytes, flightBytes);
 
-    const wantedBytes = Math.min(Math.max(this.fitBytes, this.grownBytes), MAX_BYTES);
+    // A window that is doubling has found a faster link, of which the past says nothing.
+    const weight = this.growth === 1 ? 1 : 1 - Math.exp(Math.min(0, this.sampledMs - nowMs) / USUAL_MS);
+    this.usualFitBytes += weight * (neededBytes - this.usualFitBytes);
+    this.sampledMs = nowMs;
+
+    let wantedBytes = Math.min(Math.max(this.fitBytes, this.grownBytes), MAX_BYTES);
+    if (sinceUrgentMs < USUAL_MS)
+      wantedBytes = Math.min(wantedBytes, (wantedBytes + (1 + this.growth) * this.usualFitBytes) / 2);
     this.bytes = Math.max(this.bytes - ackedBytes, Math.min(wantedBytes, this.bytes + ackedBytes), this.minBytes);
   }
 
