@@ -6,7 +6,7 @@ import type { Name } from "../../protocol/names.js";
 import { recent } from "../recent.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
-import { EntryTables } from "./entry-tables.js";
+import { type EntryRecord, EntryTables } from "./entry-tables.js";
 import { MountPoints } from "./mount-points.js";
 
 /** A node as the server last showed it. */
@@ -20,6 +20,12 @@ export interface NodeRecord {
   readonly held?: Id;
   /** Set if `held` belonged to another file, which had this directory and name. It stands in under that name alone. */
   readonly heldAs?: string;
+}
+
+/** The names that a full listing will have to drop unless it renews them, so that its end need not look at all the rest. */
+interface Leftovers {
+  readonly asOf: number;
+  readonly names: Set<Name>;
 }
 
 const UNKNOWN = Symbol("unknown");
@@ -37,6 +43,7 @@ export class Metadata {
   /** Of nodes that have no record: lately forgotten, or about to be asked for. */
   readonly #volumes = recent<Id, number>(20_000);
   readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(8000);
+  readonly #leftovers = new Map<Id, Leftovers>();
 
   constructor(store: Store) {
     this.#entries = new EntryTables(store);
@@ -160,23 +167,41 @@ export class Metadata {
     if (!record || (record.listedAt ?? 0) > asOf) return;
     this.#reach(record.node.volume, asOf);
     const table = this.#entries.of(directory);
+    const leftovers = this.#leftovers.get(directory);
     for (const [name, node] of entries) {
       const old = table.get(name);
       if (old && old[1] > asOf) continue;
+      if (leftovers && isOutdated([node, asOf], leftovers.asOf)) leftovers.names.add(name);
+      else leftovers?.names.delete(name);
       if (node !== NONE || !whole) table.set(name, [node, asOf]);
       else if (old) table.delete(name);
     }
     if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });
   }
 
+  /** Before the first page of a full listing that has several. `forgetLeftovers` must follow, however it ends. */
+  watchLeftovers(directory: Id, asOf: number): void {
+    this.#leftovers.set(directory, { asOf, names: new Set(this.#outdated(directory, asOf)) });
+  }
+
+  forgetLeftovers(directory: Id): void {
+    this.#leftovers.delete(directory);
+  }
+
   /** Ends a listing that began at `asOf`. After a full one, older entries that it did not renew are gone. */
   finishListing(directory: Id, asOf: number, full: boolean): void {
-    const table = this.#entries.of(directory);
-    const outdated: [Name, Id][] = [];
-    if (full)
-      for (const [name, [node, at]] of table.rows())
-        if (at < asOf || (node === NONE && at === asOf)) outdated.push([name, NONE]);
-    this.learnEntries(directory, outdated, asOf, true);
+    const leftovers = this.#leftovers.get(directory);
+    const outdated = !full ? [] : leftovers?.asOf === asOf ? leftovers.names : this.#outdated(directory, asOf);
+    this.learnEntries(
+      directory,
+      Array.from(outdated, (name) => [name, NONE]),
+      asOf,
+      true,
+    );
+  }
+
+  *#outdated(directory: Id, asOf: number): Generator<Name> {
+    for (const [name, record] of this.#entries.of(directory).rows()) if (isOutdated(record, asOf)) yield name;
   }
 
   #reach(volume: number, change: number): void {
@@ -188,6 +213,10 @@ export class Metadata {
     this.#nodes.set(record.node.id, record);
     this.#recent.set(record.node.id, record);
   }
+}
+
+function isOutdated([node, at]: EntryRecord, listedAt: number): boolean {
+  return at < listedAt || (node === NONE && at === listedAt);
 }
 
 function seenKey(volume: number): string {

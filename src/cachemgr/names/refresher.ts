@@ -176,9 +176,10 @@ export class Refresher {
   async list(directory: Id, traffic: Traffic): Promise<void> {
     const urgency = new Urgency(traffic);
     this.#listings.set(directory, urgency);
-    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency)).finally(() =>
-      this.#listings.delete(directory),
-    );
+    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency)).finally(() => {
+      this.#listings.delete(directory);
+      this.metadata.forgetLeftovers(directory);
+    });
   }
 
   /** Storing a page takes as long as fetching one, so the next is asked for first. */
@@ -187,6 +188,8 @@ export class Refresher {
     const pages: Promise<void>[] = [];
     let first: Listing | undefined;
     const apply = (listing: Listing, accept: Accept): void => {
+      if (!first && !listing.partial && listing.cursor !== undefined)
+        this.metadata.watchLeftovers(directory, listing.asOf);
       first ??= listing;
       const onlyChanges = first === listing && listing.partial && listing.cursor === undefined;
       this.#learnListing(listing, accept, onlyChanges);
