@@ -64,6 +64,35 @@ describe("only what the other side lacks crosses the link", () => {
     }
   });
 
+  scenario("after an edit on a slow link, of a file that came over a fast one", async (world) => {
+    const data = noise(24 * MB);
+    const [ann, bob] = [await world.laptop("ann", "100MB/s,1ms"), await world.laptop("bob", "100MB/s,1ms")];
+    await put(ann, { plan: data });
+    await stream(bob, "plan");
+    for (const laptop of [ann, bob]) laptop.host.interface.reshape(LINK);
+    const edited = Buffer.concat([noise(100, 2), data.subarray(0, 20 * MB), noise(100, 3), data.subarray(20 * MB)]);
+    const down = await cost(world, bob, async () => {
+      expect((await cost(world, ann, () => put(ann, { plan: edited }))).sent).toBeLessThan(128 * KB);
+      await world.wait(200);
+      expect((await stream(bob, "plan")).equals(edited)).toBe(true);
+    });
+    expect(down.received).toBeLessThan(192 * KB);
+  });
+
+  scenario("when a short block repeats deep in a file, and in an archive of small files", async (world) => {
+    const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
+    const members = Array.from({ length: 30 }, (_, index) => noise(100 * KB, 10 + index));
+    await put(ann, Object.fromEntries(members.entries()));
+    for (const index of members.keys()) await bob.files.readFile(`${index}`);
+    for (const [path, data, limit] of [
+      ["repeats", Buffer.concat([noise(1.5 * MB), ...Array(400).fill(noise(20_000, 2))]), 2.75 * MB],
+      ["archive", Buffer.concat(members), 1.5 * MB],
+    ] as const) {
+      expect((await cost(world, ann, () => put(ann, { [path]: data }))).sent).toBeLessThan(limit);
+      expect((await cost(world, bob, () => stream(bob, path))).received).toBeLessThan(limit);
+    }
+  });
+
   scenario("text is compressed both ways, and noise does not grow", async (world) => {
     const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
     for (const [path, data, limit] of [

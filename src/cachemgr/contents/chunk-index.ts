@@ -21,14 +21,14 @@ const FORGET_CHUNKS_PER_TURN = 2000;
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];
 
-/** Whether a chunk has a row of its own. The longest do, since that is what a stretch of one byte is cut into. */
+/** Whether a chunk has a row even in a sparse index. The longest do, since a stretch of one byte is cut into those. */
 export function isLandmark(chunk: ChunkRef, offset: number): boolean {
   const isChosen = (chunk.hash[0] as number) % LANDMARK_SPACING === 0;
   return (isChosen || offset < DENSE_BYTES || chunk.size === MAX_CHUNK_BYTES) && !isHole(chunk);
 }
 
 /**
- * Each version's chunks, and from a landmark's hash to where it was last seen. Only a hint: whoever uses a place checks the
+ * Each version's chunks, and from a chunk's hash to where it was last seen. Only a hint: whoever uses a place checks the
  * hash.
  */
 export class ChunkIndex {
@@ -54,13 +54,14 @@ export class ChunkIndex {
     return this.#places.get(keyOf(hash));
   }
 
-  /** Consecutive chunks of a version, from `offset`. */
-  add(node: Id, version: Id, offset: number, chunks: readonly ChunkRef[]): void {
+  /** Consecutive chunks of a version, from `offset`. With `isSparse`, only landmarks can be found by their hash. */
+  add(node: Id, version: Id, offset: number, chunks: readonly ChunkRef[], isSparse: boolean): void {
     if (this.#indexed.get(version) !== true) this.#indexed.set(version, true);
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
     let position = offset;
     for (const chunk of chunks) {
-      if (isLandmark(chunk, position)) this.#places.set(keyOf(chunk.hash), [node, version, position]);
+      if (isSparse ? isLandmark(chunk, position) : !isHole(chunk))
+        this.#places.set(keyOf(chunk.hash), [node, version, position]);
       position += chunk.size;
     }
   }

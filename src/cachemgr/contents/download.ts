@@ -208,7 +208,7 @@ export class Download {
 
   async #fetchWithin(window: number, start: number, end: number, traffic: Traffic): Promise<void> {
     const chunks = await this.#list(window, traffic);
-    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    const { partBytes = SMALL_FILE_BYTES, isFast = false } = this.session.link?.pace("down") ?? {};
     const copies: Promise<void>[] = [];
     let run: [number, number] | undefined;
     const send = (): void => {
@@ -220,7 +220,7 @@ export class Download {
       if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
       const needed = !this.has(from, to) && !this.#isComing(from);
-      const local = needed ? this.#findLocally(chunk) : undefined;
+      const local = needed ? this.#findLocally(chunk, isFast) : undefined;
       if (local) copies.push(this.#put(from, [chunk], local));
       if (!needed || local) send();
       else run = [run?.[0] ?? from, to];
@@ -264,10 +264,11 @@ export class Download {
     return false;
   }
 
-  #findLocally(chunk: PlacedChunk): Buffer | undefined {
-    const { cache } = this.parts;
-    if (!chunk.seen) return undefined;
-    const [, version, offset] = chunk.seen;
+  #findLocally(chunk: PlacedChunk, isFast: boolean): Buffer | undefined {
+    const { cache, index, settings } = this.parts;
+    const seen = chunk.seen ?? (settings().deltas && !isFast ? index.find(chunk.hash) : undefined);
+    if (!seen) return undefined;
+    const [, version, offset] = seen;
     const cached = version === this.target.version ? undefined : cache.find(version);
     if (!cached && version !== this.target.version) return undefined;
     const contents = cached ? this.#source(cached.version, () => cache.pin(cached)) : this.contents;
@@ -338,7 +339,8 @@ export class Download {
       extents.map(from, to, from);
       this.#unsavedBytes += to - from;
     }
-    if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs);
+    const isSparse = this.session.link?.pace("down").isFast ?? false;
+    if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs, isSparse);
     this.#arrived(offset, offset + data.length);
   }
 

@@ -24,7 +24,7 @@ async function indexed(seed: number) {
   const add = (version: number, chunks: ChunkRef[], runChunks: number) => {
     versions.set(version, new Map());
     inRuns(chunks, 1, (offset, [chunk]) => versions.get(version).set(offset, chunk));
-    inRuns(chunks, runChunks, (offset, run) => index.add(1, version, offset, run));
+    inRuns(chunks, runChunks, (offset, run) => index.add(1, version, offset, run, true));
   };
   /** The chunks that are not found, when asked for as an upload on a slow link does. What is found must be there. */
   const missed = (chunks: ChunkRef[]) => {
@@ -71,6 +71,15 @@ it("finds a small file by any of its chunks, and a stretch of one byte anywhere"
   add(8, [...chunksOf(200), zeros], 60);
   for (const chunk of small) expect(missed([chunk])).toEqual([]);
   expect(missed([...filler, zeros])).toEqual(filler);
+});
+
+it("returns to the latest version after a chunk that only an older one has", async () => {
+  const { index, chunksOf, add } = await indexed(1);
+  const old = chunksOf(600);
+  add(7, old, 60);
+  add(8, old.with(0, chunksOf(1)[0]), 60);
+  const versions = [...new Matcher(index).match(0, old).values()].map(([, version]) => version);
+  expect(versions).toEqual([7, ...Array(599).fill(8)]);
 });
 
 it("stores and looks up few of a large file's chunks, and forgets them all", async () => {

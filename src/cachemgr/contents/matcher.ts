@@ -8,11 +8,10 @@ import { type ChunkIndex, type ChunkPlace, isLandmark, keyOf } from "./chunk-ind
 const BLOCK_BYTES = MAX_TRANSFER_BYTES;
 const MAX_BLOCKS = 9;
 
-export type Matches = ReadonlyMap<ChunkRef, ChunkPlace>;
-
 /**
  * Finds where the chunks of one transfer have been seen. Shared contents come in long stretches, so the index is asked only
- * for landmarks, and the chunks around a match are then found in the list of the version that has it.
+ * for landmarks, and the chunks around a match are then found in the list of the version that has it. On a slow link,
+ * callers ask the index for each chunk that this leaves.
  */
 export class Matcher {
   readonly #blocks = recent<string, Map<string, ChunkPlace>>(MAX_BLOCKS);
@@ -20,7 +19,7 @@ export class Matcher {
   constructor(private readonly index: ChunkIndex) {}
 
   /** For consecutive chunks from `offset`. */
-  match(offset: number, chunks: readonly ChunkRef[]): Matches {
+  match(offset: number, chunks: readonly ChunkRef[]): ReadonlyMap<ChunkRef, ChunkPlace> {
     const matches = new Map<ChunkRef, ChunkPlace>();
     let unmatched: ChunkRef[] = [];
     const isNear = (chunk: ChunkRef): boolean => {
@@ -31,7 +30,8 @@ export class Matcher {
     let position = offset;
     for (const chunk of chunks) {
       const near = this.#near(chunk);
-      const place = near ?? (isLandmark(chunk, position) ? this.index.find(chunk.hash) : undefined);
+      // The index leads to the latest version, which the server is the likeliest to have kept.
+      const place = (isLandmark(chunk, position) ? this.index.find(chunk.hash) : undefined) ?? near;
       position += chunk.size;
       if (!place) {
         unmatched.push(chunk);

@@ -29,6 +29,7 @@ export interface LinkPorts extends Omit<InvalidatorPorts, "send"> {
 
 const MIN_PART_BYTES = 32 * 1024;
 const MAX_PART_BYTES = 2 * 1024 * 1024;
+const FAST_BYTES_PER_SECOND = 16 * 1024 * 1024;
 const MAX_WINDOW_BYTES = 24 * 1024 * 1024;
 
 /** How to cut up a transfer so that it fills a link, yet little is lost by cancelling it. */
@@ -37,6 +38,8 @@ export interface Pace {
   readonly windowBytes: number;
   /** What the link carries in a round trip. */
   readonly roundTripBytes: number;
+  /** Sending a few chunks again costs less than keeping track of every one. */
+  readonly isFast: boolean;
 }
 
 /** One session with one volume's server: its calls, its promises and its invalidations. */
@@ -163,7 +166,7 @@ export class Link {
     const roundTripBytes = Math.round((rate * stats.minRoundTripMs) / 1000);
     const window = Math.min(0.3 * rate, 5 * partBytes) + 4 * roundTripBytes;
     const windowBytes = Math.round(Math.min(MAX_WINDOW_BYTES, Math.max(8 * partBytes, window)));
-    return { partBytes, windowBytes, roundTripBytes };
+    return { partBytes, windowBytes, roundTripBytes, isFast: rate >= FAST_BYTES_PER_SECOND };
   }
 
   #end(): void {

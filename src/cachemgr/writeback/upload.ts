@@ -15,9 +15,9 @@ import type { Id } from "../../protocol/ids.js";
 import { MAX_INLINE_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Piece } from "../../protocol/updates.js";
-import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ChunkIndex, ChunkPlace } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
-import { Matcher, type Matches } from "../contents/matcher.js";
+import { Matcher } from "../contents/matcher.js";
 import type { Link } from "../session/link.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
@@ -25,7 +25,10 @@ import type { Window } from "../window.js";
 import { Segments } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
-const NO_MATCHES: Matches = new Map();
+
+/** Where the server is thought to have a chunk. */
+type Matches = (chunk: RawChunk) => ChunkPlace | undefined;
+const NO_MATCHES: Matches = () => undefined;
 
 export interface UploadParts {
   readonly link: Link;
@@ -194,7 +197,7 @@ export class Upload {
         bytes += chunk.size;
       }
       offset += chunk.size;
-      if (part.length > 0 && (isHeld || (bytes >= partBytes && !matches.has(chunk)))) {
+      if (part.length > 0 && (isHeld || (bytes >= partBytes && !matches(chunk)))) {
         yield [partOffset, part];
         [part, bytes] = [[], 0];
       }
@@ -238,19 +241,22 @@ export class Upload {
   }
 
   #match(offset: number, chunks: readonly RawChunk[]): Matches {
-    const { settings, index } = this.parts;
+    const { settings, index, link } = this.parts;
     if (!settings().deltas || this.job.plain || !index.isWorthIndexing(this.job.contents.size)) return NO_MATCHES;
     this.#matcher ??= new Matcher(index);
-    return this.#matcher.match(offset, chunks);
+    const matches = this.#matcher.match(offset, chunks);
+    const { isFast } = link.pace("up");
+    return (chunk) => matches.get(chunk) ?? (isFast ? undefined : index.find(chunk.hash));
   }
 
   async #pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
-    const fresh = chunks.filter((chunk) => !matches.has(chunk) && !isHole(chunk));
+    const places = chunks.map(matches);
+    const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
     const packed = (await packChunks(this.parts.workers, fresh, this.parts.settings().compression)).values();
     const pieces: Piece[] = [];
-    for (const chunk of chunks) {
+    for (const [index, chunk] of chunks.entries()) {
       const { size } = chunk;
-      const place = matches.get(chunk);
+      const place = places[index];
       const last = pieces.at(-1);
       if (isHole(chunk)) pieces.push({ hole: true, size });
       else if (!place) pieces.push(packed.next().value as Piece);
@@ -263,10 +269,11 @@ export class Upload {
 
   #remember(offset: number, chunks: readonly RawChunk[]): void {
     const { node, version, contents } = this.job;
+    const { link, index } = this.parts;
     const bytes = totalSize(chunks);
     this.sentBytes += bytes;
-    this.parts.link.meter.storedBytes += bytes;
-    if (this.parts.index.isWorthIndexing(contents.size)) this.parts.index.add(node, version, offset, chunks);
+    link.meter.storedBytes += bytes;
+    if (index.isWorthIndexing(contents.size)) index.add(node, version, offset, chunks, link.pace("up").isFast);
   }
 
   async #split(offset: number, length: number): Promise<RawChunk[]> {
