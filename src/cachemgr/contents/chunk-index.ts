@@ -13,7 +13,7 @@ import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 
 const KEY_BYTES = 12;
-/** Every chunk that begins in this much of a file is a landmark, and of the rest one in `LANDMARK_SPACING`. */
+/** Every chunk that begins this near to either end of a file is a landmark, and of the rest one in `LANDMARK_SPACING`. */
 const DENSE_BYTES = 1024 * 1024;
 const LANDMARK_SPACING = 8;
 const FORGET_CHUNKS_PER_TURN = 2000;
@@ -21,10 +21,17 @@ const FORGET_CHUNKS_PER_TURN = 2000;
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];
 
+interface Indexed {
+  readonly node: Id;
+  readonly version: Id;
+  readonly size: number;
+}
+
 /** Whether a chunk has a row even in a sparse index. The longest do, since a stretch of one byte is cut into those. */
-export function isLandmark(chunk: ChunkRef, offset: number): boolean {
+export function isLandmark(chunk: ChunkRef, offset: number, fileBytes: number): boolean {
   const isChosen = (chunk.hash[0] as number) % LANDMARK_SPACING === 0;
-  return (isChosen || offset < DENSE_BYTES || chunk.size === MAX_CHUNK_BYTES) && !isHole(chunk);
+  const isNearEnd = Math.min(offset, fileBytes - offset) < DENSE_BYTES;
+  return (isChosen || isNearEnd || chunk.size === MAX_CHUNK_BYTES) && !isHole(chunk);
 }
 
 /**
@@ -55,12 +62,12 @@ export class ChunkIndex {
   }
 
   /** Consecutive chunks of a version, from `offset`. With `isSparse`, only landmarks can be found by their hash. */
-  add(node: Id, version: Id, offset: number, chunks: readonly ChunkRef[], isSparse: boolean): void {
+  add({ node, version, size }: Indexed, offset: number, chunks: readonly ChunkRef[], isSparse: boolean): void {
     if (this.#indexed.get(version) !== true) this.#indexed.set(version, true);
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
     let position = offset;
     for (const chunk of chunks) {
-      if (isSparse ? isLandmark(chunk, position) : !isHole(chunk))
+      if (isSparse ? isLandmark(chunk, position, size) : !isHole(chunk))
         this.#places.set(keyOf(chunk.hash), [node, version, position]);
       position += chunk.size;
     }

@@ -250,7 +250,7 @@ export class Download {
 
   #place({ offset, list }: WireContents): PlacedChunk[] {
     const refs = decodeChunkList(list);
-    this.#matcher ??= new Matcher(this.parts.index);
+    this.#matcher ??= new Matcher(this.parts.index, this.target.size);
     const matches = this.parts.settings().deltas && !this.#closed ? this.#matcher.match(offset, refs) : undefined;
     let position = offset;
     return refs.map((ref) => {
@@ -340,7 +340,7 @@ export class Download {
       this.#unsavedBytes += to - from;
     }
     const isSparse = this.session.link?.pace("down").isFast ?? false;
-    if (index.isWorthIndexing(size)) index.add(this.target.node, this.target.version, offset, refs, isSparse);
+    if (index.isWorthIndexing(size)) index.add(this.target, offset, refs, isSparse);
     this.#arrived(offset, offset + data.length);
   }
 

@@ -24,11 +24,13 @@ async function indexed(seed: number) {
   const add = (version: number, chunks: ChunkRef[], runChunks: number) => {
     versions.set(version, new Map());
     inRuns(chunks, 1, (offset, [chunk]) => versions.get(version).set(offset, chunk));
-    inRuns(chunks, runChunks, (offset, run) => index.add(1, version, offset, run, true));
+    inRuns(chunks, runChunks, (offset, run) =>
+      index.add({ node: 1, version, size: totalSize(chunks) }, offset, run, true),
+    );
   };
   /** The chunks that are not found, when asked for as an upload on a slow link does. What is found must be there. */
   const missed = (chunks: ChunkRef[]) => {
-    const matcher = new Matcher(index);
+    const matcher = new Matcher(index, totalSize(chunks));
     const rest: ChunkRef[] = [];
     inRuns(chunks, 24, (offset, run) => {
       const matches = matcher.match(offset, run);
@@ -68,9 +70,9 @@ it("finds a small file by any of its chunks, and a stretch of one byte anywhere"
   const [small, filler] = [chunksOf(40), chunksOf(200)];
   const zeros = { hash: Buffer.alloc(32, 1), size: MAX_CHUNK_BYTES };
   add(7, small, 2);
-  add(8, [...chunksOf(200), zeros], 60);
+  add(8, [...chunksOf(200), zeros, ...chunksOf(200)], 60);
   for (const chunk of small) expect(missed([chunk])).toEqual([]);
-  expect(missed([...filler, zeros])).toEqual(filler);
+  expect(missed([...filler, zeros, ...filler])).toEqual([...filler, ...filler]);
 });
 
 it("returns to the latest version after a chunk that only an older one has", async () => {
@@ -78,17 +80,17 @@ it("returns to the latest version after a chunk that only an older one has", asy
   const old = chunksOf(600);
   add(7, old, 60);
   add(8, old.with(0, chunksOf(1)[0]), 60);
-  const versions = [...new Matcher(index).match(0, old).values()].map(([, version]) => version);
+  const versions = [...new Matcher(index, totalSize(old)).match(0, old).values()].map(([, version]) => version);
   expect(versions).toEqual([7, ...Array(599).fill(8)]);
 });
 
 it("stores and looks up few of a large file's chunks, and forgets them all", async () => {
   const { store, index, chunksOf, add, missed } = await indexed(1);
   add(7, chunksOf(1900), 60);
-  expect([...store.rows("chunks")].length).toBeLessThan(350);
+  expect([...store.rows("chunks")].length).toBeLessThan(1900 / 4);
   const find = vi.spyOn(index, "find");
   expect(missed(chunksOf(1900))).toHaveLength(1900);
-  expect(find.mock.calls.length).toBeLessThan(350);
+  expect(find.mock.calls.length).toBeLessThan(1900 / 4);
   index.forget(7);
   expect([...store.rows("chunks")]).toEqual([]);
 });

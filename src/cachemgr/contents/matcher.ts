@@ -16,7 +16,10 @@ const MAX_BLOCKS = 9;
 export class Matcher {
   readonly #blocks = recent<string, Map<string, ChunkPlace>>(MAX_BLOCKS);
 
-  constructor(private readonly index: ChunkIndex) {}
+  constructor(
+    private readonly index: ChunkIndex,
+    private readonly fileBytes: number,
+  ) {}
 
   /** For consecutive chunks from `offset`. */
   match(offset: number, chunks: readonly ChunkRef[]): ReadonlyMap<ChunkRef, ChunkPlace> {
@@ -31,7 +34,7 @@ export class Matcher {
     for (const chunk of chunks) {
       const near = this.#near(chunk);
       // The index leads to the latest version, which the server is the likeliest to have kept.
-      const place = (isLandmark(chunk, position) ? this.index.find(chunk.hash) : undefined) ?? near;
+      const place = (isLandmark(chunk, position, this.fileBytes) ? this.index.find(chunk.hash) : undefined) ?? near;
       position += chunk.size;
       if (!place) {
         unmatched.push(chunk);

@@ -243,7 +243,7 @@ export class Upload {
   #match(offset: number, chunks: readonly RawChunk[]): Matches {
     const { settings, index, link } = this.parts;
     if (!settings().deltas || this.job.plain || !index.isWorthIndexing(this.job.contents.size)) return NO_MATCHES;
-    this.#matcher ??= new Matcher(index);
+    this.#matcher ??= new Matcher(index, this.job.contents.size);
     const matches = this.#matcher.match(offset, chunks);
     const { isFast } = link.pace("up");
     return (chunk) => matches.get(chunk) ?? (isFast ? undefined : index.find(chunk.hash));
@@ -273,7 +273,8 @@ export class Upload {
     const bytes = totalSize(chunks);
     this.sentBytes += bytes;
     link.meter.storedBytes += bytes;
-    if (index.isWorthIndexing(contents.size)) index.add(node, version, offset, chunks, link.pace("up").isFast);
+    if (index.isWorthIndexing(contents.size))
+      index.add({ node, version, size: contents.size }, offset, chunks, link.pace("up").isFast);
   }
 
   async #split(offset: number, length: number): Promise<RawChunk[]> {
