@@ -221,7 +221,7 @@ export class Transmitter {
     for (const control of carried) writeControl(this.writer, control);
     if (isPing && !message) writeSignal(this.writer, "ping");
     const rank = message ? rankOf(message) : NO_RANK;
-    if (message?.isShort && message.priority < scheduler.lastPriority) this.rate.onUrgent(nowMs);
+    if (message && this.overtakesWaiting(message)) this.rate.onUrgent(nowMs);
     const pieces = message ? this.fill(message, isOpen) : NONE;
     const number = this.nextNumber++;
     const bytes = linkBytesFor(this.writer.position);
@@ -279,9 +279,13 @@ export class Transmitter {
     const rank = rankOf(message);
     const allowedBytes = Math.max(MIN_EXPRESS_BYTES, Math.min(MAX_EXPRESS_BYTES, this.rate.windowBytes / 2));
     if (this.sent.bytesOfRank(rank) >= allowedBytes) return undefined;
-    const passesOthers =
-      rank < this.sent.lastRank() || (message.isShort && message.priority < this.outbox.scheduler.lastPriority);
+    const passesOthers = rank < this.sent.lastRank() || this.overtakesWaiting(message);
     return passesOthers || this.liveness.timeouts >= 2 ? message : undefined;
+  }
+
+  /** Whether it is a short message, and less urgent data waits. */
+  private overtakesWaiting(message: OutgoingMessage): boolean {
+    return message.isShort && message.priority < this.outbox.scheduler.lastPriority;
   }
 
   /** The sender knows its window, so it is the one to say how often acknowledgements are needed. */

@@ -14,7 +14,7 @@ const DROP_BYTES = 4 * 1024 * 1024;
 const SLIP_BYTES = 1024 * 1024;
 
 export interface Stream {
-  /** The part of the current run whose pages have not been dropped. */
+  /** The current run. */
   start: number;
   end: number;
   /** Nothing before this is dropped again. */
