@@ -31,6 +31,8 @@ export function compileLess(): void {
 /** Sets V8 up for a client or a server. It affects the whole process, so commands call it, and the library does not. */
 export function tuneEngine(): void {
   compileLess();
+  // A collection of the young generation takes a few milliseconds. Helpers add their waking, and their waits for a core.
+  setFlagsFromString("--no-parallel-scavenge");
   keepFreedMemory(KEPT_FREED_BYTES);
   if (process.versions.node.startsWith("20.")) for (const flag of NODE_20_FLAGS) setFlagsFromString(flag);
   else limitYoungGeneration();
