@@ -127,11 +127,11 @@ export class OpenFile {
       const { cache, drafts, ids } = this.parts;
       const contents = this.body.freeze();
       const old = this.#draft?.contents;
-      this.#draft = { key: this.#draft?.key ?? ids.next(), contents };
-      drafts.set(this.#draft.key, {
-        node: this.id,
-        closed: { fields: this.#fields(), placement: placementOf(contents) },
-      });
+      const key = this.#draft?.key ?? ids.next();
+      const draft = { node: this.id, closed: { fields: this.#fields(), placement: placementOf(contents) } };
+      if (this.#draft) drafts.set(key, draft);
+      else drafts.insert(key, draft);
+      this.#draft = { key, contents };
       if (old) cache.unpin(old.blob);
       this.#closedAtMs = this.parts.clock.nowMs();
       if (!this.#written) this.#emptyTimer = this.parts.clock.after(RELEASE_MS, () => this.#withdrawEmptyDraft());
@@ -173,7 +173,7 @@ export class OpenFile {
 
   #holdName(): void {
     this.#draft = { key: this.node.id };
-    this.parts.drafts.set(this.node.id, { node: this.id });
+    this.parts.drafts.insert(this.node.id, { node: this.id });
   }
 
   #touch(): void {

@@ -133,7 +133,7 @@ export class Log {
 
   /** Takes over the pin of `contents`. */
   append(record: LogRecord, contents?: Contents): Entry {
-    this.#table.set(record.update.id, rowOf(record, contents && placementOf(contents)));
+    this.#table.insert(record.update.id, rowOf(record, contents && placementOf(contents)));
     const entry = this.#add(record, contents);
     this.listener?.added(entry);
     return entry;

@@ -16,12 +16,13 @@ import { codeOf, messageOf } from "../../protocol/errors.js";
 import { decodeRecord, encodeRecord } from "../../protocol/records.js";
 import { recent } from "../recent.js";
 import { Ballast } from "./ballast.js";
+import { Epoch } from "./epoch.js";
 import { type Change, Journal, type Witness } from "./journal.js";
 
 /** What nobody commits waits this long, and so mostly shares the write of the next `close`. */
 const COMMIT_MS = 20;
 const CHECKPOINT_MS = 5000;
-const CHECKPOINT_CHANGES = 20_000;
+const CHECKPOINT_ROWS = 12_000;
 /** With more than this, a checkpoint is the cheaper way to make changes durable. */
 const MAX_ABANDONED_SYNCS = 16;
 const PAGE_ROWS = 1000;
@@ -32,26 +33,6 @@ const LAST_TRANSACTION = "transaction";
 export interface WitnessedFiles {
   pathOf(blob: number): string;
   holds(witness: Witness): boolean;
-}
-
-type Tables = Map<string, Map<string, Buffer | null>>;
-
-/** What the database lacks of some consecutive transactions. */
-class Epoch {
-  readonly tables: Tables = new Map();
-  readonly unsynced = new Set<number>();
-  /** Unsynced blobs that no record names any more. The journal relies on them, and a checkpoint does not. */
-  readonly abandoned = new Set<number>();
-  /** Each with the transaction that it waits for. */
-  whenDurable: { readonly action: () => void; readonly transaction: number }[] = [];
-  changes = 0;
-
-  apply([table, key, value]: Change): void {
-    const rows = this.tables.get(table);
-    if (rows) rows.set(key, value);
-    else this.tables.set(table, new Map([[key, value]]));
-    this.changes++;
-  }
 }
 
 export class Store {
@@ -96,7 +77,7 @@ export class Store {
       if (number !== this.#transaction + 1) break;
       this.isCutShort = !witnesses.every((witness) => files.holds(witness));
       if (this.isCutShort) break;
-      for (const change of changes) this.#epoch.apply(change);
+      for (const [table, key, value] of changes) this.#epoch.apply(table, key, value, false);
       for (const [blob] of witnesses) this.#epoch.unsynced.add(blob);
       this.#transaction = number;
     }
@@ -168,12 +149,11 @@ export class Store {
     return bound;
   }
 
-  /** Joins the current transaction, which ends at `commit`, or within `COMMIT_MS`. */
-  set(table: string, key: string, value: Buffer | null): void {
+  /** Joins the current transaction, which ends at `commit`, or within `COMMIT_MS`. `isNew` vouches that there is no such row. */
+  set(table: string, key: string, value: Buffer | null, isNew = false): void {
     if (this.#closed) return;
-    const change: Change = [table, key, value];
-    this.#epoch.apply(change);
-    this.#changes.push(change);
+    this.#epoch.apply(table, key, value, isNew);
+    this.#changes.push([table, key, value]);
     this.#commitTimer ??= this.platform.clock.after(COMMIT_MS, () => {
       this.#commitTimer = undefined;
       this.commit();
@@ -268,7 +248,7 @@ export class Store {
 
   #scheduleCheckpoint(): void {
     if (this.#closed) return;
-    if (this.#epoch.changes >= CHECKPOINT_CHANGES && this.#epochs.length === 1) this.checkpointSoon();
+    if (this.#epoch.rowCount >= CHECKPOINT_ROWS && this.#epochs.length === 1) this.checkpointSoon();
     this.#checkpointTimer ??= this.platform.clock.after(CHECKPOINT_MS, () => {
       this.#checkpointTimer = undefined;
       this.checkpointSoon();
@@ -347,9 +327,11 @@ export class Store {
   }
 }
 
-function* writesOf(epochs: readonly Epoch[], transaction: number): Generator<Write> {
+function writesOf(epochs: readonly Epoch[], transaction: number): Write[] {
+  const writes: Write[] = [];
   for (const epoch of epochs)
     for (const [table, rows] of epoch.tables)
-      for (const [key, value] of rows) yield [`${table}/${key}`, value ?? undefined];
-  yield [LAST_TRANSACTION, encodeRecord(transaction)];
+      rows.forEach((value, key) => void writes.push([`${table}/${key}`, value ?? undefined]));
+  writes.push([LAST_TRANSACTION, encodeRecord(transaction)]);
+  return writes;
 }

@@ -18,6 +18,11 @@ export class Table<Value> {
     this.store.set(this.name, keyOf(key), encodeRecord(value));
   }
 
+  /** As `set`, for a key that the table does not have. If the row is soon deleted, it never reaches the database. */
+  insert(key: string | number, value: Value): void {
+    this.store.set(this.name, keyOf(key), encodeRecord(value), true);
+  }
+
   delete(key: string | number): void {
     this.store.set(this.name, keyOf(key), null);
   }
