@@ -22,7 +22,8 @@ export interface Channel {
 }
 
 export interface Receiver {
-  receive(buffer: Buffer, length: number): void;
+  /** Resolves when the request has been served. Undefined for a message that gets no reply. */
+  receive(buffer: Buffer, length: number): Promise<void> | undefined;
   /** The file system has been unmounted, or its connection aborted. */
   disconnected(): void;
 }
@@ -34,6 +35,9 @@ export class Device implements Channel {
   private reading: { readonly poll: native.PollHandle; readonly receiver: Receiver } | undefined;
   private isOpen = true;
   private inTurn = false;
+  /** The request after which the turn goes on: when it has been served, or when `watch` finds that it has to wait. */
+  private inHand: Promise<void> | undefined;
+  private isWatching = false;
   private turnEndsMs = 0;
   private vainSpins = 0;
 
@@ -83,9 +87,15 @@ export class Device implements Channel {
   };
 
   /** A tick queued from a microtask runs after all other microtasks: by then a request is answered, or has to wait. */
-  private readonly stepWhenSettled = (): void => process.nextTick(this.step);
+  private readonly watch = (): void => process.nextTick(this.stepPastWaiting);
 
-  private readonly step = (): void => {
+  private readonly stepPastWaiting = (): void => {
+    this.isWatching = false;
+    if (this.inHand !== undefined) this.step();
+  };
+
+  private step(): void {
+    this.inHand = undefined;
     const receiver = this.reading?.receiver;
     const nowMs = performance.now();
     if (receiver === undefined || nowMs >= this.turnEndsMs) {
@@ -95,8 +105,11 @@ export class Device implements Channel {
     const buffer = this.buffers.take();
     const result = this.read(buffer, nowMs);
     if (result > 0) {
-      receiver.receive(buffer, result);
-      void SETTLED.then(this.stepWhenSettled);
+      const served = receiver.receive(buffer, result) ?? SETTLED.then();
+      this.inHand = served;
+      void served.then(() => this.inHand === served && this.step());
+      if (!this.isWatching) void SETTLED.then(this.watch);
+      this.isWatching = true;
       return;
     }
     this.buffers.give(buffer);
@@ -105,7 +118,7 @@ export class Device implements Channel {
     if (result !== -Errno.ENODEV) this.logger.error({ cause: describeErrno(-result) }, "cannot read from the kernel");
     this.stopReading();
     receiver.disconnected();
-  };
+  }
 
   /** Returns the request's length, or a negated errno. */
   private read(buffer: Buffer, nowMs: number): number {

@@ -3,29 +3,33 @@ import type { Changed, Request } from "./request.js";
 /** The requests whose handlers are running. */
 export class PendingRequests {
   private readonly byUnique = new Map<number, Request>();
+  /** Kept apart, since most end before the next begins, and a map that fills and empties is built anew each time. */
+  private latest: Request | undefined;
   private readonly waiters = new Map<Request, { readonly ended: Promise<void>; readonly end: () => void }>();
 
   add(request: Request): void {
-    this.byUnique.set(request.unique, request);
+    if (this.latest !== undefined) this.byUnique.set(this.latest.unique, this.latest);
+    this.latest = request;
   }
 
   remove(request: Request): void {
-    this.byUnique.delete(request.unique);
+    if (this.latest === request) this.latest = undefined;
+    else this.byUnique.delete(request.unique);
     if (this.waiters.size === 0) return;
     this.waiters.get(request)?.end();
     this.waiters.delete(request);
   }
 
   get(unique: number): Request | undefined {
-    return this.byUnique.get(unique);
+    return this.latest?.unique === unique ? this.latest : this.byUnique.get(unique);
   }
 
   all(): Request[] {
-    return [...this.byUnique.values()];
+    return this.latest === undefined ? [...this.byUnique.values()] : [...this.byUnique.values(), this.latest];
   }
 
   miss(changed: Changed): void {
-    for (const request of this.byUnique.values()) request.miss(changed);
+    for (const request of this.all()) request.miss(changed);
   }
 
   /** Those for which the kernel may be holding this directory's lock. */

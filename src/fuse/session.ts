@@ -64,16 +64,17 @@ export class Session {
     fs.observe(invalidator);
   }
 
-  receive(buffer: Buffer, length: number): void {
+  receive(buffer: Buffer, length: number): Promise<void> | undefined {
     const { channel, logger } = this.options;
     if (length < IN_HEADER_BYTES) {
       logger.error({ length }, "a request from the kernel has no header");
       channel.recycle(buffer);
-      return;
+      return undefined;
     }
     const request = new Request(channel, buffer, length);
-    if (!this.takeNotice(request)) void this.serve(request, buffer);
+    const served = this.takeNotice(request) ? undefined : this.serve(request, buffer);
     if (!request.holdsBuffer) channel.recycle(buffer);
+    return served;
   }
 
   /** Ends every request and releases every file. Requests must still be passed in until this resolves. */
