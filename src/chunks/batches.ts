@@ -1,7 +1,8 @@
 import type { WorkerPool } from "../platform/platform.js";
+import { chunkEnds } from "./boundaries.js";
 import { type ChunkRef, type PackedChunk, totalSize } from "./chunk.js";
 import { decodeChunkList, encodeChunkList } from "./list.js";
-import { DamagedChunkError, deflateIfShorter, looksCompressible, unpackChunk } from "./packing.js";
+import { DamagedChunkError, deflateIfShorter, looksCompressible, packChunk, unpackChunk } from "./packing.js";
 import { asBuffer, bundle, DEFLATE, listChunks, SPLIT, UNPACK, unbundle } from "./tasks.js";
 
 /** A chunk with its uncompressed contents. */
@@ -62,6 +63,17 @@ export async function packChunks(
     const packed = chunk === promising[next] ? deflated[next++] : undefined;
     return { hash: chunk.hash, size: chunk.size, data: packed?.length ? packed : chunk.data };
   });
+}
+
+/** Cuts and packs a whole file in place. For contents so small that a wait would cost more than the work. */
+export function packWhole(data: Buffer, compress: boolean): PackedChunk[] {
+  const chunks: PackedChunk[] = [];
+  let start = 0;
+  for (const end of chunkEnds(data, true)) {
+    chunks.push(packChunk(data.subarray(start, end), compress));
+    start = end;
+  }
+  return chunks;
 }
 
 /** The verified contents of each chunk. Rejects with `DamagedChunkError`. */

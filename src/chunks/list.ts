@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { type ChunkRef, HASH_BYTES } from "./chunk.js";
+import { hashChunk } from "./packing.js";
 
 /** One entry of an encoded list: the hash, then the size as a little-endian uint32. */
 const CHUNK_REF_BYTES = HASH_BYTES + 4;
@@ -27,7 +28,12 @@ export function decodeChunkList(list: Buffer): ChunkRef[] {
   return refs;
 }
 
-/** The SHA-256 of a whole encoded list, given a part at a time. */
+/** The SHA-256 of a whole encoded list. */
+export function digestOf(refs: readonly ChunkRef[]): Buffer {
+  return hashChunk(encodeChunkList(refs));
+}
+
+/** The same, given a part at a time. */
 export class ListDigest {
   private readonly hash = createHash("sha256");
 

@@ -67,7 +67,6 @@ export class Scheduler {
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
   readonly #uploadParts: UploadParts;
-  #hasPaused = false;
 
   constructor(
     private readonly link: Link,
@@ -125,15 +124,8 @@ export class Scheduler {
   pump(): void {
     if (this.#isLightStream()) {
       this.#prepare(this.#stores, "store-unshared");
-      // Small contents are ready by the next turn.
-      this.#hasPaused = !this.#hasPaused;
-      if (this.#hasPaused) {
-        this.parts.wake(false);
-        return;
-      }
       while (this.link.isOpen && this.#runLane("ordered", "store-unshared", this.#unsent));
     }
-    this.#hasPaused = false;
     for (let sent = true; sent && this.link.isOpen; ) {
       sent = this.#runLane("names", "store-names", this.#names);
       if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;

@@ -1,10 +1,13 @@
 import type { Call } from "../../atp/index.js";
 import {
+  type ChunkRef,
   dataBytes,
+  digestOf,
   isHole,
   ListDigest,
   MAX_CHUNK_BYTES,
   packChunks,
+  packWhole,
   type RawChunk,
   totalSize,
 } from "../../chunks/index.js";
@@ -74,7 +77,7 @@ export class Upload {
   readonly #moved = new Condition();
   #matcher: Matcher | undefined;
   #cancelled = false;
-  #inlineChunks: readonly RawChunk[] = [];
+  #inlineChunks: readonly ChunkRef[] = [];
 
   constructor(
     private readonly parts: UploadParts,
@@ -86,7 +89,8 @@ export class Upload {
     this.isInline = !Upload.isSentAhead(job.contents.size);
     // Contents may have lain on the disk for days.
     job.contents.blob.checksums.distrust();
-    void this.#run();
+    if (parts.index.isWorthIndexing(job.contents.size)) void this.#run();
+    else this.#packAtOnce();
   }
 
   static isSentAhead(size: number): boolean {
@@ -117,6 +121,23 @@ export class Upload {
     } catch (error) {
       this.error ??= error;
     }
+    this.#finish();
+  }
+
+  #packAtOnce(): void {
+    const { cache, settings } = this.parts;
+    const data = Buffer.allocUnsafe(this.job.contents.size);
+    try {
+      cache.read(this.job.contents, data, 0);
+      const chunks = packWhole(data, settings().compression);
+      this.prepared = this.#inline(chunks, chunks);
+    } catch (error) {
+      this.error = error;
+    }
+    this.#finish();
+  }
+
+  #finish(): void {
     this.isIssued = true;
     if (this.#cancelled) return;
     if (this.error) this.cancel();
@@ -125,11 +146,12 @@ export class Upload {
 
   async #pack(): Promise<Prepared> {
     const chunks = await this.#split(0, this.job.contents.size);
-    const digest = new ListDigest();
-    digest.add(chunks);
-    const inline = await this.#pieces(chunks, this.#match(0, chunks));
+    return this.#inline(chunks, await this.#pieces(chunks, this.#match(0, chunks)));
+  }
+
+  #inline(chunks: readonly ChunkRef[], inline: Piece[]): Prepared {
     this.#inlineChunks = chunks;
-    return { digest: digest.finish(), inline, bytes: bytesOf(inline) };
+    return { digest: digestOf(chunks), inline, bytes: bytesOf(inline) };
   }
 
   async #sendAhead(): Promise<Prepared> {
@@ -242,7 +264,7 @@ export class Upload {
 
   #match(offset: number, chunks: readonly RawChunk[]): Matches {
     const { settings, index, link } = this.parts;
-    if (!settings().deltas || this.job.plain || !index.isWorthIndexing(this.job.contents.size)) return NO_MATCHES;
+    if (!settings().deltas || this.job.plain) return NO_MATCHES;
     this.#matcher ??= new Matcher(index, this.job.contents.size);
     const matches = this.#matcher.match(offset, chunks);
     const { isFast } = link.pace("up");
@@ -267,7 +289,7 @@ export class Upload {
     return pieces;
   }
 
-  #remember(offset: number, chunks: readonly RawChunk[]): void {
+  #remember(offset: number, chunks: readonly ChunkRef[]): void {
     const { node, version, contents } = this.job;
     const { link, index } = this.parts;
     const bytes = totalSize(chunks);

@@ -1,5 +1,6 @@
 import {
   type ChunkRef,
+  digestOf,
   encodeChunkList,
   HOLE_HASH,
   ListDigest,
@@ -56,27 +57,29 @@ export class Uploads {
   async commit(store: StoreUpdate, change: number): Promise<void> {
     const known = await getVersion(this.transaction, store.id);
     if (known && isCommitted(known)) throw new FsError("EINVAL", `version ${store.id} exists already`);
-    const digest = new ListDigest();
+    let digest: Buffer;
     let size = 0;
     let list: number;
     if (known && !store.inline) {
+      const parts = new ListDigest();
       list = known.list;
       for await (const row of rowsOf(this.transaction, list)) {
         if (row.start !== size) throw new FsError("ENODATA", `the server lacks the contents from byte ${size}`);
-        digest.addEncoded(row.chunks);
+        parts.addEncoded(row.chunks);
         size = row.end;
       }
+      digest = parts.finish();
       this.transaction.delete(UPLOADS, numberKey(store.id));
     } else {
       const chunks = await this.resolve(store.inline ?? []);
       if (known) await dropVersion(this.transaction, store.id);
       list = await this.newList();
       await this.addRows(list, 0, chunks, []);
-      digest.add(chunks);
+      digest = digestOf(chunks);
       size = totalSize(chunks);
     }
     if (size !== store.size) throw new FsError("ENODATA", `the server has ${size} bytes of ${store.size}`);
-    if (!digest.finish().equals(store.digest)) throw new FsError("ENODATA", "the contents do not match their digest");
+    if (!digest.equals(store.digest)) throw new FsError("ENODATA", "the contents do not match their digest");
     this.transaction.put(VERSIONS, numberKey(store.id), {
       change,
       files: [store.node],
