@@ -1,5 +1,5 @@
 /** What both halves of RPC share: limits, and the checks on bodies that come and go. */
-import type { z } from "zod";
+import { z } from "zod";
 import type { Connection } from "./connection.js";
 import { RpcError } from "./rpc-types.js";
 import { type Body, decodeBody, encodeBody } from "./rpc-wire.js";
@@ -35,8 +35,15 @@ export function unpackBody(connection: Connection, body: Buffer, what: string): 
   }
 }
 
+const compiledSchemas = new WeakMap<z.ZodType, z.ZodType>();
+
+function compiled<Schema extends z.ZodType>(schema: Schema): Schema {
+  if (!compiledSchemas.has(schema)) compiledSchemas.set(schema, z.compile(schema));
+  return compiledSchemas.get(schema) as Schema;
+}
+
 export function check<Schema extends z.ZodType>(schema: Schema, value: unknown, what: string): z.infer<Schema> {
-  const result = schema.safeParse(value);
+  const result = compiled(schema).safeParse(value);
   if (result.success) return result.data;
   const [issue] = result.error.issues;
   const place = issue?.path.length ? ` at ${issue.path.join(".")}` : "";
