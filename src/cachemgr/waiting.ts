@@ -4,6 +4,9 @@ import type { Interruptible } from "./file-system.js";
 
 const ITEMS_PER_TURN = 500;
 
+/** Undefined if there is nothing to wait for. For steps of every call that seldom wait: a promise would cost more than they do. */
+export type Waiting = Promise<void> | undefined;
+
 export function interrupted(): FsError {
   return new FsError("EINTR", "interrupted");
 }

@@ -33,11 +33,29 @@ export function prefixRange(prefix: string): Range {
   return { from: prefix, to: prefix.slice(0, -1) + String.fromCharCode(prefix.charCodeAt(prefix.length - 1) + 1) };
 }
 
-/** A safe, non-negative integer as 11 characters that sort as the number does. */
+const DIGITS = Buffer.from("0123456789abcdefghijklmnopqrstuv");
+
+function digit(bits: number, place: number): number {
+  return DIGITS[(bits >> (5 * place)) & 31] as number;
+}
+
+/** A safe, non-negative integer as 11 digits in base 32, which sort as the number does. `toString` is many times slower. */
 export function numberKey(value: number): string {
-  // In two halves, since `toString` is many times slower on what is not a small integer.
   const high = Math.floor(value / 2 ** 30);
-  return (high | 0).toString(32).padStart(5, "0") + ((value - high * 2 ** 30) | 0).toString(32).padStart(6, "0");
+  const low = value - high * 2 ** 30;
+  return String.fromCharCode(
+    digit(high, 4),
+    digit(high, 3),
+    digit(high, 2),
+    digit(high, 1),
+    digit(high, 0),
+    digit(low, 5),
+    digit(low, 4),
+    digit(low, 3),
+    digit(low, 2),
+    digit(low, 1),
+    digit(low, 0),
+  );
 }
 
 export function parseNumberKey(key: string): number {

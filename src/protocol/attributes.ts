@@ -23,17 +23,14 @@ const TYPES = [S_IFSOCK, S_IFLNK, S_IFREG, S_IFBLK, S_IFDIR, S_IFCHR, S_IFIFO];
 /** As an owner or a group: whoever has mounted the file system. */
 export const MOUNTING_USER = -1;
 
+export const isMode = (mode: number): boolean => (mode & 0o177777) === mode && TYPES.includes(mode & S_IFMT);
 export const isDirectory = (mode: number): boolean => (mode & S_IFMT) === S_IFDIR;
 export const isRegular = (mode: number): boolean => (mode & S_IFMT) === S_IFREG;
 export const isSymlink = (mode: number): boolean => (mode & S_IFMT) === S_IFLNK;
 
 export const countSchema = z.int().min(0);
 export const sizeSchema = z.int().min(0).max(MAX_FILE_BYTES);
-export const modeSchema = z
-  .int()
-  .min(0)
-  .max(0o177777)
-  .refine((mode) => TYPES.includes(mode & S_IFMT), "not a file type");
+export const modeSchema = z.int().refine(isMode, "not a file type");
 export const ownerSchema = z.int().min(MOUNTING_USER).max(0xffffffff);
 /** Nanoseconds since 1970. */
 export const timeSchema = z.int64();

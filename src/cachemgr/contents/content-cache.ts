@@ -247,14 +247,8 @@ export class ContentCache {
     if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
     blob.recordedBytes = blob.bytes;
-    this.#save(
-      {
-        ...placementOf(contents),
-        ...about,
-        usedAtMs: isGuess ? (old?.usedAtMs ?? this.#wallMs() - FORGOTTEN_MS + GUESS_MS) : this.#useTime(),
-      },
-      old,
-    );
+    const usedAtMs = isGuess ? (old?.usedAtMs ?? this.#wallMs() - FORGOTTEN_MS + GUESS_MS) : this.#useTime();
+    this.#save(Object.assign(placementOf(contents), about, { usedAtMs }), old);
   }
 
   touch(cached: CachedVersion): void {

@@ -105,8 +105,10 @@ export class FileBody {
     }
   }
 
+  /** An empty file gets its working copy here, since that needs no wait. */
   isWritable(bytes: number): boolean {
     if (this.#closed) throw new FsError("EBADF", "the file has been closed");
+    if (!this.#contents) this.#adopt(new WorkingCopy(this.parts.cache));
     return this.#working !== undefined && !this.#isWorn && this.parts.space.fits(bytes);
   }
 

@@ -14,7 +14,7 @@ import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
-import { SharedRequests } from "../waiting.js";
+import { SharedRequests, type Waiting } from "../waiting.js";
 import type { OpenFile } from "./open-file.js";
 import type { OpenFiles } from "./open-files.js";
 
@@ -42,7 +42,7 @@ export class Opener {
   async open(id: Id, write: boolean, needsContents: boolean, caller: Interruptible | undefined): Promise<OpenFile> {
     const { files, sessions, settings, resolver, log } = this.parts;
     await this.parts.rights.demandOpen(id, write, needsContents, caller);
-    const unmask = (): Promise<void> => resolver.unmask(log.ofNode(id), caller);
+    const unmask = (): Waiting => resolver.unmask(log.ofNode(id), caller);
     if (log.mentions(id)) await unmask();
     const had = this.#isFresh(id) ? undefined : await this.#refresh(id, needsContents, caller);
     if (had !== undefined) {

@@ -94,8 +94,11 @@ export class Metadata {
     for (const [, record] of this.#nodes.rows()) yield record;
   }
 
-  /** `before`: the node had that change number before this client's own updates gave it this one. */
-  learn(node: Attributes, before = node.change): void {
+  /**
+   * `before`: the node had that change number before this client's own updates gave it this one. `isHeld` says that its
+   * version is wholly cached, which spares `hold` a second record.
+   */
+  learn(node: Attributes, before = node.change, isHeld = false): void {
     const old = this.get(node.id);
     // Only a device that breaks the protocol can make this so, perhaps to have a file's next contents sent its way.
     if (old && old.node.volume !== node.volume) throw new FsError("EIO", `two volumes both have a node ${node.id}`);
@@ -103,7 +106,9 @@ export class Metadata {
     if (old && old.node.change >= node.change) return;
     this.mounts.learn(node);
     this.#reach(node.volume, node.change);
-    this.#put({ ...old, node, floor: old?.node.change === before ? old.floor : before });
+    const floor = old?.node.change === before ? old.floor : before;
+    if (old) this.#put({ ...old, node, floor });
+    else this.#put(isHeld ? { node, floor, held: node.version } : { node, floor });
   }
 
   hold(id: Id, version: Id): void {

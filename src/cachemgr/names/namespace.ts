@@ -2,10 +2,10 @@ import { Right } from "../../protocol/access.js";
 import {
   type Attributes,
   isDirectory,
+  isMode,
   isRegular,
   isSnapshotDirectory,
   isSymlink,
-  modeSchema,
 } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, NONE, snapshotsOf } from "../../protocol/ids.js";
@@ -70,7 +70,8 @@ export class Namespace {
     await rights.demandIn(directory, Right.list, caller);
     // A node that turns out to be gone means that its name has changed too.
     for (let id = NONE, tries = 0; tries < 3; tries++) {
-      const found = await resolver.name(directory, name, caller);
+      await resolver.name(directory, name, caller);
+      const found = view.resolve(view.entry(directory, name) ?? NONE);
       if (found === id || found === NONE) break;
       id = found;
       await resolver.node(id, caller);
@@ -240,7 +241,7 @@ export class Namespace {
 
   #fieldsOf({ mode, uid, gid, rdev, target }: NewNode, parent: Attributes): NewNodeFields {
     const { stats } = this.parts;
-    if (!modeSchema.safeParse(mode).success) throw new FsError("EINVAL", "not a file type");
+    if (!isMode(mode)) throw new FsError("EINVAL", "not a file type");
     const inherits = (parent.mode & S_ISGID) !== 0;
     const fields: NewNodeFields = {
       mode: inherits && isDirectory(mode) ? mode | S_ISGID : mode,

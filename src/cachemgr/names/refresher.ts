@@ -46,23 +46,29 @@ export class Refresher {
   learn(grant: Grant, accept: Accept): void {
     const { id, change } = grant.node;
     if (change > (this.metadata.get(id)?.node.change ?? 0)) this.log.noteNews(id);
-    this.#learn(grant, accept, undefined);
+    this.#learn(grant, accept, undefined, false);
   }
 
-  /** From the reply to a commit, before which the node's change number was `before`. */
-  learnCommitted(grant: Grant, accept: Accept, before: number | undefined): void {
+  /** From the reply to a commit, before which the node's change number was `before`. `isHeld`: it stored this version. */
+  learnCommitted(grant: Grant, accept: Accept, before: number | undefined, isHeld: boolean): void {
+    const { id } = grant.node;
     // Without a promise, such a reply says nothing of what colleagues have announced.
-    const unsent =
-      grant.unsent ?? (grant.promise ? undefined : this.sessions.promisesOf(grant.node.id).unsent(grant.node.id));
-    this.#learn({ ...grant, unsent }, accept, before);
+    const isSilent = !grant.unsent && !grant.promise;
+    this.#learn(
+      isSilent ? { ...grant, unsent: this.sessions.promisesOf(id).unsent(id) } : grant,
+      accept,
+      before,
+      isHeld,
+    );
   }
 
-  #learn({ node, ...promise }: Grant, accept: Accept, before: number | undefined): void {
+  #learn(grant: Grant, accept: Accept, before: number | undefined, isHeld: boolean): void {
+    const { node } = grant;
     if (Boolean(node.conflict) !== Boolean(this.metadata.get(node.id)?.node.conflict))
       this.ports.conflictsChanged(node.volume);
-    this.metadata.learn(node, before);
+    this.metadata.learn(node, before, isHeld);
     this.#denied.delete(node.id);
-    accept(node.id, promise);
+    accept(node.id, grant);
   }
 
   /** The server has no such node. Its record stays while an update in the log may bring it back. */

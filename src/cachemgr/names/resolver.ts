@@ -1,6 +1,6 @@
 import type { Clock } from "../../platform/clock.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
+import { type Id, isReadOnly } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -9,7 +9,7 @@ import { type Entry, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
 import type { Sessions } from "../session/sessions.js";
-import { ignore, inTurns, SharedRequests } from "../waiting.js";
+import { ignore, inTurns, SharedRequests, type Waiting } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { Metadata } from "./metadata.js";
 import type { Refresher } from "./refresher.js";
@@ -18,6 +18,8 @@ import type { View } from "./view.js";
 /** When a promise has run out, those of this many siblings are renewed with it. */
 const SIBLINGS = 1000;
 const LOOKUPS_BEFORE_LISTING = 8;
+
+const isOvertaken = (entry: Entry): boolean => entry.overtaken;
 
 /**
  * Decides when the cache can answer and when the server must be asked. After one of these calls the view is as fresh as
@@ -55,9 +57,16 @@ export class Resolver {
     return this.metadata.entry(directory, name)?.current ? this.validMs(directory) : 0;
   }
 
-  async node(id: Id, caller?: Interruptible): Promise<void> {
-    if (this.log.mentions(id)) await this.unmask(this.log.ofNode(id), caller);
-    if (this.#count(this.validMs(id) > 0 || this.view.isLocal(id))) return;
+  node(id: Id, caller?: Interruptible): Waiting {
+    const unmasking = this.unmask(this.log.ofNode(id), caller);
+    return unmasking ? unmasking.then(() => this.#confirm(id, caller)) : this.#confirm(id, caller);
+  }
+
+  #confirm(id: Id, caller: Interruptible | undefined): Waiting {
+    return this.#count(this.validMs(id) > 0 || this.view.isLocal(id)) ? undefined : this.#askFor(id, caller);
+  }
+
+  async #askFor(id: Id, caller: Interruptible | undefined): Promise<void> {
     const need = { what: "attributes", node: id } as const;
     await this.sessions.of(id).consult(this.view.node(id) !== undefined, () => this.#validate(id), caller, need);
     if (this.refresher.isDenied(id)) throw new FsError("EACCES", "this user may not list the directories above that");
@@ -65,10 +74,14 @@ export class Resolver {
   }
 
   /** An update whose reply is late stays laid over the view, where it could hide a colleague's later one. */
-  async unmask(entries: readonly Entry[], caller: Interruptible | undefined): Promise<void> {
-    const replies = this.writeback.lateReplies(entries);
-    if (entries[0] && replies.length > 0)
-      await this.sessions.at(volumeOf(entries[0])).attempt(PATIENCE_MS, () => Promise.all(replies), caller);
+  unmask(entries: readonly Entry[], caller: Interruptible | undefined): Waiting {
+    const overtaken = entries.find(isOvertaken);
+    const replies = overtaken && this.writeback.lateReplies(entries);
+    if (!overtaken || !replies?.length) return undefined;
+    return this.sessions
+      .at(volumeOf(overtaken))
+      .attempt(PATIENCE_MS, () => Promise.all(replies), caller)
+      .then(ignore);
   }
 
   /** Asks without waiting for the answer. */
@@ -76,22 +89,31 @@ export class Resolver {
     if (this.validMs(id) === 0 && !this.sessions.of(id).isSilent) this.#validate(id).catch(ignore);
   }
 
-  /** The node under a name, or 0. */
-  async name(directory: Id, name: Name, caller?: Interruptible): Promise<Id> {
-    if (this.log.ofDirectory(directory)) await this.unmask(this.log.ofName(directory, name), caller);
-    if (this.view.isLocal(directory)) await this.unmask(this.log.ofNode(directory), caller);
+  name(directory: Id, name: Name, caller?: Interruptible): Waiting {
+    const named = this.log.ofName(directory, name);
+    const unmasking = this.unmask(
+      this.view.isLocal(directory) ? named.concat(this.log.ofNode(directory)) : named,
+      caller,
+    );
+    return unmasking
+      ? unmasking.then(() => this.#confirmName(directory, name, caller))
+      : this.#confirmName(directory, name, caller);
+  }
+
+  #confirmName(directory: Id, name: Name, caller: Interruptible | undefined): Waiting {
+    return this.#count(this.nameValidMs(directory, name) > 0) ? undefined : this.#askForName(directory, name, caller);
+  }
+
+  async #askForName(directory: Id, name: Name, caller: Interruptible | undefined): Promise<void> {
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
-    if (!this.#count(satisfied())) {
-      const listed = this.metadata.get(directory)?.listedAt !== undefined;
-      if (!listed) this.#countLookup(directory);
-      const ask = (): Promise<void> =>
-        listed
-          ? this.list(directory, "fetch-directory", satisfied)
-          : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
-      const need = { what: "names", node: directory } as const;
-      await this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
-    }
-    return this.view.resolve(this.view.entry(directory, name) ?? NONE);
+    const listed = this.metadata.get(directory)?.listedAt !== undefined;
+    if (!listed) this.#countLookup(directory);
+    const ask = (): Promise<void> =>
+      listed
+        ? this.list(directory, "fetch-directory", satisfied)
+        : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
+    const need = { what: "names", node: directory } as const;
+    await this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
   }
 
   /** Brings a directory's entries up to date, and their nodes with them. */

@@ -17,6 +17,7 @@ import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
 import { revoked } from "../session/dialer.js";
 import type { Sessions } from "../session/sessions.js";
+import type { Waiting } from "../waiting.js";
 import type { Ceilings } from "./ceilings.js";
 import type { Metadata } from "./metadata.js";
 import type { Resolver } from "./resolver.js";
@@ -58,9 +59,9 @@ export class Rights {
     return (this.in(governorOf(node)) & Right.read) !== 0 && !modeForbids(node, "read", this.parts.device);
   }
 
-  async demandIn(directory: Id, wanted: number, caller: Caller): Promise<void> {
+  demandIn(directory: Id, wanted: number, caller: Caller): Waiting {
     if (wanted & CHANGING_RIGHTS) this.#checkWritable(this.parts.view.node(directory));
-    await this.#demand(directory, (rights) => wanted & ~rights, caller);
+    return this.#demand(directory, (rights) => wanted & ~rights, caller);
   }
 
   async demandOn(node: Attributes, wanted: number, caller: Caller): Promise<void> {
@@ -95,8 +96,13 @@ export class Rights {
     }
   }
 
+  #demand(directory: Id, missingOf: (rights: number) => number, caller: Caller): Waiting {
+    const isGranted = directory < FIRST_FROZEN_ID && !missingOf(this.in(directory));
+    return isGranted ? undefined : this.#confirm(directory, missingOf, caller);
+  }
+
   /** Before it refuses, it makes sure that the list is current. */
-  async #demand(directory: Id, missingOf: (rights: number) => number, caller: Caller): Promise<void> {
+  async #confirm(directory: Id, missingOf: (rights: number) => number, caller: Caller): Promise<void> {
     if (directory >= FIRST_FROZEN_ID)
       await this.parts.ceilings.confirm(directory, !missingOf(this.in(directory)), caller);
     if (!missingOf(this.in(directory))) return;

@@ -10,6 +10,7 @@ import { OUTAGE_MS } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
+import type { Waiting } from "../waiting.js";
 import type { Writeback } from "./writeback.js";
 
 /** Past this many unsent updates, writers wait for the server, or get `ENOSPC` without one. */
@@ -29,7 +30,12 @@ export class Completion {
   constructor(private readonly parts: CompletionParts) {}
 
   /** Before a call that adds to the log. */
-  async admit(caller: Interruptible | undefined): Promise<void> {
+  admit(caller: Interruptible | undefined): Waiting {
+    const { store, log } = this.parts;
+    return store.isRefused || log.size >= MAX_LOG_ENTRIES ? this.#makeWay(caller) : undefined;
+  }
+
+  async #makeWay(caller: Interruptible | undefined): Promise<void> {
     if (this.parts.store.isRefused) await this.recorded();
     while (this.parts.log.size >= MAX_LOG_ENTRIES)
       if (!(await this.drainSome(caller)))
@@ -37,11 +43,12 @@ export class Completion {
   }
 
   /** Makes the changes so far safe from the client's death, after making room for them if need be. */
-  async recorded(): Promise<void> {
+  recorded(): Waiting {
     const { store, freeSpace } = this.parts;
-    if (store.commit()) return;
-    await freeSpace();
-    if (!store.commit()) throw new DiskFullError();
+    if (store.commit()) return undefined;
+    return freeSpace().then(() => {
+      if (!store.commit()) throw new DiskFullError();
+    });
   }
 
   /** Waits for the log to shrink. False if it will not. */
@@ -54,21 +61,21 @@ export class Completion {
   }
 
   /** After a call has put `entry` in the log. A restart would drop a new file that is still open, so its `close` records it. */
-  async logged(entry: Entry, isOpenCreate = false): Promise<void> {
+  logged(entry: Entry, isOpenCreate = false): Waiting {
     const { store, settings } = this.parts;
     if (!isOpenCreate) store.commit();
-    if (settings().writeback === "synchronous") await this.#committed(entry);
-    else if (settings().invalidation === "strict") await this.#announced(touchedBy(entry.record.update));
+    if (settings().writeback === "synchronous") return this.#committed(entry);
+    return settings().invalidation === "strict" ? this.#announced(touchedBy(entry.record.update)) : undefined;
   }
 
   /** After a writer's `close`. */
-  async closed(file: OpenFile): Promise<void> {
+  closed(file: OpenFile): Waiting {
     const { writeback, invalidation } = this.parts.settings();
-    if (!file.isChanged) return;
+    if (!file.isChanged) return undefined;
     // The first close of `cmd > f` finds the file empty, and must not publish that.
     const entry = writeback === "synchronous" && file.isWritten ? file.publish() : undefined;
-    if (entry) await this.logged(entry);
-    else if (invalidation === "strict") await this.#announced([file.id]);
+    if (entry) return this.logged(entry);
+    return invalidation === "strict" ? this.#announced([file.id]) : undefined;
   }
 
   /** A create that must have one winner: `EEXIST` if the server has the name taken. A silent server leaves it to the log. */

@@ -59,7 +59,11 @@ export class Outcomes {
     const whole = new Set<Id>();
     for (const [id, change] of before)
       if (this.metadata.isListed(id) && this.metadata.get(id)?.node.change === change) whole.add(id);
-    for (const grant of reply.nodes) this.refresher.learnCommitted(grant, accept, before.get(grant.node.id));
+    const stored = new Set(
+      entries.filter((entry, index) => entry.contents && reply.outcomes[index]?.kind !== "refused").map(({ id }) => id),
+    );
+    for (const grant of reply.nodes)
+      this.refresher.learnCommitted(grant, accept, before.get(grant.node.id), stored.has(grant.node.version));
     for (const entry of entries) {
       if (entry.record.update.kind !== "create" || !entry.record.isDirectory) continue;
       // A new directory holds only what this batch put in it, unless it was committed before and the reply was lost.

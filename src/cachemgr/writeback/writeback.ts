@@ -279,7 +279,8 @@ export class Writeback implements LogListener {
     const home = node
       ? { directory: node.parent, name: node.name, mode: node.mode, uid: node.uid, gid: node.gid }
       : update.home;
-    return { ...update, home, digest, inline };
+    const { id, timeNs, mtimeNs, size, seen } = update;
+    return { kind: "store", id, node: update.node, timeNs, mtimeNs, home, size, seen, digest, inline };
   }
 
   #refuse(entry: Entry, code: string, message: string): void {
