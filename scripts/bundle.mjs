@@ -21,13 +21,13 @@ const LEFT_OUT = [
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 
-/** A module keeps the URL of its own file in dist/, from which it finds workers and data. */
+/** A module keeps the URL of its own file in dist/, from which it finds workers and data. It may have a `require` of its own. */
 const ownUrls = {
   name: "own-urls",
   setup(bundler) {
     bundler.onLoad({ filter: /\.js$/ }, ({ path }) => {
       if (!path.startsWith(`${resolve("dist")}/`)) return undefined;
-      const url = `new URL(${JSON.stringify(`./${relative("dist/cli", path)}`)}, require("node:url").pathToFileURL(bundlePath)).href`;
+      const url = `new URL(${JSON.stringify(`./${relative("dist/cli", path)}`)}, bundleUrl).href`;
       return { contents: readFileSync(path, "utf8").replaceAll("import.meta.url", `(${url})`) };
     });
   },
@@ -96,7 +96,7 @@ async function bundle(part) {
   // esbuild has escaped strings and names, which leaves comments and regular expressions.
   const escaped = (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
   const code = outputFiles[0].text.replace(/[\x80-\uffff]/g, escaped);
-  const body = `(function (require, bundlePath) {const module = {};(function () {${code}})();return module.exports;})`;
+  const body = `(function (require, bundleUrl) {const module = {};(function () {${code}})();return module.exports;})`;
   const stamp = `//${createHash("sha256").update(body).digest("hex")}`.padEnd(loader.STAMP_BYTES, "\n");
   const paths = loader.pathsOf(part);
   replace(paths.script, stamp + body);

@@ -1,4 +1,5 @@
 import { execFileSync } from "node:child_process";
+import { randomBytes } from "node:crypto";
 import * as fs from "node:fs";
 import { expect, it } from "vitest";
 import { describeMounted } from "./support/cluster.js";
@@ -38,5 +39,12 @@ describeMounted("a large file that is copied in", () => {
     expect(Number(resident)).toBeLessThan(48);
     await mounts.laptop.sync();
     expect(fs.readFileSync(mounts.there("large")).equals(fs.readFileSync(expected))).toBe(true);
+  });
+
+  it("is checksummed by the fast library in the bundled command, on both sides", async () => {
+    fs.writeFileSync(mounts.here("large"), randomBytes(2 ** 20));
+    await mounts.laptop.sync();
+    for (const { pid } of [mounts.laptop.program, mounts.cluster.server])
+      expect(fs.readFileSync(`/proc/${pid}/maps`, "utf8")).toMatch(/crc32.*\.node/);
   });
 });

@@ -5,6 +5,7 @@
  * the script. This file is CommonJS because Node starts that sooner. `main.js` is the same program as plain modules.
  */
 import fs = require("node:fs");
+import url = require("node:url");
 import vm = require("node:vm");
 
 import type { Entry, Part } from "./entry.js" with { "resolution-mode": "import" };
@@ -32,7 +33,7 @@ function load(part: Part): { entry: Entry; script: vm.Script } {
   const { script: filename, bytecode } = pathsOf(part);
   const source = fs.readFileSync(filename).toString("latin1");
   const script = new vm.Script(source, { filename, cachedData: bytecodeFor(source, bytecode) });
-  return { entry: script.runInThisContext()(require, filename), script };
+  return { entry: script.runInThisContext()(require, url.pathToFileURL(filename)), script };
 }
 
 if (require.main === module) {

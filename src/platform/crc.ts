@@ -10,8 +10,8 @@ let fast: Crc | undefined;
 
 /** Node's zlib does not use carry-less multiplication, which is three times as fast. Not every processor has the library. */
 function loadFast(): Crc {
+  const require = createRequire(import.meta.url);
   try {
-    const require = createRequire(import.meta.url);
     return (require("@node-rs/crc32") as { crc32: Crc }).crc32;
   } catch {
     return zlibCrc32;
