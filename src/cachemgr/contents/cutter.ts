@@ -4,9 +4,9 @@ import type { Blob, ContentCache, Contents } from "./content-cache.js";
 import { CutList } from "./cut-list.js";
 
 const STEP_BYTES = 4 * 1024 * 1024;
-/** Together they keep the lists under 12 MB. */
 const MAX_BLOBS = 4;
-const MAX_CUT_BYTES = 1024 * 1024 * 1024;
+/** For all blobs together: what a cache holds by default. Their lists then take about 30 MB. */
+const MAX_CUT_BYTES = 10 * 1024 ** 3;
 
 /**
  * Cuts and hashes a large file on another thread while a program is still writing it from start to end, so that its upload
@@ -24,14 +24,14 @@ export class Cutter {
   follow(copy: Contents, sizeBefore: number): void {
     const { blob, size, extents } = copy;
     if (sizeBefore < STEP_BYTES && size >= STEP_BYTES && extents.isInPlace(0, size)) this.#admit(blob);
-    if (blob.cuts && hasStep(copy, blob.cuts))
+    if (blob.cuts && this.#hasStep(copy, blob.cuts))
       this.#run(copy, blob.cuts).catch(() => {
         blob.cuts = undefined;
       });
   }
 
   #admit(blob: Blob): void {
-    for (const other of this.#blobs) if (other.pins === 0) this.#blobs.delete(other);
+    this.#forgetUnused();
     if (this.#blobs.size >= MAX_BLOBS) return;
     this.#blobs.add(blob);
     blob.cuts ??= new CutList();
@@ -46,11 +46,17 @@ export class Cutter {
       buffer = Buffer.from((chunks[0] as RawChunk).data.buffer);
       return chunks;
     };
-    while (hasStep(copy, cuts)) await cuts.extend(STEP_BYTES, cut);
+    while (this.#hasStep(copy, cuts)) await cuts.extend(STEP_BYTES, cut);
   }
-}
 
-function hasStep({ blob, size, extents }: Contents, cuts: CutList): boolean {
-  const end = cuts.end + STEP_BYTES;
-  return !cuts.isCutting && blob.hasWriter && end <= Math.min(size, MAX_CUT_BYTES) && extents.isInPlace(cuts.end, end);
+  #hasStep({ blob, size, extents }: Contents, cuts: CutList): boolean {
+    const end = cuts.end + STEP_BYTES;
+    if (cuts.isCutting || !blob.hasWriter || end > size || !extents.isInPlace(cuts.end, end)) return false;
+    this.#forgetUnused();
+    return [...this.#blobs].reduce((sum, other) => sum + (other.cuts?.end ?? 0), 0) < MAX_CUT_BYTES;
+  }
+
+  #forgetUnused(): void {
+    for (const blob of this.#blobs) if (blob.pins === 0) this.#blobs.delete(blob);
+  }
 }

@@ -36,6 +36,8 @@ const QUICK_ROUND_TRIPS = 3;
 const LIST_BYTES = 2 * 1024 * 1024;
 /** What has arrived is recorded this often, so a restart fetches little again. */
 const SAVE_EVERY_MS = 1000;
+/** Or less often past 10 GB: each record lists every megabyte's checksum, so its cost grows with the file. */
+const SAVE_MS_PER_SUM = 0.1;
 /** Room for several of the largest reads, however small the cache. */
 const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
@@ -355,7 +357,8 @@ export class Download {
   #save(): void {
     const { node, version, mtimeNs } = this.target;
     this.#unsavedBytes = 0;
-    this.#saveAtMs = this.parts.platform.clock.nowMs() + SAVE_EVERY_MS;
+    const periodMs = Math.max(SAVE_EVERY_MS, SAVE_MS_PER_SUM * this.contents.blob.checksums.sums.length);
+    this.#saveAtMs = this.parts.platform.clock.nowMs() + periodMs;
     this.parts.cache.seal(this.contents.blob);
     this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole }, this.#isGuess);
   }
