@@ -27,7 +27,7 @@ function write(run: Run, { chores, path }: MfsMount, batches: readonly Batch[]):
 
 async function fillByMount(run: Run, batches: readonly Batch[]): Promise<MfsMount> {
   const writer = await run.server.mount();
-  await run.timed("Create, until committed", () => write(run, writer, batches).then(() => writer.commit()));
+  await run.costed("Create, until committed", writer, () => write(run, writer, batches).then(() => writer.commit()));
   run.recordMemory("writer", writer.peakBytes());
   return writer;
 }
@@ -89,7 +89,7 @@ const directory: Part = {
     const writer = await fillByMount(run, batchesOf(size, SMALL_BYTES, name));
     const reader = await server.mount();
     const listed = async (label: string, count: number, before: number): Promise<void> => {
-      await run.timed(label, () => list(reader, name, count));
+      await run.costed(label, reader, () => list(reader, name, count));
       run.record(`${label}, received (KB)`, (trafficOf(reader.host).received - before) / KB);
     };
     await listed("Cold ls -l", size, trafficOf(reader.host).received);
@@ -98,7 +98,7 @@ const directory: Part = {
     await writer.commit();
     await listed("ls -l after one addition", size + 1, before);
     await writer.stop();
-    await run.timed("rm -r, until committed", async () => {
+    await run.costed("rm -r, until committed", reader, async () => {
       await reader.host.exec("rm", ["-r", `${reader.path}/${name}`]);
       await reader.commit();
     });
@@ -116,8 +116,14 @@ const large: Part = {
   async run(run: Run): Promise<void> {
     const { server, size } = run;
     const writer = await server.mount(undefined, ["--cache-size", `${2 * size}MB`]);
+    const local = `${run.rig.folder("local")}/large`;
+    await run.timed("The same bytes to the local disk, synced", async () => {
+      await writer.chores.call("writeStream", local, size * MB);
+      await writer.host.exec("sync", [local]);
+    });
+    await rm(local);
     let written = "";
-    await run.timed("Write, until committed", async () => {
+    await run.costed("Write, until committed", writer, async () => {
       written = await writer.chores.call("writeStream", `${writer.path}/large`, size * MB);
       await writer.commit();
     });
@@ -125,7 +131,7 @@ const large: Part = {
     await writer.stop();
     await rm(writer.cacheDirectory, { recursive: true });
     const reader = await server.mount();
-    await run.timed("Read cold", async () => {
+    await run.costed("Read cold", reader, async () => {
       if ((await reader.chores.call("hash", `${reader.path}/large`)) !== written) throw wrongContents("the file");
     });
     run.recordMemory("reader", reader.peakBytes());

@@ -7,7 +7,7 @@ import { MB } from "../../dist/lab/workloads/contents.js";
 import { formatBytes } from "../../dist/platform/units.js";
 import { progress } from "../command.js";
 import type { Batch } from "../data.js";
-import type { MfsServer } from "../rig/mfs.js";
+import type { MfsMount, MfsServer } from "../rig/mfs.js";
 import type { Rig } from "../rig/rig.js";
 import { secondsOf } from "../timing.js";
 import type { Crowd } from "./crowd.js";
@@ -64,6 +64,14 @@ export class Run {
 
   async timed(label: string, work: () => Promise<unknown>): Promise<void> {
     this.record(`${label} (s)`, await this.step(label, work));
+  }
+
+  /** With the CPU time too, which tells a cost that grows from a disk that slows down. */
+  async costed(label: string, mount: MfsMount, work: () => Promise<unknown>): Promise<void> {
+    const [client, server] = [mount.cpuSeconds(), this.server.cpuSeconds()];
+    await this.timed(label, work);
+    this.record(`${label}, the client's CPU time (s)`, mount.cpuSeconds() - client);
+    this.record(`${label}, the server's CPU time (s)`, this.server.cpuSeconds() - server);
   }
 
   async each(batches: readonly Batch[], work: (batch: Batch) => Promise<unknown>): Promise<void> {
