@@ -9,6 +9,7 @@ import { Store } from "./store.js";
 const step = fc.record({
   key: fc.constantFrom("a", "b", "c", "d"),
   deletes: fc.boolean(),
+  vouches: fc.boolean(),
   checkpoint: fc.constantFrom("none", "none", "none", "begun", "finished", "synced", "synced"),
   pauseMs: fc.nat(1),
 });
@@ -36,12 +37,12 @@ test("a kill loses no commit, and a power loss leaves a whole state no older tha
       for (const { steps, end } of lives) {
         let state = rowsOf(store);
         let allowed = [state];
-        for (const { key, deletes, checkpoint, pauseMs } of steps) {
+        for (const { key, deletes, vouches, checkpoint, pauseMs } of steps) {
           // Each value names a blob that holds the same bytes. Every transaction changes two rows.
           const value = Buffer.from(String(++blob));
           files.write(blob, value, 0);
           store.witness([blob, 0, value.length, crc32(value)]);
-          store.set("t", key, deletes ? null : value);
+          store.set("t", key, deletes ? null : value, vouches && !deletes && !(key in state));
           store.set("t", "last", value);
           const old = Number(state[key]);
           if (old) store.abandon(old, () => files.remove(old));
@@ -67,6 +68,29 @@ test("a kill loses no commit, and a power loss leaves a whole state no older tha
   });
   await fc.assert(property, { seed: 1, numRuns: 100 });
 });
+
+test.each(["a checkpoint", "a checkpoint that has only begun", "the same epoch"])(
+  "a row that is deleted, inserted and deleted again stays gone, with %s between the first two",
+  async (between) => {
+    const simulation = new Simulation(1);
+    const host = simulation.host("10.0.0.1");
+    const run = async () => {
+      const { store } = await open(host);
+      store.set("t", "a", Buffer.from("old"), true);
+      await store.checkpoint();
+      store.set("t", "a", null);
+      if (between === "a checkpoint") await store.checkpoint();
+      else if (between !== "the same epoch") await Promise.resolve(store.checkpointSoon());
+      store.set("t", "a", Buffer.from("new"), true);
+      store.set("t", "a", null);
+      expect(store.get("t", "a")).toBeUndefined();
+      await store.checkpoint();
+      host.powerOff();
+      expect(rowsOf((await open(host)).store)).toEqual({});
+    };
+    await simulation.clock.run(run());
+  },
+);
 
 test("a commit that a full disk refuses is made by the next one", async () => {
   const simulation = new Simulation(1);
