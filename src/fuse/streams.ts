@@ -3,6 +3,7 @@
  * in or out, nobody uses the first set again, yet getting it costs time and pushes out other programs' pages. So the pages
  * behind a long sequential run are dropped, the first time only: what is read again stays.
  */
+import { SequentialRun } from "../platform/sequential-run.js";
 import type { KernelNode } from "./nodes.js";
 import type { Notifier } from "./notifier.js";
 
@@ -10,13 +11,9 @@ import type { Notifier } from "./notifier.js";
 const KEPT_START_BYTES = 16 * 1024 * 1024;
 const KEPT_BEHIND_BYTES = 4 * 1024 * 1024;
 const DROP_BYTES = 4 * 1024 * 1024;
-/** The kernel's read-ahead arrives a little out of order. */
-const SLIP_BYTES = 1024 * 1024;
 
 export interface Stream {
-  /** The current run. */
-  start: number;
-  end: number;
+  readonly run: SequentialRun;
   /** Nothing before this is dropped again. */
   droppedUpTo: number;
   dropping: Promise<void> | undefined;
@@ -26,11 +23,10 @@ export interface Stream {
 export function dropBehind(notifier: Notifier, node: KernelNode, start: number, end: number): void {
   // A drop voids an answer about the size that is on its way, and with a wrong size a read would end early.
   if (start < KEPT_START_BYTES || node.sizeIsSuspect) return;
-  node.stream ??= { start, end, droppedUpTo: 0, dropping: undefined };
+  node.stream ??= { run: new SequentialRun(), droppedUpTo: 0, dropping: undefined };
   const { stream } = node;
-  if (Math.abs(start - stream.end) > SLIP_BYTES) [stream.start, stream.end] = [start, end];
-  stream.end = Math.max(stream.end, end);
-  const [from, to] = [Math.max(stream.start, stream.droppedUpTo), stream.end - KEPT_BEHIND_BYTES];
+  stream.run.add(start, end);
+  const [from, to] = [Math.max(stream.run.start, stream.droppedUpTo), stream.run.end - KEPT_BEHIND_BYTES];
   if (to - from < DROP_BYTES || stream.dropping !== undefined) return;
   stream.droppedUpTo = to;
   stream.dropping = notifier.dropRange(node.nodeId, from, to).then(() => {

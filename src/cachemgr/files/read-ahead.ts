@@ -1,18 +1,16 @@
+import { SequentialRun } from "../../platform/sequential-run.js";
 import type { Download } from "../contents/download.js";
 import type { Space } from "../contents/space.js";
 import { ignore } from "../waiting.js";
 
 /** A reader is taken to be sequential once it has read this much in a row. */
 const RUN_BYTES = 256 * 1024;
-/** The kernel's own read-ahead arrives a little out of order. */
-const SLIP_BYTES = 1024 * 1024;
 /** A reader can fall this far behind the link, while what was lost is sent again. */
 const LAG_ROUND_TRIPS = 6;
 
 /** Runs ahead of a sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
 export class ReadAhead {
-  #runStart = 0;
-  #runEnd = 0;
+  readonly #run = new SequentialRun();
   #askedUpTo = 0;
 
   constructor(private readonly space: Space) {}
@@ -23,11 +21,7 @@ export class ReadAhead {
   }
 
   note(download: Download, start: number, end: number): void {
-    if (Math.abs(start - this.#runEnd) > SLIP_BYTES) {
-      this.#runStart = start;
-      this.#runEnd = this.#askedUpTo = end;
-    }
-    this.#runEnd = Math.max(this.#runEnd, end);
+    if (this.#run.add(start, end)) this.#askedUpTo = end;
     // The link's rate is learned from what arrives, which may be long before the next read.
     download.onPart = () => this.#advance(download);
     this.#advance(download);
@@ -35,12 +29,13 @@ export class ReadAhead {
 
   #advance(download: Download): void {
     const { link, isSilent } = download.session;
-    const run = this.#runEnd - this.#runStart;
+    const { start, end } = this.#run;
+    const run = end - start;
     if (run < RUN_BYTES || !link || isSilent) return;
     const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
     const ahead = Math.min(Math.max(2 * run, lagBytes), this.windowBytes(download));
-    const from = Math.max(this.#askedUpTo, this.#runEnd);
-    const to = Math.min(this.#runEnd + ahead, download.target.size);
+    const from = Math.max(this.#askedUpTo, end);
+    const to = Math.min(end + ahead, download.target.size);
     if (to <= from || (to - from < ahead / 8 && to < download.target.size)) return;
     this.#askedUpTo = to;
     download.fetch(from, to, "fetch-data").catch(ignore);
