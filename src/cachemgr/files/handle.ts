@@ -152,7 +152,7 @@ export class Handle implements FileHandle {
     if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
     const latest = await opener.open(old.id, false, true, caller);
     if (latest !== old && !old.isChanged) {
-      for (const handle of [...old.holders]) {
+      for (const handle of [...old.handles]) {
         files.retain(latest, handle.writable);
         handle.#leave();
         handle.#enter(latest);
@@ -163,11 +163,11 @@ export class Handle implements FileHandle {
 
   #enter(file: OpenFile): void {
     this.#file = file;
-    file.holders.add(this);
+    file.handles.add(this);
   }
 
   #leave(): void {
-    this.#file.holders.delete(this);
+    this.#file.handles.delete(this);
     this.parts.files.release(this.#file, this.writable);
   }
 }

@@ -33,10 +33,10 @@ export interface OpenFileParts {
 
 /** One generation of a file, shared by all the handles that have it open, and the changes that they have made to it. */
 export class OpenFile {
-  handles = 0;
+  /** Its handles, and the opens and other calls that are at work on it without one. */
+  uses = 0;
   writers = 0;
-  /** Those of its handles that programs hold. */
-  readonly holders = new Set<Handle>();
+  readonly handles = new Set<Handle>();
   /** This client has removed its last link, so its changes go nowhere. */
   unlinked = false;
   /** The times of the changes that are not in the log yet. */

@@ -86,7 +86,7 @@ export class OpenFiles {
     return { ...node, version: cached.version, size: cached.size, mtimeNs: cached.mtimeNs };
   }
 
-  /** Adds a handle to the generation that `node`, as shown, names. */
+  /** Adds a use to the generation that `node`, as shown, names. */
   acquire(node: Attributes, write: boolean): OpenFile {
     let file = this.current(node);
     if (!file) {
@@ -102,14 +102,14 @@ export class OpenFiles {
   }
 
   retain(file: OpenFile, write: boolean): OpenFile {
-    file.handles++;
+    file.uses++;
     if (write) file.writers++;
     return file;
   }
 
   release(file: OpenFile, write: boolean): void {
     if (write && --file.writers === 0) file.publish();
-    if (--file.handles > 0) return;
+    if (--file.uses > 0) return;
     file.discardDraft();
     file.body.close();
     for (const id of new Set([file.node.id, file.id])) {
