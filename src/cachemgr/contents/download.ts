@@ -21,10 +21,10 @@ import { Urgency } from "../session/urgency.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { DamagedBlobError } from "./blob-files.js";
-import type { ChunkIndex, ChunkPlace } from "./chunk-index.js";
+import type { ChunkIndex } from "./chunk-index.js";
 import type { ContentCache, Contents } from "./content-cache.js";
 import { Extents } from "./extents.js";
-import { Matcher } from "./matcher.js";
+import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
 import type { Space } from "./space.js";
 
 /** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
@@ -63,8 +63,12 @@ export interface Target {
 
 interface PlacedChunk extends ChunkRef {
   readonly offset: number;
-  /** Where the cache may have it already. */
-  readonly seen: ChunkPlace | undefined;
+}
+
+interface ChunkList {
+  readonly chunks: readonly PlacedChunk[];
+  /** Where the cache may have them already. */
+  readonly matches: Matches;
 }
 
 /** Consecutive chunks on their way. */
@@ -82,7 +86,7 @@ export class Download {
   /** Hears of each part that the server has sent. */
   onPart: () => void = ignore;
   readonly session: Session;
-  readonly #lists = new Map<number, { readonly chunks: Promise<PlacedChunk[]>; readonly urgency: Urgency }>();
+  readonly #lists = new Map<number, { readonly list: Promise<ChunkList>; readonly urgency: Urgency }>();
   readonly #transfers = new Set<Transfer>();
   #matcher: Matcher | undefined;
   #unsavedBytes = 0;
@@ -209,8 +213,8 @@ export class Download {
   }
 
   async #fetchWithin(window: number, start: number, end: number, traffic: Traffic): Promise<void> {
-    const chunks = await this.#list(window, traffic);
-    const { partBytes = SMALL_FILE_BYTES, isFast = false } = this.session.link?.pace("down") ?? {};
+    const { chunks, matches } = await this.#list(window, traffic);
+    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
     const copies: Promise<void>[] = [];
     let run: [number, number] | undefined;
     const send = (): void => {
@@ -222,7 +226,7 @@ export class Download {
       if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
       const needed = !this.has(from, to) && !this.#isComing(from);
-      const local = needed ? this.#findLocally(chunk, isFast) : undefined;
+      const local = needed ? this.#findLocally(chunk, matches) : undefined;
       if (local) copies.push(this.#put(from, [chunk], local));
       if (!needed || local) send();
       else run = [run?.[0] ?? from, to];
@@ -232,33 +236,37 @@ export class Download {
     await Promise.all([...copies, this.#await(start, end, traffic)]);
   }
 
-  #list(window: number, traffic: Traffic): Promise<PlacedChunk[]> {
+  #list(window: number, traffic: Traffic): Promise<ChunkList> {
     const { session } = this;
     const known = this.#lists.get(window);
     known?.urgency.raise(session.link, traffic);
-    if (known) return known.chunks;
+    if (known) return known.list;
     const { node, version, size } = this.target;
     const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
     const urgency = new Urgency(traffic);
-    const chunks = session.withLink(async (link) =>
+    const list = session.withLink(async (link) =>
       this.#place(await urgency.follow(link.call("read", request, urgency.traffic))),
     );
-    chunks.catch(() => this.#lists.delete(window));
-    this.#lists.set(window, { chunks, urgency });
+    list.catch(() => this.#lists.delete(window));
+    this.#lists.set(window, { list, urgency });
     // Those far behind a reader are not needed again.
     for (const old of this.#lists.keys()) if (this.#lists.size > 64) this.#lists.delete(old);
-    return chunks;
+    return list;
   }
 
-  #place({ offset, list }: WireContents): PlacedChunk[] {
-    const refs = decodeChunkList(list);
-    this.#matcher ??= new Matcher(this.parts.index, this.target.size);
-    const matches = this.parts.settings().deltas && !this.#closed ? this.#matcher.match(offset, refs) : undefined;
+  #place({ offset, list }: WireContents): ChunkList {
     let position = offset;
-    return refs.map((ref) => {
-      position += ref.size;
-      return { hash: ref.hash, size: ref.size, offset: position - ref.size, seen: matches?.get(ref) };
+    const chunks = decodeChunkList(list).map(({ hash, size }) => {
+      position += size;
+      return { hash, size, offset: position - size };
     });
+    if (!this.parts.settings().deltas || this.#closed) return { chunks, matches: NO_MATCHES };
+    this.#matcher ??= new Matcher(this.parts.index, this.target.size);
+    return { chunks, matches: this.#matcher.match(offset, chunks, this.#isLinkFast) };
+  }
+
+  get #isLinkFast(): boolean {
+    return this.session.link?.pace("down").isFast ?? false;
   }
 
   #isComing(offset: number): boolean {
@@ -266,9 +274,9 @@ export class Download {
     return false;
   }
 
-  #findLocally(chunk: PlacedChunk, isFast: boolean): Buffer | undefined {
-    const { cache, index, settings } = this.parts;
-    const seen = chunk.seen ?? (settings().deltas && !isFast ? index.find(chunk.hash) : undefined);
+  #findLocally(chunk: ChunkRef, matches: Matches): Buffer | undefined {
+    const { cache } = this.parts;
+    const seen = matches(chunk);
     if (!seen) return undefined;
     const [, version, offset] = seen;
     const cached = version === this.target.version ? undefined : cache.find(version);
@@ -341,8 +349,7 @@ export class Download {
       extents.map(from, to, from);
       this.#unsavedBytes += to - from;
     }
-    const isSparse = this.session.link?.pace("down").isFast ?? false;
-    if (index.isWorthIndexing(size)) index.add(this.target, offset, refs, isSparse);
+    if (index.isWorthIndexing(size)) index.add(this.target, offset, refs, this.#isLinkFast);
     this.#arrived(offset, offset + data.length);
   }
 

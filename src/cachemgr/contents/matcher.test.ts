@@ -28,14 +28,17 @@ async function indexed(seed: number) {
       index.add({ node: 1, version, size: totalSize(chunks) }, offset, run, true),
     );
   };
-  /** The chunks that are not found, when asked for as an upload on a slow link does. What is found must be there. */
+  /** The chunks that are not found by their landmarks. What is found must be there. */
   const missed = (chunks: ChunkRef[]) => {
     const matcher = new Matcher(index, totalSize(chunks));
     const rest: ChunkRef[] = [];
     inRuns(chunks, 24, (offset, run) => {
-      const matches = matcher.match(offset, run);
-      for (const [chunk, [, version, at]] of matches) expect(versions.get(version).get(at)).toEqual(chunk);
-      rest.push(...run.filter((chunk) => !matches.has(chunk)));
+      const matches = matcher.match(offset, run, true);
+      for (const chunk of run) {
+        const place = matches(chunk);
+        if (place) expect(versions.get(place[1]).get(place[2])).toEqual(chunk);
+        else rest.push(chunk);
+      }
     });
     return rest;
   };
@@ -80,7 +83,7 @@ it("returns to the latest version after a chunk that only an older one has", asy
   const old = chunksOf(600);
   add(7, old, 60);
   add(8, old.with(0, chunksOf(1)[0]), 60);
-  const versions = [...new Matcher(index, totalSize(old)).match(0, old).values()].map(([, version]) => version);
+  const versions = old.map(new Matcher(index, totalSize(old)).match(0, old, true)).map(([, version]) => version);
   expect(versions).toEqual([7, ...Array(599).fill(8)]);
 });
 

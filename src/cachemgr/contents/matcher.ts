@@ -8,10 +8,14 @@ import { type ChunkIndex, type ChunkPlace, isLandmark, keyOf } from "./chunk-ind
 const BLOCK_BYTES = MAX_TRANSFER_BYTES;
 const MAX_BLOCKS = 9;
 
+/** Where one of the matched chunks has been seen. */
+export type Matches = (chunk: ChunkRef) => ChunkPlace | undefined;
+export const NO_MATCHES: Matches = () => undefined;
+
 /**
  * Finds where the chunks of one transfer have been seen. Shared contents come in long stretches, so the index is asked only
- * for landmarks, and the chunks around a match are then found in the list of the version that has it. On a slow link,
- * callers ask the index for each chunk that this leaves.
+ * for landmarks, and the chunks around a match are then found in the list of the version that has it. On a slow link it is
+ * asked for each chunk that this leaves, and as late as possible, since the transfer itself may have added it by then.
  */
 export class Matcher {
   readonly #blocks = recent<string, Map<string, ChunkPlace>>(MAX_BLOCKS);
@@ -22,7 +26,7 @@ export class Matcher {
   ) {}
 
   /** For consecutive chunks from `offset`. */
-  match(offset: number, chunks: readonly ChunkRef[]): ReadonlyMap<ChunkRef, ChunkPlace> {
+  match(offset: number, chunks: readonly ChunkRef[], isLinkFast: boolean): Matches {
     const matches = new Map<ChunkRef, ChunkPlace>();
     let unmatched: ChunkRef[] = [];
     const isNear = (chunk: ChunkRef): boolean => {
@@ -43,7 +47,7 @@ export class Matcher {
       matches.set(chunk, place);
       if (this.#readAround(place, near === undefined)) unmatched = unmatched.filter((other) => !isNear(other));
     }
-    return matches;
+    return (chunk) => matches.get(chunk) ?? (isLinkFast ? undefined : this.index.find(chunk.hash));
   }
 
   #near({ hash }: ChunkRef): ChunkPlace | undefined {

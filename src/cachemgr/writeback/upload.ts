@@ -3,10 +3,8 @@ import {
   type ChunkRef,
   dataBytes,
   digestOf,
-  isHole,
   ListDigest,
   MAX_CHUNK_BYTES,
-  packChunks,
   packWhole,
   type RawChunk,
   totalSize,
@@ -18,20 +16,17 @@ import type { Id } from "../../protocol/ids.js";
 import { MAX_INLINE_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Piece } from "../../protocol/updates.js";
-import type { ChunkIndex, ChunkPlace } from "../contents/chunk-index.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
-import { Matcher } from "../contents/matcher.js";
+import { Matcher, type Matches, NO_MATCHES } from "../contents/matcher.js";
 import type { Link } from "../session/link.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { Condition, ignore } from "../waiting.js";
 import type { Window } from "../window.js";
+import { bytesOf, partsOf, piecesOf } from "./pieces.js";
 import { Segments } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
-
-/** Where the server is thought to have a chunk. */
-type Matches = (chunk: RawChunk) => ChunkPlace | undefined;
-const NO_MATCHES: Matches = () => undefined;
 
 export interface UploadParts {
   readonly link: Link;
@@ -175,7 +170,11 @@ export class Upload {
       digest.add(chunks);
       const puts: Promise<void>[] = [];
       const matches = this.#match(offset, chunks);
-      for (const [at, part] of this.#cut(offset, chunks, matches, held)) {
+      for (const { offset: at, chunks: part, isHeld } of partsOf(offset, chunks, this.#partBytes, matches, held)) {
+        if (isHeld) {
+          this.#remember(at, part);
+          continue;
+        }
         while (this.parts.windowOf(this.traffic).isFull && !this.#cancelled)
           await Promise.race([this.parts.windowOf(this.traffic).freed(), this.#moved.changed()]);
         this.#moved.notify();
@@ -198,33 +197,6 @@ export class Upload {
     await Promise.all(sending);
     this.#check();
     return { digest: digest.finish(), bytes: 0 };
-  }
-
-  /** Runs of chunks, each with about one part's worth of bytes to send, without those that the server has already. */
-  *#cut(
-    start: number,
-    chunks: readonly RawChunk[],
-    matches: Matches,
-    held: readonly [number, number][],
-  ): Generator<[number, RawChunk[]]> {
-    const partBytes = this.#partBytes;
-    let part: RawChunk[] = [];
-    let [offset, partOffset, bytes] = [start, start, 0];
-    for (const chunk of chunks) {
-      const isHeld = held.some(([from, to]) => from <= offset && offset + chunk.size <= to);
-      if (isHeld) this.#remember(offset, [chunk]);
-      else {
-        if (part.length === 0) partOffset = offset;
-        part.push(chunk);
-        bytes += chunk.size;
-      }
-      offset += chunk.size;
-      if (part.length > 0 && (isHeld || (bytes >= partBytes && !matches(chunk)))) {
-        yield [partOffset, part];
-        [part, bytes] = [[], 0];
-      }
-    }
-    if (part.length > 0) yield [partOffset, part];
   }
 
   async #put(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<void> {
@@ -266,27 +238,11 @@ export class Upload {
     const { settings, index, link } = this.parts;
     if (!settings().deltas || this.job.plain) return NO_MATCHES;
     this.#matcher ??= new Matcher(index, this.job.contents.size);
-    const matches = this.#matcher.match(offset, chunks);
-    const { isFast } = link.pace("up");
-    return (chunk) => matches.get(chunk) ?? (isFast ? undefined : index.find(chunk.hash));
+    return this.#matcher.match(offset, chunks, link.pace("up").isFast);
   }
 
-  async #pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
-    const places = chunks.map(matches);
-    const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
-    const packed = (await packChunks(this.parts.workers, fresh, this.parts.settings().compression)).values();
-    const pieces: Piece[] = [];
-    for (const [index, chunk] of chunks.entries()) {
-      const { size } = chunk;
-      const place = places[index];
-      const last = pieces.at(-1);
-      if (isHole(chunk)) pieces.push({ hole: true, size });
-      else if (!place) pieces.push(packed.next().value as Piece);
-      else if (last && "file" in last && last.version === place[1] && last.offset + last.size === place[2])
-        last.size += size;
-      else pieces.push({ file: place[0], version: place[1], offset: place[2], size });
-    }
-    return pieces;
+  #pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
+    return piecesOf(this.parts.workers, chunks, matches, this.parts.settings().compression);
   }
 
   #remember(offset: number, chunks: readonly ChunkRef[]): void {
@@ -317,8 +273,4 @@ export class Upload {
     if (this.error) throw this.error;
     if (this.#cancelled) throw new Error("the upload was cancelled");
   }
-}
-
-function bytesOf(pieces: readonly Piece[]): number {
-  return pieces.reduce((sum, piece) => sum + 64 + ("data" in piece ? piece.data.length : 0), 0);
 }

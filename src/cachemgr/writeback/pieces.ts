@@ -1,0 +1,64 @@
+/** How an upload's chunks are grouped into calls, and what travels for each. */
+import { isHole, packChunks, type RawChunk } from "../../chunks/index.js";
+import type { WorkerPool } from "../../platform/platform.js";
+import type { Piece } from "../../protocol/updates.js";
+import type { Matches } from "../contents/matcher.js";
+
+/** Consecutive chunks, which the server has from an earlier attempt or which make one call. */
+export interface Part {
+  readonly offset: number;
+  readonly chunks: RawChunk[];
+  readonly isHeld: boolean;
+}
+
+/** A part to send has about `partBytes`, but does not end amid matches, which cost next to nothing. */
+export function* partsOf(
+  start: number,
+  chunks: readonly RawChunk[],
+  partBytes: number,
+  matches: Matches,
+  held: readonly [number, number][],
+): Generator<Part> {
+  let part: Part | undefined;
+  let offset = start;
+  for (const chunk of chunks) {
+    const isHeld = held.some(([from, to]) => from <= offset && offset + chunk.size <= to);
+    if (part && part.isHeld !== isHeld) yield part;
+    if (part?.isHeld !== isHeld) part = { offset, chunks: [], isHeld };
+    part.chunks.push(chunk);
+    offset += chunk.size;
+    if (!isHeld && offset - part.offset >= partBytes && !matches(chunk)) {
+      yield part;
+      part = undefined;
+    }
+  }
+  if (part) yield part;
+}
+
+export async function piecesOf(
+  workers: WorkerPool,
+  chunks: readonly RawChunk[],
+  matches: Matches,
+  compresses: boolean,
+): Promise<Piece[]> {
+  const places = chunks.map(matches);
+  const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
+  const packed = (await packChunks(workers, fresh, compresses)).values();
+  const pieces: Piece[] = [];
+  for (const [index, chunk] of chunks.entries()) {
+    const { size } = chunk;
+    const place = places[index];
+    const last = pieces.at(-1);
+    if (isHole(chunk)) pieces.push({ hole: true, size });
+    else if (!place) pieces.push(packed.next().value as Piece);
+    else if (last && "file" in last && last.version === place[1] && last.offset + last.size === place[2])
+      last.size += size;
+    else pieces.push({ file: place[0], version: place[1], offset: place[2], size });
+  }
+  return pieces;
+}
+
+/** About what they take on the link. */
+export function bytesOf(pieces: readonly Piece[]): number {
+  return pieces.reduce((sum, piece) => sum + 64 + ("data" in piece ? piece.data.length : 0), 0);
+}
