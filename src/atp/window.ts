@@ -12,8 +12,12 @@ const RESERVE_MS = 20;
 /** Below this part of the queue that we aim at, the link may have room to spare. */
 const SPARE_BELOW = 0.6;
 const FIRST_GROWTH = 1 / 8;
+/** At the start, packets are paced at three windows a round trip. While they meet no queue, the link has room for three. */
+const START_GROWTH = 2;
 /** The usual fit is the mean over about this long, and caution lasts this long after its cause. */
 const USUAL_MS = 1000;
+/** The first sample after a stall must not count for all of it. */
+const MAX_SAMPLE_SPAN_MS = 50;
 
 /** What one acknowledgement tells. */
 export interface Sample {
@@ -39,7 +43,7 @@ export interface Sample {
 export class Window {
   bytes: number;
   /** The part by which the window grows in a round trip. It doubles for as long as the link has room. */
-  growth = 1;
+  growth = START_GROWTH;
   hasRoom = true;
   private readonly fits = new RecentHigh();
   private readonly emptyTrips = new RecentLow();
@@ -58,7 +62,7 @@ export class Window {
   }
 
   get isYoung(): boolean {
-    return this.bytes <= 2 * INITIAL_PACKETS * this.packetBytes;
+    return this.bytes <= (1 + START_GROWTH) * INITIAL_PACKETS * this.packetBytes;
   }
 
   get minBytes(): number {
@@ -87,24 +91,28 @@ export class Window {
     this.fits.add(neededBytes, Math.max(MEMORY_MS, MEMORY_ROUNDS * pathTripMs), nowMs);
     this.fitBytes = this.fits.value;
 
-    this.hasRoom = standingMs < SPARE_BELOW * (slackMs + reserveBytes / bytesPerMs);
+    const spareMs = SPARE_BELOW * (slackMs + reserveBytes / bytesPerMs);
+    this.hasRoom = standingMs < spareMs;
     if (!this.hasRoom) this.stopGrowing();
-    else if (this.growth > 0) this.grownBytes = Math.max(this.grownBytes, (1 + this.growth) * fitBytes);
+    const growth = ownMs < spareMs ? this.growth : Math.min(1, this.growth);
+    if (growth > 0) this.grownBytes = Math.max(this.grownBytes, (1 + growth) * fitBytes);
     this.roundFlightBytes = Math.max(this.roundFlightBytes, flightBytes);
 
     // A window that is doubling has found a faster link, of which the past says nothing.
-    const weight = this.growth === 1 ? 1 : 1 - Math.exp(Math.min(0, this.sampledMs - nowMs) / USUAL_MS);
-    this.usualFitBytes += weight * (neededBytes - this.usualFitBytes);
+    const isFaster = growth >= 1 && neededBytes > this.usualFitBytes;
+    const spanMs = Math.min(Math.max(0, nowMs - this.sampledMs), MAX_SAMPLE_SPAN_MS);
+    this.usualFitBytes += (isFaster ? 1 : 1 - Math.exp(-spanMs / USUAL_MS)) * (neededBytes - this.usualFitBytes);
     this.sampledMs = nowMs;
 
     let wantedBytes = Math.min(Math.max(this.fitBytes, this.grownBytes), MAX_BYTES);
     if (sinceUrgentMs < USUAL_MS)
-      wantedBytes = Math.min(wantedBytes, (wantedBytes + (1 + this.growth) * this.usualFitBytes) / 2);
-    this.bytes = Math.max(this.bytes - ackedBytes, Math.min(wantedBytes, this.bytes + ackedBytes), this.minBytes);
+      wantedBytes = Math.min(wantedBytes, (wantedBytes + (1 + growth) * this.usualFitBytes) / 2);
+    const mostBytes = this.bytes + Math.max(1, growth) * ackedBytes;
+    this.bytes = Math.max(this.bytes - ackedBytes, Math.min(wantedBytes, mostBytes), this.minBytes);
   }
 
   endRound(): void {
-    if (this.roundHadRoom && this.roundFlightBytes > this.bytes / 2) {
+    if (this.roundHadRoom && this.roundFlightBytes > this.bytes / 2 && this.growth < 1) {
       this.growth = Math.min(1, Math.max(FIRST_GROWTH, 2 * this.growth));
     }
     this.roundHadRoom = true;
@@ -113,7 +121,7 @@ export class Window {
 
   /** The queue that ended the start has turned out to be a longer path. */
   restart(): void {
-    this.growth = 1;
+    this.growth = START_GROWTH;
     this.fitBytes = Math.max(this.fitBytes, INITIAL_PACKETS * this.packetBytes);
     this.bytes = Math.max(this.bytes, this.fitBytes);
   }
