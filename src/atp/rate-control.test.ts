@@ -65,6 +65,15 @@ describe("rate control", () => {
     expect(await goodput(world, server, 200)).toBeGreaterThan(0.85 * MB);
   });
 
+  it("fills a link of 300 packets in four round trips, although urgent messages are about", async () => {
+    const { world, read, client, server } = await setUp("4MB/s,100ms");
+    await world.clock.run(read());
+    stream(server, 4, 64 * KB, 32);
+    server.send(Buffer.alloc(100), { priority: 1 });
+    await world.clock.advance(450);
+    expect(await goodput(world, client, 500)).toBeGreaterThan(0.88 * 4 * MB);
+  });
+
   it("goes on starting when the path turns out longer than at the handshake", async () => {
     const { world, client, server } = await setUp("1MB/s,50ms");
     // With this in flight, the bulk data that follows cannot begin with a sounding.

@@ -1,4 +1,6 @@
 const SPANS = 4;
+/** The first value after a stall must not count for all of it. */
+const MAX_VALUE_MS = 50;
 
 /**
  * The highest of the values added within a horizon. A silence ages it by half at most, so what was seen before a stall
@@ -45,5 +47,23 @@ export class RecentLow {
 
   clear(): void {
     this.negated.clear();
+  }
+}
+
+/** The mean over about a horizon, or over the time since it was cleared. A value counts for the time since the one before. */
+export class RecentMean {
+  value = 0;
+  private coveredMs = 0;
+  private lastMs = Number.NEGATIVE_INFINITY;
+
+  add(value: number, horizonMs: number, nowMs: number): void {
+    const spanMs = Math.min(Math.max(0, nowMs - this.lastMs), MAX_VALUE_MS);
+    this.coveredMs = Math.min(horizonMs, this.coveredMs + spanMs);
+    this.value += (this.coveredMs > 0 ? spanMs / this.coveredMs : 1) * (value - this.value);
+    this.lastMs = nowMs;
+  }
+
+  clear(): void {
+    this.coveredMs = 0;
   }
 }

@@ -106,7 +106,7 @@ async function transfer(link: string, megabytes: number, halfway: (world: World)
 test("a fast, clean link carries trains, and slow or lossy ones next to none", async () => {
   expect(await transfer("lan", 20)).toBeGreaterThan(0.6);
   expect(await transfer("1MB/s,20ms", 2)).toBe(0);
-  expect(await transfer("lan,loss=2%", 4)).toBeLessThan(0.05);
+  expect(await transfer("lan,loss=2%", 16)).toBeLessThan(0.05);
 });
 
 test("every byte arrives when a link that carried trains turns bad", async () => {

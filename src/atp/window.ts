@@ -1,5 +1,5 @@
 import { DrainRate } from "./drain-rate.js";
-import { RecentHigh, RecentLow } from "./recent.js";
+import { RecentHigh, RecentLow, RecentMean } from "./recent.js";
 
 const INITIAL_PACKETS = 16;
 const MIN_PACKETS = 2;
@@ -16,8 +16,6 @@ const FIRST_GROWTH = 1 / 8;
 const START_GROWTH = 2;
 /** The usual fit is the mean over about this long, and caution lasts this long after its cause. */
 const USUAL_MS = 1000;
-/** The first sample after a stall must not count for all of it. */
-const MAX_SAMPLE_SPAN_MS = 50;
 
 /** What one acknowledgement tells. */
 export interface Sample {
@@ -47,10 +45,9 @@ export class Window {
   hasRoom = true;
   private readonly fits = new RecentHigh();
   private readonly emptyTrips = new RecentLow();
+  private readonly usualFit = new RecentMean();
   private readonly drain = new DrainRate();
   private fitBytes: number;
-  private usualFitBytes = 0;
-  private sampledMs = Number.NEGATIVE_INFINITY;
   /** What growth asks for. Unlike a fit, it is dropped as soon as a queue stands. */
   private grownBytes = 0;
   private roundHadRoom = true;
@@ -99,14 +96,12 @@ export class Window {
     this.roundFlightBytes = Math.max(this.roundFlightBytes, flightBytes);
 
     // A window that is doubling has found a faster link, of which the past says nothing.
-    const isFaster = growth >= 1 && neededBytes > this.usualFitBytes;
-    const spanMs = Math.min(Math.max(0, nowMs - this.sampledMs), MAX_SAMPLE_SPAN_MS);
-    this.usualFitBytes += (isFaster ? 1 : 1 - Math.exp(-spanMs / USUAL_MS)) * (neededBytes - this.usualFitBytes);
-    this.sampledMs = nowMs;
+    if (growth >= 1 && neededBytes > this.usualFit.value) this.usualFit.clear();
+    this.usualFit.add(neededBytes, USUAL_MS, nowMs);
 
     let wantedBytes = Math.min(Math.max(this.fitBytes, this.grownBytes), MAX_BYTES);
     if (sinceUrgentMs < USUAL_MS)
-      wantedBytes = Math.min(wantedBytes, (wantedBytes + (1 + growth) * this.usualFitBytes) / 2);
+      wantedBytes = Math.min(wantedBytes, (wantedBytes + (1 + growth) * this.usualFit.value) / 2);
     const mostBytes = this.bytes + Math.max(1, growth) * ackedBytes;
     this.bytes = Math.max(this.bytes - ackedBytes, Math.min(wantedBytes, mostBytes), this.minBytes);
   }
