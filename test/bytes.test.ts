@@ -119,6 +119,20 @@ describe("a read", () => {
     expect(received).toBeLessThan(20 * 40 * KB);
   });
 
+  scenario("of a few bytes anywhere in a large file takes one round trip", async (world) => {
+    const data = noise(12 * MB);
+    const laptop = await cold(world, { warm: noise(2 * MB, 2), film: data }, LINK, { prefetch: "off" });
+    await laptop.files.readFile("warm");
+    const file = await laptop.files.open("film");
+    for (const at of [0, 11 * MB + 5, 4 * MB - 150, 7 * MB]) {
+      const parts = [at, at + 200, at + 40 * KB].map((position) => ({ position, into: Buffer.alloc(100) }));
+      const [first, ...rest] = parts.map(({ into, position }) => file.read(into, position));
+      expect((await cost(world, laptop, () => first)).ms).toBeLessThan(1.9 * TRIP_MS);
+      await Promise.all([first, ...rest]);
+      for (const { position, into } of parts) expect(into).toEqual(data.subarray(position, position + 100));
+    }
+  });
+
   scenario("in sequence fills the link, and closing stops the fetch", async (world) => {
     const laptop = await cold(world, noisyFiles(["one", "two"], 6 * MB));
     expect((await cost(world, laptop, () => stream(laptop, "one"))).ms).toBeLessThan(6000 / 0.85);

@@ -22,6 +22,7 @@ import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { DamagedBlobError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
+import { ChunkLists, LIST_BYTES, spanOf } from "./chunk-lists.js";
 import type { ContentCache, Contents } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
@@ -32,8 +33,8 @@ export const SMALL_FILE_BYTES = 64 * 1024;
 /** So is a file up to this size that is new to the cache, and that the link carries in a few round trips. */
 const MAX_QUICK_FILE_BYTES = 256 * 1024;
 const QUICK_ROUND_TRIPS = 3;
-/** The span of one request for a chunk list, which is about 4.5 KB. */
-const LIST_BYTES = 2 * 1024 * 1024;
+/** So much of a read is asked for together with the list, at the risk that the cache has it in another file. */
+const HEAD_BYTES = 32 * 1024;
 /** What has arrived is recorded this often, so a restart fetches little again. */
 const SAVE_EVERY_MS = 1000;
 /** Or less often past 10 GB: each record lists every megabyte's checksum, so its cost grows with the file. */
@@ -61,17 +62,7 @@ export interface Target {
   readonly mtimeNs: bigint;
 }
 
-interface PlacedChunk extends ChunkRef {
-  readonly offset: number;
-}
-
-interface ChunkList {
-  readonly chunks: readonly PlacedChunk[];
-  /** Where the cache may have them already. */
-  readonly matches: Matches;
-}
-
-/** Consecutive chunks on their way. */
+/** The chunks that overlap a range, on their way. */
 interface Transfer {
   readonly start: number;
   readonly end: number;
@@ -86,9 +77,10 @@ export class Download {
   /** Hears of each part that the server has sent. */
   onPart: () => void = ignore;
   readonly session: Session;
-  readonly #lists = new Map<number, { readonly list: Promise<ChunkList>; readonly urgency: Urgency }>();
+  readonly #lists: ChunkLists;
   readonly #transfers = new Set<Transfer>();
   #matcher: Matcher | undefined;
+  #hasFoundLocally = false;
   #unsavedBytes = 0;
   #saveAtMs: number;
   #closed = false;
@@ -106,6 +98,7 @@ export class Download {
     readonly target: Target,
   ) {
     this.session = parts.sessions.of(target.node);
+    this.#lists = new ChunkLists(this.session, target, (offset, chunks) => this.#match(offset, chunks));
     this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
@@ -146,11 +139,17 @@ export class Download {
       return this.#await(0, size, traffic);
     }
     const windows: Promise<void>[] = [];
-    for (let from = start - (start % LIST_BYTES); from < end; from += LIST_BYTES) {
+    for (let from = spanOf(start); from < end; from += LIST_BYTES) {
       const [low, high] = [Math.max(start, from), Math.min(end, from + LIST_BYTES)];
-      if (!this.has(low, high)) windows.push(this.#fetchWithin(from, low, high, traffic));
+      if (!this.has(low, high)) windows.push(this.#fetchWithin(low, high, traffic));
     }
     await Promise.all(windows);
+  }
+
+  /** A fetch at `offset` is likely to follow, and should not have to wait for its list. */
+  expect(offset: number, traffic: Traffic): void {
+    if (offset >= this.target.size || this.#isAskedForWhole || this.has(offset, offset + 1)) return;
+    void this.#lists.around(offset, traffic);
   }
 
   /** Takes chunks that the server sent. */
@@ -203,19 +202,34 @@ export class Download {
     const { settings, hasOlderVersion } = this.parts;
     const { node, size } = this.target;
     if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
-    if (size > MAX_QUICK_FILE_BYTES || this.#lists.size > 0 || this.#present.count > 0 || hasOlderVersion(node))
+    if (size > MAX_QUICK_FILE_BYTES || !this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node))
       return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
+  }
+
+  /** Whether the link would stand idle for the list, and that costs more than a head that was not needed. */
+  #isHeadWorthAsking(start: number, traffic: Traffic): boolean {
+    if (traffic !== "fetch-data" || this.#lists.has(start) || this.has(start, start + 1) || this.isFetching)
+      return false;
+    if (this.#hasFoundLocally || this.parts.hasOlderVersion(this.target.node)) return false;
+    const roundTripBytes = this.session.link?.pace("down").roundTripBytes ?? 0;
+    // Zero until enough has arrived to tell.
+    return roundTripBytes === 0 || roundTripBytes >= HEAD_BYTES;
   }
 
   #empty(): Contents {
     return { blob: this.parts.cache.newBlob(), size: this.target.size, extents: new Extents() };
   }
 
-  async #fetchWithin(window: number, start: number, end: number, traffic: Traffic): Promise<void> {
-    const { chunks, matches } = await this.#list(window, traffic);
+  /** For a range within one list. */
+  async #fetchWithin(start: number, end: number, traffic: Traffic): Promise<void> {
+    const asksForHead = this.#isHeadWorthAsking(start, traffic);
+    const list = this.#lists.around(start, traffic);
+    if (asksForHead) this.#transfer(start, Math.min(end, start + HEAD_BYTES), traffic);
+    const { chunks, matches } = await list;
     const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
     const copies: Promise<void>[] = [];
+    let [low, high] = [start, end];
     let run: [number, number] | undefined;
     const send = (): void => {
       if (run) this.#transfer(run[0], run[1], traffic);
@@ -225,52 +239,31 @@ export class Download {
       const [from, to] = [chunk.offset, chunk.offset + chunk.size];
       if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
-      const needed = !this.has(from, to) && !this.#isComing(from);
+      if (!isHole(chunk)) [low, high] = [Math.min(low, from), Math.max(high, to)];
+      const needed = !this.has(from, to) && !this.#isComing(from, to);
       const local = needed ? this.#findLocally(chunk, matches) : undefined;
       if (local) copies.push(this.#put(from, [chunk], local));
+      this.#hasFoundLocally ||= local !== undefined;
       if (!needed || local) send();
       else run = [run?.[0] ?? from, to];
       if (run && run[1] - run[0] >= partBytes) send();
     }
     send();
-    await Promise.all([...copies, this.#await(start, end, traffic)]);
+    await Promise.all([...copies, this.#await(low, high, traffic)]);
   }
 
-  #list(window: number, traffic: Traffic): Promise<ChunkList> {
-    const { session } = this;
-    const known = this.#lists.get(window);
-    known?.urgency.raise(session.link, traffic);
-    if (known) return known.list;
-    const { node, version, size } = this.target;
-    const request = { node, version, offset: window, length: Math.min(LIST_BYTES, size - window), data: false };
-    const urgency = new Urgency(traffic);
-    const list = session.withLink(async (link) =>
-      this.#place(await urgency.follow(link.call("read", request, urgency.traffic))),
-    );
-    list.catch(() => this.#lists.delete(window));
-    this.#lists.set(window, { list, urgency });
-    // Those far behind a reader are not needed again.
-    for (const old of this.#lists.keys()) if (this.#lists.size > 64) this.#lists.delete(old);
-    return list;
-  }
-
-  #place({ offset, list }: WireContents): ChunkList {
-    let position = offset;
-    const chunks = decodeChunkList(list).map(({ hash, size }) => {
-      position += size;
-      return { hash, size, offset: position - size };
-    });
-    if (!this.parts.settings().deltas || this.#closed) return { chunks, matches: NO_MATCHES };
+  #match(offset: number, chunks: readonly ChunkRef[]): Matches {
+    if (!this.parts.settings().deltas || this.#closed) return NO_MATCHES;
     this.#matcher ??= new Matcher(this.parts.index, this.target.size);
-    return { chunks, matches: this.#matcher.match(offset, chunks, this.#isLinkFast) };
+    return this.#matcher.match(offset, chunks, this.#isLinkFast);
   }
 
   get #isLinkFast(): boolean {
     return this.session.link?.pace("down").isFast ?? false;
   }
 
-  #isComing(offset: number): boolean {
-    for (const { start, end } of this.#transfers) if (start <= offset && offset < end) return true;
+  #isComing(from: number, to: number): boolean {
+    for (const { start, end } of this.#transfers) if (start < to && end > from) return true;
     return false;
   }
 

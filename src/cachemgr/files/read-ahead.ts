@@ -39,5 +39,6 @@ export class ReadAhead {
     if (to <= from || (to - from < ahead / 8 && to < download.target.size)) return;
     this.#askedUpTo = to;
     download.fetch(from, to, "fetch-data").catch(ignore);
+    download.expect(to + ahead, "fetch-data");
   }
 }

@@ -1,0 +1,73 @@
+import { type ChunkRef, decodeChunkList } from "../../chunks/index.js";
+import type { Id } from "../../protocol/ids.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Session } from "../session/session.js";
+import { Urgency } from "../session/urgency.js";
+import type { Matches } from "./matcher.js";
+
+/** The span of one request for a chunk list, which is about 4.5 KB. */
+export const LIST_BYTES = 2 * 1024 * 1024;
+const MAX_LISTS = 64;
+
+export interface PlacedChunk extends ChunkRef {
+  readonly offset: number;
+}
+
+export interface ChunkList {
+  readonly chunks: readonly PlacedChunk[];
+  /** Where the cache may have them already. */
+  readonly matches: Matches;
+}
+
+/** Where the list that covers `offset` begins. */
+export function spanOf(offset: number): number {
+  return offset - (offset % LIST_BYTES);
+}
+
+/** The lists of one version's chunks that have lately been asked for. */
+export class ChunkLists {
+  readonly #lists = new Map<number, { readonly list: Promise<ChunkList>; readonly urgency: Urgency }>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly file: { readonly node: Id; readonly version: Id; readonly size: number },
+    private readonly match: (offset: number, chunks: readonly ChunkRef[]) => Matches,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.#lists.size === 0;
+  }
+
+  has(offset: number): boolean {
+    return this.#lists.has(spanOf(offset));
+  }
+
+  around(offset: number, traffic: Traffic): Promise<ChunkList> {
+    const { session } = this;
+    const span = spanOf(offset);
+    const known = this.#lists.get(span);
+    known?.urgency.raise(session.link, traffic);
+    if (known) return known.list;
+    const { node, version, size } = this.file;
+    const request = { node, version, offset: span, length: Math.min(LIST_BYTES, size - span), data: false };
+    const urgency = new Urgency(traffic);
+    const list = session.withLink(async (link) => {
+      const reply = await urgency.follow(link.call("read", request, urgency.traffic));
+      const chunks = place(reply.offset, decodeChunkList(reply.list));
+      return { chunks, matches: this.match(reply.offset, chunks) };
+    });
+    list.catch(() => this.#lists.delete(span));
+    this.#lists.set(span, { list, urgency });
+    // Those far behind a reader are not needed again.
+    for (const old of this.#lists.keys()) if (this.#lists.size > MAX_LISTS) this.#lists.delete(old);
+    return list;
+  }
+}
+
+function place(start: number, refs: readonly ChunkRef[]): PlacedChunk[] {
+  let position = start;
+  return refs.map(({ hash, size }) => {
+    position += size;
+    return { hash, size, offset: position - size };
+  });
+}
