@@ -3,8 +3,9 @@ import { move, transferableSymbol, valueSymbol } from "piscina";
 
 export interface Job {
   readonly module: string;
-  readonly name: string;
-  readonly input: unknown;
+  /** Without one, the module is only loaded. */
+  readonly name?: string;
+  readonly input?: unknown;
 }
 
 /** The memory of those fields of `output` that span all of theirs, and so share it with nothing else. */
@@ -21,6 +22,7 @@ function movableMemory(output: unknown): ArrayBuffer[] {
 
 export default async function runJob({ module, name, input }: Job): Promise<unknown> {
   const exported: Record<string, ((input: unknown) => unknown) | undefined> = await import(module);
+  if (name === undefined) return undefined;
   const run = exported[name];
   if (!run) throw new Error(`${module} does not export the task ${name}`);
   const output = run(input);
