@@ -4,6 +4,11 @@ const TOLERATED_LOSS = 0.03;
 const MAX_AMBIENT_LOSS = 0.35;
 const CUT_TO = 0.95;
 const FIRST_STEP = 0.005;
+/** The first cut may come while the window is still far too small for the link. */
+const STEP_AFTER_FIRST_CUT = 0.125;
+/** The ceiling rises to no more than this many times what has got through. */
+const HEADROOM = 1.5;
+const CLEAN_FADING = 0.8;
 
 /**
  * A ceiling on the sending rate, for bottlenecks that drop before they delay: shallow buffers, policers, a full socket.
@@ -15,6 +20,8 @@ export class LossGuard {
   private acked = 0;
   private lost = 0;
   private peakBytesPerMs = 0;
+  /** The peak of the latest samples without undue loss. In a flood, far less gets through than the link can carry. */
+  private cleanBytesPerMs = 0;
   private ambientLoss = 0;
   private isAfterCut = false;
 
@@ -29,7 +36,9 @@ export class LossGuard {
     if ((this.acked + this.lost >= MIN_SAMPLE_PACKETS || this.lost >= MIN_LOST_PACKETS) && this.endSample())
       return true;
     if (this.ceilingBytesPerMs < allowedBytesPerMs) {
-      this.ceilingBytesPerMs *= 1 + this.step;
+      const provenBytesPerMs = Math.max(this.peakBytesPerMs, this.cleanBytesPerMs);
+      const raised = Math.min((1 + this.step) * this.ceilingBytesPerMs, HEADROOM * provenBytesPerMs);
+      this.ceilingBytesPerMs = Math.max(this.ceilingBytesPerMs, raised);
       this.step = Math.min(1.5 * this.step, 1);
     }
     return false;
@@ -46,10 +55,19 @@ export class LossGuard {
     if (isAfterCut) this.ambientLoss = Math.min(MAX_AMBIENT_LOSS, (this.ambientLoss + loss) / 2);
     else if (lost === 0) this.ambientLoss *= 0.8;
     const expected = total * (TOLERATED_LOSS + this.ambientLoss);
-    if (lost < MIN_LOST_PACKETS || lost < expected + 3 * Math.sqrt(expected)) return false;
-    this.ceilingBytesPerMs = CUT_TO * Math.min(this.ceilingBytesPerMs, peakBytesPerMs);
-    this.isAfterCut = true;
-    this.step = FIRST_STEP;
-    return true;
+    const isUndue = lost >= MIN_LOST_PACKETS && lost >= expected + 3 * Math.sqrt(expected);
+    if (isUndue) this.cut(peakBytesPerMs);
+    else this.cleanBytesPerMs = Math.max(peakBytesPerMs, CLEAN_FADING * this.cleanBytesPerMs);
+    return isUndue;
+  }
+
+  private cut(peakBytesPerMs: number): void {
+    const { ceilingBytesPerMs, cleanBytesPerMs } = this;
+    const isFirst = ceilingBytesPerMs === Number.POSITIVE_INFINITY;
+    this.ceilingBytesPerMs = CUT_TO * Math.min(ceilingBytesPerMs, Math.max(peakBytesPerMs, cleanBytesPerMs));
+    this.cleanBytesPerMs = 0;
+    // Only a ceiling that the link has just carried, and that stays a while, can show loss to be the link's own.
+    this.isAfterCut = !isFirst && CUT_TO * cleanBytesPerMs <= peakBytesPerMs;
+    this.step = isFirst ? STEP_AFTER_FIRST_CUT : FIRST_STEP;
   }
 }

@@ -140,6 +140,29 @@ describe("rate control", () => {
     expect((world.clientHost.sentBytes - before) / 5).toBeLessThan(1.15 * MB);
   });
 
+  it.each([
+    [8, "50ms,queue=20KB"],
+    [10, "30ms,queue=40KB"],
+    [4, "100ms,queue=16KB"],
+  ])("does not collapse at %i MB/s with a buffer of a few milliseconds", async (rateMb, link) => {
+    const { world, client, server } = await setUp(`${rateMb}MB/s,${link}`);
+    stream(client, 4, MB);
+    await world.clock.advance(1200);
+    expect(await goodput(world, server, 2000)).toBeGreaterThan(0.75 * rateMb * MB);
+  });
+
+  it("follows a policer that falls tenfold and recovers", async () => {
+    const { world, client, server } = await setUp("2000KB/s,50ms,queue=8KB");
+    stream(client);
+    for (const rateKb of [2000, 200, 2000]) {
+      world.clientHost.reshape(`${rateKb}KB/s,50ms,queue=8KB`);
+      await world.clock.advance(3000);
+      const before = world.clientHost.sentBytes;
+      expect(await goodput(world, server, 2000)).toBeGreaterThan(0.8 * rateKb * KB);
+      expect((world.clientHost.sentBytes - before) / 2).toBeLessThan(1.2 * rateKb * KB);
+    }
+  });
+
   it("keeps reads quick on a link whose rate swings and stalls", async () => {
     const table = "0s 600KB/s\n1s 100KB/s\n2s 0KB/s\n2.2s 400KB/s\n3.5s 50KB/s\n4s 250KB/s";
     const { world, read, client } = await setUp("1MB/s");
