@@ -2,7 +2,7 @@ import type { Timer } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
 import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Availability, PinStatus } from "../client.js";
 import type { CachedVersion } from "../contents/content-cache.js";
 import { pathText } from "../status.js";
@@ -201,7 +201,7 @@ export class Pins {
     let id = directory;
     for (const name of names) {
       await resolver.name(id, name);
-      const node = view.node(view.resolve(view.entry(id, name) ?? NONE));
+      const node = view.node(view.resolvedEntry(id, name));
       if (!node || !isDirectory(node.mode)) return;
       id = node.mount?.root ?? node.id;
     }

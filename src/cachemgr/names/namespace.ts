@@ -71,7 +71,7 @@ export class Namespace {
     // A node that turns out to be gone means that its name has changed too.
     for (let id = NONE, tries = 0; tries < 3; tries++) {
       await resolver.name(directory, name, caller);
-      const found = view.resolve(view.entry(directory, name) ?? NONE);
+      const found = view.resolvedEntry(directory, name);
       if (found === id || found === NONE) break;
       id = found;
       await resolver.node(id, caller);

@@ -100,6 +100,11 @@ export class View {
     );
   }
 
+  /** The node under a name, or the one that it has been merged into. 0 if there is none, or that is not cached. */
+  resolvedEntry(directory: Id, name: Name): Id {
+    return this.resolve(this.entry(directory, name) ?? NONE);
+  }
+
   /** In no particular order. */
   *entries(directory: Id): Generator<[Name, Id]> {
     // A copy, so that a caller may pause while entries pass from the log into the cache.
