@@ -9,6 +9,10 @@ export const NOTE = "user.note";
 /** A directory of writes that are there only to keep a link busy. Snapshots leave out what is in it. */
 export const BACKLOG = "backlog";
 const LINKS = ["64KB/s,80ms", "256KB/s,50ms", "1024KB/s,20ms", "8MB/s,2ms", "1024KB/s,120ms,up=64KB/s"];
+/** A round trip of it holds several large files, so that their parts and the updates behind them travel together. */
+const LONG_LINK = "4MB/s,300ms";
+/** It shares no factor with the number of scenarios in any group. */
+const BULKY_EVERY = 11;
 const DISK_BYTES = 64 * 1024 * 1024;
 /** No call may take longer, whatever the faults. */
 const HANG_MS = 180_000;
@@ -24,11 +28,14 @@ export class Trial {
   /** All contents that were ever closed, or about to be. No two have one size, so `stat` tells them apart. */
   readonly #versions = new Map<number, Buffer>();
   readonly #noise: Buffer;
+  /** Many of its files are large, and its links long. */
+  readonly #isBulky: boolean;
 
   constructor(readonly seed: number) {
     this.world = new World(seed, { laptopDiskBytes: DISK_BYTES });
     this.random = this.world.simulation.random.fork();
-    this.#noise = this.random.bytes(256 * 1024);
+    this.#isBulky = seed % BULKY_EVERY === 0;
+    this.#noise = this.random.bytes((this.#isBulky ? 2048 : 256) * 1024);
   }
 
   note(text: string): void {
@@ -45,7 +52,7 @@ export class Trial {
   }
 
   link(): string {
-    return this.random.pick(LINKS);
+    return this.#isBulky ? LONG_LINK : this.random.pick(LINKS);
   }
 
   /** Mostly no time, or about a round trip; sometimes longer than a lease. */
@@ -64,7 +71,8 @@ export class Trial {
 
   /** New contents: small, or large enough to be sent ahead, and then sharing chunks with others. */
   contents(): Buffer {
-    const size = this.#freeSize(this.chance(0.05) ? 66_000 + this.random.below(50_000) : 20 + this.random.below(3000));
+    const isLarge = this.chance(this.#isBulky ? 0.4 : 0.05);
+    const size = this.#freeSize(isLarge ? 66_000 + this.random.below(50_000) : 20 + this.random.below(3000));
     const start = this.random.below(this.#noise.length - size);
     return this.#register(Buffer.from(this.#noise.subarray(start, start + size)));
   }
