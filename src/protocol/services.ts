@@ -197,7 +197,8 @@ export const serverService = {
       /** Batches that must be handled first. */
       after: z.array(countSchema).max(256),
       invalidations,
-      updates: z.array(updateSchema).min(1).max(MAX_BATCH_UPDATES),
+      /** None if the batch only gives up its place in the order. */
+      updates: z.array(updateSchema).max(MAX_BATCH_UPDATES),
       /** Answer only when every reachable client has been called back. */
       strict: z.boolean(),
     }),

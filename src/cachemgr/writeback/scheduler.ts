@@ -5,43 +5,32 @@
  * only ever hold a prefix of the client's history. Two lanes take updates out of it early. The names lane takes name and
  * attribute changes, unless they would destroy committed data that earlier writes may be there to replace. The urgent lane
  * takes the contents of shared files, and whatever a reader has pulled. A batch names the batches that it depends on and
- * the server keeps that order, so no lane waits a round trip for another.
+ * the server keeps that order, so no lane waits a round trip for another. Nor does the ordered lane wait for the answers to a
+ * large store's last parts: the store takes its place in the order, and is sent when they have come.
  */
-import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { UPDATE_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Update } from "../../protocol/updates.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
-import type { ChunkIndex } from "../contents/chunk-index.js";
-import type { ContentCache } from "../contents/content-cache.js";
-import { type Entry, isStore, nodeOf, victimOf } from "../log/entry.js";
+import { type Entry, isStore, victimOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
-import type { Settings } from "../settings.js";
-import { Window } from "../window.js";
 import { Batch, type Lane } from "./batch.js";
-import { Upload, type UploadParts } from "./upload.js";
+import type { Upload } from "./upload.js";
+import { Uploads, type UploadsParts } from "./uploads.js";
 
 /** A lane with this many batches on their way sends only full ones, so that a busy client batches by itself. */
 const EAGER_BATCHES = 2;
-const MAX_BATCHES = 16;
+const MAX_BATCHES = 64;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
-const LOOKAHEAD_STORES = 600;
-const LOOKAHEAD_PARTS = 4;
 /** With this many name changes unsent, and a whole log that the link carries in this time, all goes in order. */
 const STREAM_NAMES = 8;
 const LIGHT_MS = 20;
 
-export interface SchedulerParts {
-  readonly platform: Platform;
+export interface SchedulerParts extends UploadsParts {
   readonly log: Log;
-  readonly cache: ContentCache;
-  readonly index: ChunkIndex;
-  settings(): Settings;
-  /** False while an update has to be held back. */
-  isDue(entry: Entry): boolean;
   /** The update as it goes on the wire. */
   encode(entry: Entry, upload: Upload | undefined): Update;
   /** Applies a reply, and takes the committed entries out of the log. */
@@ -61,24 +50,15 @@ export class Scheduler {
   /** The stores among the unsent, so that looking ahead for them does not pass over a long backlog of name changes. */
   readonly #stores = new Set<Entry>();
   readonly #queues = [this.#unsent, this.#names, this.#urgent, this.#stores];
-  readonly #uploads = new Map<Entry, Upload>();
-  /** Stores whose first attempt relied on chunks that the server did not have. */
-  readonly #plain = new WeakSet<Entry>();
+  readonly #uploads: Uploads;
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
-  readonly #uploadParts: UploadParts;
 
   constructor(
     private readonly link: Link,
     private readonly parts: SchedulerParts,
   ) {
-    const limit = (): number => link.pace("up").windowBytes;
-    const [shared, unshared] = [new Window(limit), new Window(limit)];
-    const { platform, cache, index, settings } = parts;
-    const wake = (): void => this.#wake();
-    const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
-    const { clock, workers } = platform;
-    this.#uploadParts = { link, clock, workers, cache, index, settings, windowOf, changed: wake };
+    this.#uploads = new Uploads(link, parts, () => this.#wake());
     this.requeue();
   }
 
@@ -97,14 +77,13 @@ export class Scheduler {
 
   remove(entry: Entry): void {
     this.#dequeue(entry);
-    this.#uploads.get(entry)?.cancel();
-    this.#uploads.delete(entry);
+    this.#uploads.drop(entry);
     entry.started = entry.inDoubt = false;
   }
 
   /** Moves an entry, whose dependencies have been moved already, ahead of the backlog. */
   hurry(entry: Entry): void {
-    this.#uploads.get(entry)?.raise("store-shared");
+    this.#uploads.of(entry)?.raise("store-shared");
     this.#batchOf.get(entry)?.raise(this.link, isStore(entry) ? "store-shared" : "store-names");
     if (this.#unsent.has(entry)) (isStore(entry) ? this.#urgent : this.#names).add(entry);
   }
@@ -117,13 +96,13 @@ export class Scheduler {
   }
 
   progress(): Map<Entry, number> {
-    return new Map([...this.#uploads].map(([entry, { sentBytes }]) => [entry, sentBytes]));
+    return this.#uploads.progress();
   }
 
   /** Sends all that can be sent now. */
   pump(): void {
     if (this.#isLightStream()) {
-      this.#prepare(this.#stores, "store-unshared");
+      this.#uploads.prepare(this.#stores, "store-unshared");
       while (this.link.isOpen && this.#runLane("ordered", "store-unshared", this.#unsent));
     }
     for (let sent = true; sent && this.link.isOpen; ) {
@@ -131,12 +110,12 @@ export class Scheduler {
       if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;
       if (this.#runLane("ordered", "store-unshared", this.#unsent)) sent = true;
     }
-    this.#prepare(this.#urgent, "store-shared");
-    this.#prepare(this.#stores, "store-unshared");
+    this.#uploads.prepare(this.#urgent, "store-shared");
+    this.#uploads.prepare(this.#stores, "store-unshared");
   }
 
   end(): void {
-    for (const upload of this.#uploads.values()) upload.cancel();
+    this.#uploads.end();
     for (const entry of this.parts.log.ofVolume(this.link.volume)) entry.started = entry.inDoubt = false;
   }
 
@@ -146,6 +125,11 @@ export class Scheduler {
     const { log } = this.parts;
     const lightBytes = (this.link.connection.stats().bandwidthBytesPerSecond * LIGHT_MS) / 1000;
     return log.bytes + log.size * UPDATE_BYTES <= lightBytes && ![...this.#names].some((entry) => entry.urgent);
+  }
+
+  /** Otherwise other volumes fill the link, and what waited on the server for all of them could use up its room for calls. */
+  get #hasLinkToItself(): boolean {
+    return this.parts.log.volumes().length === 1;
   }
 
   #dequeue(entry: Entry): void {
@@ -161,23 +145,27 @@ export class Scheduler {
       return false;
     const batch = new Batch(lane, traffic, partBytes);
     let passedOver = false;
+    let isCutShort = false;
     for (const entry of queue) {
-      if (batch.isFull) break;
+      if (batch.isFull || isCutShort) break;
       if (lane === "ordered" && entry.urgent && isStore(entry)) {
         passedOver = true;
         continue;
       }
       if (!entry.urgent && !this.parts.isDue(entry)) break;
+      isCutShort = lane === "ordered" && this.#uploads.isInTheWay(entry) && this.#hasLinkToItself;
+      if (isCutShort && batch.entries.length > 0) break;
       const held = this.#isBarrier(entry) && (lane === "names" || passedOver);
-      const readiness = held ? "waits" : this.#join(batch, entry);
+      const readiness = held ? "waits" : this.#join(batch, entry, isCutShort);
       if (readiness !== "waits") continue;
       if (lane === "ordered") break;
       // What the names lane cannot take at once is left to the ordered lane.
       if (lane === "names" && !entry.urgent && !this.#awaitsVerdict(entry)) queue.delete(entry);
     }
+    const isWhole = batch.isFull || isCutShort;
     if (
       batch.entries.length > 0 &&
-      (batch.isFull || flying.length < EAGER_BATCHES || batch.entries.some((entry) => entry.exclusive))
+      (isWhole || flying.length < EAGER_BATCHES || batch.entries.some((entry) => entry.exclusive))
     ) {
       this.#send(batch);
       return true;
@@ -196,21 +184,31 @@ export class Scheduler {
     return this.parts.log.dependencies(entry).some((other) => other.exclusive || other.inDoubt);
   }
 
-  #join(batch: Batch, entry: Entry): Readiness {
-    const upload = this.#uploads.get(entry);
+  /** With `isEarly`, a store joins before its contents have all been answered. */
+  #join(batch: Batch, entry: Entry, isEarly: boolean): Readiness {
+    const upload = this.#uploads.of(entry);
     const needed = this.parts.log.dependencies(entry);
     const refusal = needed.find((other) => other.refusal)?.refusal;
     if (refusal) return this.#refuse(entry, refusal.code, refusal.message);
-    if (upload?.error instanceof DamagedBlobError) return this.#refuse(entry, "EIO", DAMAGED);
-    if (upload?.error && !isSessionEnd(upload.error))
-      return this.#refuse(entry, codeOf(upload.error) ?? "EIO", messageOf(upload.error));
-    if (isStore(entry) && !upload?.prepared) return "waits";
-    if (needed.some((other) => other.exclusive || other.inDoubt || !this.#batchOf.has(other))) return "waits";
+    if (upload?.error && !isSessionEnd(upload.error)) return this.#refuseUpload(entry, upload.error);
+    if (isStore(entry) && !upload?.prepared && !isEarly) return "waits";
+    if (!needed.every((other) => this.#canFollow(other))) return "waits";
+    if (isEarly) batch.awaited = upload;
     for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
     batch.after.delete(batch);
     batch.add(entry, upload?.prepared?.bytes ?? 0);
     this.#batchOf.set(entry, batch);
     return "ready";
+  }
+
+  #canFollow(entry: Entry): boolean {
+    const batch = this.#batchOf.get(entry);
+    return batch !== undefined && !batch.awaited && !entry.exclusive && !entry.inDoubt;
+  }
+
+  #refuseUpload(entry: Entry, error: unknown): Readiness {
+    if (error instanceof DamagedBlobError) return this.#refuse(entry, "EIO", DAMAGED);
+    return this.#refuse(entry, codeOf(error) ?? "EIO", messageOf(error));
   }
 
   #refuse(entry: Entry, code: string, message: string): Readiness {
@@ -219,40 +217,8 @@ export class Scheduler {
     return "refused";
   }
 
-  /** Starts on the stores at the head of a queue. Large ones go one after another, so that the first is not slowed. */
-  #prepare(queue: Set<Entry>, traffic: Traffic): void {
-    if (queue.size === 0) return;
-    let bytesLeft = LOOKAHEAD_PARTS * this.link.pace("up").partBytes;
-    let storesLeft = LOOKAHEAD_STORES;
-    let isSending = false;
-    for (const entry of queue) {
-      const { contents, record, id } = entry;
-      if (!contents || (entry.urgent && queue !== this.#urgent)) continue;
-      if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
-      let upload = this.#uploads.get(entry);
-      if (!upload) {
-        if (isSending && Upload.isSentAhead(contents.size)) continue;
-        const plain = this.#plain.has(entry);
-        const resume = !plain && (entry.maybeSent || entry.attempted);
-        upload = new Upload(
-          this.#uploadParts,
-          { node: nodeOf(record.update), version: id, contents, resume, plain },
-          traffic,
-        );
-        this.#uploads.set(entry, upload);
-        entry.attempted = true;
-        entry.started ||= !upload.isInline;
-      }
-      if (upload.isInline) bytesLeft -= upload.prepared?.bytes ?? contents.size;
-      else if (!upload.isIssued) {
-        if (queue !== this.#urgent) return;
-        isSending = true;
-      }
-    }
-  }
-
   #send(batch: Batch): void {
-    const { link, parts } = this;
+    const { link } = this;
     if (batch.lane === "ordered") for (const earlier of this.#inFlight) batch.after.add(earlier);
     if (batch.lane === "names")
       for (const earlier of this.#inFlight) if (earlier.lane === "names") batch.after.add(earlier);
@@ -263,21 +229,40 @@ export class Scheduler {
       entry.started = entry.maybeSent = true;
       entry.inDoubt = entry.exclusive;
     }
-    const { writeback, invalidation } = parts.settings();
     batch.number = ++link.batches;
+    const { awaited } = batch;
+    const sent = awaited ? this.#commitAfter(awaited, batch, firstSent) : this.#commit(batch, firstSent);
+    batch.settled = link.vital(sent.catch((error: unknown) => this.#failed(batch, error)));
+    this.#inFlight.add(batch);
+  }
+
+  /** Later batches wait on the server for this one, so it is sent even if its store has failed. */
+  async #commitAfter(upload: Upload, batch: Batch, firstSent: ReadonlySet<Entry>): Promise<void> {
+    await upload.ended;
+    if (!this.link.isOpen) return;
+    batch.awaited = undefined;
+    for (const entry of upload.prepared ? [] : batch.entries.splice(0)) {
+      this.#batchOf.delete(entry);
+      this.#refuseUpload(entry, upload.error);
+    }
+    return this.#commit(batch, firstSent);
+  }
+
+  #commit(batch: Batch, firstSent: ReadonlySet<Entry>): Promise<void> {
+    const { link, parts } = this;
+    const { writeback, invalidation } = parts.settings();
     const request = {
       batch: batch.number,
       after: [...batch.after].map((earlier) => earlier.number),
       invalidations: link.invalidator.flush(),
-      updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.get(entry))),
+      updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.of(entry))),
       strict:
         writeback === "synchronous" || (invalidation === "strict" && batch.entries.some((entry) => entry.exclusive)),
     };
     const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
     const earlierSettled = Promise.all([...batch.after].map((earlier) => earlier.settled));
     batch.call = link.ask("commit", request, batch.traffic, apply, () => earlierSettled);
-    batch.settled = link.vital(batch.call.reply.catch((error: unknown) => this.#failed(batch, error)));
-    this.#inFlight.add(batch);
+    return batch.call.reply;
   }
 
   #answered(batch: Batch, firstSent: ReadonlySet<Entry>, reply: Reply<"commit">, accept: Accept): void {
@@ -288,10 +273,10 @@ export class Scheduler {
     for (const [index, entry] of batch.entries.entries()) {
       const outcome = reply.outcomes[index];
       this.#batchOf.delete(entry);
-      if (outcome?.kind !== "refused") this.#uploads.get(entry)?.committed();
+      if (outcome?.kind !== "refused") this.#uploads.of(entry)?.committed();
       // A store goes again with all its data. A create whose program has stopped waiting goes again to keep both sides.
-      else if (outcome.code === "ENODATA" ? !this.#plain.has(entry) : entry.inDoubt && !entry.exclusive) {
-        this.#plain.add(entry);
+      else if (outcome.code === "ENODATA" ? !this.#uploads.plain.has(entry) : entry.inDoubt && !entry.exclusive) {
+        this.#uploads.plain.add(entry);
         this.remove(entry);
         again = true;
       } else this.#refuse(entry, outcome.code, outcome.message);

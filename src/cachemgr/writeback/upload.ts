@@ -27,6 +27,7 @@ import { bytesOf, partsOf, piecesOf } from "./pieces.js";
 import { Segments } from "./segments.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+const LANDING_ROUND_TRIPS = 2;
 
 export interface UploadParts {
   readonly link: Link;
@@ -36,7 +37,7 @@ export interface UploadParts {
   readonly index: ChunkIndex;
   settings(): Settings;
   windowOf(traffic: Traffic): Window;
-  /** The upload has sent its last part, has become ready or has failed. */
+  /** The upload has sent its last part, is landing, has become ready or has failed. */
   changed(): void;
 }
 
@@ -66,12 +67,16 @@ export class Upload {
   /** How much of the contents the server has. */
   sentBytes = 0;
   readonly isInline: boolean;
+  /** Resolves when it is prepared, or has failed. */
+  readonly ended: Promise<void> | undefined;
   readonly #startedMs: number;
   readonly #segments: Segments;
   readonly #calls = new Set<Call<unknown>>();
   readonly #moved = new Condition();
   #matcher: Matcher | undefined;
   #cancelled = false;
+  /** The most that the unanswered parts can take on the link. One that relies on the server's chunks may have to go whole. */
+  #openBytes = 0;
   #inlineChunks: readonly ChunkRef[] = [];
 
   constructor(
@@ -84,12 +89,18 @@ export class Upload {
     this.isInline = !Upload.isSentAhead(job.contents.size);
     // Contents may have lain on the disk for days.
     job.contents.blob.checksums.distrust();
-    if (parts.index.isWorthIndexing(job.contents.size)) void this.#run();
+    if (parts.index.isWorthIndexing(job.contents.size)) this.ended = this.#run();
     else this.#packAtOnce();
   }
 
   static isSentAhead(size: number): boolean {
     return size > MAX_INLINE_BYTES;
+  }
+
+  /** Its last parts have left or are about to, so the link is free while it waits for their answers. */
+  get isLanding(): boolean {
+    if (!this.isIssued || this.prepared || this.error) return false;
+    return this.#openBytes <= LANDING_ROUND_TRIPS * this.parts.link.pace("up").roundTripBytes;
   }
 
   raise(traffic: Traffic): void {
@@ -202,7 +213,14 @@ export class Upload {
   async #put(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<void> {
     const { node, version } = this.job;
     const window = this.parts.windowOf(this.traffic);
+    let openBytes = 0;
+    const reckon = (bytes: number): void => {
+      this.#openBytes += bytes - openBytes;
+      openBytes = bytes;
+      if (this.isLanding) this.parts.changed();
+    };
     const send = async (known: Matches): Promise<void> => {
+      reckon(dataBytes(chunks));
       // Until the size on the wire is known, the raw size holds its place.
       const placeholder = window.take(dataBytes(chunks));
       let release = placeholder;
@@ -211,6 +229,7 @@ export class Upload {
         release = window.take(bytesOf(pieces));
         placeholder();
         this.#check();
+        if (!pieces.some((piece) => "file" in piece)) reckon(bytesOf(pieces));
         await this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic));
       } finally {
         release();
@@ -227,6 +246,7 @@ export class Upload {
     }
     this.#check();
     this.#remember(offset, chunks);
+    reckon(0);
   }
 
   get #partBytes(): number {

@@ -108,6 +108,18 @@ describe("the name space", () => {
       await expect(a.commit([a.create(d.id, "g")], { batch: 3, after: [3] })).rejects.toMatchObject({ code: "EINVAL" });
     }),
   );
+
+  it(
+    "takes an empty batch, which releases those that wait for it",
+    scenario(async ({ world, a }) => {
+      const second = a.commit([a.mkdir(ROOT_ID, "d")], { batch: 2, after: [1] });
+      await world.sleep(500);
+      expect(await a.tree()).toEqual({});
+      expect((await a.commit([], { batch: 1 })).outcomes).toEqual([]);
+      await second;
+      expect(await a.tree()).toEqual({ "d/": "" });
+    }),
+  );
 });
 
 describe("listings", () => {

@@ -1,0 +1,99 @@
+import type { Platform } from "../../platform/platform.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ContentCache } from "../contents/content-cache.js";
+import { type Entry, nodeOf } from "../log/entry.js";
+import type { Link } from "../session/link.js";
+import type { Settings } from "../settings.js";
+import { Window } from "../window.js";
+import { Upload, type UploadParts } from "./upload.js";
+
+const LOOKAHEAD_STORES = 600;
+const LOOKAHEAD_PARTS = 4;
+
+export interface UploadsParts {
+  readonly platform: Platform;
+  readonly cache: ContentCache;
+  readonly index: ChunkIndex;
+  settings(): Settings;
+  /** False while an update has to be held back. */
+  isDue(entry: Entry): boolean;
+}
+
+/** Gets the contents of one session's stores ready, a little ahead of their turn. */
+export class Uploads {
+  readonly #uploads = new Map<Entry, Upload>();
+  /** Stores whose first attempt relied on chunks that the server did not have. */
+  readonly plain = new WeakSet<Entry>();
+  readonly #uploadParts: UploadParts;
+
+  constructor(
+    private readonly link: Link,
+    private readonly parts: UploadsParts,
+    changed: () => void,
+  ) {
+    const limit = (): number => link.pace("up").windowBytes;
+    const [shared, unshared] = [new Window(limit), new Window(limit)];
+    const { platform, cache, index, settings } = parts;
+    const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
+    const { clock, workers } = platform;
+    this.#uploadParts = { link, clock, workers, cache, index, settings, windowOf, changed };
+  }
+
+  of(entry: Entry): Upload | undefined {
+    return this.#uploads.get(entry);
+  }
+
+  drop(entry: Entry): void {
+    this.#uploads.get(entry)?.cancel();
+    this.#uploads.delete(entry);
+  }
+
+  end(): void {
+    for (const upload of this.#uploads.values()) upload.cancel();
+  }
+
+  progress(): Map<Entry, number> {
+    return new Map([...this.#uploads].map(([entry, { sentBytes }]) => [entry, sentBytes]));
+  }
+
+  /** Whether it is a store that is landing, with small contents behind it that could use the link meanwhile. */
+  isInTheWay(entry: Entry): boolean {
+    if (!this.#uploads.get(entry)?.isLanding) return false;
+    for (const [other, upload] of this.#uploads) if (upload.isInline && other.id > entry.id) return true;
+    return false;
+  }
+
+  /** Starts on the stores at the head of a queue. Large ones go one after another, so that the first is not slowed. */
+  prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared"): void {
+    if (queue.size === 0) return;
+    const isUrgent = traffic === "store-shared";
+    let bytesLeft = LOOKAHEAD_PARTS * this.link.pace("up").partBytes;
+    let storesLeft = LOOKAHEAD_STORES;
+    let isSending = false;
+    for (const entry of queue) {
+      const { contents, record, id } = entry;
+      if (!contents || (entry.urgent && !isUrgent)) continue;
+      if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
+      let upload = this.#uploads.get(entry);
+      if (!upload) {
+        if (isSending && Upload.isSentAhead(contents.size)) continue;
+        const plain = this.plain.has(entry);
+        const resume = !plain && (entry.maybeSent || entry.attempted);
+        upload = new Upload(
+          this.#uploadParts,
+          { node: nodeOf(record.update), version: id, contents, resume, plain },
+          traffic,
+        );
+        this.#uploads.set(entry, upload);
+        entry.attempted = true;
+        entry.started ||= !upload.isInline;
+      }
+      if (upload.isInline) bytesLeft -= upload.prepared?.bytes ?? contents.size;
+      else if (!upload.isIssued) {
+        if (!isUrgent) return;
+        isSending = true;
+      }
+    }
+  }
+}

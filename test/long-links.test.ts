@@ -1,0 +1,94 @@
+import { describe, expect } from "vitest";
+import type { Laptop, World } from "../src/lab/world.js";
+import { noisyFiles } from "./support/reading.js";
+import {
+  cost,
+  drained,
+  KB,
+  MB,
+  newcomer,
+  noise,
+  numbered,
+  put,
+  scenario,
+  serverHas,
+  tree,
+} from "./support/scenario.js";
+
+const SATELLITE = "1024KB/s,600ms";
+const TRIP_MS = 600;
+
+/** What the bytes need on that link, with their packets' headers. */
+function limitMs(files: Record<string, Buffer>): number {
+  return (1.07 * 1000 * Object.values(files).reduce((sum, data) => sum + data.length, 0)) / MB;
+}
+
+/** A laptop that has found the link's rate. */
+async function uploader(world: World): Promise<Laptop> {
+  const laptop = await world.laptop("ann", SATELLITE);
+  await put(laptop, { "warm/up": noise(6 * MB, 99) });
+  return laptop;
+}
+
+async function write(laptop: Laptop, files: Record<string, Buffer>): Promise<void> {
+  for (const [name, data] of Object.entries(files)) await laptop.files.writeFile(name, data);
+}
+
+/** Every twentieth file is too large to travel with its update. */
+function mixture(count: number): Record<string, Buffer> {
+  return Object.fromEntries(numbered(count, "f").map((name, at) => [name, noise(at % 20 ? 25 * KB : 500 * KB, at)]));
+}
+
+describe("an upload of large files among small ones", () => {
+  scenario("keeps a long link full", async (world) => {
+    const [ann, files] = [await uploader(world), mixture(160)];
+    const { ms } = await cost(world, ann, () => put(ann, files));
+    expect(ms).toBeLessThan(limitMs(files) + 3 * TRIP_MS);
+    expect(await serverHas(world, "f000140", files.f000140!)).toBe(true);
+  });
+
+  for (const cutAtMs of [700, 1000, 1400, 1900, 2500])
+    scenario(`leaves a prefix when it is cut at ${cutAtMs} ms, and then goes on`, async (world) => {
+      const [ann, files] = [await uploader(world), mixture(80)];
+      await write(ann, files);
+      await world.wait(cutAtMs);
+      await ann.stop("kill");
+      const { "warm/up": _, ...arrived } = await tree(await newcomer(world));
+      expect(Object.keys(arrived)).toEqual(Object.keys(files).slice(0, Object.keys(arrived).length));
+      await ann.start();
+      await ann.files.sync();
+      const all = await tree(await newcomer(world));
+      for (const [name, data] of Object.entries(files)) expect(all[name] === data.toString("latin1")).toBe(true);
+    });
+
+  scenario("commits the small ones when the server refuses a large one's last parts", async (world) => {
+    const ann = await uploader(world);
+    await put(ann, { doc: "committed" });
+    const { disk } = world.serverHost;
+    const { capacityBytes } = disk;
+    disk.capacityBytes = Math.round(disk.usedBytes / 0.9);
+    await write(ann, { "doc.tmp": noise(400 * KB), ...noisyFiles(["a", "b"], KB) });
+    await ann.files.rename("doc.tmp", "doc");
+    const { ms } = await cost(world, ann, () => expect(ann.files.sync()).rejects.toThrow("doc (ENOSPC)"));
+    expect(ms).toBeLessThan(6 * TRIP_MS);
+    ann.cut();
+    const seen = await tree(await newcomer(world));
+    expect([Object.keys(seen).sort(), seen.doc]).toEqual([["a", "b", "doc", "warm/up"], "committed"]);
+    ann.cut(false);
+    disk.capacityBytes = capacityBytes;
+    await drained(world, ann);
+    expect(await serverHas(world, "doc", noise(400 * KB))).toBe(true);
+  });
+
+  for (const afterMs of [100, 400, 700])
+    scenario(`takes a new save and a delete of the large ones ${afterMs} ms later`, async (world) => {
+      const ann = await uploader(world);
+      await write(ann, { saved: noise(200 * KB), a: noise(KB), deleted: noise(200 * KB, 2), b: noise(KB, 2) });
+      await world.wait(afterMs);
+      await ann.files.writeFile("saved", "second");
+      await ann.files.unlink("deleted");
+      await ann.files.sync();
+      const seen = await tree(await newcomer(world));
+      expect([Object.keys(seen).sort(), seen.saved]).toEqual([["a", "b", "saved", "warm/up"], "second"]);
+    });
+});
