@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
-import { noisyFiles } from "./support/reading.js";
+import { cachedOf, noisyFiles, readAll, receivedAt } from "./support/reading.js";
 import {
   cost,
   drained,
@@ -91,4 +91,44 @@ describe("an upload of large files among small ones", () => {
       const seen = await tree(await newcomer(world));
       expect([Object.keys(seen).sort(), seen.saved]).toEqual([["a", "b", "saved", "warm/up"], "second"]);
     });
+});
+
+async function reader(world: World, files: Record<string, Buffer | string>): Promise<Laptop> {
+  await put(await world.laptop("office"), files);
+  const laptop = await world.laptop("bob", SATELLITE);
+  await laptop.files.readdir("/");
+  return laptop;
+}
+
+describe("large files", () => {
+  const paths = numbered(24, "photo");
+  const photos = noisyFiles(paths, MB);
+
+  scenario("that a program reads one after another keep a long link full", async (world) => {
+    const bob = await reader(world, photos);
+    await readAll(world, bob, paths.slice(0, 4));
+    const { ms } = await cost(world, bob, async () => {
+      for (const path of paths.slice(4)) expect((await bob.files.readFile(path)).equals(photos[path]!)).toBe(true);
+    });
+    expect(ms).toBeLessThan(limitMs(photos));
+  });
+
+  scenario("are fetched from the program's place on, and at most 8 MB ahead of it", async (world) => {
+    const bob = await reader(world, photos);
+    await readAll(world, bob, paths.slice(4, 10));
+    await world.wait(60_000);
+    expect(await cachedOf(bob, paths)).toEqual(paths.slice(4, 18));
+  });
+
+  scenario("are not guessed at for a person, or for a program that reads only their starts", async (world) => {
+    const bob = await reader(world, photos);
+    await readAll(world, bob, paths.slice(0, 4), 1000);
+    for (const path of paths.slice(4, 12)) {
+      const file = await bob.files.open(path);
+      await file.read(Buffer.alloc(64 * KB), 0);
+      await file.close();
+    }
+    await world.wait(10_000);
+    expect(receivedAt(bob, "prefetch")).toBe(0);
+  });
 });

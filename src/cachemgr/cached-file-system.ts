@@ -2,7 +2,6 @@ import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
-import type { Guessing } from "./ahead/guessing.js";
 import type { Pins } from "./ahead/pins.js";
 import type {
   AttributeChanges,
@@ -32,7 +31,6 @@ export interface FileSystemParts extends HandleParts {
   readonly resolver: Resolver;
   readonly namespace: Namespace;
   readonly observers: Observers;
-  readonly guessing: Guessing;
   readonly pins: Pins;
 }
 

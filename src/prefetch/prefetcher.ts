@@ -9,8 +9,9 @@ import type { Id } from "../protocol/ids.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
+import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
-import { LISTING_BYTES, MAX_SCANNED_FILE_BYTES, Scan } from "./scan.js";
+import { LISTING_BYTES, Scan } from "./scan.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 
 const MB = 1024 * 1024;
@@ -41,7 +42,11 @@ export interface Access {
 /** Calls in quick succession. */
 interface Spell {
   readonly listed: Set<Id>;
-  lastOpened: Known | undefined;
+  /** The file that was opened last, until it has been read through. */
+  reading: Known | undefined;
+  /** The last file that was small, or was read through. */
+  lastTaken: Known | undefined;
+  hasReadLarge: boolean;
   endMs: number;
   busy: number;
   hasMissed: boolean;
@@ -86,7 +91,7 @@ export class Prefetcher {
     if (this.#spell.busy === 0 && nowMs - this.#spell.endMs > PROGRAM_GAP_MS) this.#spell = newSpell();
     this.#spell.busy++;
     if (prefetch === "off") return;
-    const wasGuessed = this.#credit(node.id);
+    const wasGuessed = this.#credit(node);
     if (prefetch === "learned") {
       this.#spell.hasMissed ||= isMiss || wasGuessed;
       if (node.isDirectory) this.#listed(node);
@@ -101,6 +106,16 @@ export class Prefetcher {
   ended(): void {
     this.#spell.busy--;
     this.#spell.endMs = this.clock.nowMs();
+  }
+
+  /** A program has read all of a file. However long that took, an open that follows at once belongs to the same spell. */
+  readThrough(id: Id): void {
+    const spell = this.#spell;
+    if (spell.reading?.id !== id) return;
+    spell.lastTaken = spell.reading;
+    spell.hasReadLarge ||= isLarge(spell.reading);
+    spell.reading = undefined;
+    spell.endMs = this.clock.nowMs();
   }
 
   /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
@@ -155,10 +170,11 @@ export class Prefetcher {
     return request;
   }
 
-  #credit(id: Id): boolean {
-    const guess = this.#guesses.get(id);
-    this.#guesses.delete(id);
+  #credit(node: Known): boolean {
+    const guess = this.#guesses.get(node.id);
+    this.#guesses.delete(node.id);
     guess?.source.account.used(guess.bytes);
+    guess?.source.opened?.(node);
     if (guess) this.#promote(guess.source);
     return guess !== undefined;
   }
@@ -209,17 +225,23 @@ export class Prefetcher {
     this.#scan().addTree(root);
   }
 
-  /** Two small files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. */
+  /**
+   * Two files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. Large files count
+   * only after one has been read through.
+   */
   #opened(file: Known): void {
     const spell = this.#spell;
-    if (file.size > MAX_SCANNED_FILE_BYTES) return;
-    const isSecond = spell.lastOpened?.parent === file.parent && spell.lastOpened.id !== file.id;
-    spell.lastOpened = file;
+    spell.reading = file;
+    if (isLarge(file) && !spell.hasReadLarge) return;
+    const isSecond = spell.lastTaken?.parent === file.parent && spell.lastTaken.id !== file.id;
+    if (!isLarge(file)) spell.lastTaken = file;
     if (!spell.hasMissed || !(isSecond || spell.scan?.covers(file.parent))) return;
     const scan = this.#scan();
     scan.readsFiles = true;
     scan.addDirectory(file.parent);
+    if (isLarge(file)) scan.addLargeFiles();
     scan.visited(file.parent);
+    scan.opened(file);
   }
 
   #scan(): Scan {
@@ -237,7 +259,9 @@ function isTrusted(source: Source): boolean {
 function newSpell(): Spell {
   return {
     listed: new Set(),
-    lastOpened: undefined,
+    reading: undefined,
+    lastTaken: undefined,
+    hasReadLarge: false,
     endMs: Number.NEGATIVE_INFINITY,
     busy: 0,
     hasMissed: false,

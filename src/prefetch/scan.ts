@@ -1,9 +1,8 @@
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
+import { isLarge, LargeFiles } from "./large-files.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 
-/** Larger files are left to their readers, who may want only a part. */
-export const MAX_SCANNED_FILE_BYTES = 512 * 1024;
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
 /** Their sizes are not known until they come. */
@@ -22,6 +21,8 @@ export class Scan implements Source {
   readonly #toExpand = new Set<Id>();
   /** For each directory, the files that are still to be fetched, last first. */
   readonly #files = new Map<Id, Id[]>();
+  /** Once the program has shown that it reads those too. */
+  #large: LargeFiles | undefined;
   #listingsInFlight = 0;
   #here: Id | undefined;
 
@@ -46,6 +47,15 @@ export class Scan implements Source {
     this.addDirectory(root);
   }
 
+  addLargeFiles(): void {
+    if (!this.#large) for (const directory of this.#reached) this.#toExpand.add(directory);
+    this.#large ??= new LargeFiles(this.catalog);
+  }
+
+  opened(file: Known): void {
+    if (isLarge(file)) this.#large?.opened(file);
+  }
+
   /** The program is in this directory, so its files come first. */
   visited(directory: Id): void {
     this.#here = directory;
@@ -65,7 +75,8 @@ export class Scan implements Source {
         return { kind: "listing", id: directory };
       }
     }
-    return this.readsFiles ? this.#nextFile(allowanceBytes) : undefined;
+    if (!this.readsFiles) return undefined;
+    return this.#nextFile(allowanceBytes) ?? this.#large?.next(allowanceBytes);
   }
 
   finished(request: Request): void {
@@ -75,7 +86,9 @@ export class Scan implements Source {
   }
 
   #expand(directory: Id, children: readonly Known[]): void {
-    const wanted = children.filter((child) => child.isMissing && child.size <= MAX_SCANNED_FILE_BYTES);
+    const missing = children.filter((child) => child.isMissing);
+    const wanted = missing.filter((child) => !isLarge(child));
+    this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
     if (this.#isRecursive) for (const child of children) if (child.isDirectory) this.addDirectory(child.id);
   }

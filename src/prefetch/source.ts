@@ -40,4 +40,6 @@ export interface Source {
   /** Undefined if it has nothing to ask for now, or nothing within `allowanceBytes`. */
   next(allowanceBytes: number): Request | undefined;
   finished(request: Request): void;
+  /** A program has opened a file that it may have asked for. */
+  opened?(file: Known): void;
 }

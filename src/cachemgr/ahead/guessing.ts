@@ -73,6 +73,10 @@ export class Guessing {
     }
   }
 
+  readThrough(id: Id): void {
+    this.#prefetcher.readThrough(id);
+  }
+
   close(): void {
     this.#closed = true;
     this.#pumpTimer?.cancel();

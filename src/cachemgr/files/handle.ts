@@ -2,6 +2,7 @@ import type { HeldLock } from "../../consistency/client/lock-set.js";
 import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
+import type { Guessing } from "../ahead/guessing.js";
 import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
 import type { AttributeEditor } from "../names/attribute-editor.js";
 import type { Rights } from "../names/rights.js";
@@ -24,6 +25,7 @@ export interface HandleParts {
   readonly stats: Stats;
   readonly editor: AttributeEditor;
   readonly completion: Completion;
+  readonly guessing: Guessing;
   /** Resolves when observers have heard of every callback so far. */
   observed(): Promise<void>;
 }
@@ -32,6 +34,7 @@ export class Handle implements FileHandle {
   #file: OpenFile;
   #released = false;
   #hasLocked = false;
+  #readBytes = 0;
 
   /** Takes over one use of `file`. */
   constructor(
@@ -59,7 +62,10 @@ export class Handle implements FileHandle {
     for (;;) {
       const file = this.#open();
       const count = await file.body.read(into, position, caller);
-      if (file === this.#file) return count;
+      if (file !== this.#file) continue;
+      this.#readBytes += count;
+      if (this.#readBytes >= file.body.size) this.parts.guessing.readThrough(file.id);
+      return count;
     }
   }
 
