@@ -1,6 +1,6 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
-import { cachedOf, noisyFiles, readAll, receivedAt } from "./support/reading.js";
+import { cachedOf, noisyFiles, readAll, receivedAt, walk } from "./support/reading.js";
 import {
   cost,
   drained,
@@ -131,4 +131,47 @@ describe("large files", () => {
     await world.wait(10_000);
     expect(receivedAt(bob, "prefetch")).toBe(0);
   });
+});
+
+describe("a program that goes here and there by path", () => {
+  const directories = numbered(60, "objects/d");
+  const paths = directories.map((directory) => `${directory}/object`);
+
+  scenario("waits a few round trips, and not two for each directory", async (world) => {
+    const files = noisyFiles(paths, 2 * KB);
+    const bob = await reader(world, { ...files, "other/file": "unwanted" });
+    const { ms } = await cost(world, bob, async () => {
+      for (const path of paths.toReversed()) expect(await bob.files.readFile(path)).toEqual(files[path]);
+    });
+    expect(ms).toBeLessThan(16 * TRIP_MS);
+    expect(await cachedOf(bob, ["other/file"])).toEqual([]);
+  });
+
+  scenario("has no contents fetched for it while it only looks at names", async (world) => {
+    const bob = await reader(world, noisyFiles(paths, 2 * KB));
+    const { ms } = await cost(world, bob, async () => {
+      for (const path of paths) expect((await bob.files.stat(path)).size).toBe(2 * KB);
+    });
+    expect(ms).toBeLessThan(10 * TRIP_MS);
+    await world.wait(10_000);
+    expect(await cachedOf(bob, paths)).toEqual([]);
+  });
+
+  scenario("wastes a bounded amount if it wants little, and none if it is a person", async (world) => {
+    const unwanted = directories.flatMap((directory) => numbered(2, `${directory}/f`));
+    const bob = await reader(world, { ...noisyFiles(paths, KB), ...noisyFiles(unwanted, 50 * KB, 2) });
+    await readAll(world, bob, paths.slice(0, 5), 1000);
+    expect(receivedAt(bob, "prefetch")).toBe(0);
+    await readAll(world, bob, paths.slice(-5));
+    await world.wait(30_000);
+    expect(receivedAt(bob, "prefetch")).toBeGreaterThan(0);
+    expect(receivedAt(bob, "prefetch")).toBeLessThan(1.2 * MB);
+  });
+});
+
+scenario("a walk of many small directories asks for more of them at once as it goes", async (world) => {
+  const paths = numbered(300, "tree/d").map((directory) => `${directory}/file`);
+  const bob = await reader(world, Object.fromEntries(paths.map((path) => [path, ""])));
+  const { ms } = await cost(world, bob, async () => expect(await walk(bob, "tree", false)).toBe(300));
+  expect(ms).toBeLessThan(13 * TRIP_MS);
 });

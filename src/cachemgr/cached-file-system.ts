@@ -43,9 +43,9 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async lookup(directory: Id, name: Name, caller?: Interruptible): Promise<Stat | Miss> {
-    const { namespace, resolver, stats, view } = this.parts;
+    const { namespace, resolver, stats, view, guessing } = this.parts;
     const place = this.#place(directory, name);
-    const node = await namespace.find(place, caller);
+    const node = await guessing.duringLookup(...place, () => namespace.find(place, caller));
     const validMs = resolver.nameValidMs(...place);
     if (node) return stats.of(node, validMs);
     // A file that is hidden until its contents arrive will appear without any change to its directory.

@@ -11,13 +11,12 @@ import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
 import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
-import { LISTING_BYTES, Scan } from "./scan.js";
+import { ENTRY_BYTES, LISTING_BYTES, Scan } from "./scan.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
+import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
-/** What one name and its attributes add to a listing. */
-const ENTRY_BYTES = 48;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** Calls that follow each other this closely come from a program, not from a person. */
@@ -39,20 +38,6 @@ export interface Access {
   readonly isMiss: boolean;
 }
 
-/** Calls in quick succession. */
-interface Spell {
-  readonly listed: Set<Id>;
-  /** The file that was opened last, until it has been read through. */
-  reading: Known | undefined;
-  /** The last file that was small, or was read through. */
-  lastTaken: Known | undefined;
-  hasReadLarge: boolean;
-  endMs: number;
-  busy: number;
-  hasMissed: boolean;
-  scan: Scan | undefined;
-}
-
 export class Prefetcher {
   /** The prefetch list, with its head last, and when each was last touched. */
   readonly #sources = new Map<Source, number>();
@@ -61,10 +46,11 @@ export class Prefetcher {
   /** Files whose contents are on their way. */
   readonly #coming = new Set<Id>();
   readonly #askedBy = new WeakMap<Request, Source>();
-  readonly #accounts: Record<"groups" | "scans" | "habits", Account>;
+  readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
-  #spell: Spell = newSpell();
+  readonly #spellPorts: SpellPorts;
+  #spell: Spell;
 
   constructor(
     private readonly clock: Clock,
@@ -76,8 +62,15 @@ export class Prefetcher {
     this.#accounts = {
       groups: new Account(clock, 8 * MB, all),
       scans: new Account(clock, 4 * MB, all),
+      spreads: new Account(clock, 2 * MB, all),
       habits: new Account(clock, 4 * MB, all),
     };
+    this.#spellPorts = {
+      catalog,
+      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind])),
+      promote: (scan) => this.#promote(scan),
+    };
+    this.#spell = new Spell(this.#spellPorts);
   }
 
   get isIdle(): boolean {
@@ -87,20 +80,32 @@ export class Prefetcher {
   /** A program has begun to open a file, or to list a directory. `ended` must follow. */
   began({ node, isMiss }: Access): void {
     const { prefetch } = this.settings();
-    const nowMs = this.clock.nowMs();
-    if (this.#spell.busy === 0 && nowMs - this.#spell.endMs > PROGRAM_GAP_MS) this.#spell = newSpell();
-    this.#spell.busy++;
+    const spell = this.#enterSpell();
     if (prefetch === "off") return;
     const wasGuessed = this.#credit(node);
     if (prefetch === "learned") {
-      this.#spell.hasMissed ||= isMiss || wasGuessed;
-      if (node.isDirectory) this.#listed(node);
+      const isNeeded = isMiss || wasGuessed;
+      spell.hasMissed ||= isNeeded;
+      if (node.isDirectory) spell.listed(node);
       else {
-        if (this.habits.opened(keyOf(node.parent, node.name), nowMs) || isMiss || wasGuessed) this.#followHabit(node);
-        this.#opened(node);
+        if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
+        if (isNeeded && !isLarge(node)) spell.missed("files", node.parent);
+        spell.opened(node);
       }
     }
     if (node.group !== undefined) this.#followGroup(node.group, node.id);
+  }
+
+  isGuessed(id: Id): boolean {
+    return this.#guesses.has(id);
+  }
+
+  /** As `began`, for a name that is not cached, or is in a directory whose listing was a guess. */
+  beganLookup(directory: Known): void {
+    const spell = this.#enterSpell();
+    if (this.settings().prefetch !== "learned") return;
+    this.#credit(directory);
+    spell.missed("names", directory.id);
   }
 
   ended(): void {
@@ -110,12 +115,7 @@ export class Prefetcher {
 
   /** A program has read all of a file. However long that took, an open that follows at once belongs to the same spell. */
   readThrough(id: Id): void {
-    const spell = this.#spell;
-    if (spell.reading?.id !== id) return;
-    spell.lastTaken = spell.reading;
-    spell.hasReadLarge ||= isLarge(spell.reading);
-    spell.reading = undefined;
-    spell.endMs = this.clock.nowMs();
+    if (this.#spell.readThrough(id)) this.#spell.endMs = this.clock.nowMs();
   }
 
   /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
@@ -144,23 +144,33 @@ export class Prefetcher {
   finished(request: Request): void {
     const source = this.#askedBy.get(request);
     if (request.kind === "contents") this.#coming.delete(request.id);
-    if (request.kind === "listing") this.#recharge(request.id);
-    source?.finished(request);
+    source?.finished(request, request.kind === "listing" ? this.#recharge(request.id) : undefined);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
   }
 
-  /** A long listing is charged for the rest of its size once that is known. */
-  #recharge(directory: Id): void {
+  #enterSpell(): Spell {
+    const { busy, endMs } = this.#spell;
+    if (busy === 0 && this.clock.nowMs() - endMs > PROGRAM_GAP_MS) this.#spell = new Spell(this.#spellPorts);
+    this.#spell.busy++;
+    return this.#spell;
+  }
+
+  /** A long listing is charged for the rest of its size once that is known. Returns that size. */
+  #recharge(directory: Id): number {
     const guess = this.#guesses.get(directory);
     const bytes = (this.catalog.children(directory)?.length ?? 0) * ENTRY_BYTES;
-    if (!guess || bytes <= guess.bytes) return;
-    guess.source.account.guessed(bytes - guess.bytes);
-    this.#guesses.set(directory, { ...guess, bytes });
+    if (guess && bytes > guess.bytes) {
+      guess.source.account.guessed(bytes - guess.bytes);
+      this.#guesses.set(directory, { ...guess, bytes });
+    }
+    return bytes;
   }
 
   #charge(source: Source, request: Request): Request {
     this.#askedBy.set(request, source);
     if (request.kind !== "contents" && request.kind !== "listing") return request;
+    // Two scans may ask for one listing, which is fetched once.
+    if (request.kind === "listing" && this.#guesses.has(request.id)) return request;
     const bytes = request.kind === "contents" ? request.bytes : LISTING_BYTES;
     if (request.kind === "contents") this.#coming.add(request.id);
     source.account.guessed(bytes);
@@ -206,65 +216,9 @@ export class Prefetcher {
     this.#habit = new NameList(this.catalog, this.#accounts.habits, places);
     this.#promote(this.#habit);
   }
-
-  /** A directory listed right after its parent is a walk of the tree, from the highest directory listed in this spell. */
-  #listed({ id, parent }: Known): void {
-    const { listed, hasMissed, scan } = this.#spell;
-    if (listed.size < MAX_GUESSES) listed.add(id);
-    scan?.visited(id);
-    if (!hasMissed || !listed.has(parent)) return;
-    let root = parent;
-    for (
-      let steps = 0, above = this.catalog.describe(root)?.parent;
-      above && listed.has(above) && steps < listed.size;
-      steps++
-    ) {
-      root = above;
-      above = this.catalog.describe(root)?.parent;
-    }
-    this.#scan().addTree(root);
-  }
-
-  /**
-   * Two files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. Large files count
-   * only after one has been read through.
-   */
-  #opened(file: Known): void {
-    const spell = this.#spell;
-    spell.reading = file;
-    if (isLarge(file) && !spell.hasReadLarge) return;
-    const isSecond = spell.lastTaken?.parent === file.parent && spell.lastTaken.id !== file.id;
-    if (!isLarge(file)) spell.lastTaken = file;
-    if (!spell.hasMissed || !(isSecond || spell.scan?.covers(file.parent))) return;
-    const scan = this.#scan();
-    scan.readsFiles = true;
-    scan.addDirectory(file.parent);
-    if (isLarge(file)) scan.addLargeFiles();
-    scan.visited(file.parent);
-    scan.opened(file);
-  }
-
-  #scan(): Scan {
-    this.#spell.scan ??= new Scan(this.catalog, new Account(this.clock, MB, this.#accounts.scans));
-    this.#promote(this.#spell.scan);
-    return this.#spell.scan;
-  }
 }
 
 /** A scan is evidence in itself. */
 function isTrusted(source: Source): boolean {
   return source.account.isProven || source instanceof Scan;
-}
-
-function newSpell(): Spell {
-  return {
-    listed: new Set(),
-    reading: undefined,
-    lastTaken: undefined,
-    hasReadLarge: false,
-    endMs: Number.NEGATIVE_INFINITY,
-    busy: 0,
-    hasMissed: false,
-    scan: undefined,
-  };
 }

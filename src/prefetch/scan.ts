@@ -5,8 +5,11 @@ import type { Catalog, Known, Request, Source } from "./source.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
-/** Their sizes are not known until they come. */
-const MAX_LISTINGS_IN_FLIGHT = 16;
+/** What one name and its attributes add to a listing. */
+export const ENTRY_BYTES = 48;
+/** Their sizes are not known until they come, so few are asked for at first. Each that proves short allows one more. */
+const FIRST_LISTINGS_IN_FLIGHT = 16;
+const MAX_LISTINGS_IN_FLIGHT = 128;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
 
@@ -24,6 +27,7 @@ export class Scan implements Source {
   /** Once the program has shown that it reads those too. */
   #large: LargeFiles | undefined;
   #listingsInFlight = 0;
+  #listingsAllowed = FIRST_LISTINGS_IN_FLIGHT;
   #here: Id | undefined;
 
   constructor(
@@ -65,7 +69,7 @@ export class Scan implements Source {
     if (allowanceBytes <= 0) return undefined;
     let expansions = 0;
     for (const directory of this.#toExpand) {
-      if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= MAX_LISTINGS_IN_FLIGHT) break;
+      if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
@@ -79,9 +83,11 @@ export class Scan implements Source {
     return this.#nextFile(allowanceBytes) ?? this.#large?.next(allowanceBytes);
   }
 
-  finished(request: Request): void {
+  finished(request: Request, listingBytes = 0): void {
     if (request.kind !== "listing") return;
     this.#listingsInFlight--;
+    const allowed = listingBytes <= LISTING_BYTES ? this.#listingsAllowed + 1 : FIRST_LISTINGS_IN_FLIGHT;
+    this.#listingsAllowed = Math.min(MAX_LISTINGS_IN_FLIGHT, allowed);
     this.#toExpand.add(request.id);
   }
 

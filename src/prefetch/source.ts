@@ -39,7 +39,8 @@ export interface Source {
   readonly account: Account;
   /** Undefined if it has nothing to ask for now, or nothing within `allowanceBytes`. */
   next(allowanceBytes: number): Request | undefined;
-  finished(request: Request): void;
+  /** With the size of the listing, if one has come. */
+  finished(request: Request, listingBytes?: number): void;
   /** A program has opened a file that it may have asked for. */
   opened?(file: Known): void;
 }

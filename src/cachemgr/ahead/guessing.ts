@@ -7,6 +7,7 @@ import { LISTING_BYTES } from "../../prefetch/scan.js";
 import type { Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Sessions } from "../session/sessions.js";
@@ -71,6 +72,17 @@ export class Guessing {
       this.#prefetcher.ended();
       if (platform.clock.nowMs() - this.#savedAtMs > SAVE_HABITS_MS) this.#save();
     }
+  }
+
+  /** Runs a program's call that looks a name up. */
+  duringLookup<T>(directory: Id, name: Name, call: () => Promise<T>): Promise<T> {
+    const { catalog, resolver } = this.parts;
+    const isOfNote = this.#prefetcher.isGuessed(directory) || resolver.nameValidMs(directory, name) === 0;
+    const node = isOfNote ? catalog.describe(directory) : undefined;
+    if (!node) return call();
+    this.#prefetcher.beganLookup(node);
+    this.#wake();
+    return call().finally(() => this.#prefetcher.ended());
   }
 
   readThrough(id: Id): void {

@@ -1,0 +1,27 @@
+import type { Id } from "../protocol/ids.js";
+import type { Catalog } from "./source.js";
+
+/** Fewer would be met by any command that has a source and a target. */
+const BRANCHES = 3;
+const MAX_DIRECTORIES = 50_000;
+
+/** Finds the trees in which a program is going here and there by path, as a compiler or git does. */
+export class Spread {
+  /** For each directory, the subdirectories through which the program has gone. */
+  readonly #branches = new Map<Id, Set<Id>>();
+
+  constructor(private readonly catalog: Catalog) {}
+
+  /** The program has been in this directory. Returns the roots of the trees that it has now spread over, lowest first. */
+  add(directory: Id): Id[] {
+    const roots: Id[] = [];
+    if (this.#branches.size >= MAX_DIRECTORIES) return roots;
+    for (let node = this.catalog.describe(directory); node?.parent; node = this.catalog.describe(node.parent)) {
+      const branches = this.#branches.get(node.parent) ?? new Set();
+      if (branches.has(node.id)) break;
+      this.#branches.set(node.parent, branches.add(node.id));
+      if (branches.size === BRANCHES) roots.push(node.parent);
+    }
+    return roots;
+  }
+}
