@@ -1,5 +1,5 @@
 /** The workloads. Each is the same on every system. */
-import { readdir, readFile, rename, writeFile } from "node:fs/promises";
+import { cp, readdir, readFile, rename, writeFile } from "node:fs/promises";
 import { setTimeout } from "node:timers/promises";
 import type { Host } from "../../dist/lab/tc/index.js";
 import { makeProject } from "../../dist/lab/workloads/compile.js";
@@ -30,6 +30,15 @@ function git(host: Host, directory: string, ...parameters: string[]): Promise<st
 function sourceTree(trial: Trial): readonly KnownFile[] {
   const files = trial.sized(200);
   return makeProject(new SeededRandom(1), { directories: 20, files, bytes: files * 10 * KB }).sources;
+}
+
+/** A local repository with one commit, packed. */
+async function repositoryOf(trial: Trial, tree: readonly KnownFile[]): Promise<string> {
+  const origin = trial.rig.folder("origin");
+  await writeFiles(origin, tree);
+  for (const words of ["init -q", "add .", "commit -qm First", "gc -q"])
+    await git(trial.rig.far, origin, ...words.split(" "));
+  return origin;
 }
 
 /** In MB a second. */
@@ -107,10 +116,8 @@ const gitWork: Row = {
     { label: "until on the server", unit: "s", better: "less" },
   ],
   async *run(trial: Trial): AsyncGenerator<number> {
-    const [tree, origin, client] = [sourceTree(trial), trial.rig.folder("origin"), await trial.client()];
-    const [{ host }, clone] = [client, `${client.path}/clone`];
-    await writeFiles(origin, tree);
-    for (const words of ["init -q", "add .", "commit -qm First", "gc -q"]) await git(host, origin, ...words.split(" "));
+    const [tree, client] = [sourceTree(trial), await trial.client()];
+    const [{ host }, clone, origin] = [client, `${client.path}/clone`, await repositoryOf(trial, tree)];
     const edited = tree.slice(0, 3).map((file) => ({ ...file, data: Buffer.from(`// Edited\n${file.data}`) }));
     const seconds = await trial.timed(async () => {
       await git(host, origin, "clone", "-q", "--no-local", origin, clone);
@@ -199,6 +206,46 @@ const lossy: Row = {
   },
 };
 
+const folder: Row = {
+  name: "folder",
+  title: "Large files among small ones",
+  link: "1MB/s,300ms",
+  tuning: "slow",
+  figures: [
+    { label: "written, until on the server", unit: "s", better: "less" },
+    { label: "read cold", unit: "s", better: "less" },
+  ],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const files = Array.from({ length: trial.sized(36) }, (_, index) =>
+      fileOf(`folder/${nameOf(index)}`, index % 3 === 0 ? MB : 32 * KB),
+    );
+    const writer = await trial.client();
+    yield await trial.timed(() => writeFiles(writer.path, files).then(() => writer.commit()));
+    const reader = await trial.client();
+    yield await trial.timed(() => checkFiles(reader.path, files));
+  },
+};
+
+const status: Row = {
+  name: "status",
+  title: "A colleague's repository",
+  link: "1MB/s,200ms",
+  tuning: "slow",
+  figures: [{ label: "a cold git status", unit: "s", better: "less" }],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const origin = await repositoryOf(trial, sourceTree(trial));
+    await writeFiles(origin, [fileOf("untracked", KB)]);
+    await trial.inOffice(({ path }) => cp(origin, `${path}/work`, { recursive: true }));
+    const { host, path } = await trial.client();
+    let found = "";
+    const seconds = await trial.timed(async () => {
+      found = await git(host, `${path}/work`, "--no-optional-locks", "status", "--porcelain");
+    });
+    if (found !== "?? untracked") throw wrongContents("the repository");
+    yield seconds;
+  },
+};
+
 const lan: Row = {
   name: "lan",
   title: "A fast link",
@@ -226,4 +273,4 @@ const lan: Row = {
   },
 };
 
-export const ROWS: readonly Row[] = [busy, grep, gitWork, edit, share, lossy, lan];
+export const ROWS: readonly Row[] = [busy, grep, gitWork, edit, share, lossy, folder, status, lan];
