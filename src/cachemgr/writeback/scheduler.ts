@@ -147,7 +147,7 @@ export class Scheduler {
     let passedOver = false;
     let isCutShort = false;
     for (const entry of queue) {
-      if (batch.isFull || isCutShort) break;
+      if (batch.isFull || batch.awaited) break;
       if (lane === "ordered" && entry.urgent && isStore(entry)) {
         passedOver = true;
         continue;
