@@ -94,7 +94,9 @@ describe("an upload of large files among small ones", () => {
 });
 
 async function reader(world: World, files: Record<string, Buffer | string>): Promise<Laptop> {
-  await put(await world.laptop("office"), files);
+  const office = await world.laptop("office");
+  await put(office, files);
+  await office.stop("close");
   const laptop = await world.laptop("bob", SATELLITE);
   await laptop.files.readdir("/");
   return laptop;

@@ -34,6 +34,26 @@ scenario("long listings count against the budget for guesses at their real size"
   expect(unlistedDirectories).toBeLessThan(12);
 });
 
+scenario("a guess fetches only the start of a very long listing, and a program then gets all of it", async (world) => {
+  const [visited, long] = [["a/x", "b/x", "c/x"], numbered(4000, "long/")];
+  const office = await world.laptop("office");
+  await put(office, Object.fromEntries([...visited, ...long].map((path) => [path, ""])));
+  await office.stop("close");
+  const idle = await world.laptop("idle", LINK);
+  for (const path of visited) await idle.files.stat(path);
+  await world.wait(5000);
+  const guessedBytes = receivedAt(idle, "prefetch");
+  const listed = await cost(world, idle, async () => expect(await idle.files.readdir("long")).toHaveLength(4000));
+  expect(guessedBytes).toBeGreaterThan(listed.received / 8);
+  expect(guessedBytes).toBeLessThan(listed.received / 3);
+  await idle.stop("close");
+
+  const eager = await world.laptop("eager", LINK);
+  for (const path of visited) await eager.files.stat(path);
+  await world.wait(1);
+  expect(await eager.files.readdir("long")).toHaveLength(4000);
+});
+
 describe("groups on the server", () => {
   scenario("are made, listed, replaced and removed, and outlast a restart", async (world) => {
     const ann = await world.laptop("ann");

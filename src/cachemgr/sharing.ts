@@ -10,6 +10,7 @@ import type { OpenFiles } from "./files/open-files.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { Ceilings } from "./names/ceilings.js";
+import type { Metadata } from "./names/metadata.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
 import type { Quotas } from "./quotas.js";
@@ -26,6 +27,7 @@ export interface SharingParts {
   readonly clock: Clock;
   readonly sessions: Sessions;
   readonly log: Log;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly files: OpenFiles;
   readonly locks: Locks;
@@ -84,7 +86,7 @@ export class Sharing {
   }
 
   handlers(link: Link): Handlers<ClientService> {
-    const { view, files, locks, writeback, observers, settings } = this.parts;
+    const { files, locks, writeback, settings } = this.parts;
     return {
       callback: async ({ serial, nodes }) => {
         link.promises.callback(serial, nodes);
@@ -92,9 +94,7 @@ export class Sharing {
           this.parts.log.noteNews(id);
           link.invalidator.changed(id);
         }
-        this.parts.pins.changed(nodes);
-        const directories = nodes.filter((id) => isDirectory(view.node(id)?.mode ?? 0));
-        await observers.invalidate({ nodes, directories });
+        await this.#withdraw(nodes);
         return {};
       },
 
@@ -109,7 +109,11 @@ export class Sharing {
       recall: ({ serial, nodes }) => {
         link.promises.recall(serial, nodes);
         const invalidations = link.invalidator.flush();
-        return { invalidations, marks: link.invalidator.report(nodes), locks: locks.handOver(nodes) };
+        const reply = { invalidations, marks: link.invalidator.report(nodes), locks: locks.handOver(nodes) };
+        const unused = nodes.filter((id) => this.#isUnused(id));
+        if (unused.length === 0) return reply;
+        for (const id of unused) link.promises.forget(id);
+        return this.#withdraw(unused).then(() => ({ ...reply, unused }));
       },
 
       pull: async ({ nodes, contents }) => {
@@ -126,6 +130,19 @@ export class Sharing {
         return { invalidations, marks: link.invalidator.report(nodes) };
       },
     };
+  }
+
+  /** A guess must not keep a colleague from having a node to itself. */
+  #isUnused(id: Id): boolean {
+    const { metadata, log, files } = this.parts;
+    return metadata.isUnused(metadata.get(id)?.node) && !log.mentions(id) && files.of(id).length === 0;
+  }
+
+  /** Tells those who relied on promises that have ended. */
+  #withdraw(nodes: readonly Id[]): Promise<void> {
+    const { pins, view, observers } = this.parts;
+    pins.changed(nodes);
+    return observers.invalidate({ nodes, directories: nodes.filter((id) => isDirectory(view.node(id)?.mode ?? 0)) });
   }
 
   /** A colleague who pulls one file after another will want the other small ones that they have looked at. */

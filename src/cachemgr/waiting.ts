@@ -81,6 +81,10 @@ export class Mutex {
 export class SharedRequests<Key> {
   readonly #running = new Map<Key, Promise<void>>();
 
+  running(key: Key): Promise<void> | undefined {
+    return this.#running.get(key);
+  }
+
   async run(key: Key, satisfied: () => boolean, start: () => Promise<void>): Promise<void> {
     const earlier = this.#running.get(key);
     if (earlier) {

@@ -9,11 +9,11 @@ import type { Id } from "../protocol/ids.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
-import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
 import { ENTRY_BYTES, LISTING_BYTES, Scan } from "./scan.js";
-import type { Catalog, Known, Request, Source } from "./source.js";
+import { type Catalog, type Known, MAX_GUESSED_ENTRIES, type Request, type Source } from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
+import { isWorthSpreading } from "./spread.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
@@ -67,7 +67,7 @@ export class Prefetcher {
     };
     this.#spellPorts = {
       catalog,
-      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind])),
+      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), kind === "spreads"),
       promote: (scan) => this.#promote(scan),
     };
     this.#spell = new Spell(this.#spellPorts);
@@ -89,7 +89,7 @@ export class Prefetcher {
       if (node.isDirectory) spell.listed(node);
       else {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
-        if (isNeeded && !isLarge(node)) spell.missed("files", node.parent);
+        if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
         spell.opened(node);
       }
     }
@@ -140,11 +140,11 @@ export class Prefetcher {
     return source !== undefined && !isTrusted(source);
   }
 
-  /** Whether it succeeded or not. */
-  finished(request: Request): void {
+  /** Whether it succeeded or not. `isCutShort`: a listing had more entries than a guess may fetch. */
+  finished(request: Request, isCutShort = false): void {
     const source = this.#askedBy.get(request);
     if (request.kind === "contents") this.#coming.delete(request.id);
-    source?.finished(request, request.kind === "listing" ? this.#recharge(request.id) : undefined);
+    source?.finished(request, request.kind === "listing" ? this.#recharge(request.id, isCutShort) : undefined);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
   }
 
@@ -156,9 +156,9 @@ export class Prefetcher {
   }
 
   /** A long listing is charged for the rest of its size once that is known. Returns that size. */
-  #recharge(directory: Id): number {
+  #recharge(directory: Id, isCutShort: boolean): number {
     const guess = this.#guesses.get(directory);
-    const bytes = (this.catalog.children(directory)?.length ?? 0) * ENTRY_BYTES;
+    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : (this.catalog.children(directory)?.length ?? 0)) * ENTRY_BYTES;
     if (guess && bytes > guess.bytes) {
       guess.source.account.guessed(bytes - guess.bytes);
       this.#guesses.set(directory, { ...guess, bytes });

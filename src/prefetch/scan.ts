@@ -2,6 +2,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { isLarge, LargeFiles } from "./large-files.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
+import { isWorthSpreading } from "./spread.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
@@ -30,9 +31,11 @@ export class Scan implements Source {
   #listingsAllowed = FIRST_LISTINGS_IN_FLIGHT;
   #here: Id | undefined;
 
+  /** A spread rests on less evidence. It lists no directory that a colleague is using, which would make its files shared. */
   constructor(
     private readonly catalog: Catalog,
     readonly account: Account,
+    private readonly isSpread: boolean,
   ) {}
 
   covers(directory: Id): boolean {
@@ -71,6 +74,7 @@ export class Scan implements Source {
     for (const directory of this.#toExpand) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
+      if (this.isSpread && this.catalog.isColleagues(directory)) continue;
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
       else if (!this.#asked.has(directory)) {
@@ -93,7 +97,7 @@ export class Scan implements Source {
 
   #expand(directory: Id, children: readonly Known[]): void {
     const missing = children.filter((child) => child.isMissing);
-    const wanted = missing.filter((child) => !isLarge(child));
+    const wanted = missing.filter((child) => (this.isSpread ? isWorthSpreading(child) : !isLarge(child)));
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
     if (this.#isRecursive) for (const child of children) if (child.isDirectory) this.addDirectory(child.id);

@@ -2,6 +2,9 @@ import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Account } from "./account.js";
 
+/** A guess fetches no more of one directory's listing. */
+export const MAX_GUESSED_ENTRIES = 1000;
+
 /** A file or a directory, as the cache knows it. */
 export interface Known {
   readonly id: Id;
@@ -24,6 +27,8 @@ export interface Catalog {
   children(directory: Id): Known[] | undefined;
   /** It was listed once, so that only its changes need to be asked for. */
   hasStaleListing(directory: Id): boolean;
+  /** Another device is using it, and no program here has been in it. */
+  isColleagues(directory: Id): boolean;
   /** Undefined unless they have been fetched lately. */
   members(group: Id): readonly Id[] | undefined;
 }

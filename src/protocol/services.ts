@@ -296,11 +296,11 @@ export const clientService = {
 
   /**
    * The pull for unshared nodes: turns sole promises into shared ones, and asks what the log holds for them. Answered at
-   * once. The client's locks on them become the server's.
+   * once. The client's locks on them become the server's. It gives up those in `unused`, which only a guess had fetched.
    */
   recall: {
     request: z.object({ serial, nodes: ids }),
-    reply: z.object({ invalidations, marks, locks: z.array(z.tuple([idSchema, locksSchema])) }),
+    reply: z.object({ invalidations, marks, locks: z.array(z.tuple([idSchema, locksSchema])), unused: ids.optional() }),
   },
 
   /**

@@ -70,6 +70,11 @@ export class CacheCatalog implements Catalog {
     return metadata.get(directory)?.listedAt !== undefined && !resolver.isListed(directory);
   }
 
+  isColleagues(directory: Id): boolean {
+    const { metadata, sessions } = this.parts;
+    return sessions.promisesOf(directory).isShared(directory) && !metadata.wasVisited(directory);
+  }
+
   members(group: Id): readonly Id[] | undefined {
     const found = this.#members.get(group);
     return found && found.untilMs > this.parts.clock.nowMs() ? found.ids : undefined;

@@ -4,7 +4,7 @@ import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
-import type { Request } from "../../prefetch/source.js";
+import { MAX_GUESSED_ENTRIES, type Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
@@ -148,8 +148,9 @@ export class Guessing {
   }
 
   async #run(request: Request): Promise<void> {
-    const { fetcher, platform } = this.parts;
+    const { fetcher, platform, resolver } = this.parts;
     const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
+    let isCutShort = false;
     try {
       if (request.kind === "contents") {
         const stop = new AbortController();
@@ -157,19 +158,20 @@ export class Guessing {
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
         await fetcher.fetch(request.id, request.bytes, { isGuess: true, signal: stop.signal });
-      } else await fetcher.orStall(this.#ask(request));
+      } else if (await fetcher.orStall(this.#ask(request)))
+        isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {
       platform.logger.debug({ error: messageOf(error) }, "a prefetch failed");
     }
     this.#fetching.delete(request);
     release();
-    this.#prefetcher.finished(request);
+    this.#prefetcher.finished(request, isCutShort);
     this.#wake();
   }
 
   async #ask(request: Exclude<Request, { kind: "contents" }>): Promise<void> {
     const { resolver, refresher, sessions, catalog } = this.parts;
-    if (request.kind === "listing") await resolver.list(request.id, "prefetch");
+    if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES);
     else if (request.kind === "validate") await refresher.validate(request.ids, "prefetch");
     else {
       const { members } = await sessions

@@ -16,6 +16,8 @@ export interface NodeRecord {
   readonly floor: number;
   /** Of a directory: the change number as of which all its entries are cached. */
   readonly listedAt?: number;
+  /** Of a directory: its entries were fetched on a guess, and no program has looked at them. */
+  readonly isGuess?: boolean;
   /** Of a file: the last version that was wholly cached, to be served if a newer one cannot be fetched. */
   readonly held?: Id;
   /** Set if `held` belonged to another file, which had this directory and name. It stands in under that name alone. */
@@ -115,6 +117,22 @@ export class Metadata {
     const record = this.get(id);
     if (record && (record.held !== version || record.heldAs))
       this.#put({ ...record, held: version, heldAs: undefined });
+  }
+
+  setGuess(directory: Id, isGuess: boolean): void {
+    const record = this.get(directory);
+    if (record && (record.isGuess ?? false) !== isGuess) this.#put({ ...record, isGuess });
+  }
+
+  /** Whether the node is known only from a listing that was a guess. */
+  isUnused(node: Attributes | undefined): boolean {
+    return node !== undefined && node.parent !== NONE && this.get(node.parent)?.isGuess === true;
+  }
+
+  /** Whether a listing of the directory is cached that something other than a guess has used. */
+  wasVisited(directory: Id): boolean {
+    const record = this.get(directory);
+    return record?.listedAt !== undefined && !record.isGuess;
   }
 
   /** The last wholly cached version of a file, or of the one that it replaced. */

@@ -116,7 +116,10 @@ export class Refresher {
     await Promise.all([...bySession].map(askOf));
   }
 
-  /** Gets promises back on all that is cached of a volume. Its calls overlap, so they cost about one round trip. */
+  /**
+   * Gets promises back on all that is cached of a volume, except unused guesses, which would end a colleague's sole use of them.
+   * Its calls overlap, so they cost about one round trip.
+   */
   revalidateAll(link: Link): Promise<void> {
     if (!this.#unvalidated) {
       const links = new Map<number, Link>();
@@ -141,7 +144,7 @@ export class Refresher {
     };
     let [seen, taken] = [0, 0];
     for (const { node } of this.metadata.all()) {
-      const link = links.get(node.volume);
+      const link = this.metadata.isUnused(node) ? undefined : links.get(node.volume);
       if (
         link?.promises.remainingMs(node.id) === 0 &&
         pages.get(link)?.push([node.id, changeOf(node)]) === MAX_IDS_PER_CALL
@@ -178,18 +181,18 @@ export class Refresher {
     });
   }
 
-  /** All of a directory, or what has changed since it was last listed. */
-  async list(directory: Id, traffic: Traffic): Promise<void> {
+  /** All of a directory, or what has changed since it was last listed. With `maxEntries`, it stops after so many. */
+  async list(directory: Id, traffic: Traffic, maxEntries?: number): Promise<void> {
     const urgency = new Urgency(traffic);
     this.#listings.set(directory, urgency);
-    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency)).finally(() => {
+    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency, maxEntries)).finally(() => {
       this.#listings.delete(directory);
       this.metadata.forgetLeftovers(directory);
     });
   }
 
   /** Storing a page takes as long as fetching one, so the next is asked for first. */
-  async #listInPages(link: Link, directory: Id, urgency: Urgency): Promise<void> {
+  async #listInPages(link: Link, directory: Id, urgency: Urgency, maxEntries: number | undefined): Promise<void> {
     const since = this.metadata.get(directory)?.listedAt;
     const pages: Promise<void>[] = [];
     let first: Listing | undefined;
@@ -205,11 +208,11 @@ export class Refresher {
       const earlier = pages.at(-1);
       const ready = async (listing: Listing): Promise<void> => {
         await earlier;
-        if (listing.cursor === undefined) return;
+        if (listing.cursor === undefined || maxEntries !== undefined) return;
         ask(listing.cursor);
         await sleep(this.clock, 0);
       };
-      const request = { directory, since, cursor, limit: MAX_PAGE_ENTRIES };
+      const request = { directory, since, cursor, limit: maxEntries ?? MAX_PAGE_ENTRIES };
       const page = urgency.follow(link.ask("list", request, urgency.traffic, apply, ready));
       page.catch(ignore);
       pages.push(page);

@@ -90,6 +90,7 @@ export class Resolver {
   }
 
   name(directory: Id, name: Name, caller?: Interruptible): Waiting {
+    this.metadata.setGuess(directory, false);
     const named = this.log.ofName(directory, name);
     const unmasking = this.unmask(
       this.view.isLocal(directory) ? named.concat(this.log.ofNode(directory)) : named,
@@ -118,6 +119,7 @@ export class Resolver {
 
   /** Brings a directory's entries up to date, and their nodes with them. */
   async entries(directory: Id, caller?: Interruptible): Promise<void> {
+    this.metadata.setGuess(directory, false);
     await this.unmask(this.log.touching(directory), caller);
     const need = { what: "names", node: directory } as const;
     if (!this.#count(this.isListed(directory))) {
@@ -138,9 +140,23 @@ export class Resolver {
 
   /** Brings a listing up to date, however long that takes. One that is on its way is raised, not asked for again. */
   async list(directory: Id, traffic: Traffic, satisfied = (): boolean => this.isListed(directory)): Promise<void> {
+    this.metadata.setGuess(directory, false);
     if (satisfied()) return;
     this.refresher.raiseListing(directory, traffic);
     await this.#listings.run(directory, satisfied, () => this.refresher.list(directory, traffic));
+  }
+
+  /** As `list`, on a guess, and so for no more than `maxEntries`. */
+  async guess(directory: Id, maxEntries: number): Promise<void> {
+    if (this.isListed(directory)) return;
+    // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
+    await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries));
+  }
+
+  #startGuess(directory: Id, maxEntries: number): Promise<void> {
+    if (!this.metadata.wasVisited(directory) && !this.#lookups.has(directory)) this.metadata.setGuess(directory, true);
+    const start = (): Promise<void> => this.refresher.list(directory, "prefetch", maxEntries);
+    return this.#listings.run(directory, () => true, start);
   }
 
   #count(isHit: boolean): boolean {

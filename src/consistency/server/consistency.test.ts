@@ -87,6 +87,23 @@ describe("promises", () => {
     expect((await a.show(7)).promise).toBe("sole");
   });
 
+  it.each([
+    [false, "sole"],
+    [true, "shared"],
+  ])("pass on from a holder that gives a node up. If it has asked again (%s), they are %s", async (again, kind) => {
+    const { clock, join } = setUp();
+    const [a, b] = [await join(1), await join(2)];
+    await a.show(7);
+    const shownToB = b.show(7);
+    await clock.advance(1);
+    if (again) await a.show(7);
+    await a.answer(0, { unused: [7] });
+    expect((await shownToB).promise).toBe(kind);
+    b.commit(7, 1);
+    await clock.advance(1);
+    expect(a.log()).toEqual(again ? ["recall 7", "callback 7"] : ["recall 7"]);
+  });
+
   it("count a callback that was decided before them", async () => {
     const { a, b } = await sharing();
     a.commit(7, 1);

@@ -285,12 +285,13 @@ export class Consistency {
   ): Promise<void> {
     await session.afterInvalidations(reply.invalidations);
     const locks = new Map(reply.locks);
+    const unused = new Set(reply.unused);
     const install: Install = (isCommitted, refused) => {
       this.addReplied(session, reply, isCommitted, refused);
       for (const node of nodes) {
         const held = refused?.locks.has(node) ? undefined : locks.get(node);
         if (held && !this.promises.recalls.get(node)?.locksKnown) this.locks.set(node, session, held);
-        this.promises.recalls.delete(node);
+        this.promises.recalled(node, session, unused.has(node));
       }
     };
     await this.withCommitted(

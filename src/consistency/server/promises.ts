@@ -21,6 +21,8 @@ export interface Recall {
   readonly holder: Session;
   /** A `lock` call has told of the holder's locks since, and may be newer than the reply. */
   locksKnown: boolean;
+  /** The holder has been given a promise since, which the reply cannot speak for. */
+  isRenewed: boolean;
 }
 
 /** A client starts to count a promise's time later than the server does, so callbacks go on for a little longer. */
@@ -74,6 +76,8 @@ export class Promises {
     const use = this.use(node, session);
     if (use.promise === "sole") return "sole";
     if (kind === "sole") this.callBack(node, (other) => other === session);
+    const recall = this.recalls.get(node);
+    if (recall?.holder === session) recall.isRenewed = true;
     use.promise = kind;
     return kind;
   }
@@ -83,8 +87,16 @@ export class Promises {
     const holder = this.soleHolder(node);
     if (!holder) return;
     this.uses.touch(node, holder).promise = "shared";
-    this.recalls.set(node, { holder, locksKnown: false });
+    this.recalls.set(node, { holder, locksKnown: false, isRenewed: false });
     this.outboxOf(holder)?.recall(node);
+  }
+
+  /** A recall has been answered. A holder that has given the node up no longer counts as its user. */
+  recalled(node: Id, holder: Session, isGivenUp: boolean): void {
+    const recall = this.recalls.get(node);
+    this.recalls.delete(node);
+    if (!isGivenUp || recall?.holder !== holder || recall.isRenewed) return;
+    for (const use of this.uses.of(node)) if (use.session === holder) this.uses.delete(use);
   }
 
   /** Breaks the promises on a node. Their holders still count as its users. */

@@ -1,0 +1,64 @@
+import { expect } from "vitest";
+import type { Laptop, World } from "../../src/lab/world.js";
+import { readAll } from "../support/reading.js";
+import { cost, FAST, MINUTE, put, scenario, wholeFile } from "../support/scenario.js";
+
+const VISITED = ["a/x", "b/x", "c/x"];
+const PRIVATE = "mine/sub/db";
+
+async function pair(world: World, annLeaves: boolean): Promise<[Laptop, Laptop]> {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, Object.fromEntries([...VISITED, PRIVATE].map((path) => [path, "old"])));
+  if (annLeaves) await ann.stop("close");
+  return [ann, await world.laptop("bob", FAST)];
+}
+
+/** Bob's program reads three files, and his client guesses at the rest. */
+async function spread(world: World, bob: Laptop): Promise<void> {
+  await readAll(world, bob, VISITED);
+  await world.wait(5000);
+}
+
+/** On shared nodes, each of these would ask the server. */
+async function worksAlone(world: World, ann: Laptop): Promise<boolean> {
+  const file = await ann.files.open(PRIVATE, "r+");
+  const { ms } = await cost(world, ann, async () => {
+    await ann.files.mkdir("mine/sub/new");
+    await file.handle.lock(wholeFile("write"), true);
+  });
+  await file.close();
+  return ms < 10;
+}
+
+scenario("a spread stays out of a tree that a colleague is working in", async (world) => {
+  const [ann, bob] = await pair(world, false);
+  await spread(world, bob);
+  expect(await worksAlone(world, ann)).toBe(true);
+});
+
+for (const bobRestarts of [false, true])
+  scenario(
+    `a guess is given up when a colleague comes${bobRestarts ? ", and not taken back after a restart" : ""}`,
+    async (world) => {
+      const [ann, bob] = await pair(world, true);
+      await spread(world, bob);
+      expect(await bob.files.availability("/")).toMatchObject({ cachedFiles: 4 });
+      await world.wait(20 * MINUTE);
+      await ann.start();
+      await world.wait(2000);
+      if (bobRestarts) await bob.restart("kill");
+      await world.wait(2000);
+      expect(await worksAlone(world, ann)).toBe(true);
+      await ann.files.writeFile(PRIVATE, "new");
+      expect(await bob.files.readFile(PRIVATE, "utf8")).toBe("new");
+    },
+  );
+
+scenario("a guess that a program has used counts as use", async (world) => {
+  const [ann, bob] = await pair(world, true);
+  await spread(world, bob);
+  await bob.files.readFile(PRIVATE);
+  await ann.start();
+  await world.wait(2000);
+  expect(await worksAlone(world, ann)).toBe(false);
+});
