@@ -23,7 +23,7 @@ function rig(settings: Partial<PrefetchSettings> = {}) {
     find: (parent, name) => [...nodes.values()].find((node) => node.parent === parent && node.name === name)?.id,
     children: (id) => (listed.has(id) ? [...nodes.values()].filter((node) => node.parent === id) : undefined),
     hasStaleListing: () => false,
-    isColleagues: () => false,
+    mayBeColleagues: () => false,
     members: (id) => groups.get(id),
   };
   const prefetcher = new Prefetcher(clock, catalog, new Habits(), () => ({

@@ -74,7 +74,7 @@ export class Scan implements Source {
     for (const directory of this.#toExpand) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
-      if (this.isSpread && this.catalog.isColleagues(directory)) continue;
+      if (this.isSpread && this.catalog.mayBeColleagues(directory)) continue;
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
       else if (!this.#asked.has(directory)) {

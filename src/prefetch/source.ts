@@ -27,8 +27,8 @@ export interface Catalog {
   children(directory: Id): Known[] | undefined;
   /** It was listed once, so that only its changes need to be asked for. */
   hasStaleListing(directory: Id): boolean;
-  /** Another device is using it, and no program here has been in it. */
-  isColleagues(directory: Id): boolean;
+  /** Another device may be using it, and no program here has been in it. */
+  mayBeColleagues(directory: Id): boolean;
   /** Undefined unless they have been fetched lately. */
   members(group: Id): readonly Id[] | undefined;
 }

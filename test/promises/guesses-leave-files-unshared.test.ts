@@ -1,5 +1,5 @@
-import { expect } from "vitest";
-import type { Laptop, World } from "../../src/lab/world.js";
+import { expect, test } from "vitest";
+import { type Laptop, World } from "../../src/lab/world.js";
 import { readAll } from "../support/reading.js";
 import { cost, FAST, MINUTE, put, scenario, wholeFile } from "../support/scenario.js";
 
@@ -62,3 +62,32 @@ scenario("a guess that a program has used counts as use", async (world) => {
   await world.wait(2000);
   expect(await worksAlone(world, ann)).toBe(false);
 });
+
+test.each([1, 2, 3, 4, 5, 6])("whatever is guessed and given up, every read is fresh (seed %i)", (seed) =>
+  new World(seed).run(async (world) => {
+    const random = world.simulation.random.fork();
+    const paths = ["a", "b", "c", "d", "e"].flatMap((top) => [`t/${top}/f`, `t/${top}/x/f`, `t/${top}/y/f`]);
+    const model = Object.fromEntries(paths.map((path) => [path, "0"]));
+    const join = () => world.laptop(`l${world.laptops.length}`, FAST, { invalidation: "strict" });
+    const first = await join();
+    await put(first, model);
+    await first.stop("close");
+    let present: Laptop[] = [];
+    for (let step = 1; step <= 40; step++) {
+      if (step % 8 === 0) {
+        for (const laptop of present) await laptop.files.sync().then(() => laptop.stop("close"));
+        present = [];
+      }
+      if (present.length === 0 || random.below(3) === 0) present.push(await join());
+      const { files } = random.pick(present);
+      for (let count = random.pick([1, 5]); count > 0; count--) {
+        const path = random.pick(paths);
+        expect(await files.readFile(path, "utf8")).toBe(model[path]);
+      }
+      await world.wait(random.pick([0, 25, 60, 1000]));
+      const path = random.pick(paths);
+      model[path] = String(step);
+      await random.pick(present).files.writeFile(path, model[path]);
+    }
+  }),
+);

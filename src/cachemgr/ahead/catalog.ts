@@ -70,9 +70,10 @@ export class CacheCatalog implements Catalog {
     return metadata.get(directory)?.listedAt !== undefined && !resolver.isListed(directory);
   }
 
-  isColleagues(directory: Id): boolean {
-    const { metadata, sessions } = this.parts;
-    return sessions.promisesOf(directory).isShared(directory) && !metadata.wasVisited(directory);
+  mayBeColleagues(directory: Id): boolean {
+    const { metadata, resolver } = this.parts;
+    // Only what nobody else uses, or can change, is promised without an end.
+    return Number.isFinite(resolver.validMs(directory)) && !metadata.wasVisited(directory);
   }
 
   members(group: Id): readonly Id[] | undefined {
