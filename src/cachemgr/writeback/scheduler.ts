@@ -24,6 +24,8 @@ import { Uploads, type UploadsParts } from "./uploads.js";
 /** A lane with this many batches on their way sends only full ones, so that a busy client batches by itself. */
 const EAGER_BATCHES = 2;
 const MAX_BATCHES = 64;
+/** The server holds a lane's updates in memory until their turn. */
+const MAX_UPDATES_IN_FLIGHT = 8000;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 /** With this many name changes unsent, and a whole log that the link carries in this time, all goes in order. */
 const STREAM_NAMES = 8;
@@ -141,8 +143,9 @@ export class Scheduler {
     if (queue.size === 0) return false;
     const flying = [...this.#inFlight].filter((batch) => batch.lane === lane);
     const { partBytes, windowBytes } = this.link.pace("up");
-    if (flying.length >= MAX_BATCHES || flying.reduce((sum, batch) => sum + batch.bytes, 0) >= windowBytes)
-      return false;
+    const bytes = flying.reduce((sum, batch) => sum + batch.bytes, 0);
+    const updates = flying.reduce((sum, batch) => sum + batch.entries.length, 0);
+    if (flying.length >= MAX_BATCHES || bytes >= windowBytes || updates >= MAX_UPDATES_IN_FLIGHT) return false;
     const batch = new Batch(lane, traffic, partBytes);
     let passedOver = false;
     let isCutShort = false;
