@@ -312,6 +312,16 @@ describe("on a half-duplex link", () => {
     expect(await goodput(world, foreground, 2000)).toBeGreaterThan(0.85 * 256 * KB);
   });
 
+  it.each([64, 128])("an upload yields at %i KB/s, where a packet takes longer than a round trip", async (rate) => {
+    const { world, client, server } = await setUp(`${rate}KB/s,1ms,half-duplex`);
+    client.setPolicy({ ...DEFAULT_POLICY, minimumShares: [0, 0, 0, 0, 0.04] });
+    stream(client, 4);
+    await world.clock.advance(2000);
+    stream(server, 1, 64 * KB, 4);
+    await world.clock.advance(6000);
+    expect(await goodput(world, client, 30_000)).toBeGreaterThan(0.83 * rate * KB);
+  });
+
   it("equal priorities share it", async () => {
     const { world, client, server } = await setUp("256KB/s,50ms,half-duplex");
     stream(client);

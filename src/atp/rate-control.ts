@@ -20,6 +20,8 @@ const SMALL_PACKET_BYTES = 256;
 const DRAINED_QUEUES = 2;
 /** Data waits this long after a ping, so that the pings of other flows get ahead of it. */
 const CLEARANCE_MS = 2;
+/** A pause may outlast its queue by this many packets, which on a slow, short link is far more than a round trip. */
+const DRAIN_ERROR_PACKETS = 2;
 /** The start goes on if a sounding still finds this part of the queue that halted it. */
 const NOT_OURS_ABOVE = 0.75;
 
@@ -151,7 +153,8 @@ export class RateControl {
 
   /** Nothing is in flight. A pause that still has long to go was sized by a stall, which is no queue. */
   onDrained(nowMs: number): void {
-    if (this.sounder.isPaused(nowMs) && this.sounder.pingMs > nowMs + this.minRoundTripMs) this.sounder.skip();
+    const longMs = this.minRoundTripMs + DRAIN_ERROR_PACKETS * this.packetMs;
+    if (this.sounder.isPaused(nowMs) && this.sounder.pingMs > nowMs + longMs) this.sounder.skip();
   }
 
   onDelivered(packet: SentPacket): void {
