@@ -203,3 +203,20 @@ scenario("a listing of several pages outlasts a restart of the server in any of 
     expect((await listing).map((name) => `wide/${name}`)).toEqual(paths.toSorted());
   }
 });
+
+scenario("a reply that must follow a lost callback stops waiting when the server dies", async (world) => {
+  const [ann, bob] = await colleagues(world, { first: "old", second: "old" });
+  await put(ann, { second: "new" });
+  await world.wait(1000);
+  bob.cut();
+  await put(ann, { first: "new" });
+  await world.wait(20);
+  bob.cut(false);
+  const { ms } = await cost(world, bob, async () => {
+    const read = bob.files.readFile("second", "utf8");
+    await world.wait(40);
+    await world.stopServer("kill");
+    expect(await read).toBe("old");
+  });
+  expect(ms).toBeLessThan(4100);
+});

@@ -58,6 +58,8 @@ export class LeaseKeeper {
       this.#renewAtMs = Number.NEGATIVE_INFINITY;
       connection.probe();
     }
+    // No call is open for a callback, so nothing else would show that its server has gone.
+    if (promises.awaitsCallback && connection.silentForMs() === 0) connection.probe();
     if (this.#hadLease && !promises.hasLease) this.ports.lapsed(link);
     this.#hadLease = promises.hasLease;
     this.tick();

@@ -110,6 +110,11 @@ export class Promises {
     for (const [id, serial] of this.#disturbed) if (serial <= settled) this.#disturbed.delete(id);
   }
 
+  /** Whether a reply has come before a callback that it must follow. */
+  get awaitsCallback(): boolean {
+    return this.#waiting.length > 0;
+  }
+
   /** Resolves when the callbacks that were sent before a reply have been handled. */
   reached(serial: number): Promise<void> {
     if (this.#ended) return Promise.reject(sessionEnded());
