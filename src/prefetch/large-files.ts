@@ -2,7 +2,7 @@ import type { Id } from "../protocol/ids.js";
 import type { Catalog, Known, Request } from "./source.js";
 
 /** Larger files are left to their readers, who may want only a part, until a program shows that it reads them whole. */
-export const MAX_SMALL_FILE_BYTES = 512 * 1024;
+const MAX_SMALL_FILE_BYTES = 512 * 1024;
 /** They need only fill the link while their reader goes from one file to the next, so no more is fetched ahead of it. */
 const MAX_LEAD_BYTES = 8 * 1024 * 1024;
 

@@ -10,13 +10,15 @@ import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
 import { NameList } from "./name-list.js";
-import { ENTRY_BYTES, LISTING_BYTES, Scan } from "./scan.js";
+import { LISTING_BYTES, Scan } from "./scan.js";
 import { type Catalog, type Known, MAX_GUESSED_ENTRIES, type Request, type Source } from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
 import { isWorthSpreading } from "./spread.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
+/** What one name and its attributes add to a listing. */
+const ENTRY_BYTES = 48;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** Calls that follow each other this closely come from a program, not from a person. */

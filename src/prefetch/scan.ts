@@ -6,8 +6,6 @@ import { isWorthSpreading } from "./spread.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
-/** What one name and its attributes add to a listing. */
-export const ENTRY_BYTES = 48;
 /** Their sizes are not known until they come, so few are asked for at first. Each that proves short allows one more. */
 const FIRST_LISTINGS_IN_FLIGHT = 16;
 const MAX_LISTINGS_IN_FLIGHT = 128;
