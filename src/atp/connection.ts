@@ -119,9 +119,10 @@ export class Connection {
   }
 
   stats(): LinkStats {
-    const { rate, roundTrip, lostPackets } = this.transmitter;
+    const { rate, roundTrip, deliveries, lostPackets } = this.transmitter;
     return {
       bandwidthBytesPerSecond: 1000 * rate.bytesPerMs,
+      deliveredBytesPerSecond: deliveries.bytesPerSecond,
       receiveBytesPerSecond: this.arrivals.bytesPerSecond,
       roundTripMs: roundTrip.smoothedMs,
       minRoundTripMs: rate.minRoundTripMs,

@@ -89,6 +89,8 @@ export interface Caller<S extends Service> {
 export interface LinkStats {
   /** The estimate of what this side can send. */
   readonly bandwidthBytesPerSecond: number;
+  /** The fastest that data has lately reached the peer. On a short path, a burst can put the estimate far above the truth. */
+  readonly deliveredBytesPerSecond: number;
   /** What has lately arrived from the peer, at its fastest. */
   readonly receiveBytesPerSecond: number;
   readonly roundTripMs: number;

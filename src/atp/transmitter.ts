@@ -1,3 +1,4 @@
+import { ArrivalRate } from "./arrival-rate.js";
 import type { Beat } from "./beat.js";
 import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
 import { FULL_PACKET_BYTES, PRIORITIES } from "./limits.js";
@@ -35,6 +36,7 @@ export class Transmitter {
   readonly roundTrip: RoundTrip;
   readonly rate: RateControl;
   readonly liveness: Liveness;
+  readonly deliveries = new ArrivalRate();
   lostPackets = 0;
   private wantsPing = false;
   private wantsSounding = false;
@@ -115,6 +117,7 @@ export class Transmitter {
     if (newest) this.liveness.timeouts = 0;
     for (const packet of acked) this.rate.onDelivered(packet);
     this.train.onDelivered(this.sent.deliveredBytes - deliveredBefore);
+    this.deliveries.add(this.sent.deliveredBytes - deliveredBefore, nowMs);
     this.rate.onLate(late.length);
     this.lostPackets -= late.length;
     if (newest?.number === ack.timed && newest.sentMs >= this.awakeSinceMs) {

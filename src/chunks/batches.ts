@@ -2,7 +2,7 @@ import type { WorkerPool } from "../platform/platform.js";
 import { chunkEnds } from "./boundaries.js";
 import { type ChunkRef, type PackedChunk, totalSize } from "./chunk.js";
 import { decodeChunkList, encodeChunkList } from "./list.js";
-import { DamagedChunkError, deflateIfShorter, looksCompressible, packChunk, unpackChunk } from "./packing.js";
+import { DamagedChunkError, deflateIfShorter, type Effort, packChunk, unpackChunk } from "./packing.js";
 import { asBuffer, bundle, DEFLATE, listChunks, SPLIT, UNPACK, unbundle } from "./tasks.js";
 
 /** A chunk with its uncompressed contents. */
@@ -14,7 +14,7 @@ export interface RawChunk extends ChunkRef {
 
 // Up to these sizes the work takes about a millisecond at most, and is done in place.
 const IN_PLACE_SPLIT_BYTES = 256 * 1024;
-const IN_PLACE_DEFLATE_BYTES = 32 * 1024;
+export const IN_PLACE_DEFLATE_BYTES = 32 * 1024;
 const IN_PLACE_UNPACK_BYTES = 256 * 1024;
 
 function memoryOf(bytes: Uint8Array): ArrayBuffer[] {
@@ -45,24 +45,12 @@ export async function splitChunks(workers: WorkerPool, data: Buffer, final: bool
   return withContents(decodeChunkList(asBuffer(list)), asBuffer(bytes), promising);
 }
 
-async function deflateAll(workers: WorkerPool, raw: readonly RawChunk[]): Promise<Buffer[]> {
-  if (totalSize(raw) <= IN_PLACE_DEFLATE_BYTES) return raw.map((chunk) => deflateIfShorter(chunk.data));
-  const input = bundle(raw.map((chunk) => chunk.data));
-  return unbundle(await workers.run(DEFLATE, input, memoryOf(input.bytes)));
-}
-
-export async function packChunks(
-  workers: WorkerPool,
-  raw: readonly RawChunk[],
-  compress: boolean,
-): Promise<PackedChunk[]> {
-  const promising = compress ? raw.filter((chunk) => chunk.isPromising ?? looksCompressible(chunk.data)) : [];
-  const deflated = await deflateAll(workers, promising);
-  let next = 0;
-  return raw.map((chunk) => {
-    const packed = chunk === promising[next] ? deflated[next++] : undefined;
-    return { hash: chunk.hash, size: chunk.size, data: packed?.length ? packed : chunk.data };
-  });
+/** The packed data of each chunk, which is its own data if it does not shrink. */
+export async function deflateChunks(workers: WorkerPool, raw: readonly RawChunk[], effort: Effort): Promise<Buffer[]> {
+  if (totalSize(raw) <= IN_PLACE_DEFLATE_BYTES) return raw.map((chunk) => deflateIfShorter(chunk.data, effort));
+  const input = { ...bundle(raw.map((chunk) => chunk.data)), effort };
+  const deflated = unbundle(await workers.run(DEFLATE, input, memoryOf(input.bytes)));
+  return raw.map((chunk, index) => (deflated[index]?.length ? deflated[index] : chunk.data));
 }
 
 /** Cuts and packs a whole file in place. For contents so small that a wait would cost more than the work. */

@@ -13,6 +13,8 @@ export interface ChunkRef {
 /** A chunk as it travels and as the server stores it. `data` is raw deflate exactly when it is shorter than `size`. */
 export interface PackedChunk extends ChunkRef {
   readonly data: Buffer;
+  /** It would probably shrink, but its sender had no time to deflate it. */
+  readonly deferred?: boolean;
 }
 
 /** A hole in a file takes a chunk's place in a list, under a hash that no data has. It has no data, and is not stored. */

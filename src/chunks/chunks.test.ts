@@ -9,6 +9,7 @@ import {
   AVERAGE_CHUNK_BYTES,
   chunkEnds,
   DamagedChunkError,
+  Deflater,
   decodeChunkList,
   encodeChunkList,
   hashChunk,
@@ -16,7 +17,6 @@ import {
   MAX_CHUNK_BYTES,
   MIN_CHUNK_BYTES,
   packChunk,
-  packChunks,
   splitChunks,
   unpackChunk,
   unpackChunks,
@@ -66,6 +66,30 @@ describe("boundaries", () => {
     expect(endsOf(Buffer.alloc(5), true)).toEqual([5]);
     expect(endsOf(Buffer.alloc(5), false)).toEqual([]);
     expect(endsOf(Buffer.alloc(2 * MAX_CHUNK_BYTES), false)).toEqual([MAX_CHUNK_BYTES, 2 * MAX_CHUNK_BYTES]);
+  });
+
+  test("are those of a byte-wise hash, wherever the data lies in memory and wherever it ends", () => {
+    const slowEnds = (bytes) => {
+      const ends: number[] = [];
+      for (let at = 0, hash = 0, start = 0; at < bytes.length; at++) {
+        hash = ((hash << 1) + GEAR[bytes[at]]!) | 0;
+        const size = at + 1 - start;
+        const isCut = size > MIN_CHUNK_BYTES && hash >>> (size <= AVERAGE_CHUNK_BYTES - 2048 ? 17 : 20) === 0;
+        if (!isCut && size < MAX_CHUNK_BYTES) continue;
+        start = at + 1;
+        ends.push(start);
+      }
+      return ends;
+    };
+    for (const skew of [0, 1, 2, 3]) {
+      const shifted = data.subarray(skew);
+      const expected = slowEnds(shifted);
+      expect(endsOf(shifted, false)).toEqual(expected);
+      for (const [index, end] of expected.slice(0, 8).entries()) {
+        expect(endsOf(shifted.subarray(0, end), false)).toEqual(expected.slice(0, index + 1));
+        expect(endsOf(shifted.subarray(0, end - 1), false)).toEqual(expected.slice(0, index));
+      }
+    }
   });
 
   test("do not depend on how the input is cut into calls", () => {
@@ -157,7 +181,13 @@ test.each([10_000, 600_000])("batches of twice %i bytes match the chunk-by-chunk
   const data = Buffer.concat([noise(bytes), prose(bytes)]);
   const raw = await simulation.clock.run(splitChunks(workers, Buffer.from(data), true));
   expect(encodeChunkList(raw).equals(encodeChunkList(listChunks(data, true)))).toBe(true);
-  const packed = await simulation.clock.run(packChunks(workers, raw, true));
+  const packed = await simulation.clock.run(
+    new Deflater(workers).pack(raw, () => ({
+      bandwidthBytesPerSecond: 0,
+      deliveredBytesPerSecond: 0,
+      queuedBytes: [],
+    })),
+  );
   expect(packed.every((chunk, index) => chunk.data.equals(packChunk(raw[index]!.data, true).data))).toBe(true);
   expect(Buffer.concat(await simulation.clock.run(unpackChunks(workers, packed))).equals(data)).toBe(true);
   packed[0]!.data.fill(0, 0, 8);

@@ -1,5 +1,14 @@
-export { joinParts, packChunks, packWhole, type RawChunk, splitChunks, unpackChunks, withContents } from "./batches.js";
+export {
+  deflateChunks,
+  joinParts,
+  packWhole,
+  type RawChunk,
+  splitChunks,
+  unpackChunks,
+  withContents,
+} from "./batches.js";
 export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
+export { Deflater, type Outlet } from "./deflater.js";
 export { decodeChunkList, digestOf, encodeChunkList, ListDigest } from "./list.js";
 export { DamagedChunkError, hashChunk, packChunk, unpackChunk } from "./packing.js";

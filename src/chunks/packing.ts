@@ -59,9 +59,13 @@ export function looksCompressible(data: Buffer): boolean {
   return data.length >= MIN_COMPRESSED_BYTES && (hasSkewedBytes(data) || repeatsItself(data));
 }
 
+/** In haste it takes half as long, and leaves about a twentieth more. */
+export type Effort = keyof typeof LEVELS;
+const LEVELS = { thorough: 6, hasty: 2 } as const;
+
 /** The raw deflate of `data` if that is shorter, and otherwise `data` itself. */
-export function deflateIfShorter(data: Buffer): Buffer {
-  const deflated = deflateRawSync(data, { level: 6, chunkSize: data.length + 64 });
+export function deflateIfShorter(data: Buffer, effort: Effort = "thorough"): Buffer {
+  const deflated = deflateRawSync(data, { level: LEVELS[effort], chunkSize: data.length + 64 });
   return deflated.length < data.length ? deflated : data;
 }
 

@@ -3,7 +3,7 @@ import type { Task } from "../platform/platform.js";
 import { chunkEnds } from "./boundaries.js";
 import type { ChunkRef } from "./chunk.js";
 import { decodeChunkList, encodeChunkList } from "./list.js";
-import { deflateIfShorter, hashChunk, looksCompressible, tryUnpackChunk } from "./packing.js";
+import { deflateIfShorter, type Effort, hashChunk, looksCompressible, tryUnpackChunk } from "./packing.js";
 
 export interface Bundle {
   readonly bytes: Uint8Array;
@@ -59,10 +59,10 @@ export function split({ bytes, final }: { bytes: Uint8Array; final: boolean }): 
 }
 
 /** A part that did not shrink comes back empty. */
-export function deflate(input: Bundle): Bundle {
+export function deflate(input: Bundle & { effort: Effort }): Bundle {
   return bundle(
     unbundle(input).map((part) => {
-      const packed = deflateIfShorter(part);
+      const packed = deflateIfShorter(part, input.effort);
       return packed === part ? NOTHING : packed;
     }),
   );

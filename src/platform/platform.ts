@@ -13,6 +13,8 @@ export interface Task<Input, Output> {
 }
 
 export interface WorkerPool {
+  /** How many tasks can run at once. One if it is not given. */
+  readonly threads?: number;
   /** Buffers arrive as plain `Uint8Array`s. Those in `transfer` are moved, not copied: the caller loses them. */
   run<Input, Output>(task: Task<Input, Output>, input: Input, transfer?: readonly ArrayBuffer[]): Promise<Output>;
 }

@@ -36,6 +36,8 @@ export const packedChunkSchema = z.object({
   hash: hashSchema,
   size: z.int().min(1).max(MAX_CHUNK_BYTES),
   data: bufferSchema,
+  /** It would probably shrink, but the sender had no time to deflate it. */
+  deferred: z.boolean().optional(),
 });
 
 /** A run of a version's contents, which starts and ends between chunks. */

@@ -166,6 +166,7 @@ export class Line {
       silentForMs: () => connection.silentForMs(),
       probe: () => connection.probe(),
       setPolicy: (policy) => connection.setPolicy(policy),
+      outlet: () => connection.stats(),
       ticket,
       leave,
       close: (lacking) => {

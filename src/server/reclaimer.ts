@@ -50,7 +50,7 @@ export class Reclaimer {
   ) {
     const { platform, ledger, devices, vault } = services;
     [this.platform, this.ledger, this.devices] = [platform, ledger, devices];
-    this.compactor = new Compactor(ledger, store, vault, platform.logger, () => this.pause(), assertOwned);
+    this.compactor = new Compactor(ledger, store, vault, platform, () => this.pause(), assertOwned);
     // Volumes that are opened together must not all come due together.
     this.timer = this.schedule(((services.volume - ROOT_VOLUME) * STAGGER_MS) % RECLAIM_PERIOD_MS);
   }

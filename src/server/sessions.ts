@@ -65,6 +65,7 @@ export class Sessions {
       batches: new BatchOrder(),
       accessTo: (view) => this.accessOf(view, device),
       visit: (signal, contents) => new Visit(consistency, session, signal, contents),
+      outlet: channel.outlet,
     };
     platform.logger.debug({ device: session.deviceName }, "a session began");
     return {

@@ -126,6 +126,8 @@ export interface ChunkRecord extends ChunkLocation {
   /** Of its stored bytes, which matched its hash when they arrived. Without it, a read checks the hash. */
   readonly crc?: number;
   readonly damaged?: boolean;
+  /** It has yet to be deflated, which its sender had no time for. */
+  readonly deferred?: boolean;
 }
 
 /** What a volume knows of a device that has used it. */
@@ -198,3 +200,5 @@ export const DROPPED_LISTS: Table<true> = { tag: "g" };
 export const CHUNKS: Table<ChunkRecord> = { tag: "c", remembersAbsence: true };
 /** By pack: the bytes of it that are in use. */
 export const PACKS: Table<number> = { tag: "p", cached: true };
+/** By pack: how many of those bytes belong to deferred chunks. */
+export const DEFERRED: Table<number> = { tag: "d", cached: true };

@@ -1,6 +1,5 @@
 /** How an upload's chunks are grouped into calls, and what travels for each. */
-import { isHole, packChunks, type RawChunk } from "../../chunks/index.js";
-import type { WorkerPool } from "../../platform/platform.js";
+import { isHole, type PackedChunk, type RawChunk } from "../../chunks/index.js";
 import type { Piece } from "../../protocol/updates.js";
 import type { Matches } from "../contents/matcher.js";
 
@@ -36,14 +35,13 @@ export function* partsOf(
 }
 
 export async function piecesOf(
-  workers: WorkerPool,
   chunks: readonly RawChunk[],
   matches: Matches,
-  compresses: boolean,
+  pack: (fresh: readonly RawChunk[]) => Promise<PackedChunk[]>,
 ): Promise<Piece[]> {
   const places = chunks.map(matches);
   const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
-  const packed = (await packChunks(workers, fresh, compresses)).values();
+  const packed = (await pack(fresh)).values();
   const pieces: Piece[] = [];
   for (const [index, chunk] of chunks.entries()) {
     const { size } = chunk;

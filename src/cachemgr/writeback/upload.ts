@@ -1,6 +1,7 @@
 import type { Call } from "../../atp/index.js";
 import {
   type ChunkRef,
+  type Deflater,
   dataBytes,
   digestOf,
   ListDigest,
@@ -33,6 +34,7 @@ export interface UploadParts {
   readonly link: Link;
   readonly clock: Clock;
   readonly workers: WorkerPool;
+  readonly deflater: Deflater;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
   settings(): Settings;
@@ -262,7 +264,12 @@ export class Upload {
   }
 
   #pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
-    return piecesOf(this.parts.workers, chunks, matches, this.parts.settings().compression);
+    const { deflater, link, settings } = this.parts;
+    return piecesOf(chunks, matches, async (fresh) =>
+      settings().compression
+        ? deflater.pack(fresh, () => link.connection.stats())
+        : fresh.map(({ hash, size, data }) => ({ hash, size, data })),
+    );
   }
 
   #remember(offset: number, chunks: readonly ChunkRef[]): void {

@@ -1,3 +1,4 @@
+import { Deflater } from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
@@ -37,7 +38,8 @@ export class Uploads {
     const { platform, cache, index, settings } = parts;
     const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
     const { clock, workers } = platform;
-    this.#uploadParts = { link, clock, workers, cache, index, settings, windowOf, changed };
+    const deflater = new Deflater(workers);
+    this.#uploadParts = { link, clock, workers, deflater, cache, index, settings, windowOf, changed };
   }
 
   of(entry: Entry): Upload | undefined {

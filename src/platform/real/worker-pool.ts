@@ -10,6 +10,7 @@ const IN_PLACE_BYTES = 1024 * 1024;
 
 /** Threads start with the first task and end when they have had none for a while. Idle ones hold no process open. */
 export class RealWorkerPool implements WorkerPool {
+  readonly threads = Math.max(1, Math.min(MAX_THREADS, availableParallelism() - 1));
   private pool?: Promise<Piscina>;
   /** Set once a thread has answered. */
   private answered?: Piscina;
@@ -56,7 +57,7 @@ export class RealWorkerPool implements WorkerPool {
     return new Piscina({
       filename: new URL("./worker.js", import.meta.url).href,
       minThreads: 0,
-      maxThreads: Math.max(1, Math.min(MAX_THREADS, availableParallelism() - 1)),
+      maxThreads: this.threads,
       idleTimeout: IDLE_THREAD_LIFE_MS,
       recordTiming: false,
       execArgv: [],

@@ -1,3 +1,4 @@
+import type { Outlet } from "../../chunks/index.js";
 import type { BatchOrder, Consistency, Session, Visit } from "../../consistency/server/index.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -31,10 +32,12 @@ export interface Reader {
   readonly vault: ChunkReader;
   accessTo(view: View): Access;
   visit(signal: AbortSignal, contents: boolean): Visiting;
+  /** The link towards the client. */
+  outlet(): Outlet;
 }
 
 /** The session that a call came from, and all that its handler may use. */
-export interface Caller extends Services, Pick<Reader, "accessTo" | "visit"> {
+export interface Caller extends Services, Pick<Reader, "accessTo" | "visit" | "outlet"> {
   readonly session: Session;
   readonly batches: BatchOrder;
 }

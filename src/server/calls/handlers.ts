@@ -1,4 +1,5 @@
 import type { CallContext, Handlers, RequestOf, SendPolicy } from "../../atp/rpc-types.js";
+import type { Outlet } from "../../chunks/index.js";
 import type { Peer } from "../../consistency/server/index.js";
 import type { ServerService } from "../../protocol/services.js";
 import { setAccess } from "../administration/access-lists.js";
@@ -28,6 +29,7 @@ import { commit, put, uploaded } from "./writing.js";
 /** A session's part of its line. `close` takes it off the line, and tells the client. */
 export interface Channel extends Peer {
   setPolicy(policy: SendPolicy): void;
+  outlet(): Outlet;
   /** Lets a later server tell the client that the line is gone. It is another object once the client has moved. */
   ticket(): Buffer;
   /** Takes the session off the line without a word, after a goodbye. */

@@ -35,18 +35,19 @@ export async function fetch(
     const found = isWanted ? await planRead(view, access, caller.vault, id, version, 0, length, true) : undefined;
     return { nodes: [id], answer: (visit) => ({ plan: found, grant: visit.grant(node), serial: visit.serial() }) };
   });
-  return plan ? { ...reply, contents: await carryOut(caller.vault, plan) } : reply;
+  return plan ? { ...reply, contents: await carryOut(caller, plan) } : reply;
 }
 
 export async function read(
-  { ledger, vault, accessTo }: Reader,
+  reader: Reader,
   { node, version, offset, length, data }: RequestOf<ServerService["read"]>,
 ): Promise<Contents> {
   if (data && length > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one read carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
+  const { ledger, vault, accessTo } = reader;
   return carryOut(
-    vault,
+    reader,
     await ledger.read((view) => planRead(view, accessTo(view), vault, node, version, offset, length, data)),
   );
 }
@@ -103,6 +104,6 @@ async function planRead(
   return { ...span, located: withData ? await vault.locate(view, span.chunks) : [] };
 }
 
-async function carryOut(vault: ChunkReader, { offset, chunks, located }: Plan): Promise<Contents> {
-  return { offset, list: encodeChunkList(chunks), data: await vault.load(located) };
+async function carryOut({ vault, outlet }: Reader, { offset, chunks, located }: Plan): Promise<Contents> {
+  return { offset, list: encodeChunkList(chunks), data: await vault.load(located, outlet) };
 }

@@ -2,15 +2,16 @@ import { type ChunkRef, decodeChunkList, isHole, ListDigest, totalSize } from ".
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
-import { chunkKey } from "../contents/chunk-index.js";
+import { chunkKey, PackTally } from "../contents/chunk-index.js";
 import { findDamaged } from "../contents/chunk-reader.js";
 import { rowsOf } from "../contents/lists.js";
 import { isCommitted } from "../contents/versions.js";
-import { EVERYTHING, scanAll, type View } from "../ledger/view.js";
-import { CHUNK_HEADER_BYTES, type ChunkStore } from "../stores/chunk-store.js";
+import { EVERYTHING, scanAll, type Table, type View } from "../ledger/view.js";
+import type { ChunkStore } from "../stores/chunk-store.js";
 import {
   CHUNKS,
   type ChunkRecord,
+  DEFERRED,
   DROPPED_LISTS,
   LISTS,
   PACKS,
@@ -35,7 +36,7 @@ export async function checkChunks(
   findings: Findings,
 ): Promise<{ damaged: Set<string>; count: number }> {
   const damaged = new Set<string>();
-  const live = new Map<number, number>();
+  const tally = new PackTally();
   let count = 0;
   let waiting: [string, ChunkRecord][] = [];
   const verify = async (): Promise<void> => {
@@ -54,23 +55,22 @@ export async function checkChunks(
   for await (const [key, record] of scanAll(view, CHUNKS, EVERYTHING)) {
     findings.count("chunks");
     count++;
-    live.set(record.pack, (live.get(record.pack) ?? 0) + CHUNK_HEADER_BYTES + record.length);
+    tally.add(record, 1);
     if (waiting.push([key, record]) === VERIFY_CHUNKS) await verify();
   }
   await verify();
 
   const packs = new Set((await store.list()).map(({ pack }) => pack));
-  for await (const [key] of scanAll(view, PACKS, EVERYTHING)) {
-    if (!live.has(parseNumberKey(key))) live.set(parseNumberKey(key), 0);
-  }
-  for (const [pack, bytes] of live) {
+  const used = new Set(tally.live.keys());
+  for (const table of [PACKS, DEFERRED])
+    for await (const [key] of scanAll(view, table, EVERYTHING)) used.add(parseNumberKey(key));
+  for (const pack of used) {
+    const name = `pack ${pack.toString(16)}`;
+    const recorded = async (table: Table<number>): Promise<number> => (await view.get(table, numberKey(pack))) ?? 0;
     findings.count("packs");
-    if (!packs.has(pack)) findings.problem(`pack ${pack.toString(16)} is missing`);
-    findings.expectCount(
-      `live bytes of pack ${pack.toString(16)}`,
-      (await view.get(PACKS, numberKey(pack))) ?? 0,
-      bytes,
-    );
+    if (!packs.has(pack)) findings.problem(`${name} is missing`);
+    findings.expectCount(`live bytes of ${name}`, await recorded(PACKS), tally.live.get(pack) ?? 0);
+    findings.expectCount(`deferred bytes of ${name}`, await recorded(DEFERRED), tally.deferred.get(pack) ?? 0);
   }
   return { damaged, count };
 }

@@ -1,7 +1,9 @@
 import {
   type ChunkRef,
   DamagedChunkError,
+  Deflater,
   isHole,
+  type Outlet,
   type PackedChunk,
   unpackChunk,
   unpackChunks,
@@ -23,22 +25,31 @@ export interface Located extends ChunkRef {
 
 /** Reads and verifies a volume's chunks, and changes nothing. */
 export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "read">> {
+  private readonly deflater: Deflater;
+
   constructor(
     protected readonly ledger: Source,
     protected readonly store: ChunkStore,
     protected readonly workers: WorkerPool,
     protected readonly logger: Logger,
-  ) {}
+  ) {
+    this.deflater = new Deflater(workers);
+  }
 
   async locate(view: View, chunks: readonly ChunkRef[]): Promise<Located[]> {
     const records = await Promise.all(chunks.map((chunk) => view.get(CHUNKS, chunkKey(chunk))));
     return chunks.map((chunk, index) => ({ hash: chunk.hash, size: chunk.size, record: records[index] }));
   }
 
-  /** The verified, packed data of each chunk. A hole has none. */
-  async load(chunks: readonly Located[]): Promise<Buffer[]> {
+  /** The verified data of each chunk, packed as suits the link. A hole has none. */
+  async load(chunks: readonly Located[], outlet: () => Outlet): Promise<Buffer[]> {
     const loaded = (await this.loadStored(chunks.filter((chunk) => !isHole(chunk)))).values();
-    return chunks.map((chunk) => (isHole(chunk) ? Buffer.alloc(0) : (loaded.next().value as Buffer)));
+    const stored = chunks.map(({ hash, size, record }) => {
+      const data = isHole({ hash }) ? Buffer.alloc(0) : (loaded.next().value as Buffer);
+      // Compaction may have deflated it since it was located.
+      return { hash, size, data, isPromising: record?.deferred === true && data.length === size };
+    });
+    return (await this.deflater.pack(stored, outlet)).map((chunk) => chunk.data);
   }
 
   private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {

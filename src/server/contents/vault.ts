@@ -147,7 +147,9 @@ export class Vault extends ChunkReader<Ledger> {
         await this.write([arrival]);
       if (arrival.failure || !arrival.location) throw arrival.failure;
       const { pack, offset, length } = arrival.location;
-      changes.push([key, record, { pack, offset, length, size: arrival.chunk.size, references, crc: arrival.crc }]);
+      const { size, deferred } = arrival.chunk;
+      const stored = { pack, offset, length, size, references, crc: arrival.crc };
+      changes.push([key, record, deferred && length === size ? { ...stored, deferred } : stored]);
     }
     await setChunks(transaction, changes);
   }

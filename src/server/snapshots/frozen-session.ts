@@ -55,6 +55,7 @@ export function openFrozenSession(
     ledger,
     vault: new ChunkReader(ledger, chunks, platform.workers, platform.logger),
     visit: () => NO_PROMISES,
+    outlet: channel.outlet,
     accessTo: () => frozenAccess(frozen, people.principalOf(device), device),
   };
   const serve =

@@ -7,6 +7,7 @@ import type { Transaction, Wanted } from "../ledger/transaction.js";
 import {
   ALIASES,
   CHUNKS,
+  DEFERRED,
   ENTRIES,
   HIGHEST_IDS,
   heldVersions,
@@ -64,9 +65,10 @@ function rowsOfDelivery(volume: number, { arrivals }: Delivery): Wanted[] {
     [STATE, numberKey(volume)],
     [LAST_LIST, ONLY],
   ];
-  for (const [key, { location }] of arrivals) {
+  for (const [key, { location, chunk }] of arrivals) {
     wanted.push([CHUNKS, key]);
     if (location) wanted.push([PACKS, numberKey(location.pack)]);
+    if (location && chunk.deferred) wanted.push([DEFERRED, numberKey(location.pack)]);
   }
   return wanted;
 }
