@@ -10,10 +10,10 @@ import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
 import { NameList } from "./name-list.js";
-import { LISTING_BYTES, Scan } from "./scan.js";
+import { LISTING_BYTES, Scan, WALK_REACH } from "./scan.js";
 import { type Catalog, type Known, MAX_GUESSED_ENTRIES, type Request, type Source } from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
-import { isWorthSpreading } from "./spread.js";
+import { isWorthSpreading, spreadReach } from "./spread.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
@@ -67,9 +67,10 @@ export class Prefetcher {
       spreads: new Account(clock, 2 * MB, all),
       habits: new Account(clock, 4 * MB, all),
     };
+    const reaches = { scans: WALK_REACH, spreads: spreadReach(catalog) };
     this.#spellPorts = {
       catalog,
-      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), kind === "spreads"),
+      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), reaches[kind]),
       promote: (scan) => this.#promote(scan),
     };
     this.#spell = new Spell(this.#spellPorts);

@@ -2,7 +2,6 @@ import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { isLarge, LargeFiles } from "./large-files.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
-import { isWorthSpreading } from "./spread.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
@@ -11,6 +10,15 @@ const FIRST_LISTINGS_IN_FLIGHT = 16;
 const MAX_LISTINGS_IN_FLIGHT = 128;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
+
+/** What a scan takes in. */
+export interface Reach {
+  enters(directory: Id): boolean;
+  fetches(file: Known): boolean;
+}
+
+/** For a program that has shown that it goes through everything. */
+export const WALK_REACH: Reach = { enters: () => true, fetches: (file) => !isLarge(file) };
 
 /** Runs ahead of a program that is going through a directory, or through a tree. */
 export class Scan implements Source {
@@ -29,11 +37,10 @@ export class Scan implements Source {
   #listingsAllowed = FIRST_LISTINGS_IN_FLIGHT;
   #here: Id | undefined;
 
-  /** A spread rests on less evidence. It lists no directory that a colleague is using, which would make its files shared. */
   constructor(
     private readonly catalog: Catalog,
     readonly account: Account,
-    private readonly isSpread: boolean,
+    private readonly reach: Reach,
   ) {}
 
   covers(directory: Id): boolean {
@@ -72,7 +79,7 @@ export class Scan implements Source {
     for (const directory of this.#toExpand) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
-      if (this.isSpread && this.catalog.mayBeColleagues(directory)) continue;
+      if (!this.reach.enters(directory)) continue;
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
       else if (!this.#asked.has(directory)) {
@@ -95,7 +102,7 @@ export class Scan implements Source {
 
   #expand(directory: Id, children: readonly Known[]): void {
     const missing = children.filter((child) => child.isMissing);
-    const wanted = missing.filter((child) => (this.isSpread ? isWorthSpreading(child) : !isLarge(child)));
+    const wanted = missing.filter((child) => this.reach.fetches(child));
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
     if (this.#isRecursive) for (const child of children) if (child.isDirectory) this.addDirectory(child.id);

@@ -278,8 +278,7 @@ export class Scheduler {
       this.#batchOf.delete(entry);
       if (outcome?.kind !== "refused") this.#uploads.of(entry)?.committed();
       // A store goes again with all its data. A create whose program has stopped waiting goes again to keep both sides.
-      else if (outcome.code === "ENODATA" ? !this.#uploads.plain.has(entry) : entry.inDoubt && !entry.exclusive) {
-        this.#uploads.plain.add(entry);
+      else if (outcome.code === "ENODATA" ? this.#uploads.retryPlain(entry) : entry.inDoubt && !entry.exclusive) {
         this.remove(entry);
         again = true;
       } else this.#refuse(entry, outcome.code, outcome.message);

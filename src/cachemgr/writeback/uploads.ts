@@ -25,7 +25,7 @@ export interface UploadsParts {
 export class Uploads {
   readonly #uploads = new Map<Entry, Upload>();
   /** Stores whose first attempt relied on chunks that the server did not have. */
-  readonly plain = new WeakSet<Entry>();
+  readonly #plain = new WeakSet<Entry>();
   readonly #uploadParts: UploadParts;
 
   constructor(
@@ -49,6 +49,13 @@ export class Uploads {
   drop(entry: Entry): void {
     this.#uploads.get(entry)?.cancel();
     this.#uploads.delete(entry);
+  }
+
+  /** Has a store's next attempt send every byte. False if the last one did so already. */
+  retryPlain(entry: Entry): boolean {
+    if (this.#plain.has(entry)) return false;
+    this.#plain.add(entry);
+    return true;
   }
 
   end(): void {
@@ -80,7 +87,7 @@ export class Uploads {
       let upload = this.#uploads.get(entry);
       if (!upload) {
         if (isSending && Upload.isSentAhead(contents.size)) continue;
-        const plain = this.plain.has(entry);
+        const plain = this.#plain.has(entry);
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
           this.#uploadParts,
