@@ -10,5 +10,5 @@ export {
 export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
 export { Deflater, type Outlet } from "./deflater.js";
-export { decodeChunkList, digestOf, encodeChunkList, ListDigest } from "./list.js";
+export { countChunks, decodeChunkList, digestOf, encodeChunkList, ListDigest } from "./list.js";
 export { DamagedChunkError, hashChunk, packChunk, unpackChunk } from "./packing.js";

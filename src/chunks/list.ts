@@ -16,6 +16,10 @@ export function encodeChunkList(refs: readonly ChunkRef[]): Buffer {
   return list;
 }
 
+export function countChunks(list: Buffer): number {
+  return list.length / CHUNK_REF_BYTES;
+}
+
 /** The hashes share `list`'s memory. */
 export function decodeChunkList(list: Buffer): ChunkRef[] {
   if (list.length % CHUNK_REF_BYTES !== 0) {

@@ -23,13 +23,14 @@ import type { MetaStore } from "./stores/meta-store.js";
 import { openMetaStore } from "./stores/open.js";
 import { ONLY } from "./tables.js";
 
-export const DATA_FORMAT = 1;
+/** Format 1 is a part of format 2. Its servers know nothing of twins, and would free chunks that are in use. */
+export const DATA_FORMAT = 2;
 const FORMAT_LINE = /^mfs server data, format (\d+)\n/;
 /** What a folder may hold and still count as empty. */
 const HARMLESS_NAMES = ["lock", "format.new", "lost+found"];
 
 export interface FolderOptions {
-  /** A missing or empty folder gets a new server's data. */
+  /** A missing or empty folder gets a new server's data, and an older format becomes the current one. */
   readonly create?: boolean;
   /** Stores that several servers share, or a way to open them. The folder remembers their URLs. */
   readonly stores?: StoreUrls | (() => Promise<Stores>);
@@ -47,8 +48,12 @@ export interface DataFolder extends Stores {
 
 /** Whether the folder holds a server's data. Throws if that is in a format that this program cannot read. */
 export function holdsServerData(disk: Disk, directory: string): boolean {
+  return formatOf(disk, directory) !== undefined;
+}
+
+function formatOf(disk: Disk, directory: string): number | undefined {
   const path = `${directory}/format`;
-  if (disk.sizeOf(path) === undefined) return false;
+  if (disk.sizeOf(path) === undefined) return undefined;
   const format = FORMAT_LINE.exec(readWholeFile(disk, path).toString("latin1"))?.[1];
   if (format === undefined) throw foreignFolder(directory);
   if (Number(format) > DATA_FORMAT) {
@@ -56,7 +61,7 @@ export function holdsServerData(disk: Disk, directory: string): boolean {
       `${directory} has data format ${format}, and this MFS reads up to ${DATA_FORMAT}; upgrade MFS`,
     );
   }
-  return true;
+  return Number(format);
 }
 
 /** Needs no lock. The caller closes `meta`. */
@@ -127,7 +132,7 @@ async function claim(disk: Disk, directory: string, create: boolean): Promise<Di
   const lock = disk.lock(`${directory}/lock`);
   if (!lock) throw new SetupError(`a server is already using ${directory}; stop it first`);
   try {
-    if (!holdsServerData(disk, directory)) {
+    if (create && formatOf(disk, directory) !== DATA_FORMAT) {
       await replaceFile(disk, `${directory}/format`, Buffer.from(`mfs server data, format ${DATA_FORMAT}\n`));
     }
   } catch (error) {

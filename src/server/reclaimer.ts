@@ -1,13 +1,12 @@
-import { decodeChunkList } from "../chunks/index.js";
 import { sleep, type Timer } from "../platform/clock.js";
 import { numberKey, parseNumberKey } from "../platform/database.js";
 import type { Platform } from "../platform/platform.js";
 import { messageOf } from "../protocol/errors.js";
 import { IDS_PER_DEVICE, type Id, ROOT_VOLUME } from "../protocol/ids.js";
 import type { Services } from "./calls/caller.js";
-import { releaseChunk } from "./contents/chunk-index.js";
 import { Compactor } from "./contents/compaction.js";
 import { rowKey, rowsOf } from "./contents/lists.js";
+import { releaseRow } from "./contents/twins.js";
 import { dropVersion } from "./contents/versions.js";
 import type { Devices } from "./devices.js";
 import type { Ledger } from "./ledger/ledger.js";
@@ -148,10 +147,8 @@ async function freeLists(transaction: Transaction): Promise<boolean> {
     const list = parseNumberKey(key);
     for await (const row of rowsOf(transaction, list)) {
       if (freed >= STEP_ROWS) return true;
-      const chunks = decodeChunkList(row.chunks);
-      for (const chunk of chunks) await releaseChunk(transaction, chunk);
+      freed += await releaseRow(transaction, row.chunks);
       transaction.delete(LISTS, rowKey(list, row.end));
-      freed += chunks.length;
     }
     transaction.delete(DROPPED_LISTS, key);
   }

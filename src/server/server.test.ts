@@ -1,7 +1,7 @@
 import { describe, expect, it } from "vitest";
 import { DATA, LISTEN, scenario } from "../../test/server/harness.js";
 import { decode } from "../atp/index.js";
-import { replaceFile } from "../platform/disk.js";
+import { readWholeFile, replaceFile } from "../platform/disk.js";
 import { ROOT_ID } from "../protocol/ids.js";
 import { INVITATION_MS } from "../protocol/limits.js";
 import { checkServerData, createInvitation, startServer } from "./index.js";
@@ -28,7 +28,7 @@ describe("the data folder", () => {
 
   it.each([
     ["notes.txt", "mine", /not an MFS server's data/],
-    ["format", "mfs server data, format 2\n", /format 2.*upgrade/],
+    ["format", "mfs server data, format 3\n", /format 3.*upgrade/],
   ])("is left untouched if it holds %s", (name, text, message) =>
     scenario(async ({ world }) => {
       const { disk } = world.host.boot();
@@ -37,6 +37,23 @@ describe("the data folder", () => {
       await expect(startOn(world, "/other")).rejects.toThrow(message);
       expect(disk.list("/other")).toEqual([name]);
     })(),
+  );
+
+  it(
+    "goes from format 1 to 2 when it is served, and not when it is checked",
+    scenario(async ({ world, a }) => {
+      await a.write(ROOT_ID, "f", "kept");
+      await world.server.close();
+      const format = () => readWholeFile(world.host.boot().disk, `${DATA}/format`).toString();
+      await replaceFile(world.host.boot().disk, `${DATA}/format`, Buffer.from("mfs server data, format 1\n"));
+      expect((await checkServerData(world.host.boot(), DATA)).problems).toEqual([]);
+      expect(format()).toBe("mfs server data, format 1\n");
+      await world.start();
+      expect(await (await a.connect()).tree()).toEqual({ f: "kept" });
+      await world.server.close();
+      expect(format()).toBe("mfs server data, format 2\n");
+      await world.start();
+    }),
   );
 
   it(

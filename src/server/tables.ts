@@ -121,7 +121,7 @@ export interface VersionRecord {
 
 export interface ChunkRecord extends ChunkLocation {
   readonly size: number;
-  /** Its occurrences in `LISTS`. */
+  /** Its occurrences in `LISTS`, apart from those in twins. */
   readonly references: number;
   /** Of its stored bytes, which matched its hash when they arrived. Without it, a read checks the hash. */
   readonly crc?: number;
@@ -194,10 +194,14 @@ export const UPLOADS: Table<true> = { tag: "u" };
 export const RETIRED: Table<true> = { tag: "r" };
 /** By list and the offset at which the row ends, so that a scan from any offset starts at the row that holds it. */
 export const LISTS: Table<readonly [start: number, chunks: Buffer]> = { tag: "l", grouped: true };
+/** By a row's hash: how many rows of `LISTS` with those chunks are not counted in the chunks' references. Never all are. */
+export const TWINS: Table<number> = { tag: "s" };
 /** By list: those that no version has any longer. */
 export const DROPPED_LISTS: Table<true> = { tag: "g" };
 /** By hash. */
 export const CHUNKS: Table<ChunkRecord> = { tag: "c", remembersAbsence: true };
+/** By hash: the chunks that are known to be damaged. */
+export const DAMAGED: Table<true> = { tag: "b" };
 /** By pack: the bytes of it that are in use. */
 export const PACKS: Table<number> = { tag: "p", cached: true };
 /** By pack: how many of those bytes belong to deferred chunks. */

@@ -5,6 +5,7 @@ import type { Id } from "../../protocol/ids.js";
 import { chunkKey, PackTally } from "../contents/chunk-index.js";
 import { findDamaged } from "../contents/chunk-reader.js";
 import { rowsOf } from "../contents/lists.js";
+import { twinKey } from "../contents/twins.js";
 import { isCommitted } from "../contents/versions.js";
 import { EVERYTHING, scanAll, type Table, type View } from "../ledger/view.js";
 import type { ChunkStore } from "../stores/chunk-store.js";
@@ -16,6 +17,7 @@ import {
   LISTS,
   PACKS,
   RETIRED,
+  TWINS,
   UPLOADS,
   VERSIONS,
   type VersionRecord,
@@ -133,13 +135,29 @@ async function checkList(
   }
 }
 
+/** The rows of all lists, less the twins. */
+async function* countedRows(view: View, findings: Findings | undefined): AsyncGenerator<Buffer> {
+  const twins = new Map<string, number>();
+  for await (const [key, count] of scanAll(view, TWINS, EVERYTHING)) twins.set(key, count);
+  for await (const [, [, row]] of scanAll(view, LISTS, EVERYTHING)) {
+    const key = (twins.size > 0 && twinKey(row)) || "";
+    const left = twins.get(key);
+    if (left) twins.set(key, left - 1);
+    else {
+      twins.delete(key);
+      yield row;
+    }
+  }
+  for (const key of twins.keys()) findings?.problem(`the row of chunks ${key} has fewer copies than are counted`);
+}
+
 export async function checkReferences(view: View, chunkCount: number, findings: Findings): Promise<void> {
   const passes = Math.max(1, Math.ceil(chunkCount / PASS_CHUNKS));
   for (let pass = 0; pass < passes; pass++) {
     const isDue = ({ hash }: Pick<ChunkRef, "hash">): boolean =>
       !isHole({ hash }) && hash.readUInt32LE(0) % passes === pass;
     const counts = new Map<string, number>();
-    for await (const [, [, list]] of scanAll(view, LISTS, EVERYTHING)) {
+    for await (const list of countedRows(view, pass === 0 ? findings : undefined)) {
       for (const key of decodeChunkList(list).filter(isDue).map(chunkKey)) counts.set(key, (counts.get(key) ?? 0) + 1);
     }
     for await (const [key, { references }] of scanAll(view, CHUNKS, EVERYTHING)) {

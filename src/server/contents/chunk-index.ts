@@ -3,7 +3,7 @@ import { numberKey } from "../../platform/database.js";
 import type { Transaction } from "../ledger/transaction.js";
 import type { Table } from "../ledger/view.js";
 import { CHUNK_HEADER_BYTES, type ChunkLocation } from "../stores/chunk-store.js";
-import { CHUNKS, type ChunkRecord, DEFERRED, PACKS } from "../tables.js";
+import { CHUNKS, type ChunkRecord, DAMAGED, DEFERRED, PACKS } from "../tables.js";
 
 export function chunkKey({ hash }: ChunkRef): string {
   return hash.toString("base64url");
@@ -27,12 +27,14 @@ export class PackTally {
   }
 }
 
-/** Replaces or deletes chunks' records, and keeps the packs' counts in step. */
+/** Replaces or deletes chunks' records, and keeps the packs' counts and the list of the damaged in step. */
 export async function setChunks(transaction: Transaction, changes: readonly ChunkChange[]): Promise<void> {
   const growth = new PackTally();
   for (const [key, before, after] of changes) {
     if (after) transaction.put(CHUNKS, key, after);
     else transaction.delete(CHUNKS, key);
+    if (after?.damaged) transaction.put(DAMAGED, key, true);
+    else if (before?.damaged) transaction.delete(DAMAGED, key);
     if (before) growth.add(before, -1);
     if (after) growth.add(after, 1);
   }

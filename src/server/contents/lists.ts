@@ -1,9 +1,10 @@
 /** Chunk lists, in rows that never overlap. A list that is being uploaded may have gaps. */
-import { type ChunkRef, decodeChunkList, MIN_CHUNK_BYTES } from "../../chunks/index.js";
+import { type ChunkRef, countChunks, decodeChunkList, MIN_CHUNK_BYTES } from "../../chunks/index.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import { groupRange, scanAll, type View } from "../ledger/view.js";
 import { LISTS } from "../tables.js";
+import { twinKey } from "./twins.js";
 
 export const ROW_CHUNKS = 256;
 /** The most chunks that one call may list or refer to. Chunks of the usual sizes never reach it. */
@@ -19,6 +20,13 @@ export interface ListRow {
 export interface Span {
   readonly offset: number;
   readonly chunks: readonly ChunkRef[];
+}
+
+/** One chunk, or a whole row of a list that is long enough to be copied as a twin. */
+export type Run = ChunkRef | { readonly size: number; readonly row: Buffer; readonly key: string };
+
+export function chunksOf(run: Run): readonly ChunkRef[] {
+  return "row" in run ? decodeChunkList(run.row) : [run];
 }
 
 export function rowKey(list: number, end: number): string {
@@ -59,6 +67,31 @@ export async function readSpan(view: View, list: number, from: number, to: numbe
     }
   }
   return { offset, chunks };
+}
+
+/** Exactly a range. Undefined if it has a gap, has too many chunks, or begins or ends inside one. */
+export async function readRuns(view: View, list: number, from: number, to: number): Promise<Run[] | undefined> {
+  const runs: Run[] = [];
+  let [next, count] = [from, 0];
+  for await (const { start, end, chunks: row } of rowsOf(view, list, from, to)) {
+    count += countChunks(row);
+    if (start > next || count > MAX_SPAN_CHUNKS + 2 * ROW_CHUNKS) return undefined;
+    const key = start === next && end <= to ? twinKey(row) : undefined;
+    if (key) {
+      runs.push({ size: end - start, row, key });
+      next = end;
+      continue;
+    }
+    let position = start;
+    for (const chunk of decodeChunkList(row)) {
+      if (position === next && next < to) {
+        runs.push(chunk);
+        next += chunk.size;
+      }
+      position += chunk.size;
+    }
+  }
+  return next === to ? runs : undefined;
 }
 
 /** The ranges that a list covers, as start and exclusive end. */

@@ -1,5 +1,6 @@
 import {
   type ChunkRef,
+  countChunks,
   digestOf,
   encodeChunkList,
   HOLE_HASH,
@@ -16,7 +17,8 @@ import type { Access } from "../access.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { LAST_LIST, LISTS, ONLY, UPLOADS, VERSIONS, type VersionRecord } from "../tables.js";
 import { getNode } from "../updates/tree.js";
-import { MAX_SPAN_CHUNKS, ROW_CHUNKS, rangesOf, readSpan, rowKey, rowsOf } from "./lists.js";
+import { chunksOf, MAX_SPAN_CHUNKS, ROW_CHUNKS, type Run, rangesOf, readRuns, rowKey, rowsOf } from "./lists.js";
+import { addTwin, mayAddTwins } from "./twins.js";
 import type { Delivery, Vault } from "./vault.js";
 import { dropVersion, getVersion, isCommitted } from "./versions.js";
 
@@ -42,11 +44,12 @@ export class Uploads {
   async put(file: Id, version: Id, offset: number, pieces: readonly Piece[]): Promise<void> {
     const known = await getVersion(this.transaction, version);
     if (known && isCommitted(known)) return;
-    const chunks = await this.resolve(pieces);
-    const end = offset + totalSize(chunks);
+    let runs = await this.resolve(pieces);
+    if (runs.some((run) => "row" in run) && !(await mayAddTwins(this.transaction))) runs = runs.flatMap(chunksOf);
+    const end = offset + totalSize(runs);
     if (end > MAX_FILE_BYTES) throw new FsError("EFBIG", `a file has at most ${MAX_FILE_BYTES} bytes`);
     const list = known?.list ?? (await this.newList());
-    await this.addRows(list, offset, chunks, known ? await rangesOf(this.transaction, list, offset, end) : []);
+    await this.addRows(list, offset, runs, known ? await rangesOf(this.transaction, list, offset, end) : []);
     const size = Math.max(known?.size ?? 0, end);
     const record: VersionRecord = { change: 0, files: [file], list, size, holders: 0 };
     this.transaction.put(VERSIONS, numberKey(version), record);
@@ -71,7 +74,7 @@ export class Uploads {
       digest = parts.finish();
       this.transaction.delete(UPLOADS, numberKey(store.id));
     } else {
-      const chunks = await this.resolve(store.inline ?? []);
+      const chunks = (await this.resolve(store.inline ?? [])).flatMap(chunksOf);
       if (known) await dropVersion(this.transaction, store.id);
       list = await this.newList();
       await this.addRows(list, 0, chunks, []);
@@ -89,32 +92,29 @@ export class Uploads {
     });
   }
 
-  private async resolve(pieces: readonly Piece[]): Promise<ChunkRef[]> {
+  private async resolve(pieces: readonly Piece[]): Promise<Run[]> {
     if (totalSize(pieces.filter((piece) => !("hole" in piece))) > MAX_SPAN_BYTES)
       throw new FsError("E2BIG", `pieces span at most ${MAX_SPAN_BYTES} bytes`);
-    const chunks: ChunkRef[] = [];
+    const runs: Run[] = [];
     for (const piece of pieces) {
       const found =
         "file" in piece
           ? await this.referredTo(piece)
           : ["hole" in piece ? { hash: HOLE_HASH, size: piece.size } : piece];
-      this.chunksLeft -= found.length;
+      for (const run of found) {
+        this.chunksLeft -= "row" in run ? countChunks(run.row) : 1;
+        runs.push(run);
+      }
       if (this.chunksLeft < 0) throw new FsError("E2BIG", `one call refers to at most ${MAX_CALL_CHUNKS} chunks`);
-      for (const chunk of found) chunks.push(chunk);
     }
-    return chunks;
+    return runs;
   }
 
-  private async referredTo({
-    file,
-    version,
-    offset,
-    size,
-  }: Extract<Piece, { file: Id }>): Promise<readonly ChunkRef[]> {
+  private async referredTo({ file, version, offset, size }: Extract<Piece, { file: Id }>): Promise<readonly Run[]> {
     const record = await getVersion(this.transaction, version);
     if (record && (deviceOf(version) === this.access.device || (await this.mayRead(file, version, record)))) {
-      const span = await readSpan(this.transaction, record.list, offset, offset + size);
-      if (span.offset === offset && totalSize(span.chunks) === size) return span.chunks;
+      const runs = await readRuns(this.transaction, record.list, offset, offset + size);
+      if (runs) return runs;
     }
     throw new FsError("ENODATA", `version ${version} of file ${file} has no run of ${size} bytes at ${offset}`);
   }
@@ -129,7 +129,7 @@ export class Uploads {
   private async addRows(
     list: number,
     offset: number,
-    chunks: readonly ChunkRef[],
+    runs: readonly Run[],
     present: readonly (readonly [number, number])[],
   ): Promise<void> {
     let row: ChunkRef[] = [];
@@ -140,15 +140,27 @@ export class Uploads {
       if (row.length > 0) this.transaction.put(LISTS, rowKey(list, at), [at - totalSize(row), encodeChunkList(row)]);
       row = [];
     };
-    for (const chunk of chunks) {
+    const isPresent = (size: number): boolean => {
       while ((present[range]?.[1] ?? Number.POSITIVE_INFINITY) <= at) range++;
-      const isPresent = (present[range]?.[0] ?? Number.POSITIVE_INFINITY) < at + chunk.size;
-      if (isPresent || row.length === ROW_CHUNKS) endRow();
-      if (!isPresent) {
-        added.push(chunk);
-        row.push(chunk);
+      return (present[range]?.[0] ?? Number.POSITIVE_INFINITY) < at + size;
+    };
+    for (const run of runs) {
+      if ("row" in run && !isPresent(run.size)) {
+        endRow();
+        this.transaction.put(LISTS, rowKey(list, at + run.size), [at, run.row]);
+        await addTwin(this.transaction, run.key);
+        at += run.size;
+        continue;
       }
-      at += chunk.size;
+      for (const chunk of chunksOf(run)) {
+        const isLeftOut = isPresent(chunk.size);
+        if (isLeftOut || row.length === ROW_CHUNKS) endRow();
+        if (!isLeftOut) {
+          added.push(chunk);
+          row.push(chunk);
+        }
+        at += chunk.size;
+      }
     }
     endRow();
     await this.vault.reference(this.transaction, added, this.delivery);

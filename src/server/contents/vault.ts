@@ -12,7 +12,7 @@ import type { Transaction } from "../ledger/transaction.js";
 import type { View } from "../ledger/view.js";
 import type { ChunkLocation, ChunkStore } from "../stores/chunk-store.js";
 import { UnavailableError } from "../stores/errors.js";
-import { CHUNKS, type ChunkRecord } from "../tables.js";
+import { CHUNKS, type ChunkRecord, DAMAGED } from "../tables.js";
 import { type ChunkChange, chunkKey, isSameLocation, setChunks } from "./chunk-index.js";
 import { ChunkReader, findDamaged, isIntact, type Located } from "./chunk-reader.js";
 
@@ -159,8 +159,10 @@ export class Vault extends ChunkReader<Ledger> {
     await this.ledger.write(async (transaction) => {
       for (const chunk of chunks) {
         const record = await transaction.get(CHUNKS, chunkKey(chunk));
-        if (!record || record.damaged || !chunk.record || !isSameLocation(record, chunk.record)) continue;
-        transaction.put(CHUNKS, chunkKey(chunk), { ...record, damaged: true });
+        if (!record || !chunk.record || !isSameLocation(record, chunk.record)) continue;
+        // Format 1 has no list of the damaged, so the record's own mark does not tell.
+        if (await transaction.get(DAMAGED, chunkKey(chunk))) continue;
+        await setChunks(transaction, [[chunkKey(chunk), record, { ...record, damaged: true }]]);
       }
     });
   }

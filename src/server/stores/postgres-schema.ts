@@ -13,21 +13,32 @@ import { crc32 } from "node:zlib";
 import type { Write } from "../../platform/database.js";
 import type { Guard } from "./meta-store.js";
 
-export const SCHEMA_VERSION = 1;
+export const SCHEMA_VERSION = 2;
 /** The first half of each of our advisory locks: "MFS" and a digit. */
 const SCHEMA_LOCKS = 0x4d465330;
 const KEY_LOCKS = 0x4d465331;
 /** A commit queues for its guards if it has at most this many, and likewise for its writes. */
 const MAX_QUEUED_KEYS = 24;
 
-/** One transaction, which any number of servers may run at once. */
+const SET_VERSION = `CREATE OR REPLACE FUNCTION mfs_version() RETURNS int LANGUAGE sql AS 'SELECT ${SCHEMA_VERSION}'`;
+
+/**
+ * One transaction, which any number of servers may run at once. Version 1 differs only in the name of the commit function. A
+ * server of that version would free chunks that are in use, and the new name keeps one that still runs from committing.
+ */
 export const CREATE_SCHEMA = `
 DO $schema$ BEGIN
   PERFORM pg_advisory_xact_lock(${SCHEMA_LOCKS}, 0);
-  IF EXISTS (SELECT FROM pg_proc WHERE proname = 'mfs_version' AND pg_function_is_visible(oid)) THEN RETURN; END IF;
+  IF EXISTS (SELECT FROM pg_proc WHERE proname = 'mfs_version' AND pg_function_is_visible(oid)) THEN
+    IF mfs_version() = 1 THEN
+      ALTER FUNCTION mfs_commit RENAME TO mfs_commit_2;
+      ${SET_VERSION};
+    END IF;
+    RETURN;
+  END IF;
   CREATE TABLE mfs_entries (key bytea PRIMARY KEY, value bytea);
-  CREATE FUNCTION mfs_version() RETURNS int LANGUAGE sql AS 'SELECT ${SCHEMA_VERSION}';
-  CREATE FUNCTION mfs_commit(
+  ${SET_VERSION};
+  CREATE FUNCTION mfs_commit_2(
     queues int[], queues_alone boolean[],
     guard_keys bytea[], guard_values bytea[], guards_written boolean[],
     delete_keys bytea[], put_keys bytea[], put_values bytea[]
@@ -103,7 +114,7 @@ export function commitStatement(writes: readonly Write[], guards: readonly Guard
     puts.map(keyElement),
     puts.map((key) => bytesElement(values.get(key))),
   ];
-  return `SELECT mfs_commit(${arrays.map((elements) => `$$\{${elements.join()}}$$`).join()})`;
+  return `SELECT mfs_commit_2(${arrays.map((elements) => `$$\{${elements.join()}}$$`).join()})`;
 }
 
 function keyElement(key: string): string {

@@ -72,8 +72,21 @@ describePostgres("on PostgreSQL", () => {
   it("lets many servers create the schema at once, and refuses a newer one", async () => {
     const url = await postgres.newDatabase();
     await Promise.all(Array.from({ length: 6 }, () => open(url)));
-    await postgres.query(url, "CREATE OR REPLACE FUNCTION mfs_version() RETURNS int LANGUAGE sql AS 'SELECT 2'");
-    await expect(openMetaStore(platform, url)).rejects.toThrow(/schema 2.*upgrade MFS/);
+    await postgres.query(url, "CREATE OR REPLACE FUNCTION mfs_version() RETURNS int LANGUAGE sql AS 'SELECT 3'");
+    await expect(openMetaStore(platform, url)).rejects.toThrow(/schema 3.*upgrade MFS/);
+  });
+
+  it("upgrades schema 1 with its rows, and shuts that version's servers out", async () => {
+    const url = await postgres.newDatabase();
+    await (await open(url)).commit([row("kept")]);
+    await postgres.query(url, "ALTER FUNCTION mfs_commit_2 RENAME TO mfs_commit");
+    await postgres.query(url, "CREATE OR REPLACE FUNCTION mfs_version() RETURNS int LANGUAGE sql AS 'SELECT 1'");
+    const commitAsBefore = () =>
+      postgres.query(url, "SELECT mfs_commit('{}', '{}', '{}', '{}', '{}', '{}', '{}', '{}')");
+    await commitAsBefore();
+    const [store] = await Promise.all(Array.from({ length: 6 }, () => open(url)));
+    await store.commit([row("new")], [row("kept")]);
+    await expect(commitAsBefore()).rejects.toThrow(/does not exist/);
   });
 
   it("runs commits that share a guard side by side, and gives a waiting change the next turn", async () => {
