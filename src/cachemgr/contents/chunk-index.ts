@@ -9,6 +9,7 @@ import {
 import type { Clock } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 
@@ -42,6 +43,8 @@ export class ChunkIndex {
   readonly #places: Table<ChunkPlace>;
   /** The versions that have lists. False while one is being forgotten. */
   readonly #indexed: Table<boolean>;
+  /** By version and offset, for each run of which only landmarks have places: the version's size. */
+  readonly #sparse: Table<number>;
   #closed = false;
 
   constructor(
@@ -50,6 +53,7 @@ export class ChunkIndex {
   ) {
     this.#places = new Table(store, "chunks");
     this.#indexed = new Table(store, "indexed");
+    this.#sparse = new Table(store, "sparse");
   }
 
   /** Contents of one or two chunks cost less to send than to look up. */
@@ -65,17 +69,37 @@ export class ChunkIndex {
   add({ node, version, size }: Indexed, offset: number, chunks: readonly ChunkRef[], isSparse: boolean): void {
     if (this.#indexed.get(version) !== true) this.#indexed.set(version, true);
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
-    let position = offset;
-    for (const chunk of chunks) {
-      if (isSparse ? isLandmark(chunk, position, size) : !isHole(chunk))
-        this.#places.set(keyOf(chunk.hash), [node, version, position]);
-      position += chunk.size;
-    }
+    const key = runKey(version, offset);
+    // All of a small file's chunks are landmarks.
+    const sparseSize = isSparse && size > 2 * DENSE_BYTES ? size : undefined;
+    if (sparseSize) this.#sparse.set(key, sparseSize);
+    else if (size > 2 * DENSE_BYTES && this.#sparse.get(key)) this.#sparse.delete(key);
+    for (const [hash, position] of placed(offset, chunks, sparseSize))
+      this.#places.set(keyOf(hash), [node, version, position]);
   }
 
   /** What is known of a version's chunks, as the runs that begin at `from` or later, and their offsets. */
   *runs(version: Id, from = 0): Generator<[number, ChunkRef[]]> {
     for (const [offset, list] of this.#listsOf(version).numberedRows(from)) yield [offset, decodeChunkList(list)];
+  }
+
+  /** The known, consecutive chunks of a version that begin exactly at `start`, and end by `end`. */
+  between(version: Id, start: number, end: number): ChunkRef[] {
+    const found: ChunkRef[] = [];
+    let next = start;
+    for (const [offset, chunks] of this.runs(version, Math.max(0, start - MAX_TRANSFER_BYTES))) {
+      if (offset > next) break;
+      let position = offset;
+      for (const chunk of chunks) {
+        if (position === next) {
+          if (next + chunk.size > end) return found;
+          found.push(chunk);
+          next += chunk.size;
+        }
+        position += chunk.size;
+      }
+    }
+    return found;
   }
 
   /** A large version is forgotten a part at a time. */
@@ -102,7 +126,10 @@ export class ChunkIndex {
         this.clock.after(0, () => this.#forgetSome(version));
         return;
       }
-      for (const { hash } of chunks) if (this.find(hash)?.[1] === version) this.#places.delete(keyOf(hash));
+      const sparseSize = this.#sparse.get(runKey(version, offset));
+      for (const [hash] of placed(offset, chunks, sparseSize))
+        if (this.find(hash)?.[1] === version) this.#places.delete(keyOf(hash));
+      if (sparseSize) this.#sparse.delete(runKey(version, offset));
       this.#listsOf(version).delete(offset);
       count += chunks.length;
     }
@@ -112,6 +139,19 @@ export class ChunkIndex {
   #listsOf(version: Id): Table<Buffer> {
     return new Table(this.store, `list.${numberKey(version)}`);
   }
+}
+
+/** The hashes and offsets of a run's chunks that have places: all, or with the size of a sparsely indexed file its landmarks. */
+function* placed(offset: number, chunks: readonly ChunkRef[], sparseSize?: number): Generator<[Buffer, number]> {
+  let position = offset;
+  for (const chunk of chunks) {
+    if (sparseSize ? isLandmark(chunk, position, sparseSize) : !isHole(chunk)) yield [chunk.hash, position];
+    position += chunk.size;
+  }
+}
+
+function runKey(version: Id, offset: number): string {
+  return numberKey(version) + numberKey(offset);
 }
 
 export function keyOf(hash: Buffer): string {

@@ -24,6 +24,26 @@ export function spanOf(offset: number): number {
   return offset - (offset % LIST_BYTES);
 }
 
+/** Chunks that follow each other in a file. */
+interface Run {
+  readonly start: number;
+  end: number;
+  readonly chunks: PlacedChunk[];
+}
+
+/** A run ends at a gap, or once it has `bytes`. */
+export function runsOf(chunks: readonly PlacedChunk[], bytes: number): Run[] {
+  const runs: Run[] = [];
+  for (const chunk of chunks) {
+    const last = runs.at(-1);
+    if (last?.end === chunk.offset && last.end - last.start < bytes) {
+      last.chunks.push(chunk);
+      last.end += chunk.size;
+    } else runs.push({ start: chunk.offset, end: chunk.offset + chunk.size, chunks: [chunk] });
+  }
+  return runs;
+}
+
 /** The lists of one version's chunks that have lately been asked for. */
 export class ChunkLists {
   readonly #lists = new Map<number, { readonly list: Promise<ChunkList>; readonly urgency: Urgency }>();

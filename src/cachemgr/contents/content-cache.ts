@@ -163,7 +163,7 @@ export class ContentCache {
     this.#pinned.delete(blob.id);
     if (blob.bytes === blob.recordedBytes && blob.bytes > 0) return;
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
-    const cached = blob.recordedBytes > 0 ? this.#byBlob.get(blob.id) : undefined;
+    const cached = this.versionIn(blob);
     if (cached) this.#save({ ...cached, blobEnd: blob.end, blobBytes: blob.bytes }, cached);
     else this.#doom(blob.id, blob.bytes);
   }
@@ -231,6 +231,11 @@ export class ContentCache {
     return cached;
   }
 
+  /** The committed version that lies in a pinned blob. */
+  versionIn(blob: Blob): CachedVersion | undefined {
+    return blob.recordedBytes > 0 ? this.#byBlob.get(blob.id) : undefined;
+  }
+
   /** Records that pinned contents are a committed version, or what has been fetched of one. */
   keep(
     contents: Contents,
@@ -242,7 +247,7 @@ export class ContentCache {
     if (elsewhere && elsewhere.blob !== blob.id) this.drop(about.version);
     // Even a file of zeros has a record, and every record has a cost.
     if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
-    const old = blob.recordedBytes > 0 ? this.#byBlob.get(blob.id) : undefined;
+    const old = this.versionIn(blob);
     if (old && old.version !== about.version) this.#forgetVersion(old.version);
     if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;

@@ -1,7 +1,6 @@
 import {
   type ChunkRef,
   decodeChunkList,
-  hashChunk,
   isHole,
   joinParts,
   type PackedChunk,
@@ -20,11 +19,11 @@ import type { Sessions } from "../session/sessions.js";
 import { Urgency } from "../session/urgency.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
-import { DamagedBlobError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
-import { ChunkLists, LIST_BYTES, spanOf } from "./chunk-lists.js";
+import { ChunkLists, LIST_BYTES, type PlacedChunk, runsOf, spanOf } from "./chunk-lists.js";
 import type { ContentCache, Contents } from "./content-cache.js";
 import { Extents } from "./extents.js";
+import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
 import type { Space } from "./space.js";
 
@@ -90,8 +89,6 @@ export class Download {
   #present: Extents;
   /** Nobody has wanted it yet. */
   #isGuess = true;
-  /** Versions that chunks are being copied from stay pinned until the end of the turn, so that each is opened once. */
-  readonly #sources = new Map<Id, Contents>();
 
   constructor(
     private readonly parts: DownloadParts,
@@ -227,28 +224,24 @@ export class Download {
     const list = this.#lists.around(start, traffic);
     if (asksForHead) this.#transfer(start, Math.min(end, start + HEAD_BYTES), traffic);
     const { chunks, matches } = await list;
-    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
-    const copies: Promise<void>[] = [];
+    const needed: PlacedChunk[] = [];
     let [low, high] = [start, end];
-    let run: [number, number] | undefined;
-    const send = (): void => {
-      if (run) this.#transfer(run[0], run[1], traffic);
-      run = undefined;
-    };
     for (const chunk of chunks) {
       const [from, to] = [chunk.offset, chunk.offset + chunk.size];
       if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
       if (!isHole(chunk)) [low, high] = [Math.min(low, from), Math.max(high, to)];
-      const needed = !this.has(from, to) && !this.#isComing(from, to);
-      const local = needed ? this.#findLocally(chunk, matches) : undefined;
-      if (local) copies.push(this.#put(from, [chunk], local));
-      this.#hasFoundLocally ||= local !== undefined;
-      if (!needed || local) send();
-      else run = [run?.[0] ?? from, to];
-      if (run && run[1] - run[0] >= partBytes) send();
+      if (!this.has(from, to) && !this.#isComing(from, to)) needed.push(chunk);
     }
-    send();
+    const own = { version: this.target.version, contents: this.contents };
+    const local = findLocally(this.parts.cache, own, needed, matches);
+    this.#hasFoundLocally ||= local.size > 0;
+    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    const remote = needed.filter((chunk) => !local.has(chunk));
+    for (const { start, end } of runsOf(remote, partBytes)) this.#transfer(start, end, traffic);
+    const copies = runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
+      this.#put(start, chunks, joinParts(chunks.map((chunk) => local.get(chunk) as Buffer))),
+    );
     await Promise.all([...copies, this.#await(low, high, traffic)]);
   }
 
@@ -265,38 +258,6 @@ export class Download {
   #isComing(from: number, to: number): boolean {
     for (const { start, end } of this.#transfers) if (start < to && end > from) return true;
     return false;
-  }
-
-  #findLocally(chunk: ChunkRef, matches: Matches): Buffer | undefined {
-    const { cache } = this.parts;
-    const seen = matches(chunk);
-    if (!seen) return undefined;
-    const [, version, offset] = seen;
-    const cached = version === this.target.version ? undefined : cache.find(version);
-    if (!cached && version !== this.target.version) return undefined;
-    const contents = cached ? this.#source(cached.version, () => cache.pin(cached)) : this.contents;
-    const data = Buffer.allocUnsafe(chunk.size);
-    try {
-      cache.read(contents, data, offset);
-    } catch (error) {
-      if (error instanceof DamagedBlobError) return undefined;
-      throw error;
-    }
-    return hashChunk(data).equals(chunk.hash) ? data : undefined;
-  }
-
-  #source(version: Id, pin: () => Contents): Contents {
-    let contents = this.#sources.get(version);
-    if (!contents) {
-      const pinned = pin();
-      contents = pinned;
-      this.#sources.set(version, pinned);
-      queueMicrotask(() => {
-        this.#sources.delete(version);
-        this.parts.cache.unpin(pinned.blob);
-      });
-    }
-    return contents;
   }
 
   #transfer(start: number, end: number, traffic: Traffic): void {

@@ -57,6 +57,21 @@ export class Extents {
     return segments;
   }
 
+  /** The longest stretches of a range that `other` maps to the same place, or leaves unmapped too. */
+  *sameAs(other: Extents, start: number, end: number): Generator<readonly [number, number]> {
+    let since = start;
+    for (let position = start; position < end; ) {
+      const [[ownEnd, ownAt], [otherEnd, otherAt]] = [this.#placeOf(position), other.#placeOf(position)];
+      const next = Math.min(end, ownEnd, otherEnd);
+      if (ownAt !== otherAt) {
+        if (since < position) yield [since, position];
+        since = next;
+      }
+      position = next;
+    }
+    if (since < end) yield [since, end];
+  }
+
   map(start: number, end: number, at: number): void {
     let index = this.#clear(start, end);
     let joined: Extent = [start, end, at];
@@ -93,6 +108,12 @@ export class Extents {
     if (tail[1] > end) kept.push([end, tail[1], tail[2] + end - tail[0]]);
     this.#list.splice(first, past - first, ...kept);
     return index;
+  }
+
+  /** Where the mapping next changes, and where the offset lies. */
+  #placeOf(offset: number): readonly [end: number, at: number | undefined] {
+    const [start = Number.POSITIVE_INFINITY, end = start, at = 0] = this.#list[this.#firstEndingAfter(offset)] ?? [];
+    return offset < start ? [start, undefined] : [end, at + offset - start];
   }
 
   #firstEndingAfter(offset: number): number {

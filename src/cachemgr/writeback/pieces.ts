@@ -1,7 +1,12 @@
 /** How an upload's chunks are grouped into calls, and what travels for each. */
-import { isHole, type PackedChunk, type RawChunk } from "../../chunks/index.js";
+
+import { type ChunkRef, isHole, type PackedChunk, type RawChunk } from "../../chunks/index.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Piece } from "../../protocol/updates.js";
 import type { Matches } from "../contents/matcher.js";
+
+/** As start and exclusive end. */
+export type Ranges = readonly (readonly [number, number])[];
 
 /** Consecutive chunks, which the server has from an earlier attempt or which make one call. */
 export interface Part {
@@ -16,7 +21,7 @@ export function* partsOf(
   chunks: readonly RawChunk[],
   partBytes: number,
   matches: Matches,
-  held: readonly [number, number][],
+  held: Ranges,
 ): Generator<Part> {
   let part: Part | undefined;
   let offset = start;
@@ -32,6 +37,19 @@ export function* partsOf(
     }
   }
   if (part) yield part;
+}
+
+/** Consecutive chunks in runs that one call could carry, with their offsets. A longer hole is a run of its own. */
+export function* runsOf(start: number, chunks: readonly ChunkRef[]): Generator<[number, readonly ChunkRef[]]> {
+  let [offset, first, bytes] = [start, 0, 0];
+  for (const [index, { size }] of chunks.entries()) {
+    if (index > first && bytes + size > MAX_TRANSFER_BYTES) {
+      yield [offset, chunks.slice(first, index)];
+      [offset, first, bytes] = [offset + bytes, index, 0];
+    }
+    bytes += size;
+  }
+  yield [offset, chunks.slice(first)];
 }
 
 export async function piecesOf(

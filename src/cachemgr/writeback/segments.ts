@@ -1,4 +1,13 @@
-import { HOLE_HASH, MAX_HOLE_BYTES, type RawChunk, splitChunks, totalSize, withContents } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  HOLE_HASH,
+  isHole,
+  MAX_HOLE_BYTES,
+  type RawChunk,
+  splitChunks,
+  totalSize,
+  withContents,
+} from "../../chunks/index.js";
 import { BufferPool } from "../../platform/buffer-pool.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
@@ -44,6 +53,17 @@ export class Segments {
     const data = this.#allocate(end - offset);
     this.cache.read(this.contents, data, offset);
     return splitChunks(this.workers, data, hole !== undefined || end === size);
+  }
+
+  /** Reads chunks that are known already. */
+  load(offset: number, chunks: readonly ChunkRef[]): RawChunk[] {
+    let end = offset;
+    return chunks.map(({ hash, size }) => {
+      const data = isHole({ hash }) ? NO_DATA : Buffer.allocUnsafe(size);
+      this.cache.read(this.contents, data, end);
+      end += size;
+      return { hash, size, data };
+    });
   }
 
   /** The server has all of a segment, and would ignore a packet of it that was sent again. Its memory can take another. */

@@ -7,7 +7,8 @@ import { type Entry, nodeOf } from "../log/entry.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import { Window } from "../window.js";
-import { Upload, type UploadParts } from "./upload.js";
+import type { UploadParts } from "./chunking.js";
+import { Upload } from "./upload.js";
 
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;

@@ -1,0 +1,62 @@
+/**
+ * What a version has in common with the committed one in its blob. Bytes of a closed version are never overwritten, so a range
+ * that both map to the same place is the same, and its chunks are known without reading it. The server checks the digest of
+ * the whole list against its own copy of them.
+ */
+import { type ChunkRef, MAX_CHUNK_BYTES } from "../../chunks/index.js";
+import type { Id } from "../../protocol/ids.js";
+import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
+import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { CachedVersion, ContentCache, Contents } from "../contents/content-cache.js";
+import { Extents } from "../contents/extents.js";
+
+/** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
+const MIN_INHERITED_BYTES = 512 * 1024;
+/** Cutting finds its way back to the old boundaries within this much after a change, as a rule. */
+const SETTLING_BYTES = 3 * MAX_CHUNK_BYTES;
+
+/** Consecutive chunks that an earlier version has at the same offset. */
+export interface Inherited {
+  readonly file: Id;
+  readonly version: Id;
+  readonly chunks: readonly ChunkRef[];
+}
+
+export class Heritage {
+  #base: { readonly cached: CachedVersion; readonly extents: Extents } | undefined;
+
+  constructor(
+    private readonly cache: ContentCache,
+    private readonly index: ChunkIndex,
+    private readonly contents: Contents,
+  ) {}
+
+  /** From a boundary. Undefined if there is a change soon, or the old chunks are not known. */
+  from(offset: number): Inherited | undefined {
+    const [start, end] = this.#nextUnchanged(offset, offset + MAX_SPAN_BYTES) ?? [];
+    if (!this.#base || start !== offset || end === undefined) return undefined;
+    const { node, version, size } = this.#base.cached;
+    // The last chunk ended with the file, and not at a boundary.
+    const chunks = this.index.between(version, offset, size === this.contents.size ? end : Math.min(end, size - 1));
+    return chunks.length > 0 ? { file: node, version, chunks } : undefined;
+  }
+
+  /** How many of the next `length` bytes have to be cut before more may be inherited. */
+  bytesToCut(offset: number, length: number): number {
+    const [start = offset] = this.#nextUnchanged(offset, offset + length + MIN_INHERITED_BYTES) ?? [];
+    return start > offset ? Math.min(length, start - offset + SETTLING_BYTES) : length;
+  }
+
+  /** The first long stretch within a range. The base may change from call to call, as earlier stores commit. */
+  #nextUnchanged(from: number, to: number): readonly [number, number] | undefined {
+    const cached = this.cache.versionIn(this.contents.blob);
+    if (!cached || cached.partial) this.#base = undefined;
+    else if (cached.version !== this.#base?.cached.version)
+      this.#base = { cached, extents: new Extents(cached.extents) };
+    if (!this.#base) return undefined;
+    const end = Math.min(to, this.contents.size, this.#base.cached.size);
+    for (const range of this.contents.extents.sameAs(this.#base.extents, from, end))
+      if (range[1] - range[0] >= MIN_INHERITED_BYTES) return range;
+    return undefined;
+  }
+}

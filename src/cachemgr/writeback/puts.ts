@@ -1,0 +1,214 @@
+import type { Call } from "../../atp/index.js";
+import { type ChunkRef, dataBytes, ListDigest, MAX_CHUNK_BYTES, type RawChunk, totalSize } from "../../chunks/index.js";
+import { codeOf } from "../../protocol/errors.js";
+import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Piece } from "../../protocol/updates.js";
+import { type Matches, NO_MATCHES } from "../contents/matcher.js";
+import { travelsWhole } from "../settings.js";
+import { Condition, ignore, Mutex } from "../waiting.js";
+import { Window } from "../window.js";
+import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
+import type { Inherited } from "./heritage.js";
+import { bytesOf, partsOf, type Ranges, runsOf } from "./pieces.js";
+
+const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+const LANDING_ROUND_TRIPS = 2;
+/** What unanswered references may span. They cost the link nothing, but their chunks are held in memory. */
+const MAX_REFERRED_BYTES = 512 * 1024 * 1024;
+
+/** Sends the contents of one store ahead of it, in parts. */
+export class Puts {
+  /** Every part is on its way. */
+  areIssued = false;
+  readonly #calls = new Set<Call<unknown>>();
+  readonly #moved = new Condition();
+  readonly #referred = new Window(() => MAX_REFERRED_BYTES);
+  readonly #resending = new Mutex();
+  #error: unknown;
+  #cancelled = false;
+  /** The most that the unanswered parts can take on the link. One that relies on the server's chunks may have to go whole. */
+  #openBytes = 0;
+
+  constructor(
+    private readonly parts: UploadParts,
+    private readonly job: UploadJob,
+    private readonly chunking: Chunking,
+    private traffic: Traffic,
+  ) {}
+
+  get areLanding(): boolean {
+    if (!this.areIssued || this.#error) return false;
+    return this.#openBytes <= LANDING_ROUND_TRIPS * this.parts.link.pace("up").roundTripBytes;
+  }
+
+  raise(traffic: Traffic): void {
+    this.traffic = traffic;
+    for (const call of this.#calls) call.raise(this.parts.link.priorityOf(traffic));
+    this.#moved.notify();
+  }
+
+  cancel(): void {
+    this.#cancelled = true;
+    for (const call of this.#calls) call.cancel();
+    this.#moved.notify();
+  }
+
+  /** Resolves with the digest of the chunk list, once the server has all parts. */
+  async send(): Promise<Buffer> {
+    const { link, changed } = this.parts;
+    const { version, contents, resume } = this.job;
+    const held = resume ? (await this.#await(link.call("uploaded", { version }, this.traffic))).ranges : [];
+    const digest = new ListDigest();
+    const sending = new Set<Promise<void>>();
+    for (let offset = 0, next = this.#next(0); offset < contents.size; ) {
+      const segment = await next;
+      const isRead = Array.isArray(segment);
+      const chunks = isRead ? segment : segment.chunks;
+      const end = offset + totalSize(chunks);
+      if (end < contents.size) next = this.#next(end);
+      digest.add(chunks);
+      const puts = await (isRead ? this.#issue(offset, segment, held) : this.#refer(offset, segment));
+      const sent: Promise<void> = Promise.all(puts).then(() => {
+        sending.delete(sent);
+        if (isRead && !this.#error) this.chunking.segments.recycle(segment);
+      });
+      sending.add(sent);
+      offset = end;
+    }
+    this.areIssued = true;
+    changed();
+    await Promise.all(sending);
+    this.#check();
+    return digest.finish();
+  }
+
+  #next(offset: number): Promise<Inherited | RawChunk[]> {
+    this.#check();
+    const length = Math.min(MAX_TRANSFER_BYTES, Math.max(MIN_SEGMENT_BYTES, 4 * this.#partBytes));
+    const segment = this.chunking.next(offset, length);
+    segment.catch(ignore);
+    return segment;
+  }
+
+  /** Resolves once the chunks are on their way, with what resolves when they are answered. */
+  async #issue(offset: number, chunks: readonly RawChunk[], held: Ranges): Promise<Promise<void>[]> {
+    const puts: Promise<void>[] = [];
+    const matches = this.chunking.match(offset, chunks);
+    for (const { offset: at, chunks: part, isHeld } of partsOf(offset, chunks, this.#partBytes, matches, held)) {
+      if (isHeld) {
+        this.chunking.arrived(at, part);
+        continue;
+      }
+      while (this.#window.isFull && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
+      this.#moved.notify();
+      this.#check();
+      puts.push(this.#put(at, part, matches).catch(this.#fail));
+    }
+    return puts;
+  }
+
+  /** Likewise for chunks that are read only if the server has lost the version that has them. */
+  async #refer(offset: number, { file, version, chunks }: Inherited): Promise<Promise<void>[]> {
+    const size = totalSize(chunks);
+    while (this.#referred.isFull) await this.#referred.freed();
+    this.#check();
+    const release = this.#referred.take(size);
+    this.#reckon(size);
+    const put = this.#call(offset, [{ file, version, offset, size }]).then(
+      () => {
+        this.#check();
+        this.chunking.arrived(offset, chunks, true);
+      },
+      (error: unknown) => {
+        if (codeOf(error) !== "ENODATA") throw error;
+        return this.#resending.run(() => this.#resend(offset, chunks));
+      },
+    );
+    return [put.then(() => this.#reckon(-size), this.#fail).finally(release)];
+  }
+
+  async #resend(offset: number, chunks: readonly ChunkRef[]): Promise<void> {
+    const puts: Promise<void>[] = [];
+    for (const [at, run] of runsOf(offset, chunks)) {
+      this.#check();
+      puts.push(...(await this.#issue(at, this.chunking.segments.load(at, run), [])));
+    }
+    await Promise.all(puts);
+  }
+
+  async #put(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<void> {
+    const window = this.#window;
+    let openBytes = 0;
+    const reckon = (bytes: number): void => {
+      const growth = bytes - openBytes;
+      openBytes = bytes;
+      this.#reckon(growth);
+    };
+    const send = async (known: Matches): Promise<void> => {
+      reckon(dataBytes(chunks));
+      // Until the size on the wire is known, the raw size holds its place.
+      const placeholder = window.take(dataBytes(chunks));
+      let release = placeholder;
+      try {
+        const pieces = await this.chunking.pieces(chunks, known);
+        release = window.take(bytesOf(pieces));
+        placeholder();
+        this.#check();
+        if (!pieces.some((piece) => "file" in piece)) reckon(bytesOf(pieces));
+        await this.#call(offset, pieces);
+      } finally {
+        release();
+      }
+    };
+    try {
+      await send(matches).catch((error: unknown) => {
+        if (codeOf(error) !== "ENODATA") throw error;
+        return send(NO_MATCHES);
+      });
+    } catch (error) {
+      if (codeOf(error) === "EIO" && !this.#cancelled) this.chunking.segments.verify(offset, dataBytes(chunks));
+      throw error;
+    }
+    this.#check();
+    this.chunking.arrived(offset, chunks);
+    reckon(0);
+  }
+
+  get #window(): Window {
+    return this.parts.windowOf(this.traffic);
+  }
+
+  get #partBytes(): number {
+    const { link, settings } = this.parts;
+    return travelsWhole(settings(), this.job.contents.size) ? MAX_TRANSFER_BYTES : link.pace("up").partBytes;
+  }
+
+  #reckon(growthBytes: number): void {
+    this.#openBytes += growthBytes;
+    if (this.areLanding) this.parts.changed();
+  }
+
+  #call(offset: number, pieces: Piece[]): Promise<unknown> {
+    const { node, version } = this.job;
+    return this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic));
+  }
+
+  async #await<Reply>(call: Call<Reply>): Promise<Reply> {
+    this.#calls.add(call);
+    try {
+      return await call.reply;
+    } finally {
+      this.#calls.delete(call);
+    }
+  }
+
+  readonly #fail = (error: unknown): void => {
+    this.#error ??= error;
+  };
+
+  #check(): void {
+    if (this.#error) throw this.#error;
+    if (this.#cancelled) throw new Error("the upload was cancelled");
+  }
+}
