@@ -11,6 +11,7 @@ import {
   MINUTE,
   newcomer,
   noise,
+  prose,
   put,
   scenario,
   serverHas,
@@ -38,9 +39,24 @@ describe("a small change to a large file", () => {
     const edited = await edit(ann, await edit(ann, noise(8 * MB), 8 * MB, noise(KB, 1)), 3 * MB, noise(KB, 2));
     for (const at of [MB, 6 * MB]) ann.host.disk.flipByte(blobsOf(ann)[0]!, at);
     const { sent, ms } = await cost(world, ann, () => ann.files.sync());
-    expect(sent).toBeLessThan(100 * KB);
+    expect(sent).toBeLessThan(5 * KB);
     expect(ms).toBeLessThan(200);
     expect(await serverHas(world, "f", edited)).toBe(true);
+  });
+
+  scenario("costs little more than its bytes, wherever it falls", async (world) => {
+    let expected = Buffer.concat([noise(MB), prose(MB, 1)]);
+    const ann = await writer(world, expected);
+    await ann.files.truncate("f", 3 * MB);
+    await ann.files.sync();
+    expected = Buffer.concat([expected], 3 * MB);
+    const { sent } = await cost(world, ann, async () => {
+      for (let page = 0; page < 40; page++)
+        expected = await edit(ann, expected, page * 50 * KB + 7, noise(4 * KB, page + 1));
+      await ann.files.sync();
+    });
+    expect(sent).toBeLessThan(1.3 * 40 * 4 * KB);
+    expect(await serverHas(world, "f", expected)).toBe(true);
   });
 
   scenario("is cut as the same contents would be if they were written whole", async (world) => {
@@ -72,7 +88,7 @@ describe("a small change to a large file", () => {
     new World(seed).run(async (world) => {
       const random = world.simulation.random.fork();
       let expected = noise(3 * MB, seed);
-      const laptops = [await writer(world, expected), await world.laptop("bob", FAST)];
+      const laptops = [await writer(world, expected), await world.laptop("bob", seed % 2 ? FAST : "1000Mbit/s,1ms")];
       for (let step = 0; step < 14; step++) {
         const [laptop, other] = laptops as [Laptop, Laptop];
         const { length } = expected;

@@ -11,4 +11,5 @@ export { chunkEnds } from "./boundaries.js";
 export * from "./chunk.js";
 export { Deflater, type Outlet } from "./deflater.js";
 export { countChunks, decodeChunkList, digestOf, encodeChunkList, ListDigest } from "./list.js";
-export { DamagedChunkError, hashChunk, packChunk, unpackChunk } from "./packing.js";
+export { DamagedChunkError, hashChunk, looksCompressible, packChunk, unpackChunk } from "./packing.js";
+export { applyPatch, isOrderly, type Kept, keptBytes, restOf } from "./patch.js";

@@ -23,7 +23,7 @@ import {
   MAX_TRANSFER_BYTES,
 } from "./limits.js";
 import { bytesSchema, nameSchema } from "./names.js";
-import { outcomeSchema, pieceSchema, updateSchema } from "./updates.js";
+import { outcomeSchema, partPieceSchema, updateSchema } from "./updates.js";
 
 const nothing = z.object({});
 const ids = z.array(idSchema).max(MAX_IDS_PER_CALL);
@@ -168,14 +168,14 @@ export const serverService = {
 
   /**
    * Part of a version that a later `store` will commit. Parts may come in any order, twice, and cut differently the second
-   * time. The reply means that the part is on disk. `ENODATA` if a piece refers to chunks that are not to be had.
+   * time. The reply means that the part is on disk. `ENODATA` if a piece relies on contents that are not to be had.
    */
   put: {
     request: z.object({
       node: idSchema,
       version: idSchema,
       offset: sizeSchema,
-      pieces: z.array(pieceSchema).max(4096),
+      pieces: z.array(partPieceSchema).max(4096),
     }),
     reply: nothing,
   },

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { MAX_CHUNK_BYTES, MAX_HOLE_BYTES } from "../chunks/chunk.js";
+import { isOrderly } from "../chunks/patch.js";
 import {
   type Attributes,
   bufferSchema,
@@ -19,7 +20,7 @@ import {
 } from "./attributes.js";
 import { ERRNO_CODES } from "./errors.js";
 import { deviceOf, idSchema, NONE } from "./ids.js";
-import { MAX_SPAN_BYTES } from "./limits.js";
+import { MAX_KEPT_RANGES, MAX_SPAN_BYTES } from "./limits.js";
 import { nameSchema } from "./names.js";
 
 const common = {
@@ -48,6 +49,22 @@ export const pieceSchema = z.union([
   z.object({ file: idSchema, version: idSchema, offset: sizeSchema, size: z.int().min(1).max(MAX_SPAN_BYTES) }),
 ]);
 export type Piece = z.infer<typeof pieceSchema>;
+
+/** A chunk that is mostly what a committed version has: `base` is its file, the version, and the offset of those bytes. */
+const patchSchema = z
+  .object({
+    hash: hashSchema,
+    size: z.int().min(1).max(MAX_CHUNK_BYTES),
+    base: z.tuple([idSchema, idSchema, sizeSchema]),
+    kept: z.array(z.tuple([sizeSchema, sizeSchema])).max(MAX_KEPT_RANGES),
+    rest: bufferSchema,
+  })
+  .refine(({ kept, size }) => isOrderly(kept, size), "the kept ranges are out of order or outside the chunk");
+export type PatchPiece = z.infer<typeof patchSchema>;
+
+/** What a `put` may hold. */
+export const partPieceSchema = z.union([...pieceSchema.options, patchSchema]);
+export type PartPiece = z.infer<typeof partPieceSchema>;
 
 /** Makes node `id`. A regular file has no contents until its first `store`. */
 const create = z.object({

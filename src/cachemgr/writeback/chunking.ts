@@ -1,9 +1,16 @@
-import { type ChunkRef, type Deflater, type RawChunk, totalSize } from "../../chunks/index.js";
+import {
+  type ChunkRef,
+  type Deflater,
+  type PackedChunk,
+  type RawChunk,
+  restOf,
+  totalSize,
+} from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { Piece } from "../../protocol/updates.js";
+import type { PartPiece, Piece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Matcher, type Matches, NO_MATCHES } from "../contents/matcher.js";
@@ -50,13 +57,18 @@ export class Chunking {
     private readonly job: UploadJob,
   ) {
     this.segments = new Segments(parts.workers, parts.cache, job.contents);
+    if (this.#usesDeltas) this.#heritage = new Heritage(parts.cache, parts.index, job.contents);
   }
 
   /** The next chunks, from a boundary: those that the last version has too, or else about `length` bytes of them with their data. */
   async next(offset: number, length: number): Promise<Inherited | RawChunk[]> {
-    if (!this.#usesDeltas) return this.segments.next(offset, length);
-    this.#heritage ??= new Heritage(this.parts.cache, this.parts.index, this.job.contents);
-    return this.#heritage.from(offset) ?? this.segments.next(offset, this.#heritage.bytesToCut(offset, length));
+    const heritage = this.#heritage;
+    return heritage?.from(offset) ?? this.segments.next(offset, heritage?.bytesToCut(offset, length) ?? length);
+  }
+
+  /** The server may have lost the last version, so nothing more is built on it. */
+  disinherit(): void {
+    this.#heritage = undefined;
   }
 
   match(offset: number, chunks: readonly RawChunk[]): Matches {
@@ -67,12 +79,30 @@ export class Chunking {
   }
 
   pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {
-    const { deflater, link, settings } = this.parts;
-    return piecesOf(chunks, matches, async (fresh) =>
-      settings().compression
-        ? deflater.pack(fresh, () => link.connection.stats())
-        : fresh.map(({ hash, size, data }) => ({ hash, size, data })),
-    );
+    return piecesOf(chunks, matches, (fresh) => this.#pack(fresh));
+  }
+
+  /** As `pieces`, with a patch for each chunk that keeps some of the last version's bytes. A fast link is quicker without. */
+  patched(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<PartPiece[]> {
+    const heritage = this.#heritage;
+    if (!heritage || this.parts.link.pace("up").isFast) return this.pieces(chunks, matches);
+    const offsets = new Map<RawChunk, number>();
+    let position = offset;
+    for (const chunk of chunks) {
+      offsets.set(chunk, position);
+      position += chunk.size;
+    }
+    return piecesOf(chunks, matches, async (fresh) => {
+      const patches = fresh.map((chunk) => heritage.keptIn(offsets.get(chunk) as number, chunk.size));
+      const rests = fresh.map((chunk, index) => {
+        const data = patches[index] && restOf(chunk.data, patches[index].kept);
+        return data ? { hash: chunk.hash, size: data.length, data } : chunk;
+      });
+      return (await this.#pack(rests)).map((packed, index) => {
+        const { hash, size } = fresh[index] as RawChunk;
+        return patches[index] ? { hash, size, ...patches[index], rest: packed.data } : packed;
+      });
+    });
   }
 
   /** The server has these chunks. What has moved quickly is indexed thinly. */
@@ -86,6 +116,12 @@ export class Chunking {
     const isSparse = isInherited || link.pace("up").isFast;
     for (const [at, run] of runsOf(offset, chunks))
       index.add({ node, version, size: contents.size }, at, run, isSparse);
+  }
+
+  async #pack(chunks: readonly RawChunk[]): Promise<PackedChunk[]> {
+    const { deflater, link, settings } = this.parts;
+    if (settings().compression) return deflater.pack(chunks, () => link.connection.stats());
+    return chunks.map(({ hash, size, data }) => ({ hash, size, data }));
   }
 
   get #usesDeltas(): boolean {

@@ -5,13 +5,16 @@
  */
 import { type ChunkRef, MAX_CHUNK_BYTES } from "../../chunks/index.js";
 import type { Id } from "../../protocol/ids.js";
-import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
+import { MAX_KEPT_RANGES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
+import type { PatchPiece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { CachedVersion, ContentCache, Contents } from "../contents/content-cache.js";
 import { Extents } from "../contents/extents.js";
 
 /** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
 const MIN_INHERITED_BYTES = 512 * 1024;
+/** No chunk holds more ranges of this size than a patch may keep. */
+const MIN_KEPT_BYTES = MAX_CHUNK_BYTES / MAX_KEPT_RANGES;
 /** Cutting finds its way back to the old boundaries within this much after a change, as a rule. */
 const SETTLING_BYTES = 3 * MAX_CHUNK_BYTES;
 
@@ -47,16 +50,29 @@ export class Heritage {
     return start > offset ? Math.min(length, start - offset + SETTLING_BYTES) : length;
   }
 
-  /** The first long stretch within a range. The base may change from call to call, as earlier stores commit. */
+  /** What a chunk of `size` at `offset` can take from the base, if that is worth a patch. */
+  keptIn(offset: number, size: number): Pick<PatchPiece, "base" | "kept"> | undefined {
+    const kept = [...this.#unchanged(offset, offset + size)]
+      .filter(([start, end]) => end - start >= MIN_KEPT_BYTES)
+      .map(([start, end]): [number, number] => [start - offset, end - offset]);
+    if (!this.#base || kept.length === 0) return undefined;
+    return { base: [this.#base.cached.node, this.#base.cached.version, offset], kept };
+  }
+
+  /** The first long stretch within a range. */
   #nextUnchanged(from: number, to: number): readonly [number, number] | undefined {
+    for (const range of this.#unchanged(from, to)) if (range[1] - range[0] >= MIN_INHERITED_BYTES) return range;
+    return undefined;
+  }
+
+  /** The base may change from call to call, as earlier stores commit. */
+  #unchanged(from: number, to: number): Iterable<readonly [number, number]> {
     const cached = this.cache.versionIn(this.contents.blob);
     if (!cached || cached.partial) this.#base = undefined;
     else if (cached.version !== this.#base?.cached.version)
       this.#base = { cached, extents: new Extents(cached.extents) };
-    if (!this.#base) return undefined;
+    if (!this.#base) return [];
     const end = Math.min(to, this.contents.size, this.#base.cached.size);
-    for (const range of this.contents.extents.sameAs(this.#base.extents, from, end))
-      if (range[1] - range[0] >= MIN_INHERITED_BYTES) return range;
-    return undefined;
+    return this.contents.extents.sameAs(this.#base.extents, from, end);
   }
 }

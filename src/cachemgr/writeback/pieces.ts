@@ -1,8 +1,8 @@
 /** How an upload's chunks are grouped into calls, and what travels for each. */
 
-import { type ChunkRef, isHole, type PackedChunk, type RawChunk } from "../../chunks/index.js";
+import { type ChunkRef, isHole, type RawChunk } from "../../chunks/index.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
-import type { Piece } from "../../protocol/updates.js";
+import type { PartPiece, Piece } from "../../protocol/updates.js";
 import type { Matches } from "../contents/matcher.js";
 
 /** As start and exclusive end. */
@@ -52,21 +52,22 @@ export function* runsOf(start: number, chunks: readonly ChunkRef[]): Generator<[
   yield [offset, chunks.slice(first)];
 }
 
-export async function piecesOf(
+/** `pack` makes a piece of each chunk that the server lacks. */
+export async function piecesOf<Fresh extends PartPiece>(
   chunks: readonly RawChunk[],
   matches: Matches,
-  pack: (fresh: readonly RawChunk[]) => Promise<PackedChunk[]>,
-): Promise<Piece[]> {
+  pack: (fresh: readonly RawChunk[]) => Promise<Fresh[]>,
+): Promise<(Piece | Fresh)[]> {
   const places = chunks.map(matches);
   const fresh = chunks.filter((chunk, index) => !places[index] && !isHole(chunk));
   const packed = (await pack(fresh)).values();
-  const pieces: Piece[] = [];
+  const pieces: (Piece | Fresh)[] = [];
   for (const [index, chunk] of chunks.entries()) {
     const { size } = chunk;
     const place = places[index];
-    const last = pieces.at(-1);
+    const last: PartPiece | undefined = pieces.at(-1);
     if (isHole(chunk)) pieces.push({ hole: true, size });
-    else if (!place) pieces.push(packed.next().value as Piece);
+    else if (!place) pieces.push(packed.next().value as Fresh);
     else if (last && "file" in last && last.version === place[1] && last.offset + last.size === place[2])
       last.size += size;
     else pieces.push({ file: place[0], version: place[1], offset: place[2], size });
@@ -75,6 +76,13 @@ export async function piecesOf(
 }
 
 /** About what they take on the link. */
-export function bytesOf(pieces: readonly Piece[]): number {
-  return pieces.reduce((sum, piece) => sum + 64 + ("data" in piece ? piece.data.length : 0), 0);
+export function bytesOf(pieces: readonly PartPiece[]): number {
+  const carried = (piece: PartPiece): number =>
+    "data" in piece ? piece.data.length : "rest" in piece ? piece.rest.length : 0;
+  return pieces.reduce((sum, piece) => sum + 64 + carried(piece), 0);
+}
+
+/** Whether the server can use the piece only if it still has some version. */
+export function reliesOnServer(piece: PartPiece): boolean {
+  return "file" in piece || "base" in piece;
 }

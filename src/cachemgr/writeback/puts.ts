@@ -3,14 +3,14 @@ import { type ChunkRef, dataBytes, ListDigest, MAX_CHUNK_BYTES, type RawChunk, t
 import { codeOf } from "../../protocol/errors.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { Piece } from "../../protocol/updates.js";
+import type { PartPiece } from "../../protocol/updates.js";
 import { type Matches, NO_MATCHES } from "../contents/matcher.js";
 import { travelsWhole } from "../settings.js";
 import { Condition, ignore, Mutex } from "../waiting.js";
 import { Window } from "../window.js";
 import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
 import type { Inherited } from "./heritage.js";
-import { bytesOf, partsOf, type Ranges, runsOf } from "./pieces.js";
+import { bytesOf, partsOf, type Ranges, reliesOnServer, runsOf } from "./pieces.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 const LANDING_ROUND_TRIPS = 2;
@@ -122,6 +122,7 @@ export class Puts {
       },
       (error: unknown) => {
         if (codeOf(error) !== "ENODATA") throw error;
+        this.chunking.disinherit();
         return this.#resending.run(() => this.#resend(offset, chunks));
       },
     );
@@ -145,26 +146,27 @@ export class Puts {
       openBytes = bytes;
       this.#reckon(growth);
     };
-    const send = async (known: Matches): Promise<void> => {
+    const send = async (pack: () => Promise<PartPiece[]>): Promise<void> => {
       reckon(dataBytes(chunks));
       // Until the size on the wire is known, the raw size holds its place.
       const placeholder = window.take(dataBytes(chunks));
       let release = placeholder;
       try {
-        const pieces = await this.chunking.pieces(chunks, known);
+        const pieces = await pack();
         release = window.take(bytesOf(pieces));
         placeholder();
         this.#check();
-        if (!pieces.some((piece) => "file" in piece)) reckon(bytesOf(pieces));
+        if (!pieces.some(reliesOnServer)) reckon(bytesOf(pieces));
         await this.#call(offset, pieces);
       } finally {
         release();
       }
     };
     try {
-      await send(matches).catch((error: unknown) => {
-        if (codeOf(error) !== "ENODATA") throw error;
-        return send(NO_MATCHES);
+      await send(() => this.chunking.patched(offset, chunks, matches)).catch((error: unknown) => {
+        // An older server takes a patch for a malformed piece.
+        if (codeOf(error) !== "ENODATA" && codeOf(error) !== "EPROTO") throw error;
+        return send(() => this.chunking.pieces(chunks, NO_MATCHES));
       });
     } catch (error) {
       if (codeOf(error) === "EIO" && !this.#cancelled) this.chunking.segments.verify(offset, dataBytes(chunks));
@@ -189,7 +191,7 @@ export class Puts {
     if (this.areLanding) this.parts.changed();
   }
 
-  #call(offset: number, pieces: Piece[]): Promise<unknown> {
+  #call(offset: number, pieces: PartPiece[]): Promise<unknown> {
     const { node, version } = this.job;
     return this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic));
   }

@@ -80,7 +80,7 @@ export async function lock(
   }
 }
 
-async function planRead(
+export async function planRead(
   view: View,
   access: Access,
   vault: ChunkReader,

@@ -23,18 +23,20 @@ import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import { withdrawAfterMoves } from "../withdrawal.js";
 import type { Caller } from "./caller.js";
+import { withoutPatches } from "./patching.js";
 
 type CommitRequest = RequestOf<ServerService["commit"]>;
 type CommitReply = ReplyOf<ServerService["commit"]>;
 
 export async function put(caller: Caller, request: RequestOf<ServerService["put"]>): Promise<void> {
   const { session, vault, ledger, devices, unfinished } = caller;
-  const { node, version, offset, pieces } = request;
+  const { node, version, offset } = request;
   assertOwn(session.device, version);
-  const chunks = chunksWithData(pieces);
-  if (totalSize(chunks) > MAX_TRANSFER_BYTES) {
+  if (totalSize(request.pieces.filter((piece) => "hash" in piece)) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
+  const pieces = await withoutPatches(caller, request.pieces);
+  const chunks = chunksWithData(pieces);
   const reach: Reach = [version, offset + totalSize(pieces)];
   const delivery = await vault.receivePart(chunks, async (view) => {
     await unfinished.check(view, await admitPart(caller, view, request), reach);

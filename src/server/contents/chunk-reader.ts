@@ -52,6 +52,13 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
     return (await this.deflater.pack(stored, outlet)).map((chunk) => chunk.data);
   }
 
+  /** The verified, unpacked contents of chunks that are no holes. */
+  async contents(chunks: readonly Located[]): Promise<Buffer[]> {
+    const stored = await this.loadStored(chunks);
+    const packed = chunks.map(({ hash, size }, index) => ({ hash, size, data: stored[index] as Buffer }));
+    return unpackChunks(this.workers, packed);
+  }
+
   private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
     const records = chunks.flatMap(({ record }) => (record ? [record] : []));
     if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
