@@ -12,4 +12,4 @@ export * from "./chunk.js";
 export { Deflater, type Outlet } from "./deflater.js";
 export { countChunks, decodeChunkList, digestOf, encodeChunkList, ListDigest } from "./list.js";
 export { DamagedChunkError, hashChunk, looksCompressible, packChunk, unpackChunk } from "./packing.js";
-export { applyPatch, isOrderly, type Kept, keptBytes, restOf } from "./patch.js";
+export { applyPatch, restOf } from "./patch.js";

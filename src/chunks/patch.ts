@@ -3,7 +3,7 @@ import { inflateRawSync } from "node:zlib";
 import type { ChunkRef } from "./chunk.js";
 
 /** Ranges of a chunk, as start and exclusive end, in order and apart. */
-export type Kept = readonly (readonly [start: number, end: number])[];
+type Kept = readonly (readonly [start: number, end: number])[];
 
 export interface Patch extends ChunkRef {
   /** What is as it was. */
@@ -12,7 +12,7 @@ export interface Patch extends ChunkRef {
   readonly rest: Buffer;
 }
 
-export function keptBytes(kept: Kept): number {
+function keptBytes(kept: Kept): number {
   return kept.reduce((sum, [start, end]) => sum + end - start, 0);
 }
 
