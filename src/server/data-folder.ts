@@ -23,7 +23,7 @@ import type { MetaStore } from "./stores/meta-store.js";
 import { openMetaStore } from "./stores/open.js";
 import { ONLY } from "./tables.js";
 
-/** Format 1 is a part of format 2. Its servers know nothing of twins, and would free chunks that are in use. */
+/** Format 1 is a part of format 2. Its servers cannot read common rows. */
 export const DATA_FORMAT = 2;
 const FORMAT_LINE = /^mfs server data, format (\d+)\n/;
 /** What a folder may hold and still count as empty. */

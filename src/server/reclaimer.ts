@@ -4,9 +4,9 @@ import type { Platform } from "../platform/platform.js";
 import { messageOf } from "../protocol/errors.js";
 import { IDS_PER_DEVICE, type Id, ROOT_VOLUME } from "../protocol/ids.js";
 import type { Services } from "./calls/caller.js";
+import { releaseRow } from "./contents/common-rows.js";
 import { Compactor } from "./contents/compaction.js";
-import { rowKey, rowsOf } from "./contents/lists.js";
-import { releaseRow } from "./contents/twins.js";
+import { rowsOf } from "./contents/lists.js";
 import { dropVersion } from "./contents/versions.js";
 import type { Devices } from "./devices.js";
 import type { Ledger } from "./ledger/ledger.js";
@@ -14,7 +14,7 @@ import type { Transaction } from "./ledger/transaction.js";
 import { EVERYTHING, keyAfter } from "./ledger/view.js";
 import { keepSnapshots, sweepPast } from "./snapshots/upkeep.js";
 import type { ChunkStore } from "./stores/chunk-store.js";
-import { DROPPED_LISTS, LISTS, OUTCOMES, RETIRED, UPLOADS } from "./tables.js";
+import { DROPPED_LISTS, OUTCOMES, RETIRED, UPLOADS } from "./tables.js";
 import { wallMs } from "./wall-time.js";
 
 export const RECLAIM_PERIOD_MS = 60_000;
@@ -147,8 +147,7 @@ async function freeLists(transaction: Transaction): Promise<boolean> {
     const list = parseNumberKey(key);
     for await (const row of rowsOf(transaction, list)) {
       if (freed >= STEP_ROWS) return true;
-      freed += await releaseRow(transaction, row.chunks);
-      transaction.delete(LISTS, rowKey(list, row.end));
+      freed += await releaseRow(transaction, row);
     }
     transaction.delete(DROPPED_LISTS, key);
   }

@@ -121,7 +121,7 @@ export interface VersionRecord {
 
 export interface ChunkRecord extends ChunkLocation {
   readonly size: number;
-  /** Its occurrences in `LISTS`, apart from those in twins. */
+  /** Its occurrences in `LISTS` and `COMMON_ROWS`. */
   readonly references: number;
   /** Of its stored bytes, which matched its hash when they arrived. Without it, a read checks the hash. */
   readonly crc?: number;
@@ -192,10 +192,14 @@ export const VERSIONS: Table<VersionRecord> = { tag: "v", cached: true };
 export const UPLOADS: Table<true> = { tag: "u" };
 /** By time and version: those that no file holds any longer. */
 export const RETIRED: Table<true> = { tag: "r" };
+/** In place of its chunks, a row may have their key in `COMMON_ROWS`. */
+export type StoredRow = readonly [start: number, chunks: Buffer | string];
 /** By list and the offset at which the row ends, so that a scan from any offset starts at the row that holds it. */
-export const LISTS: Table<readonly [start: number, chunks: Buffer]> = { tag: "l", grouped: true };
-/** By a row's hash: how many rows of `LISTS` with those chunks are not counted in the chunks' references. Never all are. */
-export const TWINS: Table<number> = { tag: "s" };
+export const LISTS: Table<StoredRow> = { tag: "l", grouped: true };
+/** By their hash: the chunks of rows that several lists have, or had. */
+export const COMMON_ROWS: Table<Buffer> = { tag: "s" };
+/** By the same hash: how many rows of `LISTS` name it. */
+export const ROW_USES: Table<number> = { tag: "k" };
 /** By list: those that no version has any longer. */
 export const DROPPED_LISTS: Table<true> = { tag: "g" };
 /** By hash. */

@@ -5,19 +5,19 @@ import type { Id } from "../../protocol/ids.js";
 import { chunkKey, PackTally } from "../contents/chunk-index.js";
 import { findDamaged } from "../contents/chunk-reader.js";
 import { rowsOf } from "../contents/lists.js";
-import { twinKey } from "../contents/twins.js";
 import { isCommitted } from "../contents/versions.js";
 import { EVERYTHING, scanAll, type Table, type View } from "../ledger/view.js";
 import type { ChunkStore } from "../stores/chunk-store.js";
 import {
   CHUNKS,
   type ChunkRecord,
+  COMMON_ROWS,
   DEFERRED,
   DROPPED_LISTS,
   LISTS,
   PACKS,
   RETIRED,
-  TWINS,
+  ROW_USES,
   UPLOADS,
   VERSIONS,
   type VersionRecord,
@@ -135,29 +135,31 @@ async function checkList(
   }
 }
 
-/** The rows of all lists, less the twins. */
-async function* countedRows(view: View, findings: Findings | undefined): AsyncGenerator<Buffer> {
-  const twins = new Map<string, number>();
-  for await (const [key, count] of scanAll(view, TWINS, EVERYTHING)) twins.set(key, count);
-  for await (const [, [, row]] of scanAll(view, LISTS, EVERYTHING)) {
-    const key = (twins.size > 0 && twinKey(row)) || "";
-    const left = twins.get(key);
-    if (left) twins.set(key, left - 1);
-    else {
-      twins.delete(key);
-      yield row;
-    }
+/** Each row whose chunks' references count it. */
+async function* countedRows(view: View): AsyncGenerator<Buffer> {
+  for await (const [, [, chunks]] of scanAll(view, LISTS, EVERYTHING)) if (typeof chunks !== "string") yield chunks;
+  for await (const [, chunks] of scanAll(view, COMMON_ROWS, EVERYTHING)) yield chunks;
+}
+
+async function checkCommonRows(view: View, findings: Findings): Promise<void> {
+  const uses = new Map<string, number>();
+  for await (const [, [, key]] of scanAll(view, LISTS, EVERYTHING))
+    if (typeof key === "string") uses.set(key, (uses.get(key) ?? 0) + 1);
+  for await (const [key] of scanAll(view, COMMON_ROWS, EVERYTHING)) {
+    findings.expectCount(`uses of common row ${key}`, (await view.get(ROW_USES, key)) ?? 0, uses.get(key) ?? 0);
+    if (!uses.delete(key)) findings.problem(`common row ${key} belongs to no list`);
   }
-  for (const key of twins.keys()) findings?.problem(`the row of chunks ${key} has fewer copies than are counted`);
+  for (const key of uses.keys()) findings.problem(`common row ${key} is in use and not stored`);
 }
 
 export async function checkReferences(view: View, chunkCount: number, findings: Findings): Promise<void> {
+  await checkCommonRows(view, findings);
   const passes = Math.max(1, Math.ceil(chunkCount / PASS_CHUNKS));
   for (let pass = 0; pass < passes; pass++) {
     const isDue = ({ hash }: Pick<ChunkRef, "hash">): boolean =>
       !isHole({ hash }) && hash.readUInt32LE(0) % passes === pass;
     const counts = new Map<string, number>();
-    for await (const list of countedRows(view, pass === 0 ? findings : undefined)) {
+    for await (const list of countedRows(view)) {
       for (const key of decodeChunkList(list).filter(isDue).map(chunkKey)) counts.set(key, (counts.get(key) ?? 0) + 1);
     }
     for await (const [key, { references }] of scanAll(view, CHUNKS, EVERYTHING)) {

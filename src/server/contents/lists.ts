@@ -2,18 +2,23 @@
 import { type ChunkRef, countChunks, decodeChunkList, MIN_CHUNK_BYTES } from "../../chunks/index.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
-import { groupRange, scanAll, type View } from "../ledger/view.js";
-import { LISTS } from "../tables.js";
-import { twinKey } from "./twins.js";
+import { groupRange, type View } from "../ledger/view.js";
+import { COMMON_ROWS, LISTS, type StoredRow } from "../tables.js";
 
 export const ROW_CHUNKS = 256;
 /** The most chunks that one call may list or refer to. Chunks of the usual sizes never reach it. */
 export const MAX_SPAN_CHUNKS = Math.ceil((1.5 * MAX_SPAN_BYTES) / MIN_CHUNK_BYTES);
 
+/** Shorter rows are joined with their neighbours when they are copied, so that lists do not fall into ever more pieces. */
+const MIN_COMMON_CHUNKS = 32;
+
 export interface ListRow {
+  readonly list: number;
   readonly start: number;
   readonly end: number;
   readonly chunks: Buffer;
+  /** Its key, if it is a common row. */
+  readonly common: string | undefined;
 }
 
 /** Consecutive chunks. */
@@ -22,11 +27,11 @@ export interface Span {
   readonly chunks: readonly ChunkRef[];
 }
 
-/** One chunk, or a whole row of a list that is long enough to be copied as a twin. */
-export type Run = ChunkRef | { readonly size: number; readonly row: Buffer; readonly key: string };
+/** One chunk, or a whole row of a list that is long enough to become common. */
+export type Run = ChunkRef | { readonly size: number; readonly row: ListRow };
 
 export function chunksOf(run: Run): readonly ChunkRef[] {
-  return "row" in run ? decodeChunkList(run.row) : [run];
+  return "row" in run ? decodeChunkList(run.row.chunks) : [run];
 }
 
 export function rowKey(list: number, end: number): string {
@@ -41,12 +46,22 @@ export async function* rowsOf(
   to: number = Number.POSITIVE_INFINITY,
 ): AsyncGenerator<ListRow> {
   const pageRows = to - from > MAX_SPAN_BYTES ? 64 : 4;
-  for await (const [key, [start, chunks]] of scanAll(view, LISTS, groupRange(list, numberKey(from + 1)), pageRows)) {
-    if (start >= to) return;
-    const end = parseNumberKey(key.slice(key.length / 2));
-    yield { start, end, chunks };
-    if (end >= to) return;
+  for (let next = from; next < to; ) {
+    const page = await view.scan(LISTS, groupRange(list, numberKey(next + 1)), pageRows);
+    const wanted = page.filter(([, [start]]) => start < to);
+    for (const row of await Promise.all(wanted.map(([key, stored]) => rowOf(view, list, key, stored)))) {
+      yield row;
+      next = row.end;
+    }
+    if (wanted.length < pageRows) return;
   }
+}
+
+/** A common row that is missing has no chunks, which makes it a gap. */
+async function rowOf(view: View, list: number, key: string, [start, stored]: StoredRow): Promise<ListRow> {
+  const end = parseNumberKey(key.slice(key.length / 2));
+  if (typeof stored !== "string") return { list, start, end, chunks: stored, common: undefined };
+  return { list, start, end, chunks: (await view.get(COMMON_ROWS, stored)) ?? Buffer.alloc(0), common: stored };
 }
 
 /** The chunks that overlap a range, up to the first gap. */
@@ -73,17 +88,17 @@ export async function readSpan(view: View, list: number, from: number, to: numbe
 export async function readRuns(view: View, list: number, from: number, to: number): Promise<Run[] | undefined> {
   const runs: Run[] = [];
   let [next, count] = [from, 0];
-  for await (const { start, end, chunks: row } of rowsOf(view, list, from, to)) {
-    count += countChunks(row);
+  for await (const row of rowsOf(view, list, from, to)) {
+    const { start, end, chunks } = row;
+    count += countChunks(chunks);
     if (start > next || count > MAX_SPAN_CHUNKS + 2 * ROW_CHUNKS) return undefined;
-    const key = start === next && end <= to ? twinKey(row) : undefined;
-    if (key) {
-      runs.push({ size: end - start, row, key });
+    if (start === next && end <= to && countChunks(chunks) >= MIN_COMMON_CHUNKS) {
+      runs.push({ size: end - start, row });
       next = end;
       continue;
     }
     let position = start;
-    for (const chunk of decodeChunkList(row)) {
+    for (const chunk of decodeChunkList(chunks)) {
       if (position === next && next < to) {
         runs.push(chunk);
         next += chunk.size;

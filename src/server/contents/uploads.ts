@@ -17,8 +17,8 @@ import type { Access } from "../access.js";
 import type { Transaction } from "../ledger/transaction.js";
 import { LAST_LIST, LISTS, ONLY, UPLOADS, VERSIONS, type VersionRecord } from "../tables.js";
 import { getNode } from "../updates/tree.js";
+import { mayCopyRows, useRow } from "./common-rows.js";
 import { chunksOf, MAX_SPAN_CHUNKS, ROW_CHUNKS, type Run, rangesOf, readRuns, rowKey, rowsOf } from "./lists.js";
-import { addTwin, mayAddTwins } from "./twins.js";
 import type { Delivery, Vault } from "./vault.js";
 import { dropVersion, getVersion, isCommitted } from "./versions.js";
 
@@ -45,7 +45,7 @@ export class Uploads {
     const known = await getVersion(this.transaction, version);
     if (known && isCommitted(known)) return;
     let runs = await this.resolve(pieces);
-    if (runs.some((run) => "row" in run) && !(await mayAddTwins(this.transaction))) runs = runs.flatMap(chunksOf);
+    if (runs.some((run) => "row" in run) && !(await mayCopyRows(this.transaction))) runs = runs.flatMap(chunksOf);
     const end = offset + totalSize(runs);
     if (end > MAX_FILE_BYTES) throw new FsError("EFBIG", `a file has at most ${MAX_FILE_BYTES} bytes`);
     const list = known?.list ?? (await this.newList());
@@ -102,7 +102,7 @@ export class Uploads {
           ? await this.referredTo(piece)
           : ["hole" in piece ? { hash: HOLE_HASH, size: piece.size } : piece];
       for (const run of found) {
-        this.chunksLeft -= "row" in run ? countChunks(run.row) : 1;
+        this.chunksLeft -= "row" in run ? countChunks(run.row.chunks) : 1;
         runs.push(run);
       }
       if (this.chunksLeft < 0) throw new FsError("E2BIG", `one call refers to at most ${MAX_CALL_CHUNKS} chunks`);
@@ -147,8 +147,7 @@ export class Uploads {
     for (const run of runs) {
       if ("row" in run && !isPresent(run.size)) {
         endRow();
-        this.transaction.put(LISTS, rowKey(list, at + run.size), [at, run.row]);
-        await addTwin(this.transaction, run.key);
+        this.transaction.put(LISTS, rowKey(list, at + run.size), [at, await useRow(this.transaction, run.row)]);
         at += run.size;
         continue;
       }

@@ -24,7 +24,7 @@ const SET_VERSION = `CREATE OR REPLACE FUNCTION mfs_version() RETURNS int LANGUA
 
 /**
  * One transaction, which any number of servers may run at once. Version 1 differs only in the name of the commit function. A
- * server of that version would free chunks that are in use, and the new name keeps one that still runs from committing.
+ * server of that version cannot read common rows, and the new name keeps one that still runs from holding a volume.
  */
 export const CREATE_SCHEMA = `
 DO $schema$ BEGIN

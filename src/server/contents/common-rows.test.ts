@@ -5,7 +5,7 @@ import { ROOT_ID } from "../../protocol/ids.js";
 import { StoredView } from "../ledger/stored-view.js";
 import { EVERYTHING } from "../ledger/view.js";
 import { DatabaseMetaStore } from "../stores/database-meta-store.js";
-import { CHUNKS, TWINS } from "../tables.js";
+import { CHUNKS, LISTS, ROW_USES } from "../tables.js";
 
 const SIZE = 8;
 const chunkOf = (number) => packChunk(Buffer.from(String(number).padStart(SIZE)), false);
@@ -64,13 +64,14 @@ describe("rows that are copied from list to list", () => {
   );
 
   it(
-    "are counted once each, and not in their chunks",
+    "are stored once, and counted once in their chunks",
     scenario(async ({ world, a }) => {
       const source = await compose(a, "source", [numbers(2560)]);
       await compose(a, "copy", [{ source, from: 0, to: 2560 }]);
       await world.server.close();
       const view = new StoredView(await DatabaseMetaStore.open(world.host.boot().openDatabase(`${DATA}/meta.db`)));
-      expect((await view.scan(TWINS, EVERYTHING, 100)).map(([, count]) => count)).toEqual(Array(10).fill(1));
+      expect((await view.scan(ROW_USES, EVERYTHING, 100)).map(([, count]) => count)).toEqual(Array(10).fill(2));
+      expect((await view.scan(LISTS, EVERYTHING, 100)).map(([, [, row]]) => row.length)).toEqual(Array(20).fill(43));
       expect((await view.scan(CHUNKS, EVERYTHING, 5000)).filter(([, chunk]) => chunk.references !== 1)).toEqual([]);
       await world.start();
     }),
