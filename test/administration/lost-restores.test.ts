@@ -1,11 +1,12 @@
 import { expect } from "vitest";
+import { BATCHES_AT_ONCE } from "../../src/cachemgr/dump/commits.js";
 import { PART_BYTES } from "../../src/cachemgr/dump/dumper.js";
-import { KB, MB, noise, numbered, outcome, put, tree, until } from "../support/scenario.js";
+import { cost, KB, MB, noise, numbered, outcome, put, tree, until } from "../support/scenario.js";
 import { withTeam } from "./team.js";
 
-/** Makes `/dump`, which takes several batches to restore, and returns what it holds. */
+/** Makes `/dump`, which takes more batches to restore than travel at once, and returns what it holds. */
 async function dump({ ann, admin }) {
-  const small = numbered((4 * PART_BYTES) / (64 * KB) + 1, "source/a/b/");
+  const small = numbered(((BATCHES_AT_ONCE + 1) * 4 * PART_BYTES) / (64 * KB) + 1, "source/a/b/");
   await admin.volumes.create({ name: "source", path: "source" });
   await put(ann, {
     ...Object.fromEntries(small.map((path) => [path, "x"])),
@@ -80,6 +81,24 @@ withTeam("a restore whose server is lost says so, and a second that is stopped p
   const job = { signal: stop.signal, report: ({ text }) => /restoring/.test(text) && stop.abort() };
   expect(await outcome(restore(team, "v", job))).toBe("EINTR");
   expect([await state(), await bob.files.readdir("v"), await unfinished(team)]).toEqual([before, [], []]);
+});
+
+withTeam("a restore goes on in order after its server has restarted", async (team) => {
+  const expected = await dump(team);
+  const { failure } = await midway(team, "copy");
+  await team.world.stopServer("power");
+  await team.world.startServer();
+  expect(await failure).toMatchObject({ directories: 5 });
+  expect(Object.values(await tree(team.bob, "copy/"))).toEqual(expected);
+});
+
+withTeam("a restore of many files does not wait a round trip for each batch", async (team) => {
+  const { world, ann, admin } = team;
+  await put(ann, Object.fromEntries(numbered(2000, "source/").map((path) => [path, "x"])));
+  await admin.backups.backUp({ path: "", file: "/dump" });
+  ann.host.interface.reshape("10MB/s,1000ms");
+  // Its twelve batches in turn would make that 28 round trips.
+  expect((await cost(world, ann, () => restore(team, "copy"))).ms).toBeLessThan(22_000);
 });
 
 withTeam("a new volume that a lost restore has left unattached is finished too", async (team) => {

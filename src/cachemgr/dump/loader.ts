@@ -9,9 +9,11 @@ import type { Name } from "../../protocol/names.js";
 import type { Outcome, Piece, SetattrUpdate, Update } from "../../protocol/updates.js";
 import type { Desk } from "../admin/desk.js";
 import type { Place } from "../log/entry.js";
-import type { CallName, Link, Reply, Request } from "../session/link.js";
+import type { CallName, Reply, Request } from "../session/link.js";
 import type { Session } from "../session/session.js";
+import { ignore } from "../waiting.js";
 import type { DumpChain } from "./chain.js";
+import { Commits } from "./commits.js";
 import { PART_BYTES, WINDOW_BYTES } from "./dumper.js";
 import type { DumpedNode } from "./format.js";
 import { checkNotStopped, type Job, Pipeline, type Totals } from "./job.js";
@@ -22,10 +24,17 @@ const MAX_INLINE_PIECES = 64;
 /** A number follows it. */
 export const PASSING_NAME = ".restoring-";
 
+function demandDone(outcome: Outcome): void {
+  if (outcome.kind === "refused") throw new FsError(outcome.code, `the server refused part of it: ${outcome.message}`);
+  if (outcome.kind !== "done")
+    throw new FsError("EBUSY", "someone else is writing to the volume; restore to a new path instead");
+}
+
 /** Fills an empty volume from dumps, by ordinary updates that pass the cache and the log by. All nodes get new identifiers. */
 export class Loader {
   readonly #session: Session;
   readonly #puts = new Pipeline(WINDOW_BYTES);
+  readonly #commits: Commits;
   readonly #directories = new Map<Id, Id>();
   /** Files that have had several links, which wait until every directory exists. */
   readonly #linked = new Map<Id, { readonly node: DumpedNode; readonly places: Place[] }>();
@@ -42,6 +51,7 @@ export class Loader {
     private readonly trail?: Trail,
   ) {
     this.#session = desk.parts.sessions.at(target.volume);
+    this.#commits = new Commits(desk, this.#session);
   }
 
   async run(): Promise<Totals> {
@@ -49,7 +59,7 @@ export class Loader {
       await this.#call("setQuota", { bytes: null });
       await this.#makeNodes();
       for (const { node, places } of this.#linked.values()) await this.#makeLinked(node, places);
-      await this.#commit();
+      await this.#commitAll();
       // The rest is short, and gives directories lists under which they might not be emptied.
       this.#mayStop = false;
       await this.#finishDirectories();
@@ -65,11 +75,13 @@ export class Loader {
     const { ids, platform } = this.desk.parts;
     this.#mayStop = false;
     return this.#pastTheCache(async () => {
+      const commits = new Commits(this.desk, this.#session);
       const updates: Update[] = [];
       for (const removal of this.trail?.removals() ?? [])
         if (updates.push({ ...removal, id: ids.next(), timeNs: platform.clock.wallNs() }) === BATCH_UPDATES)
-          await this.#send(updates.splice(0));
-      await this.#send(updates);
+          await this.#send(commits, updates.splice(0), ignore);
+      await this.#send(commits, updates, ignore);
+      await commits.finished();
       if ((await this.#call("list", { directory: this.target.root, limit: 1 })).entries.length > 0)
         throw new FsError("ENOTEMPTY", "someone else has written to the volume");
     });
@@ -80,6 +92,7 @@ export class Loader {
     try {
       await work();
     } finally {
+      await this.#commits.finished().catch(ignore);
       release();
       // The server takes this device to know what it has committed, and a new session takes nothing for granted.
       this.#session.link?.close();
@@ -134,7 +147,7 @@ export class Loader {
         if (!byList.get(key)?.ids.push(id)) byList.set(key, { access, ids: [id] });
       }
     }
-    await this.#commit();
+    await this.#commitAll();
     for (const { access, ids } of byList.values())
       while (ids.length > 0)
         await this.#call("setAccess", {
@@ -216,24 +229,18 @@ export class Loader {
     await this.#puts.finished();
     if (this.#mayStop) checkNotStopped(this.job);
     for (const update of updates) this.trail?.note(update);
-    for (const outcome of await this.#send(updates)) {
-      if (outcome.kind === "refused")
-        throw new FsError(outcome.code, `the server refused part of it: ${outcome.message}`);
-      if (outcome.kind !== "done")
-        throw new FsError("EBUSY", "someone else is writing to the volume; restore to a new path instead");
-    }
+    await this.#send(this.#commits, updates, demandDone);
   }
 
-  async #send(updates: Update[]): Promise<Outcome[]> {
-    if (updates.length === 0) return [];
+  async #commitAll(): Promise<void> {
+    await this.#commit();
+    await this.#commits.finished();
+  }
+
+  async #send(commits: Commits, updates: Update[], judge: (outcome: Outcome) => void): Promise<void> {
+    if (updates.length === 0) return;
     await this.#ensureDurable();
-    const send = (link: Link): Promise<Reply<"commit">> =>
-      link.call(
-        "commit",
-        { batch: ++link.batches, after: [], invalidations: 0, updates, strict: false },
-        "store-unshared",
-      ).reply;
-    return (await this.desk.online(this.#session, send)).outcomes;
+    await commits.start(updates, judge);
   }
 
   async #ensureDurable(): Promise<void> {
