@@ -10,6 +10,7 @@ import { batchesOf, check, contentsOf, nameOf } from "../data.js";
 import type { Mounted } from "../rig/mounted.js";
 import { trafficOf } from "../rig/usage.js";
 import { percentile, secondsOf } from "../timing.js";
+import { pages, text } from "./large-file-rows.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 const READ_GAP_MS = 200;
@@ -273,4 +274,4 @@ const lan: Row = {
   },
 };
 
-export const ROWS: readonly Row[] = [busy, grep, gitWork, edit, share, lossy, folder, status, lan];
+export const ROWS: readonly Row[] = [busy, grep, gitWork, edit, pages, share, lossy, folder, status, lan, text];
