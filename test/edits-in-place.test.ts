@@ -3,6 +3,7 @@ import { DATA_DIRECTORY, type Laptop, World } from "../src/lab/world.js";
 import { checkServerData } from "../src/server/index.js";
 import {
   blobsOf,
+  colleagues,
   cost,
   FAST,
   goOffline,
@@ -59,6 +60,19 @@ describe("a small change to a large file", () => {
     expect(await serverHas(world, "f", expected)).toBe(true);
   });
 
+  scenario("is sent once, although the file is shared and saved again before it has arrived", async (world) => {
+    let expected = noise(3 * MB);
+    const [ann, bob] = await colleagues(world, { f: expected }, "1MB/s,300ms");
+    const { sent } = await cost(world, ann, async () => {
+      for (let save = 1; save <= 20; save++) {
+        expected = await edit(ann, expected, expected.length, noise(20 * KB, save));
+        await world.wait(100);
+      }
+      expect((await bob.files.readFile("f")).equals(expected)).toBe(true);
+    });
+    expect(sent).toBeLessThan(1.2 * 20 * 20 * KB);
+  });
+
   scenario("is cut as the same contents would be if they were written whole", async (world) => {
     const [ann, bob] = [await writer(world, noise(3 * MB)), await world.laptop("bob", FAST)];
     await bob.files.readFile("f");
@@ -87,7 +101,7 @@ describe("a small change to a large file", () => {
   test.each([1, 2, 3, 4])("arrives through faults (seed %i)", (seed) =>
     new World(seed).run(async (world) => {
       const random = world.simulation.random.fork();
-      let expected = noise(3 * MB, seed);
+      let expected = noise(4 * MB, seed);
       const laptops = [await writer(world, expected), await world.laptop("bob", seed % 2 ? FAST : "1000Mbit/s,1ms")];
       for (let step = 0; step < 14; step++) {
         const [laptop, other] = laptops as [Laptop, Laptop];

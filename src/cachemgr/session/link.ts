@@ -50,6 +50,8 @@ export class Link {
   readonly connection: Connection;
   /** Counts the session's batches of updates. */
   batches = 0;
+  /** False once the server has shown that it is older than patches. */
+  takesPatches = true;
   readonly number: number;
   readonly #calls = new Set<Call<unknown>>();
   #isOpen = true;

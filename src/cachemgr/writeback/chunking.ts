@@ -85,7 +85,8 @@ export class Chunking {
   /** As `pieces`, with a patch for each chunk that keeps some of the last version's bytes. A fast link is quicker without. */
   patched(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<PartPiece[]> {
     const heritage = this.#heritage;
-    if (!heritage || this.parts.link.pace("up").isFast) return this.pieces(chunks, matches);
+    const { link } = this.parts;
+    if (!heritage || !link.takesPatches || link.pace("up").isFast) return this.pieces(chunks, matches);
     const offsets = new Map<RawChunk, number>();
     let position = offset;
     for (const chunk of chunks) {

@@ -12,7 +12,7 @@ import type { CachedVersion, ContentCache, Contents } from "../contents/content-
 import { Extents } from "../contents/extents.js";
 
 /** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
-const MIN_INHERITED_BYTES = 512 * 1024;
+const MIN_INHERITED_BYTES = 1024 * 1024;
 /** No chunk holds more ranges of this size than a patch may keep. */
 const MIN_KEPT_BYTES = MAX_CHUNK_BYTES / MAX_KEPT_RANGES;
 /** Cutting finds its way back to the old boundaries within this much after a change, as a rule. */

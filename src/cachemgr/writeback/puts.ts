@@ -163,11 +163,16 @@ export class Puts {
       }
     };
     try {
-      await send(() => this.chunking.patched(offset, chunks, matches)).catch((error: unknown) => {
-        // An older server takes a patch for a malformed piece.
-        if (codeOf(error) !== "ENODATA" && codeOf(error) !== "EPROTO") throw error;
-        return send(() => this.chunking.pieces(chunks, NO_MATCHES));
-      });
+      await send(() => this.chunking.patched(offset, chunks, matches))
+        .catch((error: unknown) => {
+          if (codeOf(error) !== "EPROTO") throw error;
+          this.parts.link.takesPatches = false;
+          return send(() => this.chunking.pieces(chunks, matches));
+        })
+        .catch((error: unknown) => {
+          if (codeOf(error) !== "ENODATA") throw error;
+          return send(() => this.chunking.pieces(chunks, NO_MATCHES));
+        });
     } catch (error) {
       if (codeOf(error) === "EIO" && !this.#cancelled) this.chunking.segments.verify(offset, dataBytes(chunks));
       throw error;

@@ -87,7 +87,7 @@ export class Uploads {
       if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
       let upload = this.#uploads.get(entry);
       if (!upload) {
-        if (isSending && Upload.isSentAhead(contents.size)) continue;
+        if (Upload.isSentAhead(contents.size) && (isSending || this.#awaitsItsBase(entry))) continue;
         const plain = this.#plain.has(entry);
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
@@ -105,5 +105,19 @@ export class Uploads {
         isSending = true;
       }
     }
+  }
+
+  /** A change in place to a version that is on its way is sent once that has committed, or it would repeat that one's changes. */
+  #awaitsItsBase({ record: { update }, contents }: Entry): boolean {
+    if (!this.parts.settings().deltas) return false;
+    for (const [other, upload] of this.#uploads)
+      if (
+        other.contents?.blob === contents?.blob &&
+        !upload.isInline &&
+        update.kind === "store" &&
+        update.seen.includes(other.id)
+      )
+        return true;
+    return false;
   }
 }

@@ -17,7 +17,7 @@ import { getNode } from "../updates/tree.js";
 import { type Caller, existingNode, type Reader, show } from "./caller.js";
 
 /** What one turn of the ledger found. The data is read and verified after it. */
-interface Plan extends Span {
+export interface Plan extends Span {
   readonly located: readonly Located[];
 }
 
