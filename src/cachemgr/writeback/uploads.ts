@@ -109,15 +109,9 @@ export class Uploads {
 
   /** A change in place to a version that is on its way is sent once that has committed, or it would repeat that one's changes. */
   #awaitsItsBase({ record: { update }, contents }: Entry): boolean {
-    if (!this.parts.settings().deltas) return false;
+    if (update.kind !== "store" || !this.parts.settings().deltas) return false;
     for (const [other, upload] of this.#uploads)
-      if (
-        other.contents?.blob === contents?.blob &&
-        !upload.isInline &&
-        update.kind === "store" &&
-        update.seen.includes(other.id)
-      )
-        return true;
+      if (!upload.isInline && other.contents?.blob === contents?.blob && update.seen.includes(other.id)) return true;
     return false;
   }
 }
