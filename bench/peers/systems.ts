@@ -1,5 +1,5 @@
 /** How each file system is served and mounted. MFS always has its defaults, and a peer has what suits the row. */
-import { existsSync, mkdirSync, readFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
 import { execa } from "execa";
 import { z } from "zod";
@@ -116,6 +116,15 @@ const sshfs: System = {
   },
 };
 
+/** rclone queues a changed file only once it has fetched the rest of it. Until then only its cache's notes tell. */
+function hasDirtyFile(cache: string): boolean {
+  const notes = `${cache}/vfsMeta`;
+  if (!existsSync(notes)) return false;
+  return readdirSync(notes, { recursive: true, withFileTypes: true })
+    .filter((note) => note.isFile())
+    .some((note) => readFileSync(`${note.parentPath}/${note.name}`, "utf8").includes('"Dirty": true'));
+}
+
 const rclone: System = {
   name: "rclone",
   describe: () => describePeer("rclone", RCLONE_OPTIONS),
@@ -124,13 +133,14 @@ const rclone: System = {
     const login = ["--sftp-host", rig.far.address, "--sftp-user", "root", "--sftp-key-file", key];
     const parameters = ["mount", "--config", "/dev/null", ...login, "--rc", "--rc-addr", `127.0.0.1:${RCLONE_PORT}`];
     return async (link, tuning) => {
-      const own = ["--cache-dir", rig.folder("cache"), ...wordsOf(RCLONE_OPTIONS, tuning)];
+      const cache = rig.folder("cache");
+      const own = ["--cache-dir", cache, ...wordsOf(RCLONE_OPTIONS, tuning)];
       const mounted = await mountPeer(rig, link, "rclone", [...parameters, ...own, `:sftp:${data}`]);
       // Without a cache, its `close` waits for the server.
       if (tuning === "fresh") return { ...mounted, commit: async () => {} };
       const isClean = async (): Promise<boolean> => {
         const { diskCache } = rcloneStats.parse(await mounted.chores.call("post", RCLONE_PORT, "vfs/stats"));
-        return diskCache.uploadsInProgress + diskCache.uploadsQueued === 0;
+        return diskCache.uploadsInProgress + diskCache.uploadsQueued === 0 && !hasDirtyFile(cache);
       };
       return { ...mounted, commit: () => setTimeout(RCLONE_QUEUEING_MS).then(() => until(isClean)) };
     };
