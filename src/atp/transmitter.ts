@@ -116,14 +116,15 @@ export class Transmitter {
     const newest = acked.at(-1);
     if (newest) this.liveness.timeouts = 0;
     for (const packet of acked) this.rate.onDelivered(packet);
-    this.train.onDelivered(this.sent.deliveredBytes - deliveredBefore);
-    this.deliveries.add(this.sent.deliveredBytes - deliveredBefore, nowMs);
+    const ackedBytes = this.sent.deliveredBytes - deliveredBefore;
+    this.train.onDelivered(ackedBytes);
+    this.deliveries.add(ackedBytes, nowMs);
     this.rate.onLate(late.length);
     this.lostPackets -= late.length;
     if (newest?.number === ack.timed && newest.sentMs >= this.awakeSinceMs) {
       const { deliveredBytes } = this.sent;
       this.roundTrip.add(Math.max(nowMs - newest.sentMs - ack.heldMs, 0.01));
-      this.rate.onAcked(newest, ack.arrivedMs, deliveredBytes - deliveredBefore, deliveredBytes, nowMs);
+      this.rate.onAcked(newest, ack.arrivedMs, ackedBytes, deliveredBytes, nowMs);
     }
     this.detectLosses(nowMs);
     if (!this.isOwedAck) this.rate.onDrained(nowMs);

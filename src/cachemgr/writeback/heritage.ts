@@ -67,10 +67,11 @@ export class Heritage {
 
   /** The base may change from call to call, as earlier stores commit. */
   #unchanged(from: number, to: number): Iterable<readonly [number, number]> {
-    const cached = this.cache.versionIn(this.contents.blob);
-    if (!cached || cached.partial) this.#base = undefined;
-    else if (cached.version !== this.#base?.cached.version)
-      this.#base = { cached, extents: new Extents(cached.extents) };
+    const { blob } = this.contents;
+    if (!this.#base || this.cache.find(this.#base.cached.version)?.blob !== blob.id) {
+      const cached = this.cache.versionIn(blob);
+      this.#base = cached && !cached.partial ? { cached, extents: new Extents(cached.extents) } : undefined;
+    }
     if (!this.#base) return [];
     const end = Math.min(to, this.contents.size, this.#base.cached.size);
     return this.contents.extents.sameAs(this.#base.extents, from, end);
