@@ -114,7 +114,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     hasOlderVersion: (node) => metadata.get(node)?.held !== undefined,
     completed: ({ node, version }) => metadata.hold(node, version),
   });
-  const files = new OpenFiles({ ...base, downloads, space, cutter: new Cutter(platform.workers, cache) });
+  const fetcher = new BackgroundFetcher({ ...base, downloads, space });
+  const files = new OpenFiles({ ...base, downloads, space, fetcher, cutter: new Cutter(platform.workers, cache) });
   const stats = new Stats(sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });
@@ -122,7 +123,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const quotas: Quotas = new Quotas({ ...base, files, drained: (entries) => writeback.drained(entries) });
   const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats, rights, quotas };
 
-  const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher: new BackgroundFetcher({ ...core, space }) };
+  const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher };
   const guessing = new Guessing(ahead);
   const pins: Pins = new Pins(ahead);
   const groups = new GroupEditor(core);

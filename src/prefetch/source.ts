@@ -5,6 +5,8 @@ import type { Account } from "./account.js";
 /** A guess fetches no more of one directory's listing. */
 export const MAX_GUESSED_ENTRIES = 1000;
 
+export type Range = readonly [start: number, end: number];
+
 /** A file or a directory, as the cache knows it. */
 export interface Known {
   readonly id: Id;

@@ -1,5 +1,7 @@
 import type { Clock } from "../../platform/clock.js";
+import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
 import type { View } from "../names/view.js";
@@ -40,52 +42,61 @@ export class BackgroundFetcher {
     );
   }
 
-  /** The first `bytes` of a file. */
-  async fetch(id: Id, bytes: number, { isGuess, isWanted = () => true, signal }: FetchOptions): Promise<Outcome> {
-    const { view, downloads, space, sessions } = this.parts;
+  /** Parts of a file's current version. */
+  async fetch(id: Id, ranges: readonly Range[], options: FetchOptions): Promise<Outcome> {
+    const { view, downloads } = this.parts;
     const node = view.node(id, true);
     if (!node) return "done";
     const { version, size, mtimeNs } = node;
-    const download = downloads.acquire({ node: id, version, size, mtimeNs }, isGuess);
-    const steps = new Set<Promise<void>>();
-    let failure: { readonly error: unknown } | undefined;
-    let outcome: Outcome = "done";
+    const download = downloads.acquire({ node: id, version, size, mtimeNs }, options.isGuess);
     try {
-      for (
-        let start = 0, end = Math.min(bytes, size);
-        start < end && outcome === "done" && !failure && !signal?.aborted && isWanted();
-      ) {
-        const length = Math.min(end - start, 4 * (sessions.best.link?.pace("down").partBytes ?? end));
-        if (!download.has(start, start + length)) {
-          if (!space.fits(this.window.bytes + length, isGuess)) {
-            outcome = "full";
-            break;
-          }
-          const release = this.window.take(length + REQUEST_BYTES);
-          const step: Promise<void> = this.orStall(download.fetch(start, start + length, "prefetch"), signal)
-            .then(
-              (arrived) => {
-                if (!arrived) outcome = "stalled";
-              },
-              (error: unknown) => {
-                failure = { error };
-              },
-            )
-            .finally(() => {
-              steps.delete(step);
-              release();
-            });
-          steps.add(step);
-        }
-        start += length;
-        while (start < end && this.window.isFull && steps.size > 0) await Promise.race(steps);
-      }
-      await Promise.all(steps);
+      return await this.fetchRanges(download, ranges, options);
     } finally {
       downloads.release(download);
     }
+  }
+
+  async fetchRanges(download: Download, ranges: readonly Range[], options: FetchOptions): Promise<Outcome> {
+    const { isGuess, isWanted = (): boolean => true, signal } = options;
+    const steps = new Set<Promise<void>>();
+    let failure: { readonly error: unknown } | undefined;
+    let outcome: Outcome = "done";
+    for (const [start, end] of this.#missingParts(download, ranges)) {
+      while (this.window.isFull && steps.size > 0) await Promise.race(steps);
+      if (outcome !== "done" || failure || signal?.aborted || !isWanted()) break;
+      if (!this.parts.space.fits(this.window.bytes + end - start, isGuess)) {
+        outcome = "full";
+        break;
+      }
+      const release = this.window.take(end - start + REQUEST_BYTES);
+      const step: Promise<void> = this.orStall(download.fetch(start, end, "prefetch"), signal)
+        .then(
+          (arrived) => {
+            if (!arrived) outcome = "stalled";
+          },
+          (error: unknown) => {
+            failure = { error };
+          },
+        )
+        .finally(() => {
+          steps.delete(step);
+          release();
+        });
+      steps.add(step);
+    }
+    await Promise.all(steps);
     if (failure) throw failure.error;
     return outcome;
+  }
+
+  *#missingParts(download: Download, ranges: readonly Range[]): Generator<Range> {
+    for (const [from, to] of ranges) {
+      const last = Math.min(to, download.target.size);
+      for (let start = from, end = from; start < last; start = end) {
+        end = Math.min(last, start + 4 * (this.parts.sessions.best.link?.pace("down").partBytes ?? last));
+        if (!download.has(start, end)) yield [start, end];
+      }
+    }
   }
 
   /** False if a whole spell passes in which nothing at all arrives at this priority, or if `signal` comes first. */

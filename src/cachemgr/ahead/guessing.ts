@@ -157,7 +157,7 @@ export class Guessing {
         // Each part on its way listens, and the window bounds those.
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
-        await fetcher.fetch(request.id, request.bytes, { isGuess: true, signal: stop.signal });
+        await fetcher.fetch(request.id, [[0, request.bytes]], { isGuess: true, signal: stop.signal });
       } else if (await fetcher.orStall(this.#ask(request)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {

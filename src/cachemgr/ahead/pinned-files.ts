@@ -155,7 +155,7 @@ export class PinnedFiles {
       this.#fetching.set(id, missing);
       try {
         if (sessions.promisesOf(id).unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
-        const outcome = isWanted() && (await fetcher.fetch(id, node.size, { isGuess: false, isWanted }));
+        const outcome = isWanted() && (await fetcher.fetch(id, [[0, node.size]], { isGuess: false, isWanted }));
         if (outcome === "full") problem = "the cache is full of open files and unsent data";
       } catch (error) {
         problem = messageOf(error);

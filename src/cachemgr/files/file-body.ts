@@ -6,21 +6,20 @@ import type { ContentCache, Contents } from "../contents/content-cache.js";
 import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
-import type { Space } from "../contents/space.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
 import { ignore, Mutex } from "../waiting.js";
+import type { JumpParts } from "./jumps.js";
 import { ReadAhead } from "./read-ahead.js";
 
 const COPY_BYTES = 1024 * 1024;
 const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
-export interface BodyParts {
+export interface BodyParts extends JumpParts {
   readonly cutter: Cutter;
   readonly clock: Clock;
   readonly cache: ContentCache;
   readonly downloads: Downloads;
-  readonly space: Space;
 }
 
 /** Where the bytes come from: the server, or contents that are all here. Either way the body owns a pin or a use. */
@@ -41,7 +40,7 @@ export class FileBody {
     source: Source | undefined,
   ) {
     this.#source = source;
-    this.#readAhead = new ReadAhead(parts.space);
+    this.#readAhead = new ReadAhead(parts);
   }
 
   get size(): number {
@@ -218,6 +217,7 @@ export class FileBody {
     this.#isWorn = false;
     if (this.#closed) working?.release();
     old?.release();
+    this.#readAhead.stop();
     if (source && "download" in source) downloads.release(source.download);
     else if (source) cache.unpin(source.contents.blob);
   }

@@ -1,43 +1,62 @@
 import { SequentialRun } from "../../platform/sequential-run.js";
 import type { Download } from "../contents/download.js";
-import type { Space } from "../contents/space.js";
 import { ignore } from "../waiting.js";
+import { type JumpParts, Jumps } from "./jumps.js";
 
 /** A reader is taken to be sequential once it has read this much in a row. */
 const RUN_BYTES = 256 * 1024;
 /** A reader can fall this far behind the link, while what was lost is sent again. */
 const LAG_ROUND_TRIPS = 6;
+/** A file may be read in several places at once: by threads, or for sound and picture. */
+const MAX_RUNS = 8;
 
-/** Runs ahead of a sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
+class Run extends SequentialRun {
+  askedUpTo = 0;
+}
+
+/** Runs ahead of each sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
 export class ReadAhead {
-  readonly #run = new SequentialRun();
-  #askedUpTo = 0;
+  /** The one that was read last comes first. */
+  #runs: Run[] = [];
+  #jumps: Jumps | undefined;
 
-  constructor(private readonly space: Space) {}
+  constructor(private readonly parts: JumpParts) {}
 
   /** The most that is worth having on its way. */
   windowBytes({ session }: Download): number {
-    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.space.limitBytes / 8);
+    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.limitBytes / MAX_RUNS);
   }
 
   note(download: Download, start: number, end: number): void {
-    if (this.#run.add(start, end)) this.#askedUpTo = end;
+    const [last] = this.#runs;
+    const continued = this.#runs.find((run) => run.isContinuedBy(start, end));
+    const run = continued ?? new Run();
+    run.add(start, end);
+    if (run !== last) this.#runs = [run, ...this.#runs.filter((other) => other !== run)].slice(0, MAX_RUNS);
+    if (last && !continued) {
+      this.#jumps ??= new Jumps(this.parts, download, last.start);
+      this.#jumps.note(start, end, last.end - last.start, this.windowBytes(download));
+    }
     // The link's rate is learned from what arrives, which may be long before the next read.
-    download.onPart = () => this.#advance(download);
-    this.#advance(download);
+    download.onPart = () => this.#advance(download, run);
+    this.#advance(download, run);
   }
 
-  #advance(download: Download): void {
+  /** The reader has done with the download. */
+  stop(): void {
+    this.#jumps?.stop();
+  }
+
+  #advance(download: Download, run: Run): void {
     const { link, isSilent } = download.session;
-    const { start, end } = this.#run;
-    const run = end - start;
-    if (run < RUN_BYTES || !link || isSilent) return;
+    const runBytes = run.end - run.start;
+    if (runBytes < RUN_BYTES || !link || isSilent) return;
     const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
-    const ahead = Math.min(Math.max(2 * run, lagBytes), this.windowBytes(download));
-    const from = Math.max(this.#askedUpTo, end);
-    const to = Math.min(end + ahead, download.target.size);
+    const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download));
+    const from = Math.max(run.askedUpTo, run.end);
+    const to = Math.min(run.end + ahead, download.target.size);
     if (to <= from || (to - from < ahead / 8 && to < download.target.size)) return;
-    this.#askedUpTo = to;
+    run.askedUpTo = to;
     download.fetch(from, to, "fetch-data").catch(ignore);
     download.expect(to + ahead, "fetch-data");
   }
