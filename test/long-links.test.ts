@@ -122,16 +122,47 @@ describe("large files", () => {
     expect(await cachedOf(bob, paths)).toEqual(paths.slice(4, 18));
   });
 
-  scenario("are not guessed at for a person, or for a program that reads only their starts", async (world) => {
+  /** Reads the first and the last 4 KB. */
+  async function sample(laptop: Laptop, path: string): Promise<void> {
+    const [file, buffer] = [await laptop.files.open(path), Buffer.alloc(4 * KB)];
+    for (const at of [0, MB - 4 * KB]) {
+      await file.read(buffer, at);
+      expect(buffer.equals(photos[path]!.subarray(at, at + 4 * KB))).toBe(true);
+    }
+    await file.close();
+  }
+
+  scenario("are not guessed at for a person", async (world) => {
     const bob = await reader(world, photos);
-    await readAll(world, bob, paths.slice(0, 4), 1000);
+    await readAll(world, bob, paths.slice(0, 4), 500);
     for (const path of paths.slice(4, 12)) {
-      const file = await bob.files.open(path);
-      await file.read(Buffer.alloc(64 * KB), 0);
-      await file.close();
+      await sample(bob, path);
+      await world.wait(1500);
     }
     await world.wait(10_000);
     expect(receivedAt(bob, "prefetch")).toBe(0);
+  });
+
+  scenario("of which a program reads only the ends have only those fetched ahead", async (world) => {
+    const bob = await reader(world, photos);
+    const { ms, received } = await cost(world, bob, async () => {
+      for (const path of paths) await sample(bob, path);
+    });
+    expect(ms).toBeLessThan(14 * TRIP_MS);
+    expect(received).toBeLessThan(paths.length * 80 * KB);
+  });
+
+  scenario("waste a bounded amount if such a program stops", async (world) => {
+    const many = numbered(100, "video");
+    const bob = await reader(world, noisyFiles(many, 600 * KB));
+    for (const path of many.slice(0, 3)) {
+      const file = await bob.files.open(path);
+      await file.read(Buffer.alloc(128 * KB), 0);
+      await file.close();
+    }
+    await world.wait(30_000);
+    expect(receivedAt(bob, "prefetch")).toBeGreaterThan(0);
+    expect(receivedAt(bob, "prefetch")).toBeLessThan(1.5 * MB);
   });
 });
 

@@ -101,7 +101,9 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     },
     surprised: (what) => void observers.invalidate(what),
   });
-  const resolver = new Resolver(clock, sessions, metadata, log, view, refresher, writeback);
+  const resolver: Resolver = new Resolver(clock, sessions, metadata, log, view, refresher, writeback, (...miss) =>
+    guessing.duringMiss(...miss),
+  );
   const completion: Completion = new Completion({ ...base, writeback, freeSpace: () => space.recover() });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
@@ -124,7 +126,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats, rights, quotas };
 
   const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher };
-  const guessing = new Guessing(ahead);
+  const guessing: Guessing = new Guessing(ahead);
   const pins: Pins = new Pins(ahead);
   const groups = new GroupEditor(core);
 
@@ -132,7 +134,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
   const namespace = new Namespace({ ...core, opener, lister: new Lister(core), isContested: (id) => !isPrivate(id) });
-  const sharing: Sharing = new Sharing({ ...core, locks, pins, ceilings });
+  const sharing: Sharing = new Sharing({ ...core, locks, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
   const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, observed });

@@ -45,7 +45,8 @@ export class CachedFileSystem implements FileSystem {
   async lookup(directory: Id, name: Name, caller?: Interruptible): Promise<Stat | Miss> {
     const { namespace, resolver, stats, view, guessing } = this.parts;
     const place = this.#place(directory, name);
-    const node = await guessing.duringLookup(...place, () => namespace.find(place, caller));
+    guessing.lookedIn(place[0]);
+    const node = await namespace.find(place, caller);
     const validMs = resolver.nameValidMs(...place);
     if (node) return stats.of(node, validMs);
     // A file that is hidden until its contents arrive will appear without any change to its directory.
@@ -53,12 +54,14 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async getattr(id: Id, caller?: Interruptible): Promise<Stat> {
-    const { resolver, stats, view, files } = this.parts;
+    const { resolver, stats, view, files, guessing } = this.parts;
     const real = view.resolve(id);
     // The mount point is looked at by programs that have no business with the mount, so it never waits.
     if (real === ROOT_ID && view.node(real)) resolver.nodeSoon(real);
     else if (!files.of(real).some((file) => file.unlinked || file.isChanged)) await resolver.node(real, caller);
-    return stats.of(stats.node(real));
+    const node = stats.node(real);
+    guessing.lookedIn(node.parent);
+    return stats.of(node);
   }
 
   async setattr(id: Id, changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {

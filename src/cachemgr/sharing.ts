@@ -4,6 +4,7 @@ import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
 import { type Id, isReadOnly } from "../protocol/ids.js";
 import type { ClientService } from "../protocol/services.js";
+import type { Guessing } from "./ahead/guessing.js";
 import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
 import type { OpenFiles } from "./files/open-files.js";
@@ -34,6 +35,7 @@ export interface SharingParts {
   readonly writeback: Writeback;
   readonly observers: Observers;
   readonly pins: Pins;
+  readonly guessing: Guessing;
   readonly quotas: Quotas;
   readonly ceilings: Ceilings;
   settings(): Settings;
@@ -90,6 +92,7 @@ export class Sharing {
     return {
       callback: async ({ serial, nodes }) => {
         link.promises.callback(serial, nodes);
+        this.parts.guessing.changed(nodes);
         for (const id of nodes.filter((id) => this.parts.log.mentions(id))) {
           this.parts.log.noteNews(id);
           link.invalidator.changed(id);

@@ -44,7 +44,7 @@ export class FileList implements Source {
       this.#waiting.delete(id);
       // A file beyond the allowance is passed over, unless the list has earned the benefit of the doubt.
       if (file?.isMissing && (file.size <= allowanceBytes || this.account.isProven))
-        return { kind: "contents", id, bytes: Math.min(file.size, Math.ceil(allowanceBytes)) };
+        return { kind: "contents", id, ranges: [[0, Math.min(file.size, Math.ceil(allowanceBytes))]] };
     }
     return undefined;
   }

@@ -1,5 +1,5 @@
 import type { Id } from "../protocol/ids.js";
-import type { Catalog, Known, Request } from "./source.js";
+import { bytesOf, type Catalog, type Known, type Range, type Request } from "./source.js";
 
 /** Larger files are left to their readers, who may want only a part, until a program shows that it reads them whole. */
 const MAX_SMALL_FILE_BYTES = 512 * 1024;
@@ -10,7 +10,7 @@ export function isLarge({ size }: Known): boolean {
   return size > MAX_SMALL_FILE_BYTES;
 }
 
-/** The large files of a scan. Of each, it asks for as much of the start as it may. */
+/** The large files of a scan. Of each, it asks for the parts that `partsOf` picks, or for as much of the start as it may. */
 export class LargeFiles {
   /** For each directory, those that are still to be fetched, in the order of their names. */
   readonly #waiting = new Map<Id, Known[]>();
@@ -18,7 +18,10 @@ export class LargeFiles {
   readonly #lead = new Map<Id, number>();
   #lastOpened: Known | undefined;
 
-  constructor(private readonly catalog: Catalog) {}
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly partsOf = ({ size }: Known, roomBytes: number): Range[] => [[0, Math.min(size, roomBytes)]],
+  ) {}
 
   add(directory: Id, files: readonly Known[]): void {
     const wanted = files.filter(({ id }) => !this.#lead.has(id));
@@ -37,9 +40,9 @@ export class LargeFiles {
     for (let id = this.#take(); id !== undefined; id = this.#take()) {
       const file = this.catalog.describe(id);
       if (!file?.isMissing || id === this.#lastOpened?.id) continue;
-      const bytes = Math.min(file.size, roomBytes);
-      this.#lead.set(id, bytes);
-      return { kind: "contents", id, bytes };
+      const ranges = this.partsOf(file, roomBytes);
+      this.#lead.set(id, bytesOf(ranges));
+      return { kind: "contents", id, ranges };
     }
     return undefined;
   }

@@ -9,9 +9,19 @@ import type { Id } from "../protocol/ids.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
+import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
+import { Samples } from "./samples.js";
 import { LISTING_BYTES, Scan, WALK_REACH } from "./scan.js";
-import { type Catalog, type Known, MAX_GUESSED_ENTRIES, type Request, type Source } from "./source.js";
+import {
+  bytesOf,
+  type Catalog,
+  type Known,
+  MAX_GUESSED_ENTRIES,
+  type Range,
+  type Request,
+  type Source,
+} from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
 import { isWorthSpreading, spreadReach } from "./spread.js";
 
@@ -51,6 +61,7 @@ export class Prefetcher {
   readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
+  readonly #samples: Samples;
   readonly #spellPorts: SpellPorts;
   #spell: Spell;
 
@@ -67,6 +78,7 @@ export class Prefetcher {
       spreads: new Account(clock, 2 * MB, all),
       habits: new Account(clock, 4 * MB, all),
     };
+    this.#samples = new Samples(catalog, new Account(clock, 1.5 * MB, this.#accounts.scans));
     const reaches = { scans: WALK_REACH, spreads: spreadReach(catalog) };
     this.#spellPorts = {
       catalog,
@@ -94,6 +106,7 @@ export class Prefetcher {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
         if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
         spell.opened(node);
+        if (isLarge(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
     }
     if (node.group !== undefined) this.#followGroup(node.group, node.id);
@@ -103,12 +116,26 @@ export class Prefetcher {
     return this.#guesses.has(id);
   }
 
-  /** As `began`, for a name that is not cached, or is in a directory whose listing was a guess. */
-  beganLookup(directory: Known): void {
+  /**
+   * As `began`, for a name that is not cached, or is in a directory whose listing was a guess. With `stale`, for the outdated
+   * attributes of that node in the directory.
+   */
+  beganLookup(directory: Known, stale?: Id): void {
     const spell = this.#enterSpell();
     if (this.settings().prefetch !== "learned") return;
     this.#credit(directory);
+    if (stale !== undefined) spell.foundStale(directory, stale);
     spell.missed("names", directory.id);
+  }
+
+  /** A colleague has changed something in this directory. */
+  changed(directory: Id): void {
+    this.#spell.changed(directory);
+  }
+
+  /** A program has read a part of a file. */
+  read(id: Id, range: Range): void {
+    this.#samples.read(id, range, this.clock.nowMs());
   }
 
   ended(): void {
@@ -174,7 +201,7 @@ export class Prefetcher {
     if (request.kind !== "contents" && request.kind !== "listing") return request;
     // Two scans may ask for one listing, which is fetched once.
     if (request.kind === "listing" && this.#guesses.has(request.id)) return request;
-    const bytes = request.kind === "contents" ? request.bytes : LISTING_BYTES;
+    const bytes = request.kind === "contents" ? bytesOf(request.ranges) : LISTING_BYTES;
     if (request.kind === "contents") this.#coming.add(request.id);
     source.account.guessed(bytes);
     this.#guesses.set(request.id, { source, bytes });
@@ -223,5 +250,5 @@ export class Prefetcher {
 
 /** A scan is evidence in itself. */
 function isTrusted(source: Source): boolean {
-  return source.account.isProven || source instanceof Scan;
+  return source.account.isProven || source instanceof Scan || source instanceof Samples;
 }

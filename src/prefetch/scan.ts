@@ -29,6 +29,7 @@ export class Scan implements Source {
   readonly #reached = new Set<Id>();
   readonly #asked = new Set<Id>();
   readonly #toExpand = new Set<Id>();
+  readonly #outdated = new Set<Id>();
   /** For each directory, the files that are still to be fetched, last first. */
   readonly #files = new Map<Id, Id[]>();
   /** Once the program has shown that it reads those too. */
@@ -71,6 +72,16 @@ export class Scan implements Source {
   /** The program is in this directory, so its files come first. */
   visited(directory: Id): void {
     this.#here = directory;
+    for (const outdated of this.#outdated) {
+      this.#asked.delete(outdated);
+      this.#toExpand.add(outdated);
+    }
+    this.#outdated.clear();
+  }
+
+  /** A colleague has changed something in this directory. It is looked at again only if the program goes on. */
+  changed(directory: Id): void {
+    if (this.covers(directory)) this.#outdated.add(directory);
   }
 
   next(allowanceBytes: number): Request | undefined {
@@ -82,7 +93,7 @@ export class Scan implements Source {
       if (!this.reach.enters(directory)) continue;
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
-      else if (!this.#asked.has(directory)) {
+      if (!children?.every((child) => child.isValid) && !this.#asked.has(directory)) {
         this.#asked.add(directory);
         this.#listingsInFlight++;
         return { kind: "listing", id: directory };
@@ -118,7 +129,7 @@ export class Scan implements Source {
         const file = this.catalog.describe(id);
         if (file?.isMissing && file.size > allowanceBytes) return undefined;
         files.pop();
-        if (file?.isMissing) return { kind: "contents", id, bytes: file.size };
+        if (file?.isMissing) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);
     }

@@ -5,7 +5,14 @@ import type { Account } from "./account.js";
 /** A guess fetches no more of one directory's listing. */
 export const MAX_GUESSED_ENTRIES = 1000;
 
+/** A scan runs ahead through no more of one directory. */
+export const MAX_SCANNED_ENTRIES = 10_000;
+
 export type Range = readonly [start: number, end: number];
+
+export function bytesOf(ranges: readonly Range[]): number {
+  return ranges.reduce((sum, [start, end]) => sum + end - start, 0);
+}
 
 /** A file or a directory, as the cache knows it. */
 export interface Known {
@@ -36,7 +43,8 @@ export interface Catalog {
 }
 
 export type Request =
-  | { readonly kind: "contents"; readonly id: Id; readonly bytes: number }
+  | { readonly kind: "contents"; readonly id: Id; readonly ranges: readonly Range[] }
+  /** Brings a directory up to date: its names, and the attributes of what they name. */
   | { readonly kind: "listing"; readonly id: Id }
   | { readonly kind: "group"; readonly id: Id }
   | { readonly kind: "validate"; readonly ids: readonly Id[] };

@@ -29,29 +29,33 @@ export class Spell {
   /** The last file that was small, or was read through. */
   #lastTaken: Known | undefined;
   #hasReadLarge = false;
+  #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
   #scan: Scan | undefined;
   /** Apart, since a program may look at all the names in a tree and open a few files in one corner of it. */
   readonly #spreads: Partial<Record<"names" | "files", { readonly spread: Spread; scan?: Scan }>> = {};
 
   constructor(private readonly ports: SpellPorts) {}
 
-  /** A directory listed right after its parent is a walk of the tree, from the highest directory listed in this spell. */
-  listed({ id, parent }: Known): void {
-    const { catalog } = this.ports;
-    const listed = this.#listed;
-    if (listed.size < MAX_LISTED) listed.add(id);
-    this.#scan?.visited(id);
-    if (!this.hasMissed || !listed.has(parent)) return;
-    let root = parent;
-    for (
-      let steps = 0, above = catalog.describe(root)?.parent;
-      above && listed.has(above) && steps < listed.size;
-      steps++
-    ) {
-      root = above;
-      above = catalog.describe(root)?.parent;
-    }
-    this.#ownScan().addTree(root);
+  listed(directory: Known): void {
+    if (this.#listed.size < MAX_LISTED) this.#listed.add(directory.id);
+    this.#scan?.visited(directory.id);
+    if (this.hasMissed) this.#followWalk(directory);
+  }
+
+  /** The cached attributes of something in a directory were out of date. A second such miss in a row is a scan of it. */
+  foundStale(directory: Known, id: Id): void {
+    const isSecond = this.#lastStale?.directory === directory.id && this.#lastStale.id !== id;
+    this.#lastStale = { directory: directory.id, id };
+    this.hasMissed = true;
+    if (this.#listed.has(directory.id)) this.#followWalk(directory);
+    if (isSecond) this.#ownScan().addDirectory(directory.id);
+    if (this.#scan?.covers(directory.id)) this.#ownScan().visited(directory.id);
+  }
+
+  /** A colleague has changed something in this directory. */
+  changed(directory: Id): void {
+    this.#scan?.changed(directory);
+    for (const { scan } of Object.values(this.#spreads)) scan?.changed(directory);
   }
 
   /**
@@ -95,6 +99,23 @@ export class Spell {
     if (!found.scan) return;
     found.scan.visited(directory);
     this.ports.promote(found.scan);
+  }
+
+  /** A directory listed after its parent is a walk of the tree, from the highest directory listed in this spell. */
+  #followWalk({ parent }: Known): void {
+    const { catalog } = this.ports;
+    const listed = this.#listed;
+    if (!listed.has(parent)) return;
+    let root = parent;
+    for (
+      let steps = 0, above = catalog.describe(root)?.parent;
+      above && listed.has(above) && steps < listed.size;
+      steps++
+    ) {
+      root = above;
+      above = catalog.describe(root)?.parent;
+    }
+    this.#ownScan().addTree(root);
   }
 
   #ownScan(): Scan {

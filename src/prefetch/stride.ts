@@ -28,8 +28,9 @@ export class Stride {
     const error = Math.abs(start - this.#last - this.#stepBytes);
     if (error <= PAGE_BYTES) {
       this.#steps++;
+      // What was asked for without a margin is asked for again with one.
+      this.#lead = this.#isExact && error > 0 ? 0 : Math.max(0, this.#lead - 1);
       this.#isExact &&= error === 0;
-      this.#lead = Math.max(0, this.#lead - 1);
     } else [this.#first, this.#steps, this.#isExact, this.#lead] = [this.#last, 1, true, 0];
     this.#last = start;
   }

@@ -1,5 +1,5 @@
 import type { Clock } from "../../platform/clock.js";
-import type { Catalog, Known } from "../../prefetch/source.js";
+import { type Catalog, type Known, MAX_SCANNED_ENTRIES } from "../../prefetch/source.js";
 import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
@@ -13,8 +13,6 @@ import type { Sessions } from "../session/sessions.js";
 
 /** A group's list of members is only a hint, so it is trusted for a while without any promise. */
 const MEMBERS_MS = 60_000;
-/** A scan runs ahead through no more of one directory. */
-const MAX_SCANNED_CHILDREN = 10_000;
 
 export interface CatalogParts {
   readonly clock: Clock;
@@ -61,7 +59,7 @@ export class CacheCatalog implements Catalog {
     const { view, resolver } = this.parts;
     if (!resolver.isListed(directory)) return undefined;
     const entries: [Name, Id][] = [];
-    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_CHILDREN) break;
+    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_ENTRIES) break;
     return entries.sort(([a], [b]) => (a < b ? -1 : 1)).flatMap(([, id]) => this.describe(id) ?? []);
   }
 

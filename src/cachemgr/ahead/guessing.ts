@@ -4,12 +4,13 @@ import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
-import { MAX_GUESSED_ENTRIES, type Request } from "../../prefetch/source.js";
+import { MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
+import { isDirectory } from "../../protocol/attributes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
-import type { Name } from "../../protocol/names.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
+import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
@@ -30,6 +31,7 @@ export interface GuessingParts {
   readonly platform: Platform;
   readonly store: Store;
   readonly sessions: Sessions;
+  readonly view: View;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
   readonly catalog: CacheCatalog;
@@ -74,15 +76,27 @@ export class Guessing {
     }
   }
 
-  /** Runs a program's call that looks a name up. */
-  duringLookup<T>(directory: Id, name: Name, call: () => Promise<T>): Promise<T> {
-    const { catalog, resolver } = this.parts;
-    const isOfNote = this.#prefetcher.isGuessed(directory) || resolver.nameValidMs(directory, name) === 0;
-    const node = isOfNote ? catalog.describe(directory) : undefined;
-    if (!node) return call();
-    this.#prefetcher.beganLookup(node);
-    this.#wake();
-    return call().finally(() => this.#prefetcher.ended());
+  /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
+  duringMiss(directory: Id, stale: Id | undefined, wait: () => Promise<void>): Promise<void> {
+    return this.#beginLookup(directory, stale) ? wait().finally(() => this.#prefetcher.ended()) : wait();
+  }
+
+  /** A program has asked for a name in this directory, or for the attributes of something in it. */
+  lookedIn(directory: Id): void {
+    if (this.#prefetcher.isGuessed(directory) && this.#beginLookup(directory, undefined)) this.#prefetcher.ended();
+  }
+
+  /** Promises on these nodes have been broken. */
+  changed(ids: readonly Id[]): void {
+    if (this.#prefetcher.isIdle) return;
+    for (const id of ids) {
+      const node = this.parts.view.node(id);
+      if (node) this.#prefetcher.changed(isDirectory(node.mode) ? id : node.parent);
+    }
+  }
+
+  read(id: Id, range: Range): void {
+    this.#prefetcher.read(id, range);
   }
 
   readThrough(id: Id): void {
@@ -94,6 +108,14 @@ export class Guessing {
     this.#pumpTimer?.cancel();
     this.#quietTimer?.cancel();
     this.#save();
+  }
+
+  #beginLookup(directory: Id, stale: Id | undefined): boolean {
+    const node = this.parts.catalog.describe(directory);
+    if (!node) return false;
+    this.#prefetcher.beganLookup(node, stale);
+    this.#wake();
+    return true;
   }
 
   #save(): void {
@@ -157,7 +179,7 @@ export class Guessing {
         // Each part on its way listens, and the window bounds those.
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
-        await fetcher.fetch(request.id, [[0, request.bytes]], { isGuess: true, signal: stop.signal });
+        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal });
       } else if (await fetcher.orStall(this.#ask(request)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {

@@ -64,6 +64,7 @@ export class Handle implements FileHandle {
       const count = await file.body.read(into, position, caller);
       if (file !== this.#file) continue;
       this.#readBytes += count;
+      this.parts.guessing.read(file.id, [position, position + count]);
       if (this.#readBytes >= file.body.size) this.parts.guessing.readThrough(file.id);
       return count;
     }

@@ -1,6 +1,7 @@
 import type { Clock } from "../../platform/clock.js";
+import { MAX_SCANNED_ENTRIES } from "../../prefetch/source.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, isReadOnly } from "../../protocol/ids.js";
+import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -18,6 +19,9 @@ import type { View } from "./view.js";
 /** When a promise has run out, those of this many siblings are renewed with it. */
 const SIBLINGS = 1000;
 const LOOKUPS_BEFORE_LISTING = 8;
+
+/** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
+export type DuringMiss = (directory: Id, stale: Id | undefined, wait: () => Promise<void>) => Promise<void>;
 
 const isOvertaken = (entry: Entry): boolean => entry.overtaken;
 
@@ -41,6 +45,7 @@ export class Resolver {
     private readonly view: View,
     private readonly refresher: Refresher,
     private readonly writeback: Writeback,
+    private readonly duringMiss: DuringMiss,
   ) {}
 
   /** How long the view of a node can be relied on. */
@@ -68,7 +73,10 @@ export class Resolver {
 
   async #askFor(id: Id, caller: Interruptible | undefined): Promise<void> {
     const need = { what: "attributes", node: id } as const;
-    await this.sessions.of(id).consult(this.view.node(id) !== undefined, () => this.#validate(id), caller, need);
+    const known = this.view.node(id);
+    await this.duringMiss(known?.parent ?? NONE, id, () =>
+      this.sessions.of(id).consult(known !== undefined, () => this.#validate(id), caller, need),
+    );
     if (this.refresher.isDenied(id)) throw new FsError("EACCES", "this user may not list the directories above that");
     await this.unmask(this.log.ofNode(id), caller);
   }
@@ -114,7 +122,9 @@ export class Resolver {
         ? this.list(directory, "fetch-directory", satisfied)
         : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
     const need = { what: "names", node: directory } as const;
-    await this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need);
+    await this.duringMiss(directory, undefined, () =>
+      this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need),
+    );
   }
 
   /** Brings a directory's entries up to date, and their nodes with them. */
@@ -128,10 +138,12 @@ export class Resolver {
     }
     const stale: Id[] = [];
     await inTurns(this.clock, this.view.entries(directory), ([, id]) => {
-      if (this.validMs(id) === 0 && !this.view.isLocal(id)) stale.push(id);
+      if (this.#isStale(id)) stale.push(id);
     });
-    if (stale.length > 0)
-      await this.sessions.of(directory).consult(true, () => this.refresher.validate(stale, "attributes"), caller, need);
+    if (stale.length === 0) return;
+    await this.duringMiss(directory, stale[0], () =>
+      this.sessions.of(directory).consult(true, () => this.refresher.validate(stale, "attributes"), caller, need),
+    );
   }
 
   isListed(directory: Id): boolean {
@@ -146,11 +158,23 @@ export class Resolver {
     await this.#listings.run(directory, satisfied, () => this.refresher.list(directory, traffic));
   }
 
-  /** As `list`, on a guess, and so for no more than `maxEntries`. */
+  /** As `entries`, on a guess, and so for no more than `maxEntries`. */
   async guess(directory: Id, maxEntries: number): Promise<void> {
-    if (this.isListed(directory)) return;
     // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
-    await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries));
+    if (!this.isListed(directory)) await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries));
+    // Only now, since a file that a rename has replaced must pass on its cached version before it is found gone.
+    if (!this.isListed(directory)) return;
+    const stale: Id[] = [];
+    let looked = 0;
+    for (const [, id] of this.view.entries(directory)) {
+      if (this.#isStale(id)) stale.push(id);
+      if (stale.length === maxEntries || ++looked === MAX_SCANNED_ENTRIES) break;
+    }
+    await this.refresher.validate(stale, "prefetch");
+  }
+
+  #isStale(id: Id): boolean {
+    return this.validMs(id) === 0 && !this.view.isLocal(id);
   }
 
   #startGuess(directory: Id, maxEntries: number): Promise<void> {
