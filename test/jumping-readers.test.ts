@@ -113,3 +113,22 @@ scenario("a file that is read in three places at once keeps the link busy", asyn
   const offsets = times(3 * 128, (index) => (index % 3) * 8 * MB + Math.floor(index / 3) * 32 * KB);
   expect((await readAt(world, await reader(world, 24 * MB), offsets, 32 * KB)).ms).toBeLessThan(20_000);
 });
+
+scenario("a large file with a few edits is read again in a few round trips", async (world) => {
+  const [office, bob] = [await world.laptop("office"), await world.laptop("bob", `1024KB/s,${TRIP_MS}ms`)];
+  await put(bob, { file: DATA });
+  const edited = Buffer.from(await office.files.readFile("file"));
+  for (let at = MB; at < edited.length; at += 3 * MB) edited[at]! ^= 1;
+  await put(office, { file: edited });
+  await world.wait(1000);
+  const { ms, received } = await cost(world, bob, async () => {
+    const [file, buffer] = [await bob.files.open("file"), Buffer.alloc(128 * KB)];
+    for (let at = 0; at < edited.length; at += buffer.length) {
+      await file.read(buffer, at);
+      expect(buffer.equals(edited.subarray(at, at + buffer.length))).toBe(true);
+    }
+    await file.close();
+  });
+  expect(ms).toBeLessThan(9 * TRIP_MS);
+  expect(received).toBeLessThan(400 * KB);
+});

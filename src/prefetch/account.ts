@@ -32,9 +32,10 @@ export class Account {
     return Math.min(own, this.parent?.allowanceBytes() ?? own);
   }
 
+  /** Negative if an earlier guess has cost less than was reckoned. */
   guessed(bytes: number): void {
     this.#age();
-    this.#unusedBytes += bytes;
+    this.#unusedBytes = Math.max(0, this.#unusedBytes + bytes);
     this.parent?.guessed(bytes);
   }
 

@@ -29,6 +29,7 @@ const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
 /** What one name and its attributes add to a listing. */
 const ENTRY_BYTES = 48;
+const MIN_LISTING_BYTES = 2048;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** Calls that follow each other this closely come from a program, not from a person. */
@@ -185,13 +186,14 @@ export class Prefetcher {
     return this.#spell;
   }
 
-  /** A long listing is charged for the rest of its size once that is known. Returns that size. */
+  /** A listing is charged by its size once that is known. Returns that size. */
   #recharge(directory: Id, isCutShort: boolean): number {
     const guess = this.#guesses.get(directory);
     const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : (this.catalog.children(directory)?.length ?? 0)) * ENTRY_BYTES;
-    if (guess && bytes > guess.bytes) {
-      guess.source.account.guessed(bytes - guess.bytes);
-      this.#guesses.set(directory, { ...guess, bytes });
+    if (guess) {
+      const charge = Math.max(MIN_LISTING_BYTES, bytes);
+      guess.source.account.guessed(charge - guess.bytes);
+      this.#guesses.set(directory, { ...guess, bytes: charge });
     }
     return bytes;
   }

@@ -1,7 +1,7 @@
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { isLarge, LargeFiles } from "./large-files.js";
-import type { Catalog, Known, Request, Source } from "./source.js";
+import { type Catalog, type Known, MAX_SCANNED_ENTRIES, type Request, type Source } from "./source.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
@@ -10,6 +10,8 @@ const FIRST_LISTINGS_IN_FLIGHT = 16;
 const MAX_LISTINGS_IN_FLIGHT = 128;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
+/** So does going through one again after each change, which is done for only this many entries for each call by the program. */
+const REVIEWED_ENTRIES_PER_CALL = 128;
 
 /** What a scan takes in. */
 export interface Reach {
@@ -25,11 +27,12 @@ export class Scan implements Source {
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
   #isRecursive = false;
-  /** Every directory that it has come upon. */
-  readonly #reached = new Set<Id>();
+  /** Every directory that it has come upon, with the number of its entries once that is known. */
+  readonly #reached = new Map<Id, number>();
   readonly #asked = new Set<Id>();
   readonly #toExpand = new Set<Id>();
   readonly #outdated = new Set<Id>();
+  #reviewableEntries = 0;
   /** For each directory, the files that are still to be fetched, last first. */
   readonly #files = new Map<Id, Id[]>();
   /** Once the program has shown that it reads those too. */
@@ -50,18 +53,18 @@ export class Scan implements Source {
 
   addDirectory(directory: Id): void {
     if (this.#reached.has(directory)) return;
-    this.#reached.add(directory);
+    this.#reached.set(directory, 0);
     this.#toExpand.add(directory);
   }
 
   addTree(root: Id): void {
-    if (!this.#isRecursive) for (const directory of this.#reached) this.#toExpand.add(directory);
+    if (!this.#isRecursive) for (const directory of this.#reached.keys()) this.#toExpand.add(directory);
     this.#isRecursive = true;
     this.addDirectory(root);
   }
 
   addLargeFiles(): void {
-    if (!this.#large) for (const directory of this.#reached) this.#toExpand.add(directory);
+    if (!this.#large) for (const directory of this.#reached.keys()) this.#toExpand.add(directory);
     this.#large ??= new LargeFiles(this.catalog);
   }
 
@@ -72,11 +75,14 @@ export class Scan implements Source {
   /** The program is in this directory, so its files come first. */
   visited(directory: Id): void {
     this.#here = directory;
+    this.#reviewableEntries = Math.min(MAX_SCANNED_ENTRIES, this.#reviewableEntries + REVIEWED_ENTRIES_PER_CALL);
     for (const outdated of this.#outdated) {
+      if (this.#reviewableEntries <= 0) break;
+      this.#reviewableEntries -= this.#reached.get(outdated) ?? 0;
+      this.#outdated.delete(outdated);
       this.#asked.delete(outdated);
       this.#toExpand.add(outdated);
     }
-    this.#outdated.clear();
   }
 
   /** A colleague has changed something in this directory. It is looked at again only if the program goes on. */
@@ -112,6 +118,7 @@ export class Scan implements Source {
   }
 
   #expand(directory: Id, children: readonly Known[]): void {
+    this.#reached.set(directory, children.length);
     const missing = children.filter((child) => child.isMissing);
     const wanted = missing.filter((child) => this.reach.fetches(child));
     this.#large?.add(directory, missing.filter(isLarge));

@@ -34,6 +34,7 @@ const MAX_QUICK_FILE_BYTES = 256 * 1024;
 const QUICK_ROUND_TRIPS = 3;
 /** So much of a read is asked for together with the list, at the risk that the cache has it in another file. */
 const HEAD_BYTES = 32 * 1024;
+const MAX_SCOUTED_BYTES = LIST_BYTES / 8;
 /** What has arrived is recorded this often, so a restart fetches little again. */
 const SAVE_EVERY_MS = 1000;
 /** Or less often past 10 GB: each record lists every megabyte's checksum, so its cost grows with the file. */
@@ -111,6 +112,11 @@ export class Download {
     return this.#isGuess;
   }
 
+  /** Some of it has come from other versions in the cache. */
+  get hasFoundLocally(): boolean {
+    return this.#hasFoundLocally;
+  }
+
   get isFetching(): boolean {
     return this.#transfers.size > 0;
   }
@@ -147,6 +153,14 @@ export class Download {
   expect(offset: number, traffic: Traffic): void {
     if (offset >= this.target.size || this.#isAskedForWhole || this.has(offset, offset + 1)) return;
     void this.#lists.around(offset, traffic);
+  }
+
+  /** Fetches the list around `offset` and, if the cache seems to lack only a few of its chunks, those. */
+  async scout(offset: number): Promise<void> {
+    if (this.has(offset, offset + LIST_BYTES)) return;
+    const { chunks, matches } = await this.#lists.around(offset, "prefetch");
+    const lacking = this.#closed ? [] : chunks.filter((chunk) => this.#isNeeded(chunk) && !matches(chunk));
+    if (totalSize(lacking) <= MAX_SCOUTED_BYTES) this.#transferChunks(lacking, "prefetch");
   }
 
   /** Takes chunks that the server sent. */
@@ -231,14 +245,13 @@ export class Download {
       if (isHole(chunk)) this.#arrived(from, to);
       if (to <= start || from >= end || this.#closed) continue;
       if (!isHole(chunk)) [low, high] = [Math.min(low, from), Math.max(high, to)];
-      if (!this.has(from, to) && !this.#isComing(from, to)) needed.push(chunk);
+      if (this.#isNeeded(chunk)) needed.push(chunk);
     }
     const own = { version: this.target.version, contents: this.contents };
     const local = findLocally(this.parts.cache, own, needed, matches);
     this.#hasFoundLocally ||= local.size > 0;
-    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
     const remote = needed.filter((chunk) => !local.has(chunk));
-    for (const { start, end } of runsOf(remote, partBytes)) this.#transfer(start, end, traffic);
+    this.#transferChunks(remote, traffic);
     const copies = runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
       this.#put(start, chunks, joinParts(chunks.map((chunk) => local.get(chunk) as Buffer))),
     );
@@ -255,9 +268,17 @@ export class Download {
     return this.session.link?.pace("down").isFast ?? false;
   }
 
-  #isComing(from: number, to: number): boolean {
-    for (const { start, end } of this.#transfers) if (start < to && end > from) return true;
-    return false;
+  /** Whether it is neither here nor on its way. */
+  #isNeeded(chunk: PlacedChunk): boolean {
+    const [from, to] = [chunk.offset, chunk.offset + chunk.size];
+    if (isHole(chunk) || this.has(from, to)) return false;
+    for (const { start, end } of this.#transfers) if (start < to && end > from) return false;
+    return true;
+  }
+
+  #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic): void {
+    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfer(start, end, traffic);
   }
 
   #transfer(start: number, end: number, traffic: Traffic): void {

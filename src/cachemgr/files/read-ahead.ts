@@ -1,4 +1,5 @@
 import { SequentialRun } from "../../platform/sequential-run.js";
+import { LIST_BYTES, spanOf } from "../contents/chunk-lists.js";
 import type { Download } from "../contents/download.js";
 import { ignore } from "../waiting.js";
 import { type JumpParts, Jumps } from "./jumps.js";
@@ -9,9 +10,11 @@ const RUN_BYTES = 256 * 1024;
 const LAG_ROUND_TRIPS = 6;
 /** A file may be read in several places at once: by threads, or for sound and picture. */
 const MAX_RUNS = 8;
+const SCOUT_BYTES = 64 * 1024 * 1024;
 
 class Run extends SequentialRun {
   askedUpTo = 0;
+  scoutedUpTo = 0;
 }
 
 /** Runs ahead of each sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
@@ -59,5 +62,14 @@ export class ReadAhead {
     run.askedUpTo = to;
     download.fetch(from, to, "fetch-data").catch(ignore);
     download.expect(to + ahead, "fetch-data");
+    if (download.hasFoundLocally) this.#scout(download, run);
+  }
+
+  /** A reader of what is mostly in the cache goes faster than the link, so what it lacks must be asked for much earlier. */
+  #scout(download: Download, run: Run): void {
+    const aheadBytes = Math.min(4 * (run.end - run.start), SCOUT_BYTES, this.parts.space.limitBytes / MAX_RUNS);
+    const end = Math.min(run.askedUpTo + aheadBytes, download.target.size);
+    run.scoutedUpTo = Math.max(run.scoutedUpTo, spanOf(run.askedUpTo));
+    for (; run.scoutedUpTo < end; run.scoutedUpTo += LIST_BYTES) download.scout(run.scoutedUpTo).catch(ignore);
   }
 }
