@@ -60,6 +60,19 @@ describe("a small change to a large file", () => {
     expect(await serverHas(world, "f", expected)).toBe(true);
   });
 
+  scenario("costs as little on a link that was fast when it was last used", async (world) => {
+    const ann = await world.laptop("ann", "200MB/s,2ms");
+    let expected = noise(16 * MB);
+    await put(ann, { f: expected });
+    const { sent } = await cost(world, ann, async () => {
+      for (let page = 0; page < 20; page++)
+        expected = await edit(ann, expected, page * 500 * KB, noise(4 * KB, page + 1));
+      await ann.files.sync();
+    });
+    expect(sent).toBeLessThan(2 * 20 * 4 * KB);
+    expect(await serverHas(world, "f", expected)).toBe(true);
+  });
+
   scenario("is sent once, although the file is shared and saved again before it has arrived", async (world) => {
     let expected = noise(3 * MB);
     const [ann, bob] = await colleagues(world, { f: expected }, "1MB/s,300ms");

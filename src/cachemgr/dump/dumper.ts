@@ -79,7 +79,7 @@ export class Dumper {
     for (let offset = 0; offset < size; ) {
       const { list } = await this.#call("read", { node, version, offset, length: MAX_SPAN_BYTES, data: false });
       if (list.length === 0) throw new FsError("EIO", "the server lists less of a file than its size");
-      for (const run of runsOf(decodeChunkList(list))) {
+      for (const run of recordsOf(decodeChunkList(list))) {
         const length = totalSize(run);
         if (run.every(isHole)) {
           this.writer.add({
@@ -117,7 +117,7 @@ export class Dumper {
 }
 
 /** Each hole alone, and data in parts. */
-function* runsOf(chunks: readonly ChunkRef[]): Generator<ChunkRef[]> {
+function* recordsOf(chunks: readonly ChunkRef[]): Generator<ChunkRef[]> {
   let [run, bytes]: [ChunkRef[], number] = [[], 0];
   for (const chunk of chunks) {
     if (run.length > 0 && (isHole(chunk) || run.every(isHole) || bytes >= PART_BYTES)) {

@@ -18,8 +18,11 @@ import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
-import { piecesOf, runsOf } from "./pieces.js";
+import { callsOf, piecesOf } from "./pieces.js";
 import { Segments } from "./segments.js";
+
+/** A fast link is quicker without patches. But only a transfer shows whether it is still fast, so each begins with some. */
+const PATCHES_ON_ANY_LINK = 128;
 
 export interface UploadParts {
   readonly link: Link;
@@ -51,6 +54,7 @@ export class Chunking {
   sentBytes = 0;
   #matcher: Matcher | undefined;
   #heritage: Heritage | undefined;
+  #patches = 0;
 
   constructor(
     private readonly parts: UploadParts,
@@ -82,11 +86,12 @@ export class Chunking {
     return piecesOf(chunks, matches, (fresh) => this.#pack(fresh));
   }
 
-  /** As `pieces`, with a patch for each chunk that keeps some of the last version's bytes. A fast link is quicker without. */
+  /** As `pieces`, with a patch for each chunk that keeps some of the last version's bytes. */
   patched(offset: number, chunks: readonly RawChunk[], matches: Matches): Promise<PartPiece[]> {
     const heritage = this.#heritage;
     const { link } = this.parts;
-    if (!heritage || !link.takesPatches || link.pace("up").isFast) return this.pieces(chunks, matches);
+    const isQuickerWithout = link.pace("up").isFast && this.#patches >= PATCHES_ON_ANY_LINK;
+    if (!heritage || !link.takesPatches || isQuickerWithout) return this.pieces(chunks, matches);
     const offsets = new Map<RawChunk, number>();
     let position = offset;
     for (const chunk of chunks) {
@@ -95,6 +100,7 @@ export class Chunking {
     }
     return piecesOf(chunks, matches, async (fresh) => {
       const patches = fresh.map((chunk) => heritage.keptIn(offsets.get(chunk) as number, chunk.size));
+      this.#patches += patches.filter(Boolean).length;
       const rests = fresh.map((chunk, index) => {
         const data = patches[index] && restOf(chunk.data, patches[index].kept);
         return data ? { hash: chunk.hash, size: data.length, data } : chunk;
@@ -115,7 +121,7 @@ export class Chunking {
     link.meter.storedBytes += bytes;
     if (!index.isWorthIndexing(contents.size)) return;
     const isSparse = isInherited || link.pace("up").isFast;
-    for (const [at, run] of runsOf(offset, chunks))
+    for (const [at, run] of callsOf(offset, chunks))
       index.add({ node, version, size: contents.size }, at, run, isSparse);
   }
 

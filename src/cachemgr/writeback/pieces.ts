@@ -40,7 +40,7 @@ export function* partsOf(
 }
 
 /** Consecutive chunks in runs that one call could carry, with their offsets. A longer hole is a run of its own. */
-export function* runsOf(start: number, chunks: readonly ChunkRef[]): Generator<[number, readonly ChunkRef[]]> {
+export function* callsOf(start: number, chunks: readonly ChunkRef[]): Generator<[number, readonly ChunkRef[]]> {
   let [offset, first, bytes] = [start, 0, 0];
   for (const [index, { size }] of chunks.entries()) {
     if (index > first && bytes + size > MAX_TRANSFER_BYTES) {

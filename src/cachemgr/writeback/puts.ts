@@ -10,7 +10,7 @@ import { Condition, ignore, Mutex } from "../waiting.js";
 import { Window } from "../window.js";
 import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
 import type { Inherited } from "./heritage.js";
-import { bytesOf, partsOf, type Ranges, reliesOnServer, runsOf } from "./pieces.js";
+import { bytesOf, callsOf, partsOf, type Ranges, reliesOnServer } from "./pieces.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 const LANDING_ROUND_TRIPS = 2;
@@ -131,7 +131,7 @@ export class Puts {
 
   async #resend(offset: number, chunks: readonly ChunkRef[]): Promise<void> {
     const puts: Promise<void>[] = [];
-    for (const [at, run] of runsOf(offset, chunks)) {
+    for (const [at, run] of callsOf(offset, chunks)) {
       this.#check();
       puts.push(...(await this.#issue(at, this.chunking.segments.load(at, run), [])));
     }
