@@ -3,15 +3,13 @@ import { promisify } from "node:util";
 import { describe, expect, it } from "vitest";
 
 describe("the simulator", () => {
-  it("finds no broken promise in 200 seeds", { timeout: 780_000 }, async () => {
-    const run = promisify(execFile)(process.execPath, [
-      "dist/lab/simulator/main.js",
-      "--seeds",
-      "200",
-      "--threads",
-      "1",
-    ]);
+  it.each([
+    [200, "all"],
+    [15, "pages"],
+  ])("finds no broken promise in %i seeds of %s", { timeout: 780_000 }, async (seeds, scenario) => {
+    const flags = ["--seeds", `${seeds}`, "--scenario", scenario, "--threads", "1"];
+    const run = promisify(execFile)(process.execPath, ["dist/lab/simulator/main.js", ...flags]);
     const { stdout } = await run.catch((error) => error);
-    expect(stdout.trim()).toBe("200 passed, 0 failed");
+    expect(stdout.trim()).toBe(`${seeds} passed, 0 failed`);
   });
 });

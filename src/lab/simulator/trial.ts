@@ -72,14 +72,14 @@ export class Trial {
   /** New contents: small, or large enough to be sent ahead, and then sharing chunks with others. */
   contents(): Buffer {
     const isLarge = this.chance(this.#isBulky ? 0.4 : 0.05);
-    const size = this.#freeSize(isLarge ? 66_000 + this.random.below(50_000) : 20 + this.random.below(3000));
+    const size = this.freeSize(isLarge ? 66_000 + this.random.below(50_000) : 20 + this.random.below(3000));
     const start = this.random.below(this.#noise.length - size);
-    return this.#register(Buffer.from(this.#noise.subarray(start, start + size)));
+    return this.version(Buffer.from(this.#noise.subarray(start, start + size)));
   }
 
   /** `old` with a part overwritten and its size changed, and the writes that make it so. */
   edit(old: Buffer): { data: Buffer; writes: [position: number, data: Buffer][] } {
-    const size = this.#freeSize(Math.max(20, old.length + this.random.below(400) - 150));
+    const size = this.freeSize(Math.max(20, old.length + this.random.below(400) - 150));
     const data = Buffer.alloc(size);
     old.copy(data);
     const writes = [this.random.below(size - 8), size - 8].map((position): [number, Buffer] => [
@@ -87,13 +87,24 @@ export class Trial {
       this.random.bytes(8),
     ]);
     for (const [position, part] of writes) part.copy(data, position);
-    return { data: this.#register(data), writes };
+    return { data: this.version(data), writes };
   }
 
   /** Promise 3: what is read is a version that someone closed, whole. */
   checkWhole(data: Buffer, where: string): void {
     if (!this.#versions.get(data.length)?.equals(data))
       throw new Violation(`${where} read ${fingerprint(data)}, which nobody wrote`);
+  }
+
+  /** Likewise for a part of the version of this size. */
+  checkPart(size: number, position: number, part: Buffer): void {
+    if (
+      !this.#versions
+        .get(size)
+        ?.subarray(position, position + part.length)
+        .equals(part)
+    )
+      throw new Violation(`the version of ${size} bytes does not have what was read at ${position}`);
   }
 
   /** Promise 6. */
@@ -156,13 +167,15 @@ export class Trial {
     if (problems.length > 0) throw new Violation(`${who} fails its check: ${problems.join("; ")}`);
   }
 
-  #freeSize(from: number): number {
+  /** The first size from this one that no version has. */
+  freeSize(from: number): number {
     let size = from;
     while (this.#versions.has(size)) size++;
     return size;
   }
 
-  #register(data: Buffer): Buffer {
+  /** Notes contents that are about to be written. */
+  version(data: Buffer): Buffer {
     this.#versions.set(data.length, data);
     return data;
   }
