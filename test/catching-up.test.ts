@@ -1,7 +1,19 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
 import { noisyFiles, readAll, receivedAt, walk } from "./support/reading.js";
-import { colleagues, cost, goOffline, KB, MB, MINUTE, noise, numbered, put, scenario } from "./support/scenario.js";
+import {
+  colleagues,
+  cost,
+  goOffline,
+  KB,
+  MB,
+  MINUTE,
+  noise,
+  numbered,
+  put,
+  scenario,
+  wholeFile,
+} from "./support/scenario.js";
 
 const TRIP_MS = 200;
 const LINK = `1024KB/s,${TRIP_MS}ms`;
@@ -83,14 +95,38 @@ scenario("a reader of a tree that is still with its writer does not wait for eac
   expect(await bob.files.readFile(PATHS.at(-1)!)).toEqual(OLD[PATHS.at(-1)!]);
 });
 
-scenario("a scan does not follow a colleague's saves once its program has stopped", async (world) => {
-  const [ann, bob] = await colleagues(world, OLD, LINK);
-  await put(bob, CHANGED);
-  await world.wait(1000);
-  await walk(ann, "tree", true);
-  await readAll(world, ann, PATHS.slice(0, 1));
-  const before = receivedAt(ann, "prefetch");
-  await put(bob, noisyFiles(PATHS, KB, 3));
-  await world.wait(10_000);
-  expect(receivedAt(ann, "prefetch")).toBe(before);
-});
+for (const isPolling of [false, true])
+  scenario(
+    `a scan does not follow a colleague's saves for a program that has ${isPolling ? "turned to one file" : "stopped"}`,
+    async (world) => {
+      const ann = await behind(world);
+      await walk(ann, "tree", true);
+      const before = receivedAt(ann, "prefetch");
+      const polls = isPolling ? Array.from({ length: 200 }, () => PATHS[0]!) : [];
+      await Promise.all([put(world.laptops[1]!, noisyFiles(PATHS.slice(1), KB, 3)), readAll(world, ann, polls, 30)]);
+      await world.wait(10_000);
+      expect(receivedAt(ann, "prefetch") - before).toBeLessThan(KB);
+    },
+  );
+
+for (const [what, look] of Object.entries({
+  "lists a folder and one in it": async (bob: Laptop) => {
+    for (const directory of ["p", "p/doc"]) await bob.files.readdir(directory);
+  },
+  "looks at two files and walks a folder beside them": async (bob: Laptop) => {
+    for (const path of ["p/t1", "p/t2"]) await bob.files.stat(path);
+    await walk(bob, "p/doc", false);
+  },
+}))
+  scenario(`a colleague who catches up and ${what} leaves a private folder private`, async (world) => {
+    const [ann, bob] = [await world.laptop("ann", LINK), await world.laptop("bob", LINK)];
+    const common = ["p/t1", "p/t2", "p/doc/a", "p/doc/b", "p/doc/more/c"];
+    await put(ann, noisyFiles([...common, "p/mine/a/db"], KB));
+    await readAll(world, bob, common, 1000);
+    await put(ann, noisyFiles(common, KB, 2));
+    await world.wait(1000);
+    await look(bob);
+    await world.wait(5000);
+    const file = await ann.client.fs.open((await ann.files.stat("p/mine/a/db")).ino, { write: true });
+    expect((await cost(world, ann, () => file.lock(wholeFile("write"), false))).ms).toBe(0);
+  });

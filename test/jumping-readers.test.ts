@@ -1,8 +1,8 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
 import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
-import { receivedAt } from "./support/reading.js";
-import { type Cost, cost, KB, MB, noise, put, scenario } from "./support/scenario.js";
+import { noisyFiles, receivedAt } from "./support/reading.js";
+import { type Cost, cost, KB, MB, noise, numbered, put, scenario } from "./support/scenario.js";
 
 const TRIP_MS = 200;
 const DATA = noise(24 * MB);
@@ -69,6 +69,13 @@ describe("a reader that skips forwards unevenly", () => {
   scenario("is sent the gaps too if they are short", async (world) => {
     expect((await readAt(world, await reader(world, 6 * MB), skips(100, 50 * KB))).ms).toBeLessThan(40 * TRIP_MS);
   });
+
+  for (const prefetch of ["learned", "groups"] as const)
+    scenario(`also into a cache that is full of files in use, with prefetch = ${prefetch}`, async (world) => {
+      const bob = await reader(world, 6 * MB, { cacheBytes: 12 * MB, prefetch });
+      await put(bob, noisyFiles(numbered(14, "other"), MB));
+      expect((await readAt(world, bob, skips(100, 50 * KB))).ms).toBeLessThan(40 * TRIP_MS);
+    });
 
   scenario("and not if they are long", async (world) => {
     const { received } = await readAt(world, await reader(world, 24 * MB), skips(30, 700 * KB), 4 * KB, 20_000);

@@ -132,10 +132,31 @@ describe("large files", () => {
     await file.close();
   }
 
-  scenario("are not guessed at for a person", async (world) => {
+  for (const [way, order] of Object.entries({ forwards: paths, backwards: paths.toReversed() }))
+    scenario(`that a person pages through ${way} are there in time, and no more than two beyond`, async (world) => {
+      const bob = await reader(world, {
+        ...photos,
+        ...noisyFiles(
+          paths.map((path) => `${path}.xmp`),
+          KB,
+          2,
+        ),
+      });
+      await readAll(world, bob, order.slice(0, 5), 3000);
+      expect((await cost(world, bob, () => readAll(world, bob, order.slice(5, 10), 3000))).ms).toBeLessThan(15_100);
+      await world.wait(60_000);
+      expect(await cachedOf(bob, order)).toEqual(order.slice(0, 12));
+    });
+
+  scenario("are not guessed at for a person who picks here and there", async (world) => {
     const bob = await reader(world, photos);
-    await readAll(world, bob, paths.slice(0, 4), 500);
-    for (const path of paths.slice(4, 12)) {
+    await readAll(
+      world,
+      bob,
+      [0, 1, 3, 4, 6, 2].map((index) => paths[index]!),
+      500,
+    );
+    for (const path of paths.slice(8, 16)) {
       await sample(bob, path);
       await world.wait(1500);
     }

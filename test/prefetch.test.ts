@@ -260,8 +260,9 @@ describe("without set-up", () => {
     const paths = numbered(30, "d/f");
     await put(await world.laptop("office"), noisyFiles(paths, 10 * KB));
     const laptop = await world.laptop("laptop", LINK);
-    await readAll(world, laptop, paths.slice(0, 4), 1000);
-    expect(await cachedOf(laptop, paths)).toEqual(paths.slice(0, 4));
+    const picked = paths.filter((_, index) => index % 7 === 0);
+    await readAll(world, laptop, picked, 1000);
+    expect(await cachedOf(laptop, paths)).toEqual(picked);
   });
 
   for (const how of ["write", "rename"] as const)

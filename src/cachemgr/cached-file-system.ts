@@ -65,7 +65,8 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async setattr(id: Id, changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {
-    const { editor, stats, view } = this.parts;
+    const { editor, stats, view, guessing } = this.parts;
+    guessing.stirred();
     await editor.set(view.resolve(id), changes, caller);
     return stats.of(stats.node(view.resolve(id)));
   }
@@ -123,6 +124,7 @@ export class CachedFileSystem implements FileSystem {
   async open(id: Id, { write, truncate }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
     const { completion, view, files, guessing } = this.parts;
     const writes = write || truncate === true;
+    if (truncate) guessing.stirred();
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
     const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);

@@ -12,7 +12,8 @@ import { type Habits, keyOf, placeOf } from "./habits.js";
 import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
 import { Samples } from "./samples.js";
-import { LISTING_BYTES, Scan, WALK_REACH } from "./scan.js";
+import { LISTING_BYTES, Scan } from "./scan.js";
+import { Sequence } from "./sequence.js";
 import {
   bytesOf,
   type Catalog,
@@ -23,7 +24,7 @@ import {
   type Source,
 } from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
-import { isWorthSpreading, spreadReach } from "./spread.js";
+import { isWorthSpreading } from "./spread.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
@@ -32,8 +33,6 @@ const ENTRY_BYTES = 48;
 const MIN_LISTING_BYTES = 2048;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
-/** Calls that follow each other this closely come from a program, not from a person. */
-const PROGRAM_GAP_MS = 100;
 /** A list that nothing has touched for this long is dropped. */
 const IDLE_SOURCE_MS = 60_000;
 
@@ -63,6 +62,7 @@ export class Prefetcher {
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
   readonly #samples: Samples;
+  readonly #sequence: Sequence;
   readonly #spellPorts: SpellPorts;
   #spell: Spell;
 
@@ -80,10 +80,11 @@ export class Prefetcher {
       habits: new Account(clock, 4 * MB, all),
     };
     this.#samples = new Samples(catalog, new Account(clock, 1.5 * MB, this.#accounts.scans));
-    const reaches = { scans: WALK_REACH, spreads: spreadReach(catalog) };
+    this.#sequence = new Sequence(catalog, new Account(clock, 4 * MB, all));
+    const fetches = { scans: (file: Known): boolean => !isLarge(file), spreads: isWorthSpreading };
     this.#spellPorts = {
       catalog,
-      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), reaches[kind]),
+      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), fetches[kind]),
       promote: (scan) => this.#promote(scan),
     };
     this.#spell = new Spell(this.#spellPorts);
@@ -101,11 +102,12 @@ export class Prefetcher {
     const wasGuessed = this.#credit(node);
     if (prefetch === "learned") {
       const isNeeded = isMiss || wasGuessed;
-      spell.hasMissed ||= isNeeded;
+      if (isNeeded) spell.needed(node, isMiss);
       if (node.isDirectory) spell.listed(node);
       else {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
         if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
+        if (isNeeded && this.#sequence.began(node, this.clock.nowMs())) this.#promote(this.#sequence);
         spell.opened(node);
         if (isLarge(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
@@ -129,9 +131,9 @@ export class Prefetcher {
     spell.missed("names", directory.id);
   }
 
-  /** A colleague has changed something in this directory. */
-  changed(directory: Id): void {
-    this.#spell.changed(directory);
+  /** A colleague has changed these nodes. */
+  changed(ids: readonly Id[]): void {
+    if (!this.#spell.isOver(this.clock.nowMs())) for (const id of ids) this.#spell.changed(id);
   }
 
   /** A program has read a part of a file. */
@@ -140,13 +142,19 @@ export class Prefetcher {
   }
 
   ended(): void {
-    this.#spell.busy--;
-    this.#spell.endMs = this.clock.nowMs();
+    this.#spell.ended(this.clock.nowMs());
+  }
+
+  /** A program has made a call that tells nothing of what it will want, except that it is still at work. */
+  stirred(): void {
+    this.#spell.stirred(this.clock.nowMs());
   }
 
   /** A program has read all of a file. However long that took, an open that follows at once belongs to the same spell. */
   readThrough(id: Id): void {
-    if (this.#spell.readThrough(id)) this.#spell.endMs = this.clock.nowMs();
+    const nowMs = this.clock.nowMs();
+    this.#spell.readThrough(id, nowMs);
+    this.#sequence.readThrough(id, nowMs);
   }
 
   /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
@@ -180,9 +188,8 @@ export class Prefetcher {
   }
 
   #enterSpell(): Spell {
-    const { busy, endMs } = this.#spell;
-    if (busy === 0 && this.clock.nowMs() - endMs > PROGRAM_GAP_MS) this.#spell = new Spell(this.#spellPorts);
-    this.#spell.busy++;
+    if (this.#spell.isOver(this.clock.nowMs())) this.#spell = new Spell(this.#spellPorts);
+    this.#spell.began();
     return this.#spell;
   }
 

@@ -1,7 +1,7 @@
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { isLarge, LargeFiles } from "./large-files.js";
-import { type Catalog, type Known, MAX_SCANNED_ENTRIES, type Request, type Source } from "./source.js";
+import type { Catalog, Known, Request, Source } from "./source.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
@@ -10,29 +10,23 @@ const FIRST_LISTINGS_IN_FLIGHT = 16;
 const MAX_LISTINGS_IN_FLIGHT = 128;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
-/** So does going through one again after each change, which is done for only this many entries for each call by the program. */
-const REVIEWED_ENTRIES_PER_CALL = 128;
 
-/** What a scan takes in. */
-export interface Reach {
-  enters(directory: Id): boolean;
-  fetches(file: Known): boolean;
-}
-
-/** For a program that has shown that it goes through everything. */
-export const WALK_REACH: Reach = { enters: () => true, fetches: (file) => !isLarge(file) };
-
-/** Runs ahead of a program that is going through a directory, or through a tree. */
+/**
+ * Runs ahead of a program that is going through a directory, or through a tree. Until it is widened it lists no directory that
+ * only a colleague is using, which would make its files shared.
+ */
 export class Scan implements Source {
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
-  #isRecursive = false;
-  /** Every directory that it has come upon, with the number of its entries once that is known. */
-  readonly #reached = new Map<Id, number>();
+  /** Every directory that it has come upon, and whether it goes on below that. */
+  readonly #reached = new Map<Id, boolean>();
   readonly #asked = new Set<Id>();
   readonly #toExpand = new Set<Id>();
-  readonly #outdated = new Set<Id>();
-  #reviewableEntries = 0;
+  readonly #entered = new Set<Id>();
+  readonly #passedOver = new Set<Id>();
+  #isWide = false;
+  readonly #changed = new Set<Id>();
+  #isReviewDue = false;
   /** For each directory, the files that are still to be fetched, last first. */
   readonly #files = new Map<Id, Id[]>();
   /** Once the program has shown that it reads those too. */
@@ -44,23 +38,25 @@ export class Scan implements Source {
   constructor(
     private readonly catalog: Catalog,
     readonly account: Account,
-    private readonly reach: Reach,
+    private readonly fetches: (file: Known) => boolean,
   ) {}
 
   covers(directory: Id): boolean {
     return this.#reached.has(directory);
   }
 
+  /** One in which the program is at work. */
   addDirectory(directory: Id): void {
-    if (this.#reached.has(directory)) return;
-    this.#reached.set(directory, 0);
-    this.#toExpand.add(directory);
+    const isNew = !this.#reached.has(directory);
+    if (isNew) this.#reached.set(directory, false);
+    if (isNew || this.#passedOver.delete(directory)) this.#toExpand.add(directory);
+    this.#entered.add(directory);
   }
 
   addTree(root: Id): void {
-    if (!this.#isRecursive) for (const directory of this.#reached.keys()) this.#toExpand.add(directory);
-    this.#isRecursive = true;
-    this.addDirectory(root);
+    if (this.#reached.get(root)) return;
+    this.#reached.set(root, true);
+    this.#toExpand.add(root);
   }
 
   addLargeFiles(): void {
@@ -75,28 +71,36 @@ export class Scan implements Source {
   /** The program is in this directory, so its files come first. */
   visited(directory: Id): void {
     this.#here = directory;
-    this.#reviewableEntries = Math.min(MAX_SCANNED_ENTRIES, this.#reviewableEntries + REVIEWED_ENTRIES_PER_CALL);
-    for (const outdated of this.#outdated) {
-      if (this.#reviewableEntries <= 0) break;
-      this.#reviewableEntries -= this.#reached.get(outdated) ?? 0;
-      this.#outdated.delete(outdated);
-      this.#asked.delete(outdated);
-      this.#toExpand.add(outdated);
-    }
   }
 
-  /** A colleague has changed something in this directory. It is looked at again only if the program goes on. */
-  changed(directory: Id): void {
-    if (this.covers(directory)) this.#outdated.add(directory);
+  /** A colleague has changed a file that the program has not come to yet. */
+  changed(file: Known): void {
+    if (this.readsFiles && this.covers(file.parent) && this.fetches(file)) this.#changed.add(file.id);
+  }
+
+  /** The program still needs the server, so the files that have changed meanwhile are worth asking for. */
+  wentOn(): void {
+    this.#isReviewDue = this.#changed.size > 0;
+  }
+
+  /** From now on it enters colleagues' directories too. */
+  widen(): void {
+    this.#isWide = true;
+    for (const directory of this.#passedOver) this.#toExpand.add(directory);
+    this.#passedOver.clear();
   }
 
   next(allowanceBytes: number): Request | undefined {
     if (allowanceBytes <= 0) return undefined;
+    if (this.#isReviewDue) return this.#review();
     let expansions = 0;
     for (const directory of this.#toExpand) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
-      if (!this.reach.enters(directory)) continue;
+      if (!this.#isWide && !this.#entered.has(directory) && this.catalog.mayBeColleagues(directory)) {
+        this.#passedOver.add(directory);
+        continue;
+      }
       const children = this.catalog.children(directory);
       if (children) this.#expand(directory, children);
       if (!children?.every((child) => child.isValid) && !this.#asked.has(directory)) {
@@ -110,6 +114,7 @@ export class Scan implements Source {
   }
 
   finished(request: Request, listingBytes = 0): void {
+    if (request.kind === "validate") for (const id of request.ids) this.#requeue(id);
     if (request.kind !== "listing") return;
     this.#listingsInFlight--;
     const allowed = listingBytes <= LISTING_BYTES ? this.#listingsAllowed + 1 : FIRST_LISTINGS_IN_FLIGHT;
@@ -117,13 +122,25 @@ export class Scan implements Source {
     this.#toExpand.add(request.id);
   }
 
+  #review(): Request {
+    const ids = [...this.#changed];
+    this.#changed.clear();
+    this.#isReviewDue = false;
+    return { kind: "validate", ids };
+  }
+
+  #requeue(id: Id): void {
+    const file = this.catalog.describe(id);
+    if (file?.isMissing && this.fetches(file) && !this.#files.get(file.parent)?.push(id))
+      this.#files.set(file.parent, [id]);
+  }
+
   #expand(directory: Id, children: readonly Known[]): void {
-    this.#reached.set(directory, children.length);
     const missing = children.filter((child) => child.isMissing);
-    const wanted = missing.filter((child) => this.reach.fetches(child));
+    const wanted = missing.filter((child) => this.fetches(child));
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
-    if (this.#isRecursive) for (const child of children) if (child.isDirectory) this.addDirectory(child.id);
+    if (this.#reached.get(directory)) for (const child of children) if (child.isDirectory) this.addTree(child.id);
   }
 
   #nextFile(allowanceBytes: number): Request | undefined {

@@ -4,7 +4,11 @@ import type { Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
 
-const MAX_LISTED = 50_000;
+/** Calls that follow each other this closely come from a program, not from a person. */
+export const PROGRAM_GAP_MS = 100;
+/** Writing and other calls that say little carry a spell on for this long at most, since they may be another program's. */
+const MAX_STIRRED_MS = 2000;
+const MAX_REMEMBERED = 50_000;
 
 /** `scans` follow a program that goes through everything, and `spreads` one that picks what it needs. */
 export type ScanKind = "scans" | "spreads";
@@ -19,11 +23,15 @@ export interface SpellPorts {
 /** Calls in quick succession, and the scans that they give reason for. */
 export class Spell {
   /** How many calls are under way, and when the last one ended. */
-  busy = 0;
-  endMs = Number.NEGATIVE_INFINITY;
+  #busy = 0;
+  #endMs = Number.NEGATIVE_INFINITY;
+  #stirredAtMs = Number.NEGATIVE_INFINITY;
   /** A call has had to wait for the server, or would have but for a guess. */
-  hasMissed = false;
+  #hasMissed = false;
+  /** So has a listing of a directory that was new to the cache, which shows that the program goes where it has not been. */
+  #isExploring = false;
   readonly #listed = new Set<Id>();
+  readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
   #reading: Known | undefined;
   /** The last file that was small, or was read through. */
@@ -36,26 +44,50 @@ export class Spell {
 
   constructor(private readonly ports: SpellPorts) {}
 
+  isOver(nowMs: number): boolean {
+    return this.#busy === 0 && nowMs - Math.max(this.#endMs, this.#stirredAtMs) > PROGRAM_GAP_MS;
+  }
+
+  began(): void {
+    this.#busy++;
+  }
+
+  ended(nowMs: number): void {
+    this.#busy--;
+    this.#endMs = nowMs;
+  }
+
+  stirred(nowMs: number): void {
+    if (!this.isOver(nowMs) && nowMs - this.#endMs < MAX_STIRRED_MS) this.#stirredAtMs = nowMs;
+  }
+
+  /** The file or listing that is being asked for is a miss, or is cached only thanks to a guess. */
+  needed(node: Known, isMiss: boolean): void {
+    this.#hasMissed = true;
+    this.#isExploring ||= isMiss && node.isDirectory && !this.ports.catalog.hasStaleListing(node.id);
+    for (const scan of this.#scans) scan.wentOn();
+  }
+
   listed(directory: Known): void {
-    if (this.#listed.size < MAX_LISTED) this.#listed.add(directory.id);
+    if (this.#listed.size < MAX_REMEMBERED) this.#listed.add(directory.id);
     this.#scan?.visited(directory.id);
-    if (this.hasMissed) this.#followWalk(directory);
+    if (this.#hasMissed) this.#followWalk(directory);
   }
 
   /** The cached attributes of something in a directory were out of date. A second such miss in a row is a scan of it. */
   foundStale(directory: Known, id: Id): void {
     const isSecond = this.#lastStale?.directory === directory.id && this.#lastStale.id !== id;
     this.#lastStale = { directory: directory.id, id };
-    this.hasMissed = true;
+    this.#hasMissed = true;
     if (this.#listed.has(directory.id)) this.#followWalk(directory);
     if (isSecond) this.#ownScan().addDirectory(directory.id);
     if (this.#scan?.covers(directory.id)) this.#ownScan().visited(directory.id);
   }
 
-  /** A colleague has changed something in this directory. */
-  changed(directory: Id): void {
-    this.#scan?.changed(directory);
-    for (const { scan } of Object.values(this.#spreads)) scan?.changed(directory);
+  /** A colleague has changed a node. */
+  changed(id: Id): void {
+    const node = this.#opened.has(id) ? undefined : this.ports.catalog.describe(id);
+    if (node && !node.isDirectory) for (const scan of this.#scans) scan.changed(node);
   }
 
   /**
@@ -64,10 +96,11 @@ export class Spell {
    */
   opened(file: Known): void {
     this.#reading = file;
+    if (this.#opened.size < MAX_REMEMBERED) this.#opened.add(file.id);
     if (isLarge(file) && !this.#hasReadLarge) return;
     const isSecond = this.#lastTaken?.parent === file.parent && this.#lastTaken.id !== file.id;
     if (!isLarge(file)) this.#lastTaken = file;
-    if (!this.hasMissed || !(isSecond || this.#scan?.covers(file.parent))) return;
+    if (!this.#hasMissed || !(isSecond || this.#scan?.covers(file.parent))) return;
     const scan = this.#ownScan();
     scan.readsFiles = true;
     scan.addDirectory(file.parent);
@@ -76,14 +109,13 @@ export class Spell {
     scan.opened(file);
   }
 
-  /** Returns whether it is the file that was opened last. */
-  readThrough(id: Id): boolean {
+  readThrough(id: Id, nowMs: number): void {
     const file = this.#reading;
-    if (file?.id !== id) return false;
+    if (file?.id !== id) return;
     this.#lastTaken = file;
     this.#hasReadLarge ||= isLarge(file);
     this.#reading = undefined;
-    return true;
+    this.#endMs = nowMs;
   }
 
   /** A name or a small file in a directory was not cached, or only thanks to a guess. */
@@ -118,8 +150,13 @@ export class Spell {
     this.#ownScan().addTree(root);
   }
 
+  get #scans(): Scan[] {
+    return [this.#scan, this.#spreads.files?.scan].filter((scan) => scan !== undefined);
+  }
+
   #ownScan(): Scan {
     this.#scan ??= this.ports.newScan("scans");
+    if (this.#isExploring) this.#scan.widen();
     this.ports.promote(this.#scan);
     return this.#scan;
   }

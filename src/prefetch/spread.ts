@@ -1,5 +1,4 @@
 import type { Id } from "../protocol/ids.js";
-import type { Reach } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 
 /** Fewer would be met by any command that has a source and a target. */
@@ -10,11 +9,6 @@ const MAX_FILE_BYTES = 64 * 1024;
 
 export function isWorthSpreading({ size }: Known): boolean {
   return size <= MAX_FILE_BYTES;
-}
-
-/** A spread rests on little evidence. It lists no directory that a colleague is using, which would make its files shared. */
-export function spreadReach(catalog: Catalog): Reach {
-  return { enters: (directory) => !catalog.mayBeColleagues(directory), fetches: isWorthSpreading };
 }
 
 /** Finds the trees in which a program is going here and there by path, as a compiler or git does. */

@@ -5,12 +5,10 @@ import { type FileKey, Habits } from "../../prefetch/habits.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
 import { MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
-import { isDirectory } from "../../protocol/attributes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
-import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
@@ -31,7 +29,6 @@ export interface GuessingParts {
   readonly platform: Platform;
   readonly store: Store;
   readonly sessions: Sessions;
-  readonly view: View;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
   readonly catalog: CacheCatalog;
@@ -84,15 +81,17 @@ export class Guessing {
   /** A program has asked for a name in this directory, or for the attributes of something in it. */
   lookedIn(directory: Id): void {
     if (this.#prefetcher.isGuessed(directory) && this.#beginLookup(directory, undefined)) this.#prefetcher.ended();
+    else this.stirred();
+  }
+
+  /** A program is at work, though not on anything that could be guessed. */
+  stirred(): void {
+    this.#prefetcher.stirred();
   }
 
   /** Promises on these nodes have been broken. */
   changed(ids: readonly Id[]): void {
-    if (this.#prefetcher.isIdle) return;
-    for (const id of ids) {
-      const node = this.parts.view.node(id);
-      if (node) this.#prefetcher.changed(isDirectory(node.mode) ? id : node.parent);
-    }
+    this.#prefetcher.changed(ids);
   }
 
   read(id: Id, range: Range): void {

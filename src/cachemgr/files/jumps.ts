@@ -3,7 +3,7 @@ import { Scatter } from "../../prefetch/scatter.js";
 import { Skim } from "../../prefetch/skim.js";
 import type { Range } from "../../prefetch/source.js";
 import { Stride } from "../../prefetch/stride.js";
-import type { BackgroundFetcher } from "../ahead/background-fetcher.js";
+import type { BackgroundFetcher, FetchOptions } from "../ahead/background-fetcher.js";
 import type { Download } from "../contents/download.js";
 import type { Space } from "../contents/space.js";
 import type { Settings } from "../settings.js";
@@ -47,7 +47,7 @@ export class Jumps {
   note(start: number, end: number, lastBytes: number, windowBytes: number): void {
     const { link, isSilent } = this.download.session;
     const { prefetch, prefetchBudgetBytes } = this.parts.settings();
-    if (prefetch !== "learned" || !link || isSilent) return;
+    if (prefetch === "off" || !link || isSilent) return;
     const maxBytes = Math.min(prefetchBudgetBytes, this.parts.space.limitBytes / 8);
     const leadBytes = Math.min(maxBytes, windowBytes);
     const missBytes = Math.max(MIN_MISS_BYTES, MISS_ROUND_TRIPS * link.pace("down").roundTripBytes);
@@ -55,8 +55,9 @@ export class Jumps {
     this.#skim.add(start, missBytes);
     const { isSteady } = this.#stride;
     const ahead = isSteady ? this.#stride.next(lastBytes, leadBytes) : this.#skim.next(leadBytes);
-    if (ahead.length > 0) void this.#fetch(ahead);
-    if (isSteady || this.download.has(start, end)) return;
+    // Like a sequential reader's, this lead is short and soon used, so it may take the room of anything.
+    if (ahead.length > 0) void this.#fetch(ahead, { isGuess: false });
+    if (isSteady || prefetch !== "learned" || this.download.has(start, end)) return;
     const stretch = this.#scatter.missed(start, missBytes, maxBytes);
     if (stretch) this.#fill(stretch, start);
   }
@@ -77,12 +78,14 @@ export class Jumps {
       [offset, end],
       [start, offset],
     ];
-    void this.#fetch(ranges, () => this.#filling.has(stretch)).then(() => this.#filling.delete(stretch));
+    const isWanted = (): boolean => this.#filling.has(stretch);
+    void this.#fetch(ranges, { isGuess: true, isWanted }).then(() => this.#filling.delete(stretch));
   }
 
   /** If this fails, so does the read that needs it, and says why. */
-  async #fetch(ranges: readonly Range[], isWanted?: () => boolean): Promise<void> {
-    const options = { isGuess: true, isWanted, signal: this.#stop.signal };
-    await this.parts.fetcher.fetchRanges(this.download, ranges, options).catch(ignore);
+  async #fetch(ranges: readonly Range[], options: FetchOptions): Promise<void> {
+    await this.parts.fetcher
+      .fetchRanges(this.download, ranges, { ...options, signal: this.#stop.signal })
+      .catch(ignore);
   }
 }
