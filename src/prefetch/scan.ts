@@ -12,19 +12,23 @@ const MAX_LISTINGS_IN_FLIGHT = 128;
 const EXPANSIONS_PER_CALL = 32;
 
 /**
- * Runs ahead of a program that is going through a directory, or through a tree. Until it is widened it lists no directory that
- * only a colleague is using, which would make its files shared.
+ * How far a scan goes below a directory. To list one that only a colleague is using makes its files shared, so `careful` leaves
+ * those out, and `subdirectories` takes in only those that are directly below.
  */
+export const Depth = { none: 0, careful: 1, subdirectories: 2, all: 3 } as const;
+export type Depth = (typeof Depth)[keyof typeof Depth];
+
+/** Runs ahead of a program that is going through a directory, or through a tree. */
 export class Scan implements Source {
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
-  /** Every directory that it has come upon, and whether it goes on below that. */
-  readonly #reached = new Map<Id, boolean>();
+  /** Every directory that it has come upon, and how far it goes from there. */
+  readonly #reached = new Map<Id, Depth>();
   readonly #asked = new Set<Id>();
   readonly #toExpand = new Set<Id>();
+  /** Those in which the program is at work, or soon will be. */
   readonly #entered = new Set<Id>();
   readonly #passedOver = new Set<Id>();
-  #isWide = false;
   readonly #changed = new Set<Id>();
   #isReviewDue = false;
   /** For each directory, the files that are still to be fetched, last first. */
@@ -45,17 +49,16 @@ export class Scan implements Source {
     return this.#reached.has(directory);
   }
 
-  /** One in which the program is at work. */
   addDirectory(directory: Id): void {
     const isNew = !this.#reached.has(directory);
-    if (isNew) this.#reached.set(directory, false);
+    if (isNew) this.#reached.set(directory, Depth.none);
     if (isNew || this.#passedOver.delete(directory)) this.#toExpand.add(directory);
     this.#entered.add(directory);
   }
 
-  addTree(root: Id): void {
-    if (this.#reached.get(root)) return;
-    this.#reached.set(root, true);
+  addTree(root: Id, depth: Depth): void {
+    if ((this.#reached.get(root) ?? Depth.none) >= depth) return;
+    this.#reached.set(root, depth);
     this.#toExpand.add(root);
   }
 
@@ -83,13 +86,6 @@ export class Scan implements Source {
     this.#isReviewDue = this.#changed.size > 0;
   }
 
-  /** From now on it enters colleagues' directories too. */
-  widen(): void {
-    this.#isWide = true;
-    for (const directory of this.#passedOver) this.#toExpand.add(directory);
-    this.#passedOver.clear();
-  }
-
   next(allowanceBytes: number): Request | undefined {
     if (allowanceBytes <= 0) return undefined;
     if (this.#isReviewDue) return this.#review();
@@ -97,7 +93,8 @@ export class Scan implements Source {
     for (const directory of this.#toExpand) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
       this.#toExpand.delete(directory);
-      if (!this.#isWide && !this.#entered.has(directory) && this.catalog.mayBeColleagues(directory)) {
+      const mayShare = this.#reached.get(directory) === Depth.all || this.#entered.has(directory);
+      if (!mayShare && this.catalog.mayBeColleagues(directory)) {
         this.#passedOver.add(directory);
         continue;
       }
@@ -140,7 +137,12 @@ export class Scan implements Source {
     const wanted = missing.filter((child) => this.fetches(child));
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
-    if (this.#reached.get(directory)) for (const child of children) if (child.isDirectory) this.addTree(child.id);
+    const depth = this.#reached.get(directory);
+    if (depth === Depth.none) return;
+    for (const { id } of children.filter((child) => child.isDirectory)) {
+      this.addTree(id, depth === Depth.all ? Depth.all : Depth.careful);
+      if (depth === Depth.subdirectories) this.addDirectory(id);
+    }
   }
 
   #nextFile(allowanceBytes: number): Request | undefined {

@@ -1,6 +1,6 @@
 import type { Id } from "../protocol/ids.js";
 import { isLarge } from "./large-files.js";
-import type { Scan } from "./scan.js";
+import { Depth, type Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
 
@@ -123,10 +123,10 @@ export class Spell {
     if (this.#listed.has(directory) && this.#scan?.covers(directory)) return;
     this.#spreads[what] ??= { spread: new Spread(this.ports.catalog) };
     const found = this.#spreads[what];
-    for (const root of found.spread.add(directory)) {
+    for (const { root, isThorough } of found.spread.add(directory)) {
       found.scan ??= this.ports.newScan("spreads");
       found.scan.readsFiles = what === "files";
-      found.scan.addTree(root);
+      found.scan.addTree(root, isThorough ? Depth.subdirectories : Depth.careful);
     }
     if (!found.scan) return;
     found.scan.visited(directory);
@@ -147,7 +147,7 @@ export class Spell {
       root = above;
       above = catalog.describe(root)?.parent;
     }
-    this.#ownScan().addTree(root);
+    this.#ownScan().addTree(root, this.#isExploring ? Depth.all : Depth.careful);
   }
 
   get #scans(): Scan[] {
@@ -156,7 +156,6 @@ export class Spell {
 
   #ownScan(): Scan {
     this.#scan ??= this.ports.newScan("scans");
-    if (this.#isExploring) this.#scan.widen();
     this.ports.promote(this.#scan);
     return this.#scan;
   }

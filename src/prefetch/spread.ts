@@ -3,12 +3,20 @@ import type { Catalog, Known } from "./source.js";
 
 /** Fewer would be met by any command that has a source and a target. */
 const BRANCHES = 3;
+/** After so many the rest are likely to follow, as when git reads a colleague's loose objects. */
+const THOROUGH_BRANCHES = 8;
 const MAX_DIRECTORIES = 50_000;
 /** A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes. */
 const MAX_FILE_BYTES = 64 * 1024;
 
 export function isWorthSpreading({ size }: Known): boolean {
   return size <= MAX_FILE_BYTES;
+}
+
+export interface Tree {
+  readonly root: Id;
+  /** The program seems to be going into every subdirectory of the root. */
+  readonly isThorough: boolean;
 }
 
 /** Finds the trees in which a program is going here and there by path, as a compiler or git does. */
@@ -18,16 +26,17 @@ export class Spread {
 
   constructor(private readonly catalog: Catalog) {}
 
-  /** The program has been in this directory. Returns the roots of the trees that it has now spread over, lowest first. */
-  add(directory: Id): Id[] {
-    const roots: Id[] = [];
-    if (this.#branches.size >= MAX_DIRECTORIES) return roots;
+  /** The program has been in this directory. Returns the trees that it has now spread over, lowest first. */
+  add(directory: Id): Tree[] {
+    const trees: Tree[] = [];
+    if (this.#branches.size >= MAX_DIRECTORIES) return trees;
     for (let node = this.catalog.describe(directory); node?.parent; node = this.catalog.describe(node.parent)) {
       const branches = this.#branches.get(node.parent) ?? new Set();
       if (branches.has(node.id)) break;
       this.#branches.set(node.parent, branches.add(node.id));
-      if (branches.size === BRANCHES) roots.push(node.parent);
+      const isThorough = branches.size === THOROUGH_BRANCHES;
+      if (isThorough || branches.size === BRANCHES) trees.push({ root: node.parent, isThorough });
     }
-    return roots;
+    return trees;
   }
 }

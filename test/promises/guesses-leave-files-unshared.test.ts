@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { type Laptop, World } from "../../src/lab/world.js";
 import { readAll } from "../support/reading.js";
-import { cost, FAST, MINUTE, put, scenario, wholeFile } from "../support/scenario.js";
+import { cost, FAST, MINUTE, numbered, put, scenario, wholeFile } from "../support/scenario.js";
 
 const VISITED = ["a/x", "b/x", "c/x"];
 const PRIVATE = "mine/sub/db";
@@ -35,6 +35,20 @@ scenario("a spread stays out of a tree that a colleague is working in", async (w
   await spread(world, bob);
   expect(await worksAlone(world, ann)).toBe(true);
 });
+
+scenario(
+  "one that has entered eight of a colleague's directories goes on to those beside them, and no deeper",
+  async (world) => {
+    const [ann, bob] = await pair(world, false);
+    const paths = numbered(30, "d").map((directory) => `${directory}/x`);
+    await put(ann, Object.fromEntries(paths.map((path) => [path, "old"])));
+    await readAll(world, bob, paths.slice(0, 9));
+    await world.wait(5000);
+    expect((await cost(world, bob, () => readAll(world, bob, paths))).ms).toBeLessThan(10);
+    const { handle } = await ann.files.open(PRIVATE, "r+");
+    expect((await cost(world, ann, () => handle.lock(wholeFile("write"), true))).ms).toBeLessThan(10);
+  },
+);
 
 for (const bobRestarts of [false, true])
   scenario(
