@@ -1,8 +1,8 @@
-/** Workloads on one large file that is not simply copied as noise. */
-import { appendFile, open } from "node:fs/promises";
-import { KB, MB } from "../../dist/lab/workloads/contents.js";
+/** Workloads on large files that are not simply copied as noise. */
+import { appendFile, type FileHandle, open, readdir } from "node:fs/promises";
+import { KB, type KnownFile, MB } from "../../dist/lab/workloads/contents.js";
 import { SeededRandom } from "../../dist/platform/simulated/seeded-random.js";
-import { contentsOf } from "../data.js";
+import { check, contentsOf, nameOf } from "../data.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 const PAGE_BYTES = 4 * KB;
@@ -29,19 +29,63 @@ export const pages: Row = {
     const appendSeconds = await trial.timed(() => appendFile(path, line).then(() => client.commit()));
     await trial.timed(() => checkFiles(client.path, [file]));
     const writeSeconds = await trial.timed(async () => {
-      const handle = await open(path, "r+");
-      for (let count = 0; count < trial.sized(100); count++) {
-        const at = PAGE_BYTES * random.below(Math.floor(old.size / PAGE_BYTES));
-        contentsOf(`page ${count}`, PAGE_BYTES).copy(file.data, at);
-        await handle.write(file.data, at, PAGE_BYTES, at);
-      }
-      await handle.close();
+      await withFile(path, "r+", async (handle) => {
+        for (let count = 0; count < trial.sized(100); count++) {
+          const at = PAGE_BYTES * random.below(Math.floor(old.size / PAGE_BYTES));
+          contentsOf(`page ${count}`, PAGE_BYTES).copy(file.data, at);
+          await handle.write(file.data, at, PAGE_BYTES, at);
+        }
+      });
       await client.commit();
     });
     await trial.inOffice(({ path }) => checkFiles(path, [file]));
     yield* [appendSeconds, writeSeconds];
   },
 };
+
+export const parts: Row = {
+  name: "parts",
+  title: "Parts of cold files",
+  link: "1MB/s,100ms",
+  tuning: "slow",
+  figures: [
+    { label: "4 KB of every 512 KB", unit: "s", better: "less" },
+    { label: "the first 4 KB of 60 files", unit: "s", better: "less" },
+    { label: "1 MB, backwards", unit: "s", better: "less" },
+  ],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const [table, log] = [fileOf("table", trial.sized(64) * 512 * KB), fileOf("log", trial.sized(256) * PAGE_BYTES)];
+    const photos = Array.from({ length: trial.sized(60) }, (_, index) => fileOf(`photos/${nameOf(index)}`, MB));
+    await trial.seed([table, log, ...photos]);
+    const { path } = await trial.client();
+    yield await trial.timed(() => checkPages(path, table, offsetsOf(table, 512 * KB)));
+    yield await trial.timed(async () => {
+      await readdir(`${path}/photos`);
+      for (const photo of photos) await checkPages(path, photo, [0]);
+    });
+    yield await trial.timed(() => checkPages(path, log, offsetsOf(log, PAGE_BYTES).reverse()));
+  },
+};
+
+function offsetsOf({ size }: KnownFile, stepBytes: number): number[] {
+  return Array.from({ length: size / stepBytes }, (_, index) => index * stepBytes);
+}
+
+async function checkPages(root: string, { path, data }: KnownFile, offsets: readonly number[]): Promise<void> {
+  const page = Buffer.alloc(PAGE_BYTES);
+  await withFile(`${root}/${path}`, "r", async (handle) => {
+    for (const at of offsets) {
+      await handle.read(page, 0, PAGE_BYTES, at);
+      check(path, page, data.subarray(at, at + PAGE_BYTES));
+    }
+  });
+}
+
+/** A step that is over its limit fails when its mount goes, and a handle left open then would end the process. */
+async function withFile(path: string, flags: string, work: (handle: FileHandle) => Promise<void>): Promise<void> {
+  const handle = await open(path, flags);
+  await work(handle).finally(() => handle.close());
+}
 
 export const text: Row = {
   name: "text",

@@ -1,46 +1,19 @@
 /** The workloads. Each is the same on every system. */
-import { cp, readdir, readFile, rename, writeFile } from "node:fs/promises";
+import { readdir, readFile, rename, writeFile } from "node:fs/promises";
 import { setTimeout } from "node:timers/promises";
-import type { Host } from "../../dist/lab/tc/index.js";
-import { makeProject } from "../../dist/lab/workloads/compile.js";
 import { KB, type KnownFile, MB } from "../../dist/lab/workloads/contents.js";
-import { wrongContents } from "../../dist/lab/workloads/program.js";
 import { SeededRandom } from "../../dist/platform/simulated/seeded-random.js";
 import { batchesOf, check, contentsOf, nameOf } from "../data.js";
 import type { Mounted } from "../rig/mounted.js";
 import { trafficOf } from "../rig/usage.js";
 import { percentile, secondsOf } from "../timing.js";
-import { pages, text } from "./large-file-rows.js";
+import { pages, parts, text } from "./large-file-rows.js";
+import { behind, gitWork, grep, status } from "./tree-rows.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 const READ_GAP_MS = 200;
 /** Long enough for an upload to begin and fill the link's queue. */
 const UPLOAD_LEAD_MS = 3000;
-const GIT_SETTINGS = ["-c", "user.name=Bench", "-c", "user.email=bench@example.invalid"];
-const PLAIN_ENVIRONMENT = { PATH: process.env.PATH, LC_ALL: "C", GIT_CONFIG_NOSYSTEM: "1" };
-
-/** A program's output, whatever the user's own settings are. */
-async function outputOf(host: Host, file: string, parameters: readonly string[]): Promise<string> {
-  return (await host.exec(file, parameters, { env: PLAIN_ENVIRONMENT, extendEnv: false })).stdout;
-}
-
-function git(host: Host, directory: string, ...parameters: string[]): Promise<string> {
-  return outputOf(host, "git", ["-C", directory, ...GIT_SETTINGS, ...parameters]);
-}
-
-function sourceTree(trial: Trial): readonly KnownFile[] {
-  const files = trial.sized(200);
-  return makeProject(new SeededRandom(1), { directories: 20, files, bytes: files * 10 * KB }).sources;
-}
-
-/** A local repository with one commit, packed. */
-async function repositoryOf(trial: Trial, tree: readonly KnownFile[]): Promise<string> {
-  const origin = trial.rig.folder("origin");
-  await writeFiles(origin, tree);
-  for (const words of ["init -q", "add .", "commit -qm First", "gc -q"])
-    await git(trial.rig.far, origin, ...words.split(" "));
-  return origin;
-}
 
 /** In MB a second. */
 async function readRate(trial: Trial, client: Mounted, { path, data }: KnownFile): Promise<number> {
@@ -82,58 +55,6 @@ const busy: Row = {
     const seconds = await secondsOf(() => Promise.race([uploadFailure, reads()]));
     yield percentile(times, 90) * 1000;
     yield (trafficOf(trial.rig.far).received - before) / KB / seconds;
-  },
-};
-
-const grep: Row = {
-  name: "grep",
-  title: "A source tree",
-  link: "1MB/s,50ms",
-  tuning: "slow",
-  figures: [{ label: "a cold grep -r", unit: "s", better: "less" }],
-  async *run(trial: Trial): AsyncGenerator<number> {
-    const [tree, local] = [sourceTree(trial), trial.rig.folder("local")];
-    await Promise.all([trial.seed(tree), writeFiles(local, tree)]);
-    const { host, path } = await trial.client();
-    // Every line matches, so the output shows every byte.
-    const search = (root: string): Promise<string> => outputOf(host, "grep", ["-rn", "", `${root}/src`]);
-    const sorted = (output: string, root: string): string => output.replaceAll(root, "").split("\n").sort().join("\n");
-    let found = "";
-    const seconds = await trial.timed(async () => {
-      found = await search(path);
-    });
-    if (sorted(found, path) !== sorted(await search(local), local)) throw wrongContents("the tree");
-    yield seconds;
-  },
-};
-
-const gitWork: Row = {
-  name: "git",
-  title: "Git clone, edit, commit",
-  link: "256KB/s,50ms",
-  tuning: "slow",
-  figures: [
-    { label: "until git returns", unit: "s", better: "less" },
-    { label: "until on the server", unit: "s", better: "less" },
-  ],
-  async *run(trial: Trial): AsyncGenerator<number> {
-    const [tree, client] = [sourceTree(trial), await trial.client()];
-    const [{ host }, clone, origin] = [client, `${client.path}/clone`, await repositoryOf(trial, tree)];
-    const edited = tree.slice(0, 3).map((file) => ({ ...file, data: Buffer.from(`// Edited\n${file.data}`) }));
-    const seconds = await trial.timed(async () => {
-      await git(host, origin, "clone", "-q", "--no-local", origin, clone);
-      await writeFiles(clone, edited);
-      await git(host, clone, "commit", "-qam", "Second");
-    });
-    const drainSeconds = await trial.timed(() => client.commit());
-    const head = await git(host, clone, "rev-parse", "HEAD");
-    await trial.inOffice(async (office) => {
-      const copy = `${office.path}/clone`;
-      await git(office.host, copy, "fsck", "--full");
-      if ((await git(office.host, copy, "rev-parse", "HEAD")) !== head) throw wrongContents("the repository");
-      await checkFiles(copy, [...edited, ...tree.slice(edited.length)]);
-    });
-    yield* [seconds, seconds + drainSeconds];
   },
 };
 
@@ -227,26 +148,6 @@ const folder: Row = {
   },
 };
 
-const status: Row = {
-  name: "status",
-  title: "A colleague's repository",
-  link: "1MB/s,200ms",
-  tuning: "slow",
-  figures: [{ label: "a cold git status", unit: "s", better: "less" }],
-  async *run(trial: Trial): AsyncGenerator<number> {
-    const origin = await repositoryOf(trial, sourceTree(trial));
-    await writeFiles(origin, [fileOf("untracked", KB)]);
-    await trial.inOffice(({ path }) => cp(origin, `${path}/work`, { recursive: true }));
-    const { host, path } = await trial.client();
-    let found = "";
-    const seconds = await trial.timed(async () => {
-      found = await git(host, `${path}/work`, "--no-optional-locks", "status", "--porcelain");
-    });
-    if (found !== "?? untracked") throw wrongContents("the repository");
-    yield seconds;
-  },
-};
-
 const lan: Row = {
   name: "lan",
   title: "A fast link",
@@ -274,4 +175,18 @@ const lan: Row = {
   },
 };
 
-export const ROWS: readonly Row[] = [busy, grep, gitWork, edit, pages, share, lossy, folder, status, lan, text];
+export const ROWS: readonly Row[] = [
+  busy,
+  grep,
+  behind,
+  gitWork,
+  edit,
+  pages,
+  parts,
+  share,
+  lossy,
+  folder,
+  status,
+  lan,
+  text,
+];

@@ -52,7 +52,7 @@ async function describePeer(program: string, { always, slow, fast, fresh }: Opti
   const version = existsSync(SSHD) ? await versionOf(program) : undefined;
   if (version === undefined) return undefined;
   const openSsh = await versionOf("ssh", "-V");
-  return `${version}, OpenSSH ${openSsh}; ${always}; slow links: ${slow}; lan: ${fast}; share: ${fresh}`;
+  return `${version}, OpenSSH ${openSsh}; ${always}; slow links: ${slow}; lan: ${fast}; share and behind: ${fresh}`;
 }
 
 /** An SFTP server on the far host, which admits only a key that is made for it. */
