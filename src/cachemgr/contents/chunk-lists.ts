@@ -82,6 +82,10 @@ export class ChunkLists {
     for (const old of this.#lists.keys()) if (this.#lists.size > MAX_LISTS) this.#lists.delete(old);
     return list;
   }
+
+  cancel(): void {
+    for (const { urgency } of this.#lists.values()) urgency.cancel();
+  }
 }
 
 function place(start: number, refs: readonly ChunkRef[]): PlacedChunk[] {

@@ -205,6 +205,7 @@ export class Download {
   close(): void {
     this.#closed = true;
     for (const transfer of this.#transfers) transfer.urgency.cancel();
+    this.#lists.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
   }
