@@ -187,6 +187,25 @@ describe("large files", () => {
   });
 });
 
+scenario("paging through files with a full cache fetches none twice", async (world) => {
+  const paths = numbered(30, "slide");
+  await put(await world.laptop("office"), noisyFiles(paths, 200 * KB));
+  const bob = await world.laptop("bob", "1024KB/s,100ms", { cacheBytes: MB });
+  await bob.files.readdir("/");
+  const { received } = await cost(world, bob, () => readAll(world, bob, paths, 1000));
+  expect(received).toBeLessThan(1.1 * 30 * 200 * KB);
+});
+
+scenario("a program that writes in the background does not make a scan of a person's clicks", async (world) => {
+  const paths = numbered(20, "photo");
+  const bob = await reader(world, noisyFiles(paths, 100 * KB));
+  const write = async (): Promise<void> => {
+    for (let count = 0; count < 300; count++) await bob.files.writeFile("log", `${count}`).then(() => world.wait(40));
+  };
+  await Promise.all([write(), readAll(world, bob, [paths[3]!, paths[9]!, paths[14]!], 1200)]);
+  expect(receivedAt(bob, "prefetch")).toBe(0);
+});
+
 describe("a program that goes here and there by path", () => {
   const directories = numbered(60, "objects/d");
   const paths = directories.map((directory) => `${directory}/object`);

@@ -107,7 +107,7 @@ export class Prefetcher {
       else {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
         if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
-        if (isNeeded && this.#sequence.began(node, this.clock.nowMs())) this.#promote(this.#sequence);
+        if (isNeeded) this.#sequence.began(node, this.clock.nowMs());
         spell.opened(node);
         if (isLarge(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
@@ -124,7 +124,7 @@ export class Prefetcher {
    * attributes of that node in the directory.
    */
   beganLookup(directory: Known, stale?: Id): void {
-    const spell = this.#enterSpell();
+    const spell = this.#enterSpell(stale !== undefined);
     if (this.settings().prefetch !== "learned") return;
     this.#credit(directory);
     if (stale !== undefined) spell.foundStale(directory, stale);
@@ -154,7 +154,7 @@ export class Prefetcher {
   readThrough(id: Id): void {
     const nowMs = this.clock.nowMs();
     this.#spell.readThrough(id, nowMs);
-    this.#sequence.readThrough(id, nowMs);
+    if (this.#sequence.readThrough(id, nowMs)) this.#promote(this.#sequence);
   }
 
   /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
@@ -187,8 +187,9 @@ export class Prefetcher {
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
   }
 
-  #enterSpell(): Spell {
-    if (this.#spell.isOver(this.clock.nowMs())) this.#spell = new Spell(this.#spellPorts);
+  #enterSpell(isStale = false): Spell {
+    const nowMs = this.clock.nowMs();
+    if (isStale ? !this.#spell.takesStale(nowMs) : this.#spell.isOver(nowMs)) this.#spell = new Spell(this.#spellPorts);
     this.#spell.began();
     return this.#spell;
   }

@@ -24,23 +24,27 @@ export class Sequence implements Source {
     readonly account: Account,
   ) {}
 
-  /** A program has begun to open a file that was not cached, or only by a guess. Returns whether more should be fetched. */
-  began(file: Known, nowMs: number): boolean {
+  /** A program has begun to open a file that was not cached, or only by a guess. */
+  began(file: Known, nowMs: number): void {
     const last = this.#recent.at(-1);
-    if (last?.id === file.id) return false;
+    if (last?.id === file.id) return;
     const gapMs = nowMs - (this.#readAtMs ?? nowMs);
     const goesOn = last?.parent === file.parent && gapMs > PROGRAM_GAP_MS && gapMs < MAX_GAP_MS;
     this.#recent = goesOn ? [...this.#recent, file].slice(-FILES_NEEDED) : [file];
     this.#readAtMs = undefined;
     this.#wanted = this.#recent.length === FILES_NEEDED ? this.#following(file) : [];
+  }
+
+  /** Returns whether there is now something to fetch. */
+  readThrough(id: Id, nowMs: number): boolean {
+    if (this.#recent.at(-1)?.id !== id) return false;
+    this.#readAtMs = nowMs;
     return this.#wanted.length > 0;
   }
 
-  readThrough(id: Id, nowMs: number): void {
-    if (this.#recent.at(-1)?.id === id) this.#readAtMs = nowMs;
-  }
-
   next(allowanceBytes: number): Request | undefined {
+    // Until it has been read, the room in a full cache is needed for the file in hand.
+    if (this.#readAtMs === undefined) return undefined;
     while (allowanceBytes > 0 && this.#wanted.length > 0) {
       const file = this.catalog.describe(this.#wanted.shift() as Id);
       if (!file?.isMissing) continue;

@@ -6,7 +6,7 @@ import { Spread } from "./spread.js";
 
 /** Calls that follow each other this closely come from a program, not from a person. */
 export const PROGRAM_GAP_MS = 100;
-/** Writing and other calls that say little carry a spell on for this long at most, since they may be another program's. */
+/** Writing and other calls that say little join two finds of stale attributes this far apart at most, since they may be another program's. */
 const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
 
@@ -45,7 +45,12 @@ export class Spell {
   constructor(private readonly ports: SpellPorts) {}
 
   isOver(nowMs: number): boolean {
-    return this.#busy === 0 && nowMs - Math.max(this.#endMs, this.#stirredAtMs) > PROGRAM_GAP_MS;
+    return this.#busy === 0 && nowMs - this.#endMs > PROGRAM_GAP_MS;
+  }
+
+  /** Whether stale attributes that are found now belong to it: a program may write many files between two such finds. */
+  takesStale(nowMs: number): boolean {
+    return !this.isOver(nowMs) || nowMs - this.#stirredAtMs <= PROGRAM_GAP_MS;
   }
 
   began(): void {
@@ -58,7 +63,7 @@ export class Spell {
   }
 
   stirred(nowMs: number): void {
-    if (!this.isOver(nowMs) && nowMs - this.#endMs < MAX_STIRRED_MS) this.#stirredAtMs = nowMs;
+    if (this.#lastStale && this.takesStale(nowMs) && nowMs - this.#endMs < MAX_STIRRED_MS) this.#stirredAtMs = nowMs;
   }
 
   /** The file or listing that is being asked for is a miss, or is cached only thanks to a guess. */

@@ -64,7 +64,8 @@ export class BackgroundFetcher {
     for (const [start, end] of this.#missingParts(download, ranges)) {
       while (this.window.isFull && steps.size > 0) await Promise.race(steps);
       if (outcome !== "done" || failure || signal?.aborted || !isWanted()) break;
-      if (!this.parts.space.fits(this.window.bytes + end - start, isGuess)) {
+      const bytes = download.isAskedForWhole && !download.isFetching ? download.target.size : end - start;
+      if (!this.parts.space.fits(this.window.bytes + bytes, isGuess)) {
         outcome = "full";
         break;
       }

@@ -100,6 +100,7 @@ export class Guessing {
 
   readThrough(id: Id): void {
     this.#prefetcher.readThrough(id);
+    this.#wake();
   }
 
   close(): void {

@@ -121,6 +121,16 @@ export class Download {
     return this.#transfers.size > 0;
   }
 
+  /** A fetch of any part brings all of it. */
+  get isAskedForWhole(): boolean {
+    const { settings, hasOlderVersion } = this.parts;
+    const { node, size } = this.target;
+    if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
+    if (size > MAX_QUICK_FILE_BYTES || !this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node))
+      return false;
+    return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
+  }
+
   /** Someone wants it, so it is as worth keeping as anything. */
   use(): void {
     this.#isGuess = false;
@@ -137,7 +147,7 @@ export class Download {
     const { size } = this.target;
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
-    if (this.#isAskedForWhole) {
+    if (this.isAskedForWhole) {
       if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
       return this.#await(0, size, traffic);
     }
@@ -151,7 +161,7 @@ export class Download {
 
   /** A fetch at `offset` is likely to follow, and should not have to wait for its list. */
   expect(offset: number, traffic: Traffic): void {
-    if (offset >= this.target.size || this.#isAskedForWhole || this.has(offset, offset + 1)) return;
+    if (offset >= this.target.size || this.isAskedForWhole || this.has(offset, offset + 1)) return;
     void this.#lists.around(offset, traffic);
   }
 
@@ -208,15 +218,6 @@ export class Download {
     this.#lists.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
-  }
-
-  get #isAskedForWhole(): boolean {
-    const { settings, hasOlderVersion } = this.parts;
-    const { node, size } = this.target;
-    if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
-    if (size > MAX_QUICK_FILE_BYTES || !this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node))
-      return false;
-    return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 
   /** Whether the link would stand idle for the list, and that costs more than a head that was not needed. */
