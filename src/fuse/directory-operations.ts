@@ -52,6 +52,7 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
 
   async function opendir(request: Request): Promise<void> {
     const node = nodes.get(request.nodeId);
+    nodes.isEntered = true;
     const dropped = listings.open(node);
     if (dropped !== undefined) await dropped;
     if (node.mayHavePages) fs.noteListing(node.id);

@@ -60,6 +60,7 @@ export class Invalidator implements Observer {
 
   invalidate(what: Invalidation | "everything"): Promise<void> {
     this.pending.miss(what === "everything" ? what : new Set([...what.nodes, ...what.directories]));
+    if (!this.nodes.isEntered) return this.previous;
     const changed = what === "everything" ? this.nodes.all() : what.nodes.flatMap((id) => this.nodes.of(id));
     const directories = what === "everything" ? changed : what.directories.flatMap((id) => this.nodes.of(id));
     const bindings = new Set<Binding>();

@@ -61,7 +61,8 @@ export class KernelCache {
       else own = file.handle.stat();
     }
     node.attributesAreCached = true;
-    new Reply().attributes(own, request.hasMissed(node.id) ? 0 : own.validMs).send(request);
+    const mayCache = this.nodes.isEntered && !request.hasMissed(node.id);
+    new Reply().attributes(own, mayCache ? own.validMs : 0).send(request);
   }
 
   /**

@@ -13,6 +13,7 @@ export function nameOperations({ fs, nodes, cache, invalidator }: Context): Hand
     const directory = nodes.get(request.nodeId);
     const name = request.fileName(0);
     nodes.lookupCount++;
+    nodes.isEntered = true;
     const found = await fs.lookup(directory.id, name, request);
     if ("mode" in found) cache.sendEntry(request, directory, name, found);
     else cache.sendMiss(request, directory, name, found);

@@ -92,6 +92,12 @@ export class NodeTable {
   nameCount = 0;
   /** How many `LOOKUP` requests there have been. */
   lookupCount = 0;
+  /**
+   * The kernel makes the root with no permissions, and discards attributes that an invalidation overtakes, so it could
+   * refuse the first program that comes. Until a lookup or a listing shows that it has let one in, it is given nothing to
+   * cache, and so needs no invalidation.
+   */
+  isEntered = false;
 
   constructor() {
     this.add(ROOT_ID, 0, true);
