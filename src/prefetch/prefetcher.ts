@@ -197,7 +197,7 @@ export class Prefetcher {
   /** A listing is charged by its size once that is known. Returns that size. */
   #recharge(directory: Id, isCutShort: boolean): number {
     const guess = this.#guesses.get(directory);
-    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : (this.catalog.children(directory)?.length ?? 0)) * ENTRY_BYTES;
+    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(directory)) * ENTRY_BYTES;
     if (guess) {
       const charge = Math.max(MIN_LISTING_BYTES, bytes);
       guess.source.account.guessed(charge - guess.bytes);
@@ -258,7 +258,6 @@ export class Prefetcher {
   }
 }
 
-/** A scan is evidence in itself. */
-function isTrusted(source: Source): boolean {
-  return source.account.isProven || source instanceof Scan || source instanceof Samples;
+function isTrusted({ account, isEvident = false }: Source): boolean {
+  return isEvident || account.isProven;
 }

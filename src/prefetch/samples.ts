@@ -21,6 +21,7 @@ interface Sample {
 
 /** Runs ahead of a program that reads only the ends of one large file after another, for their tags, sizes or thumbnails. */
 export class Samples implements Source {
+  readonly isEvident = true;
   readonly #watched = new Map<Id, Sample>();
   #lastMs = Number.NEGATIVE_INFINITY;
   #scan: { readonly files: LargeFiles; readonly directory: Id; isListed: boolean } | undefined;

@@ -20,6 +20,7 @@ export type Depth = (typeof Depth)[keyof typeof Depth];
 
 /** Runs ahead of a program that is going through a directory, or through a tree. */
 export class Scan implements Source {
+  readonly isEvident = true;
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
   /** Every directory that it has come upon, and how far it goes from there. */

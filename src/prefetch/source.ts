@@ -34,6 +34,8 @@ export interface Catalog {
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */
   children(directory: Id): Known[] | undefined;
+  /** How many `children` would give. */
+  countChildren(directory: Id): number;
   /** It was listed once, so that only its changes need to be asked for. */
   hasStaleListing(directory: Id): boolean;
   /** Another device may be using it, and no program here has been in it. */
@@ -52,6 +54,8 @@ export type Request =
 /** One reason to think that some files will be wanted. */
 export interface Source {
   readonly account: Account;
+  /** What it follows is evidence in itself, so it is trusted before any of its guesses has been used. */
+  readonly isEvident?: boolean;
   /** Undefined if it has nothing to ask for now, or nothing within `allowanceBytes`. */
   next(allowanceBytes: number): Request | undefined;
   /** With the size of the listing, if one has come. */

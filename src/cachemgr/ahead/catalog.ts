@@ -56,11 +56,12 @@ export class CacheCatalog implements Catalog {
   }
 
   children(directory: Id): Known[] | undefined {
-    const { view, resolver } = this.parts;
-    if (!resolver.isListed(directory)) return undefined;
-    const entries: [Name, Id][] = [];
-    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_ENTRIES) break;
-    return entries.sort(([a], [b]) => (a < b ? -1 : 1)).flatMap(([, id]) => this.describe(id) ?? []);
+    const sorted = this.#entries(directory)?.sort(([a], [b]) => (a < b ? -1 : 1));
+    return sorted?.flatMap(([, id]) => this.describe(id) ?? []);
+  }
+
+  countChildren(directory: Id): number {
+    return this.#entries(directory)?.length ?? 0;
   }
 
   hasStaleListing(directory: Id): boolean {
@@ -81,5 +82,13 @@ export class CacheCatalog implements Catalog {
 
   learnMembers(group: Id, ids: readonly Id[]): void {
     this.#members.set(group, { ids, untilMs: this.parts.clock.nowMs() + MEMBERS_MS });
+  }
+
+  #entries(directory: Id): [Name, Id][] | undefined {
+    const { view, resolver } = this.parts;
+    if (!resolver.isListed(directory)) return undefined;
+    const entries: [Name, Id][] = [];
+    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_ENTRIES) break;
+    return entries;
   }
 }

@@ -13,10 +13,8 @@ import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
-import type { Link } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
-import { Urgency } from "../session/urgency.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import type { ChunkIndex } from "./chunk-index.js";
@@ -26,6 +24,7 @@ import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
 import type { Space } from "./space.js";
+import { Transfers } from "./transfers.js";
 
 /** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
 export const SMALL_FILE_BYTES = 64 * 1024;
@@ -62,14 +61,6 @@ export interface Target {
   readonly mtimeNs: bigint;
 }
 
-/** The chunks that overlap a range, on their way. */
-interface Transfer {
-  readonly start: number;
-  readonly end: number;
-  readonly urgency: Urgency;
-  done: Promise<void>;
-}
-
 /** A committed version in the cache, and the fetching of whatever is missing of it. */
 export class Download {
   contents: Contents;
@@ -78,7 +69,7 @@ export class Download {
   onPart: () => void = ignore;
   readonly session: Session;
   readonly #lists: ChunkLists;
-  readonly #transfers = new Set<Transfer>();
+  readonly #transfers: Transfers;
   #matcher: Matcher | undefined;
   #hasFoundLocally = false;
   #unsavedBytes = 0;
@@ -97,6 +88,7 @@ export class Download {
   ) {
     this.session = parts.sessions.of(target.node);
     this.#lists = new ChunkLists(this.session, target, (offset, chunks) => this.#match(offset, chunks));
+    this.#transfers = new Transfers(this.session, target, (reply) => this.#receive(reply));
     this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
@@ -118,7 +110,7 @@ export class Download {
   }
 
   get isFetching(): boolean {
-    return this.#transfers.size > 0;
+    return !this.#transfers.isEmpty;
   }
 
   /** A fetch of any part brings all of it. */
@@ -148,8 +140,8 @@ export class Download {
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
     if (this.isAskedForWhole) {
-      if (this.#transfers.size === 0) this.#transfer(0, size, traffic);
-      return this.#await(0, size, traffic);
+      if (this.#transfers.isEmpty) this.#transfers.start(0, size, traffic);
+      return this.#transfers.ended(0, size, traffic);
     }
     const windows: Promise<void>[] = [];
     for (let from = spanOf(start); from < end; from += LIST_BYTES) {
@@ -214,7 +206,7 @@ export class Download {
   /** Stops what is on its way, and keeps what has come. */
   close(): void {
     this.#closed = true;
-    for (const transfer of this.#transfers) transfer.urgency.cancel();
+    this.#transfers.cancel();
     this.#lists.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
@@ -238,7 +230,7 @@ export class Download {
   async #fetchWithin(start: number, end: number, traffic: Traffic): Promise<void> {
     const asksForHead = this.#isHeadWorthAsking(start, traffic);
     const list = this.#lists.around(start, traffic);
-    if (asksForHead) this.#transfer(start, Math.min(end, start + HEAD_BYTES), traffic);
+    if (asksForHead) this.#transfers.start(start, Math.min(end, start + HEAD_BYTES), traffic);
     const { chunks, matches } = await list;
     const needed: PlacedChunk[] = [];
     let [low, high] = [start, end];
@@ -257,7 +249,7 @@ export class Download {
     const copies = runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
       this.#put(start, chunks, joinParts(chunks.map((chunk) => local.get(chunk) as Buffer))),
     );
-    await Promise.all([...copies, this.#await(low, high, traffic)]);
+    await Promise.all([...copies, this.#transfers.ended(low, high, traffic)]);
   }
 
   #match(offset: number, chunks: readonly ChunkRef[]): Matches {
@@ -273,39 +265,18 @@ export class Download {
   /** Whether it is neither here nor on its way. */
   #isNeeded(chunk: PlacedChunk): boolean {
     const [from, to] = [chunk.offset, chunk.offset + chunk.size];
-    if (isHole(chunk) || this.has(from, to)) return false;
-    for (const { start, end } of this.#transfers) if (start < to && end > from) return false;
-    return true;
+    return !isHole(chunk) && !this.has(from, to) && !this.#transfers.overlap(from, to);
   }
 
   #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic): void {
     const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
-    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfer(start, end, traffic);
+    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfers.start(start, end, traffic);
   }
 
-  #transfer(start: number, end: number, traffic: Traffic): void {
-    const { node, version } = this.target;
-    const urgency = new Urgency(traffic);
-    const transfer: Transfer = { start, end, urgency, done: Promise.resolve() };
-    const request = { node, version, offset: start, length: end - start, data: true };
-    const read = async (link: Link): Promise<void> => {
-      if (this.#closed) return;
-      const reply = await urgency.follow(link.call("read", request, urgency.traffic));
-      await this.absorb(reply);
-      freeBlockOf(reply.data[0]);
-      if (!this.#closed) this.onPart();
-    };
-    this.#transfers.add(transfer);
-    transfer.done = this.session.withLink(read).finally(() => this.#transfers.delete(transfer));
-    transfer.done.catch(ignore);
-  }
-
-  /** Waits for the transfers of a range, and raises those that are less urgent than the waiter. */
-  async #await(start: number, end: number, traffic: Traffic): Promise<void> {
-    const link = this.session.link;
-    const needed = [...this.#transfers].filter((transfer) => transfer.start < end && transfer.end > start);
-    for (const { urgency } of needed) urgency.raise(link, traffic);
-    await Promise.all(needed.map((transfer) => transfer.done));
+  async #receive(reply: WireContents): Promise<void> {
+    await this.absorb(reply);
+    freeBlockOf(reply.data[0]);
+    if (!this.#closed) this.onPart();
   }
 
   #put(offset: number, refs: readonly ChunkRef[], data: Buffer): Promise<void> {

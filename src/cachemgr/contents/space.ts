@@ -52,6 +52,11 @@ export class Space {
     return Math.min(this.ports.limitBytes(), this.#diskLimitBytes);
   }
 
+  /** The most to fetch ahead of one place in a file, so that what several readers have coming fits until it is read. */
+  get leadBytes(): number {
+    return this.limitBytes / 8;
+  }
+
   /** Whether `bytes` more fit, after evicting what can be. */
   fits(bytes: number, forGuess = false): boolean {
     if (bytes > 0) this.#askedSinceCheck += bytes + BLOCK_BYTES;

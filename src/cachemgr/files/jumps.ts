@@ -48,7 +48,7 @@ export class Jumps {
     const { link, isSilent } = this.download.session;
     const { prefetch, prefetchBudgetBytes } = this.parts.settings();
     if (prefetch === "off" || !link || isSilent) return;
-    const maxBytes = Math.min(prefetchBudgetBytes, this.parts.space.limitBytes / 8);
+    const maxBytes = Math.min(prefetchBudgetBytes, this.parts.space.leadBytes);
     const leadBytes = Math.min(maxBytes, windowBytes);
     const missBytes = Math.max(MIN_MISS_BYTES, MISS_ROUND_TRIPS * link.pace("down").roundTripBytes);
     this.#stride.add(start);

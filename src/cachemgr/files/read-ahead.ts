@@ -1,4 +1,5 @@
 import { SequentialRun } from "../../platform/sequential-run.js";
+import { Lead } from "../../prefetch/lead.js";
 import { LIST_BYTES, spanOf } from "../contents/chunk-lists.js";
 import type { Download } from "../contents/download.js";
 import { ignore } from "../waiting.js";
@@ -13,8 +14,11 @@ const MAX_RUNS = 8;
 const SCOUT_BYTES = 64 * 1024 * 1024;
 
 class Run extends SequentialRun {
-  askedUpTo = 0;
   scoutedUpTo = 0;
+
+  constructor(readonly lead: Lead) {
+    super();
+  }
 }
 
 /** Runs ahead of each sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
@@ -27,13 +31,13 @@ export class ReadAhead {
 
   /** The most that is worth having on its way. */
   windowBytes({ session }: Download): number {
-    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.limitBytes / MAX_RUNS);
+    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.leadBytes);
   }
 
   note(download: Download, start: number, end: number): void {
     const [last] = this.#runs;
     const continued = this.#runs.find((run) => run.isContinuedBy(start, end));
-    const run = continued ?? new Run();
+    const run = continued ?? new Run(new Lead(download.target.size));
     run.add(start, end);
     if (run !== last) this.#runs = [run, ...this.#runs.filter((other) => other !== run)].slice(0, MAX_RUNS);
     if (last && !continued) {
@@ -56,20 +60,18 @@ export class ReadAhead {
     if (runBytes < RUN_BYTES || !link || isSilent) return;
     const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
     const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download));
-    const from = Math.max(run.askedUpTo, run.end);
-    const to = Math.min(run.end + ahead, download.target.size);
-    if (to <= from || (to - from < ahead / 8 && to < download.target.size)) return;
-    run.askedUpTo = to;
-    download.fetch(from, to, "fetch-data").catch(ignore);
-    download.expect(to + ahead, "fetch-data");
+    const range = run.lead.extend(run.end, ahead);
+    if (!range) return;
+    download.fetch(...range, "fetch-data").catch(ignore);
+    download.expect(run.lead.end + ahead, "fetch-data");
     if (download.hasFoundLocally) this.#scout(download, run);
   }
 
   /** A reader of what is mostly in the cache goes faster than the link, so what it lacks must be asked for much earlier. */
   #scout(download: Download, run: Run): void {
-    const aheadBytes = Math.min(4 * (run.end - run.start), SCOUT_BYTES, this.parts.space.limitBytes / MAX_RUNS);
-    const end = Math.min(run.askedUpTo + aheadBytes, download.target.size);
-    run.scoutedUpTo = Math.max(run.scoutedUpTo, spanOf(run.askedUpTo));
+    const aheadBytes = Math.min(4 * (run.end - run.start), SCOUT_BYTES, this.parts.space.leadBytes);
+    const end = Math.min(run.lead.end + aheadBytes, download.target.size);
+    run.scoutedUpTo = Math.max(run.scoutedUpTo, spanOf(run.lead.end));
     for (; run.scoutedUpTo < end; run.scoutedUpTo += LIST_BYTES) download.scout(run.scoutedUpTo).catch(ignore);
   }
 }

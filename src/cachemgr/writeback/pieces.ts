@@ -1,12 +1,10 @@
 /** How an upload's chunks are grouped into calls, and what travels for each. */
 
 import { type ChunkRef, isHole, type RawChunk } from "../../chunks/index.js";
+import type { Range } from "../../prefetch/source.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { PartPiece, Piece } from "../../protocol/updates.js";
 import type { Matches } from "../contents/matcher.js";
-
-/** As start and exclusive end. */
-export type Ranges = readonly (readonly [number, number])[];
 
 /** Consecutive chunks, which the server has from an earlier attempt or which make one call. */
 export interface Part {
@@ -21,7 +19,7 @@ export function* partsOf(
   chunks: readonly RawChunk[],
   partBytes: number,
   matches: Matches,
-  held: Ranges,
+  held: readonly Range[],
 ): Generator<Part> {
   let part: Part | undefined;
   let offset = start;

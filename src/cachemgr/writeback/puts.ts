@@ -1,5 +1,6 @@
 import type { Call } from "../../atp/index.js";
 import { type ChunkRef, dataBytes, ListDigest, MAX_CHUNK_BYTES, type RawChunk, totalSize } from "../../chunks/index.js";
+import type { Range } from "../../prefetch/source.js";
 import { codeOf } from "../../protocol/errors.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -10,7 +11,7 @@ import { Condition, ignore, Mutex } from "../waiting.js";
 import { Window } from "../window.js";
 import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
 import type { Inherited } from "./heritage.js";
-import { bytesOf, callsOf, partsOf, type Ranges, reliesOnServer } from "./pieces.js";
+import { bytesOf, callsOf, partsOf, reliesOnServer } from "./pieces.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 const LANDING_ROUND_TRIPS = 2;
@@ -92,7 +93,7 @@ export class Puts {
   }
 
   /** Resolves once the chunks are on their way, with what resolves when they are answered. */
-  async #issue(offset: number, chunks: readonly RawChunk[], held: Ranges): Promise<Promise<void>[]> {
+  async #issue(offset: number, chunks: readonly RawChunk[], held: readonly Range[]): Promise<Promise<void>[]> {
     const puts: Promise<void>[] = [];
     const matches = this.chunking.match(offset, chunks);
     for (const { offset: at, chunks: part, isHeld } of partsOf(offset, chunks, this.#partBytes, matches, held)) {

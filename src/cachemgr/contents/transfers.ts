@@ -1,0 +1,61 @@
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Contents } from "../../protocol/services.js";
+import type { Link } from "../session/link.js";
+import type { Session } from "../session/session.js";
+import { Urgency } from "../session/urgency.js";
+import { ignore } from "../waiting.js";
+import type { Target } from "./download.js";
+
+/** The chunks that overlap a range, on their way. */
+interface Transfer {
+  readonly start: number;
+  readonly end: number;
+  readonly urgency: Urgency;
+  done: Promise<void>;
+}
+
+/** The parts of one version that have been asked for and not yet stored. */
+export class Transfers {
+  readonly #active = new Set<Transfer>();
+  #isCancelled = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly target: Target,
+    private readonly store: (reply: Contents) => Promise<void>,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.#active.size === 0;
+  }
+
+  overlap(from: number, to: number): boolean {
+    for (const { start, end } of this.#active) if (start < to && end > from) return true;
+    return false;
+  }
+
+  start(start: number, end: number, traffic: Traffic): void {
+    const { node, version } = this.target;
+    const urgency = new Urgency(traffic);
+    const transfer: Transfer = { start, end, urgency, done: Promise.resolve() };
+    const request = { node, version, offset: start, length: end - start, data: true };
+    const read = async (link: Link): Promise<void> => {
+      if (!this.#isCancelled) await this.store(await urgency.follow(link.call("read", request, urgency.traffic)));
+    };
+    this.#active.add(transfer);
+    transfer.done = this.session.withLink(read).finally(() => this.#active.delete(transfer));
+    transfer.done.catch(ignore);
+  }
+
+  /** Waits for those of a range, and raises any that are less urgent than the waiter. */
+  async ended(start: number, end: number, traffic: Traffic): Promise<void> {
+    const needed = [...this.#active].filter((transfer) => transfer.start < end && transfer.end > start);
+    for (const { urgency } of needed) urgency.raise(this.session.link, traffic);
+    await Promise.all(needed.map((transfer) => transfer.done));
+  }
+
+  cancel(): void {
+    this.#isCancelled = true;
+    for (const { urgency } of this.#active) urgency.cancel();
+  }
+}
