@@ -5,7 +5,7 @@ import { Cluster, describeMounted } from "./support/cluster.js";
 import { TwoMounts } from "./support/two-mounts.js";
 
 const SQLITE = createRequire(import.meta.url).resolve("better-sqlite3");
-/** For each writer. Each is a transaction, which costs about twenty calls to the server. */
+/** For each writer. Each is a transaction, which costs up to twenty calls to the server. */
 const ROWS = 40;
 const read = (path: string) => fs.readFileSync(path, "utf8");
 

@@ -44,6 +44,7 @@ export interface Assembly {
   readonly downloads: Downloads;
   readonly space: Space;
   readonly files: OpenFiles;
+  readonly locks: Locks;
   readonly opener: Opener;
   readonly sharing: Sharing;
   readonly conflicts: Conflicts;
@@ -147,6 +148,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     downloads,
     space,
     files,
+    locks,
     opener,
     sharing,
     conflicts,

@@ -233,6 +233,7 @@ export class CacheManager implements Client {
     } finally {
       await this.#sessions.close((volume) => log.volumes().includes(volume));
       this.#parts.writeback.close();
+      this.#parts.locks.close();
       try {
         await store.checkpoint();
       } finally {

@@ -109,6 +109,11 @@ export class Sharing {
 
       restricted: () => this.parts.ceilings.doubt(link).then(() => ({})),
 
+      returnLocks: ({ node }) => {
+        void locks.tell(node);
+        return {};
+      },
+
       recall: ({ serial, nodes }) => {
         link.promises.recall(serial, nodes);
         const invalidations = link.invalidator.flush();

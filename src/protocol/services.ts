@@ -245,8 +245,16 @@ export const serverService = {
       invalidations,
       /** `test` changes nothing. `wait` holds back a refusal until the file's locks change, or for some seconds. */
       how: z.enum(["try", "wait", "test"]),
+      /** More calls are likely to follow. */
+      borrow: z.boolean().optional(),
     }),
-    reply: z.object({ serial, collision: lockSchema.optional(), grant: grantSchema.optional() }),
+    reply: z.object({
+      serial,
+      collision: lockSchema.optional(),
+      grant: grantSchema.optional(),
+      /** The device counts as locking the whole file until it next replaces its set, so meanwhile it need not ask. */
+      lent: z.boolean().optional(),
+    }),
   },
 
   /** Fixes the sharing status of a node, or of a tree, or with `auto` leaves it to the server. */
@@ -312,6 +320,9 @@ export const clientService = {
     request: z.object({ nodes: ids, contents: z.boolean() }),
     reply: z.object({ invalidations, marks }),
   },
+
+  /** Another device wants to lock a file that is `lent`. The client follows its reply with a `lock` call. */
+  returnLocks: { request: z.object({ node: idSchema }), reply: nothing },
 
   /** The user may have lost `r` or `l` somewhere. The reply means that no program relies on an earlier `snapshotRights`. */
   restricted: { request: nothing, reply: nothing },

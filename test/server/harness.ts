@@ -39,6 +39,7 @@ export class Device {
     callback: () => ({}),
     usage: () => ({}),
     restricted: () => ({}),
+    returnLocks: () => ({}),
     recall: () => ({ invalidations: this.invalidations, marks: [], locks: [] }),
     pull: () => ({ invalidations: this.invalidations, marks: [] }),
   };

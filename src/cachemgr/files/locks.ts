@@ -8,11 +8,15 @@ import { LEASE_MS, MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
 import { recent } from "../recent.js";
-import type { Link, Request } from "../session/link.js";
+import type { Link, Reply } from "../session/link.js";
 import type { Sessions } from "../session/sessions.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
+import { LockLoan } from "./lock-loan.js";
 
 const SILENT_RETRY_MS = 250;
+
+type How = "try" | "wait";
+type Verdict = Pick<Reply<"lock">, "collision" | "lent">;
 
 interface FileLocks {
   held: HeldLock[];
@@ -26,6 +30,7 @@ interface FileLocks {
   /** Calls in line that must not be kept waiting. */
   hurried: number;
   endWait?: () => void;
+  loan?: LockLoan;
 }
 
 export interface LockParts {
@@ -38,7 +43,7 @@ export interface LockParts {
 
 /**
  * Locks. Programs on this client are judged here. The server judges between devices, and is left out while a file is
- * unshared or the server is silent.
+ * unshared or its locks are on loan, or the server is silent.
  */
 export class Locks {
   readonly #files = new Map<Id, FileLocks>();
@@ -52,7 +57,7 @@ export class Locks {
   async acquire(id: Id, wanted: HeldLock, wait: boolean, caller: Interruptible | undefined): Promise<void> {
     const file = this.#use(id);
     try {
-      for (let how: "try" | "wait" = "try"; ; ) {
+      for (let how: How = "try"; ; ) {
         const local = findCollision(file.held, wanted);
         if (local && wait) await this.#waitFor(file, wanted, local, caller);
         else if (!local && (await this.#take(id, file, wanted, how, caller))) return;
@@ -66,13 +71,14 @@ export class Locks {
   }
 
   async test(id: Id, wanted: HeldLock, caller: Interruptible | undefined): Promise<HeldLock | DeviceLock | undefined> {
-    const local = findCollision(this.#files.get(id)?.held ?? [], wanted);
-    if (local || this.parts.isPrivate(id)) return local;
+    const file = this.#files.get(id);
+    const local = findCollision(file?.held ?? [], wanted);
+    if (local || this.parts.isPrivate(id) || file?.loan?.use()) return local;
     let collision: DeviceLock | undefined;
     const ask = async (): Promise<void> => {
-      collision = await this.parts.sessions
+      ({ collision } = await this.parts.sessions
         .of(id)
-        .withLink((link) => this.#call(link, id, forServer([wanted]), "test"));
+        .withLink((link) => this.#call(link, id, forServer([wanted]), "test")));
     };
     await this.parts.sessions.of(id).attempt(PATIENCE_MS, ask, caller);
     return collision;
@@ -103,7 +109,29 @@ export class Locks {
   /** A new session knows none of the locks that programs hold. */
   async reclaim(link: Link): Promise<void> {
     const held = [...this.#files.keys()].filter((id) => this.parts.sessions.of(id).link === link);
-    await Promise.all(held.map((id) => this.#tell(id)));
+    await Promise.all(held.map((id) => this.tell(id)));
+  }
+
+  /** Gives the server the file's locks as they are when its turn comes, which ends any loan. */
+  async tell(id: Id): Promise<void> {
+    const link = this.parts.sessions.of(id).link;
+    const file = this.#use(id);
+    const tell = async (link: Link): Promise<void> => {
+      endLoan(file);
+      const locks = forServer(file.held);
+      file.onServer = true;
+      const { collision } = await this.#call(link, id, locks, "try");
+      if (collision)
+        this.parts.platform.logger.warn({ id }, "another device took a lock while this one was out of reach");
+      else file.onServer = locks.length > 0 || file.held.length > 0;
+    };
+    if (link) await this.#promptly(file, () => tell(link)).catch(ignore);
+    else endLoan(file);
+    this.#done(id, file);
+  }
+
+  close(): void {
+    for (const file of this.#files.values()) endLoan(file);
   }
 
   #use(id: Id): FileLocks {
@@ -121,7 +149,7 @@ export class Locks {
   }
 
   #done(id: Id, file: FileLocks): void {
-    if (--file.users === 0 && file.held.length === 0) this.#files.delete(id);
+    if (--file.users === 0 && file.held.length === 0 && !file.loan) this.#files.delete(id);
   }
 
   async #waitFor(
@@ -152,7 +180,7 @@ export class Locks {
     id: Id,
     file: FileLocks,
     wanted: HeldLock,
-    how: "try" | "wait",
+    how: How,
     caller: Interruptible | undefined,
   ): Promise<boolean> {
     const { isPrivate } = this.parts;
@@ -164,20 +192,18 @@ export class Locks {
     };
     if (withLock(file.held, wanted).length > MAX_LOCKS_PER_FILE)
       throw new FsError("ENOLCK", `a client holds at most ${MAX_LOCKS_PER_FILE} locks on a file`);
-    if (isPrivate(id) && !file.onServer && file.users === 1) return grant();
+    if ((isPrivate(id) && !file.onServer && file.users === 1) || file.loan?.use()) return grant();
+
+    // It follows another lock closely, or adds to one.
+    const borrow = file.onServer;
 
     let granted: boolean | undefined;
     let abandoned = false;
     const ask = async (link: Link): Promise<void> => {
       if (abandoned) return;
-      file.onServer = true;
-      const locks = forServer(withLock(file.held, wanted));
-      const isOurs =
-        how === "wait" && file.hurried === 0
-          ? await this.#waitAtServer(link, id, file, locks)
-          : !(await this.#call(link, id, locks, "try"));
+      const isOurs = file.loan?.use() || (await this.#claim(link, id, file, wanted, how, borrow));
       if (!abandoned) granted = isOurs && grant();
-      if (isOurs && !granted) void this.#tell(id);
+      if (isOurs && !granted) void this.tell(id);
     };
     const inTurn = (link: Link): Promise<void> =>
       how === "wait" ? file.calls.run(() => ask(link)) : this.#promptly(file, () => ask(link));
@@ -186,8 +212,19 @@ export class Locks {
       return granted ?? (!this.#isContested(id) && grant());
     } finally {
       abandoned = true;
-      if (granted === undefined) void this.#tell(id);
+      if (granted === undefined) void this.tell(id);
     }
+  }
+
+  /** Whether the server lets this device add a lock to its set. */
+  async #claim(link: Link, id: Id, file: FileLocks, wanted: HeldLock, how: How, borrow: boolean): Promise<boolean> {
+    endLoan(file);
+    file.onServer = true;
+    const locks = forServer(withLock(file.held, wanted));
+    if (how === "wait" && file.hurried === 0) return this.#waitAtServer(link, id, file, locks);
+    const { collision, lent } = await this.#call(link, id, locks, "try", borrow);
+    if (lent) file.loan = new LockLoan(this.parts.platform.clock, link, () => void this.tell(id));
+    return !collision;
   }
 
   /** Any other call ends a wait at the server. If one had to, the two may have crossed, and the wait counts for nothing. */
@@ -196,12 +233,12 @@ export class Locks {
     file.endWait = () => {
       ending ??= this.#call(link, id, forServer(file.held), "try").catch(ignore);
     };
-    const collision = await this.#call(link, id, locks, "wait").finally(() => {
+    const { collision } = await this.#call(link, id, locks, "wait").finally(() => {
       file.endWait = undefined;
     });
     if (!ending) return !collision;
     await ending;
-    void this.#tell(id);
+    void this.tell(id);
     return false;
   }
 
@@ -222,7 +259,7 @@ export class Locks {
     if (!file) return;
     file.users++;
     this.#set(file, change(file.held));
-    if (file.onServer) void this.#tell(id);
+    if (file.onServer && !file.loan?.use()) void this.tell(id);
     this.#done(id, file);
   }
 
@@ -231,38 +268,26 @@ export class Locks {
     file.changed.notify();
   }
 
-  /** Gives the server the file's locks as they are when its turn comes. */
-  async #tell(id: Id): Promise<void> {
-    const link = this.parts.sessions.of(id).link;
-    if (!link) return;
-    const file = this.#use(id);
-    const tell = async (): Promise<void> => {
-      const locks = forServer(file.held);
-      file.onServer = true;
-      const collision = await this.#call(link, id, locks, "try");
-      if (collision)
-        this.parts.platform.logger.warn({ id }, "another device took a lock while this one was out of reach");
-      else file.onServer = locks.length > 0 || file.held.length > 0;
-    };
-    await this.#promptly(file, tell).catch(ignore);
-    this.#done(id, file);
-  }
-
-  async #call(link: Link, node: Id, locks: DeviceLock[], how: Request<"lock">["how"]): Promise<DeviceLock | undefined> {
-    if (isReadOnly(link.volume)) return undefined;
-    const request = { node, locks, how, invalidations: link.invalidator.flush() };
+  async #call(link: Link, node: Id, locks: DeviceLock[], how: How | "test", borrow = false): Promise<Verdict> {
+    if (isReadOnly(link.volume)) return {};
+    const request = { node, locks, how, invalidations: link.invalidator.flush(), ...(borrow && { borrow }) };
     try {
-      const call = link.ask("lock", request, "lock", ({ collision, grant }, accept) => {
+      const call = link.ask("lock", request, "lock", ({ collision, grant, lent }, accept) => {
         if (grant) this.parts.refresher.learn(grant, accept);
         if (collision) this.#refusedAtMs.set(node, this.parts.platform.clock.nowMs());
         else if (grant) this.#refusedAtMs.delete(node);
-        return collision;
+        return { collision, lent };
       });
       return await call.reply;
     } catch (error) {
       // Nobody else can lock a file that the server does not have.
-      if (codeOf(error) === "ESTALE") return undefined;
+      if (codeOf(error) === "ESTALE") return {};
       throw error;
     }
   }
+}
+
+function endLoan(file: FileLocks): void {
+  file.loan?.end();
+  file.loan = undefined;
 }

@@ -9,6 +9,7 @@ import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { ClientService, ServerService, Usage } from "../../protocol/services.js";
 import { Arrivals } from "./arrivals.js";
+import { LockLoans } from "./lock-loans.js";
 import { LockTable } from "./lock-table.js";
 import { type HeldMark, MarkTable } from "./mark-table.js";
 import { Outbox, type Pull } from "./outbox.js";
@@ -66,6 +67,7 @@ export class Consistency {
   readonly promises: Promises;
   readonly marks: MarkTable;
   readonly locks: LockTable;
+  readonly loans: LockLoans;
   readonly arrivals: Arrivals;
   private readonly members = new Map<number, Member>();
   /** For each device, the nodes that were shown to others without its updates. */
@@ -78,6 +80,7 @@ export class Consistency {
     );
     this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device) => this.callBackOthers(node, device));
     this.locks = new LockTable(clock);
+    this.loans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
     this.arrivals = new Arrivals(clock, options.expected);
   }
 

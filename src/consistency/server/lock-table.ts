@@ -33,6 +33,14 @@ export class LockTable {
     return this.files.get(node)?.get(session) ?? [];
   }
 
+  /** The session that holds locks on a file, if no other holds any. */
+  soleHolder(node: Id): Session | undefined {
+    const holders = this.files.get(node);
+    const [first] = holders?.keys() ?? [];
+
+    return holders?.size === 1 ? first : undefined;
+  }
+
   /** The files on which a session holds locks. */
   countOf(session: Session): number {
     return this.sessions.get(session)?.nodes.size ?? 0;
@@ -68,6 +76,8 @@ export class LockTable {
   /** Replaces a session's set. What that frees goes to waiters at once, before the session can take it again. */
   set(node: Id, session: Session, locks: Locks): void {
     this.store(node, session, locks);
+    session.wake();
+
     for (const waiter of this.waiters.get(node) ?? []) {
       if (this.collision(node, waiter.session, waiter.locks)) continue;
       waiter.finish(true);

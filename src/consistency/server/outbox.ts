@@ -86,7 +86,10 @@ export class Outbox {
   }
 
   /** Returns a test of whether the client has answered. */
-  announce<Name extends "usage" | "restricted">(name: Name, news: RequestOf<ClientService[Name]>): () => boolean {
+  announce<Name extends "usage" | "restricted" | "returnLocks">(
+    name: Name,
+    news: RequestOf<ClientService[Name]>,
+  ): () => boolean {
     let isAnswered = false;
     this.follow(this.peer.call(name, news, { priority: this.session.callbackPriority }).reply, () => {
       isAnswered = true;

@@ -10,7 +10,7 @@ import { BACKLOG, type Trial, Violation } from "./trial.js";
 const WINDOW_MS = 400;
 
 /** One to five reachable clients. `lossy` ones lose and reorder packets, but are never silent for long. */
-async function team(trial: Trial, settings: Partial<Settings>, lossy: boolean, atLeast = 1): Promise<Laptop[]> {
+export async function team(trial: Trial, settings: Partial<Settings>, lossy: boolean, atLeast = 1): Promise<Laptop[]> {
   const laptops: Laptop[] = [];
   for (let count = atLeast + trial.random.below(6 - atLeast); count > 0; count--) {
     const laptop = await trial.world.laptop(`l${laptops.length}`, trial.link(), {

@@ -1,3 +1,4 @@
+import { bursts } from "./bursts.js";
 import { contests, order, turns } from "./colleagues.js";
 import { pages } from "./pages.js";
 import { rivals } from "./rivals.js";
@@ -5,7 +6,7 @@ import { solo } from "./solo.js";
 import { Trial, Violation } from "./trial.js";
 import { vanishing } from "./vanishing.js";
 
-export const SCENARIOS = { solo, rivals, vanishing, pages, turns, order, contests } as const;
+export const SCENARIOS = { solo, rivals, vanishing, pages, turns, order, contests, bursts } as const;
 export type ScenarioName = keyof typeof SCENARIOS;
 
 /** The scenarios of each group take seeds in turn. */

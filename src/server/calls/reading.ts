@@ -67,13 +67,15 @@ export async function lock(
   if (result.kind === "refused") return { serial: consistency.serial(session), collision: result.collision };
   if (result.kind === "clear") return { serial: consistency.serial(session) };
   try {
-    return await show(caller, { first: [id], contents: true, signal }, async (view, access) => {
+    const reply = await show(caller, { first: [id], contents: true, signal }, async (view, access) => {
       const node = await access.shown(await existingNode(view, id));
       return {
         nodes: (await access.mayRead(node)) ? [id] : [],
         answer: (visit) => ({ grant: visit.grant(node), serial: visit.serial() }),
       };
     });
+    // Only now, or others would have to wait for the pull before the loan could be taken back.
+    return request.borrow && consistency.loans.lend(id, session) ? { ...reply, lent: true } : reply;
   } catch (error) {
     result.undo();
     throw error;

@@ -1,0 +1,99 @@
+import { expect } from "vitest";
+import type { FileHandle } from "../../src/cachemgr/file-system.js";
+import { LOAN_MS } from "../../src/cachemgr/files/lock-loan.js";
+import { RIVALRY_MS } from "../../src/consistency/server/lock-loans.js";
+import type { World } from "../../src/lab/world.js";
+import { colleagues, cost, MINUTE, outcome, scenario, TRIP_MS, textOf, wholeFile } from "../support/scenario.js";
+
+const byte = (type: "read" | "write" | "unlock", at: number) => wholeFile(type, { start: at, end: at });
+
+/** The calls with which SQLite commits. */
+async function transact(handle: FileHandle, write: () => Promise<unknown> = async () => {}) {
+  const taking = [byte("read", 0), byte("read", 2), byte("unlock", 0), byte("write", 1), byte("write", 0)];
+  for (const request of [...taking, byte("write", 2)]) await handle.lock(request, false);
+  await write();
+  for (const request of [byte("read", 2), byte("unlock", 0), byte("unlock", 1), wholeFile("unlock")])
+    await handle.lock(request, false);
+}
+
+/** Ann has just borrowed the locks of a file that Bob has open too. */
+async function onLoan(world: World) {
+  const [ann, bob] = await colleagues(world, { db: "0" });
+  const [hers, his] = [await ann.files.open("db", "r+"), await bob.files.open("db", "r+")];
+  const first = await cost(world, ann, () => transact(hers.handle));
+  return { ann, bob, hers, his, first };
+}
+
+scenario("locks that come one after another cost two round trips in all", async (world) => {
+  const { ann, hers, first } = await onLoan(world);
+  expect(Math.floor(first.ms / TRIP_MS)).toBe(2);
+  for (let round = 0; round < 200; round++) {
+    await world.wait(LOAN_MS / 2);
+    expect((await cost(world, ann, () => transact(hers.handle, () => hers.write(`${round}`, 0)))).ms).toBe(0);
+  }
+});
+
+scenario("a loan refuses a colleague nothing, and brings them the borrower's writes", async (world) => {
+  const { hers, his } = await onLoan(world);
+  await transact(hers.handle, () => hers.write("1", 0));
+  await hers.handle.lock(byte("read", 5), false);
+  expect(await outcome(his.handle.lock(byte("write", 4), false))).toBe("ok");
+  expect(await textOf(his)).toBe("1");
+  expect(await outcome(his.handle.lock(byte("write", 5), false))).toBe("EAGAIN");
+  expect(await outcome(hers.handle.lock(byte("read", 4), false))).toBe("EAGAIN");
+});
+
+scenario("a test shows the borrower's locks, and not its loan", async (world) => {
+  const { hers, his } = await onLoan(world);
+  await hers.handle.lock(byte("read", 5), false);
+  expect(await his.handle.testLock(wholeFile("write"))).toMatchObject({ type: "read", start: 5, end: 5 });
+});
+
+scenario("an idle loan goes back, so a laptop that then leaves holds only its own locks", async (world) => {
+  const { ann, bob, hers, his } = await onLoan(world);
+  await hers.handle.lock(byte("write", 5), false);
+  await world.wait(LOAN_MS + TRIP_MS);
+  ann.cut();
+  expect((await cost(world, bob, () => his.handle.lock(byte("write", 4), false))).ms).toBeLessThan(2 * TRIP_MS);
+  expect(await outcome(his.handle.lock(byte("read", 5), false))).toBe("EAGAIN");
+});
+
+scenario("a silent borrower counts as locking the file until its lease ends", async (world) => {
+  const { ann, bob, his } = await onLoan(world);
+  ann.cut();
+  const { ms } = await cost(world, bob, async () => {
+    expect(await outcome(his.handle.lock(byte("read", 4), false))).toBe("EAGAIN");
+  });
+  expect(ms).toBeLessThan(3500);
+  expect((await cost(world, bob, () => his.handle.lock(byte("read", 4), true))).ms).toBeLessThan(MINUTE);
+});
+
+scenario("a file that two clients lock is not lent, until one has stopped", async (world) => {
+  const { ann, bob, hers, his } = await onLoan(world);
+  await transact(his.handle);
+  await world.wait(5 * TRIP_MS);
+  await transact(hers.handle);
+  await world.wait(5 * TRIP_MS);
+  expect((await cost(world, bob, () => his.handle.lock(byte("read", 9), false))).ms).toBeLessThan(2 * TRIP_MS);
+  await his.close();
+  await world.wait(RIVALRY_MS + TRIP_MS);
+  await transact(hers.handle);
+  expect((await cost(world, ann, () => transact(hers.handle))).ms).toBe(0);
+});
+
+scenario("a lock that was taken on loan outlives a server restart", async (world) => {
+  const { hers, his } = await onLoan(world);
+  await hers.handle.lock(byte("write", 5), false);
+  await world.stopServer("kill");
+  await world.startServer();
+  expect(await outcome(his.handle.lock(byte("read", 5), false))).toBe("EAGAIN");
+  expect(await outcome(his.handle.lock(byte("write", 4), false))).toBe("ok");
+  expect(await outcome(hers.handle.lock(byte("read", 4), false))).toBe("EAGAIN");
+});
+
+scenario("a borrower that has slept asks the server again", async (world) => {
+  const { ann, hers, his } = await onLoan(world);
+  ann.host.sleep(2 * MINUTE);
+  await Promise.all([world.wait(2 * MINUTE), his.handle.lock(byte("write", 4), true)]);
+  expect(await outcome(hers.handle.lock(byte("write", 4), false))).toBe("EAGAIN");
+});
