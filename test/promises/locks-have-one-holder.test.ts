@@ -64,6 +64,13 @@ scenario("a lock brings its holder's writes to the next holder, past a backlog",
   ]);
 });
 
+scenario("a file that a colleague has removed can still be locked and read", async (world) => {
+  const { ann, his } = await bothOpen(world);
+  await ann.files.unlink("db");
+  await world.wait(1000);
+  expect([await outcome(his.handle.lock(WRITE, false)), await textOf(his)]).toEqual(["ok", "0"]);
+});
+
 scenario("a lock is kept while its holder lives, and waited for until a dead holder's lease ends", async (world) => {
   const { ann, bob, hers, his } = await bothOpen(world);
   await hers.handle.lock(WRITE, false);

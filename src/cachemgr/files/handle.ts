@@ -1,6 +1,6 @@
 import type { HeldLock } from "../../consistency/client/lock-set.js";
 import { Right } from "../../protocol/access.js";
-import { FsError } from "../../protocol/errors.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Guessing } from "../ahead/guessing.js";
 import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
@@ -157,7 +157,11 @@ export class Handle implements FileHandle {
     const { files, opener } = this.parts;
     const old = this.#file;
     if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
-    const latest = await opener.open(old.id, false, true, caller);
+    const latest = await opener.open(old.id, false, true, caller).catch((error: unknown) => {
+      // A file that a colleague turns out to have removed can be locked, as on a local disk.
+      if (codeOf(error) !== "ESTALE" || files.show(old.id)) throw error;
+    });
+    if (!latest) return;
     if (latest !== old && !old.isChanged) {
       for (const handle of [...old.handles]) {
         files.retain(latest, handle.writable);
