@@ -20,6 +20,7 @@ import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
 import { Ceilings } from "./names/ceilings.js";
 import { Lister } from "./names/lister.js";
+import { NameLoans } from "./names/name-loans.js";
 import { Namespace } from "./names/namespace.js";
 import { Refresher } from "./names/refresher.js";
 import { Resolver } from "./names/resolver.js";
@@ -45,6 +46,7 @@ export interface Assembly {
   readonly space: Space;
   readonly files: OpenFiles;
   readonly locks: Locks;
+  readonly nameLoans: NameLoans;
   readonly opener: Opener;
   readonly sharing: Sharing;
   readonly conflicts: Conflicts;
@@ -134,8 +136,10 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const opener = new Opener(core);
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
-  const namespace = new Namespace({ ...core, opener, lister: new Lister(core), isContested: (id) => !isPrivate(id) });
-  const sharing: Sharing = new Sharing({ ...core, locks, pins, guessing, ceilings });
+  const nameLoans = new NameLoans(core);
+  const isContested = (id: Id): boolean => !isPrivate(id);
+  const namespace = new Namespace({ ...core, opener, nameLoans, lister: new Lister(core), isContested });
+  const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
   const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, observed });
@@ -149,6 +153,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     space,
     files,
     locks,
+    nameLoans,
     opener,
     sharing,
     conflicts,

@@ -234,6 +234,7 @@ export class CacheManager implements Client {
       await this.#sessions.close((volume) => log.volumes().includes(volume));
       this.#parts.writeback.close();
       this.#parts.locks.close();
+      this.#parts.nameLoans.close();
       try {
         await store.checkpoint();
       } finally {

@@ -12,6 +12,7 @@ import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
 import type { Ceilings } from "./names/ceilings.js";
 import type { Metadata } from "./names/metadata.js";
+import type { NameLoans } from "./names/name-loans.js";
 import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
 import type { Quotas } from "./quotas.js";
@@ -32,6 +33,7 @@ export interface SharingParts {
   readonly view: View;
   readonly files: OpenFiles;
   readonly locks: Locks;
+  readonly nameLoans: NameLoans;
   readonly writeback: Writeback;
   readonly observers: Observers;
   readonly pins: Pins;
@@ -113,6 +115,11 @@ export class Sharing {
         void locks.tell(node);
         return {};
       },
+
+      askNames: ({ places }) => ({
+        areTaken: places.map((place) => this.parts.nameLoans.yield(place)),
+        invalidations: link.invalidator.flush(),
+      }),
 
       recall: ({ serial, nodes }) => {
         link.promises.recall(serial, nodes);

@@ -51,6 +51,8 @@ export const lockSchema = z.object({
   write: z.boolean(),
 });
 export type DeviceLock = z.infer<typeof lockSchema>;
+export const lockKindSchema = z.enum(["read", "write"]);
+export type LockKind = z.infer<typeof lockKindSchema>;
 export const locksSchema = z.array(lockSchema).max(MAX_LOCKS_PER_FILE);
 
 export function locksCollide(a: DeviceLock, b: DeviceLock): boolean {

@@ -12,7 +12,7 @@ import type { Service } from "../atp/rpc-types.js";
 import { rightsSchema } from "./access.js";
 import { volumeService } from "./administration.js";
 import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
-import { grantSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
+import { grantSchema, lockKindSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
 import { idSchema } from "./ids.js";
 import {
   MAX_BATCH_UPDATES,
@@ -252,10 +252,16 @@ export const serverService = {
       serial,
       collision: lockSchema.optional(),
       grant: grantSchema.optional(),
-      /** The device counts as locking the whole file until it next replaces its set, so meanwhile it need not ask. */
-      lent: z.boolean().optional(),
+      /** The device counts as having such a lock on the whole file until it next replaces its set. */
+      lent: lockKindSchema.optional(),
     }),
   },
+
+  /** While a directory is `lent`, this device is sent `askNames` before another's exclusive create in it is applied. */
+  borrowNames: { request: z.object({ directory: idSchema }), reply: z.object({ serial, lent: z.boolean() }) },
+
+  /** Ends such a loan, once the creates that relied on it are committed. */
+  returnNames: { request: z.object({ directory: idSchema, invalidations }), reply: nothing },
 
   /** Fixes the sharing status of a node, or of a tree, or with `auto` leaves it to the server. */
   share: {
@@ -323,6 +329,12 @@ export const clientService = {
 
   /** Another device wants to lock a file that is `lent`. The client follows its reply with a `lock` call. */
   returnLocks: { request: z.object({ node: idSchema }), reply: nothing },
+
+  /** Another device wants these names, in directories that are `lent`. The client answers at once, and stops using the loans. */
+  askNames: {
+    request: z.object({ places: z.array(z.tuple([idSchema, nameSchema])).max(MAX_BATCH_UPDATES) }),
+    reply: z.object({ invalidations, areTaken: z.array(z.boolean()).max(MAX_BATCH_UPDATES) }),
+  },
 
   /** The user may have lost `r` or `l` somewhere. The reply means that no program relies on an earlier `snapshotRights`. */
   restricted: { request: nothing, reply: nothing },

@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import type { FileHandle } from "../../src/cachemgr/file-system.js";
-import { LOAN_MS } from "../../src/cachemgr/files/lock-loan.js";
-import { RIVALRY_MS } from "../../src/consistency/server/lock-loans.js";
+import { MAX_LOAN_MS } from "../../src/cachemgr/files/locks.js";
+import { RIVALRY_MS } from "../../src/consistency/server/rivalry.js";
 import type { World } from "../../src/lab/world.js";
 import { colleagues, cost, MINUTE, outcome, scenario, TRIP_MS, textOf, wholeFile } from "../support/scenario.js";
 
@@ -16,19 +16,24 @@ async function transact(handle: FileHandle, write: () => Promise<unknown> = asyn
     await handle.lock(request, false);
 }
 
+async function query(handle: FileHandle) {
+  for (const request of [byte("read", 0), byte("read", 2), byte("unlock", 0), wholeFile("unlock")])
+    await handle.lock(request, false);
+}
+
 /** Ann has just borrowed the locks of a file that Bob has open too. */
-async function onLoan(world: World) {
+async function onLoan(world: World, work: (handle: FileHandle) => Promise<void> = transact) {
   const [ann, bob] = await colleagues(world, { db: "0" });
   const [hers, his] = [await ann.files.open("db", "r+"), await bob.files.open("db", "r+")];
-  const first = await cost(world, ann, () => transact(hers.handle));
+  const first = await cost(world, ann, () => work(hers.handle));
   return { ann, bob, hers, his, first };
 }
 
-scenario("locks that come one after another cost two round trips in all", async (world) => {
+scenario("locks that come one after another cost three round trips in all", async (world) => {
   const { ann, hers, first } = await onLoan(world);
-  expect(Math.floor(first.ms / TRIP_MS)).toBe(2);
-  for (let round = 0; round < 200; round++) {
-    await world.wait(LOAN_MS / 2);
+  expect(Math.floor(first.ms / TRIP_MS)).toBe(3);
+  for (let round = 0; round < 60; round++) {
+    await world.wait(3 * TRIP_MS);
     expect((await cost(world, ann, () => transact(hers.handle, () => hers.write(`${round}`, 0)))).ms).toBe(0);
   }
 });
@@ -52,7 +57,7 @@ scenario("a test shows the borrower's locks, and not its loan", async (world) =>
 scenario("an idle loan goes back, so a laptop that then leaves holds only its own locks", async (world) => {
   const { ann, bob, hers, his } = await onLoan(world);
   await hers.handle.lock(byte("write", 5), false);
-  await world.wait(LOAN_MS + TRIP_MS);
+  await world.wait(7 * TRIP_MS);
   ann.cut();
   expect((await cost(world, bob, () => his.handle.lock(byte("write", 4), false))).ms).toBeLessThan(2 * TRIP_MS);
   expect(await outcome(his.handle.lock(byte("read", 5), false))).toBe("EAGAIN");
@@ -66,6 +71,35 @@ scenario("a silent borrower counts as locking the file until its lease ends", as
   });
   expect(ms).toBeLessThan(3500);
   expect((await cost(world, bob, () => his.handle.lock(byte("read", 4), true))).ms).toBeLessThan(MINUTE);
+});
+
+for (const [before, work] of Object.entries({ read: query, written: transact }))
+  scenario(`a client that has ${before}, and now only reads, keeps no reader waiting when it leaves`, async (world) => {
+    const { ann, bob, hers, his } = await onLoan(world, work);
+    for (let round = 0; round < 20; round++) await world.wait(TRIP_MS).then(() => query(hers.handle));
+    expect((await cost(world, ann, () => query(hers.handle))).ms).toBe(0);
+    ann.cut();
+    expect((await cost(world, bob, () => his.handle.lock(byte("read", 2), false))).ms).toBeLessThan(2 * TRIP_MS);
+  });
+
+scenario("a reader's loan does not let it write past another reader, or outlast that refusal", async (world) => {
+  const { ann, hers, his } = await onLoan(world, query);
+  await his.handle.lock(byte("read", 2), false);
+  expect(await outcome(hers.handle.lock(byte("write", 2), false))).toBe("EAGAIN");
+  await world.wait(2 * TRIP_MS);
+  ann.cut();
+  expect(await outcome(his.handle.lock(byte("write", 2), false))).toBe("ok");
+});
+
+scenario("a borrower that loses the right to lock is soon refused", async (world) => {
+  const { files } = await world.laptop("root", undefined, {}, { admin: true });
+  const { hers } = await onLoan(world);
+  const keepingBusy = async () => {
+    for (;;) await world.wait(TRIP_MS).then(() => transact(hers.handle));
+  };
+  const refusal = outcome(keepingBusy());
+  await files.admin.access.set({ path: "/", who: "ann", rights: "k", deny: true });
+  expect(await Promise.race([refusal, world.wait(MAX_LOAN_MS + 1000)])).toBe("EACCES");
 });
 
 scenario("a file that two clients lock is not lent, until one has stopped", async (world) => {

@@ -40,6 +40,7 @@ export class Device {
     usage: () => ({}),
     restricted: () => ({}),
     returnLocks: () => ({}),
+    askNames: () => ({ invalidations: this.invalidations, areTaken: [] }),
     recall: () => ({ invalidations: this.invalidations, marks: [], locks: [] }),
     pull: () => ({ invalidations: this.invalidations, marks: [] }),
   };

@@ -2,18 +2,20 @@ import { findCollision, forServer, type HeldLock, withLock, withoutRange } from 
 import { sleep } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
-import type { DeviceLock } from "../../protocol/grants.js";
+import type { DeviceLock, LockKind } from "../../protocol/grants.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
 import { LEASE_MS, MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
 import { recent } from "../recent.js";
 import type { Link, Reply } from "../session/link.js";
+import { Loan } from "../session/loan.js";
 import type { Sessions } from "../session/sessions.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
-import { LockLoan } from "./lock-loan.js";
 
 const SILENT_RETRY_MS = 250;
+/** A loan is asked for anew after this long, so that the server checks the user's rights. */
+export const MAX_LOAN_MS = 10_000;
 
 type How = "try" | "wait";
 type Verdict = Pick<Reply<"lock">, "collision" | "lent">;
@@ -30,7 +32,7 @@ interface FileLocks {
   /** Calls in line that must not be kept waiting. */
   hurried: number;
   endWait?: () => void;
-  loan?: LockLoan;
+  lent?: { readonly kind: LockKind; readonly loan: Loan };
 }
 
 export interface LockParts {
@@ -73,7 +75,7 @@ export class Locks {
   async test(id: Id, wanted: HeldLock, caller: Interruptible | undefined): Promise<HeldLock | DeviceLock | undefined> {
     const file = this.#files.get(id);
     const local = findCollision(file?.held ?? [], wanted);
-    if (local || this.parts.isPrivate(id) || file?.loan?.use()) return local;
+    if (local || this.parts.isPrivate(id) || (file && useLoan(file, wanted))) return local;
     let collision: DeviceLock | undefined;
     const ask = async (): Promise<void> => {
       ({ collision } = await this.parts.sessions
@@ -149,7 +151,7 @@ export class Locks {
   }
 
   #done(id: Id, file: FileLocks): void {
-    if (--file.users === 0 && file.held.length === 0 && !file.loan) this.#files.delete(id);
+    if (--file.users === 0 && file.held.length === 0 && !file.lent) this.#files.delete(id);
   }
 
   async #waitFor(
@@ -192,7 +194,7 @@ export class Locks {
     };
     if (withLock(file.held, wanted).length > MAX_LOCKS_PER_FILE)
       throw new FsError("ENOLCK", `a client holds at most ${MAX_LOCKS_PER_FILE} locks on a file`);
-    if ((isPrivate(id) && !file.onServer && file.users === 1) || file.loan?.use()) return grant();
+    if ((isPrivate(id) && !file.onServer && file.users === 1) || useLoan(file, wanted)) return grant();
 
     // It follows another lock closely, or adds to one.
     const borrow = file.onServer;
@@ -201,7 +203,7 @@ export class Locks {
     let abandoned = false;
     const ask = async (link: Link): Promise<void> => {
       if (abandoned) return;
-      const isOurs = file.loan?.use() || (await this.#claim(link, id, file, wanted, how, borrow));
+      const isOurs = useLoan(file, wanted) || (await this.#claim(link, id, file, wanted, how, borrow));
       if (!abandoned) granted = isOurs && grant();
       if (isOurs && !granted) void this.tell(id);
     };
@@ -218,12 +220,16 @@ export class Locks {
 
   /** Whether the server lets this device add a lock to its set. */
   async #claim(link: Link, id: Id, file: FileLocks, wanted: HeldLock, how: How, borrow: boolean): Promise<boolean> {
+    const hadLoan = file.lent !== undefined;
     endLoan(file);
     file.onServer = true;
     const locks = forServer(withLock(file.held, wanted));
-    if (how === "wait" && file.hurried === 0) return this.#waitAtServer(link, id, file, locks);
+    if (how === "wait" && file.hurried === 0 && !hadLoan) return this.#waitAtServer(link, id, file, locks);
     const { collision, lent } = await this.#call(link, id, locks, "try", borrow);
-    if (lent) file.loan = new LockLoan(this.parts.platform.clock, link, () => void this.tell(id));
+    const giveBack = (): void => void this.tell(id);
+    if (lent) file.lent = { kind: lent, loan: new Loan(this.parts.platform.clock, link, giveBack, MAX_LOAN_MS) };
+    // A refusal changes nothing, so the server still counts the loan.
+    if (collision && hadLoan) giveBack();
     return !collision;
   }
 
@@ -259,7 +265,7 @@ export class Locks {
     if (!file) return;
     file.users++;
     this.#set(file, change(file.held));
-    if (file.onServer && !file.loan?.use()) void this.tell(id);
+    if (file.onServer && !file.lent?.loan.isValid) void this.tell(id);
     this.#done(id, file);
   }
 
@@ -287,7 +293,14 @@ export class Locks {
   }
 }
 
+/** Whether a loan covers the lock. Reading does not prolong one for writing, which would keep other readers waiting. */
+function useLoan({ lent }: FileLocks, { write }: HeldLock): boolean {
+  if (!lent?.loan.isValid || (write && lent.kind === "read")) return false;
+  if (write || lent.kind === "read") lent.loan.used();
+  return true;
+}
+
 function endLoan(file: FileLocks): void {
-  file.loan?.end();
-  file.loan = undefined;
+  file.lent?.loan.end();
+  file.lent = undefined;
 }

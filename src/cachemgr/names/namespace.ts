@@ -19,8 +19,10 @@ import type { Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
+import type { Writeback } from "../writeback/writeback.js";
 import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
+import type { NameLoans } from "./name-loans.js";
 import type { Resolver } from "./resolver.js";
 import type { Rights } from "./rights.js";
 import type { Stats } from "./stats.js";
@@ -42,6 +44,8 @@ export interface NamespaceParts {
   readonly opener: Opener;
   readonly stats: Stats;
   readonly completion: Completion;
+  readonly writeback: Writeback;
+  readonly nameLoans: NameLoans;
   /** Whether another client may be making names in a directory. */
   isContested(directory: Id): boolean;
 }
@@ -96,17 +100,20 @@ export class Namespace {
 
   /** A regular file comes back open for writing, and is seen by others once it is released. */
   async create(place: Place, node: NewNode, exclusive: boolean, caller: Caller): Promise<{ id: Id; file?: OpenFile }> {
-    const { recorder, files, view, completion, isContested } = this.parts;
+    const { recorder, files, view, completion, nameLoans, isContested } = this.parts;
     await completion.admit(caller);
     if (!(await this.findEntry(place, caller))) await this.parts.rights.demandIn(place[0], Right.insert, caller);
     this.#checkVacant(place);
     if (isDirectory(node.mode)) this.#checkDepth(place[0]);
+    const mustWin = exclusive && isContested(place[0]);
+    const isLent = mustWin && nameLoans.covers(place);
     const entry = recorder.create(place, this.#fieldsOf(node, this.#directory(place[0])));
     this.parts.metadata.noteNew(entry.id);
     const file = isRegular(node.mode) ? files.acquire(view.node(entry.id) as Attributes, true) : undefined;
     file?.markNew();
     try {
-      if (exclusive && isContested(place[0])) await completion.won(entry);
+      if (isLent) this.parts.writeback.hurry([entry]);
+      else if (mustWin) await nameLoans.beside(place[0], () => completion.won(entry));
       await completion.logged(entry, file !== undefined);
     } catch (error) {
       if (file) {

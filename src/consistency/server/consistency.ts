@@ -12,6 +12,7 @@ import { Arrivals } from "./arrivals.js";
 import { LockLoans } from "./lock-loans.js";
 import { LockTable } from "./lock-table.js";
 import { type HeldMark, MarkTable } from "./mark-table.js";
+import { NameLoans } from "./name-loans.js";
 import { Outbox, type Pull } from "./outbox.js";
 import { Promises, type Shown } from "./promises.js";
 import { type Identity, type Peer, Session } from "./session.js";
@@ -67,7 +68,8 @@ export class Consistency {
   readonly promises: Promises;
   readonly marks: MarkTable;
   readonly locks: LockTable;
-  readonly loans: LockLoans;
+  readonly lockLoans: LockLoans;
+  readonly nameLoans: NameLoans;
   readonly arrivals: Arrivals;
   private readonly members = new Map<number, Member>();
   /** For each device, the nodes that were shown to others without its updates. */
@@ -80,7 +82,8 @@ export class Consistency {
     );
     this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device) => this.callBackOthers(node, device));
     this.locks = new LockTable(clock);
-    this.loans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
+    this.lockLoans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
+    this.nameLoans = new NameLoans(clock, (session) => this.outboxOf(session));
     this.arrivals = new Arrivals(clock, options.expected);
   }
 
@@ -115,6 +118,7 @@ export class Consistency {
     this.arrivals.settled(session);
     this.promises.release(session);
     this.locks.release(session);
+    this.nameLoans.release(session);
     this.options.ended(session, peer, error);
   }
 

@@ -1,73 +1,53 @@
 /**
- * A device that takes one lock after another on a file, as SQLite does, may borrow all of the file's locks and stop asking.
- * To the lock table it then holds the whole file, so a loan ends as any lock does: with the next set, or with the session.
+ * A device that takes one lock after another on a file, as SQLite does, may borrow the file's locks and stop asking. To the
+ * lock table it then holds the whole file, so a loan ends as any lock does: with the next set, or with the session.
  */
 import type { Clock } from "../../platform/clock.js";
-import type { DeviceLock } from "../../protocol/grants.js";
+import type { DeviceLock, LockKind } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import type { LockTable } from "./lock-table.js";
 import type { Outbox } from "./outbox.js";
+import { Rivalry } from "./rivalry.js";
 import type { Session } from "./session.js";
 
-/** To take a loan back costs a round trip to its borrower, so a file that two devices have locked this lately is not lent. */
-export const RIVALRY_MS = 10_000;
-
-const WHOLE_FILE: readonly DeviceLock[] = (["fcntl", "flock"] as const).map((space) => ({
-  space,
-  start: 0,
-  end: Number.MAX_SAFE_INTEGER,
-  write: true,
-}));
-
-/** Who last made a `lock` call on a file and when, and when any other device did. */
-interface Interest {
-  readonly device: number;
-  readonly atMs: number;
-  readonly rivalAtMs: number;
+function wholeFile(write: boolean): readonly DeviceLock[] {
+  return (["fcntl", "flock"] as const).map((space) => ({ space, start: 0, end: Number.MAX_SAFE_INTEGER, write }));
 }
 
+/** A loan is told from a program's lock on the whole file by being one of these very arrays. */
+const LOANS: Readonly<Record<LockKind, readonly DeviceLock[]>> = { read: wholeFile(false), write: wholeFile(true) };
+
 export class LockLoans {
-  /** The oldest first. */
-  private readonly interests = new Map<Id, Interest>();
+  private readonly rivalry: Rivalry;
 
   constructor(
-    private readonly clock: Clock,
+    clock: Clock,
     private readonly table: LockTable,
     private readonly outboxOf: (session: Session) => Outbox | undefined,
-  ) {}
+  ) {
+    this.rivalry = new Rivalry(clock);
+  }
 
   noteCall(node: Id, session: Session): void {
-    const atMs = this.clock.nowMs();
-    const rivalAtMs = this.rivalAtMs(node, session);
-    this.interests.delete(node);
-    for (const [id, interest] of this.interests) {
-      if (atMs - interest.atMs < RIVALRY_MS) break;
-      this.interests.delete(id);
-    }
-    this.interests.set(node, { device: session.device, atMs, rivalAtMs });
+    this.rivalry.note(node, session);
   }
 
-  /** Returns whether the session now has the loan. */
-  lend(node: Id, session: Session): boolean {
-    const hasRival = this.clock.nowMs() - this.rivalAtMs(node, session) < RIVALRY_MS;
-    if (hasRival || this.table.soleHolder(node) !== session) return false;
-    this.table.set(node, session, WHOLE_FILE);
-    return true;
+  /** A session that only reads borrows only read locks, so that it never keeps another reader waiting. */
+  lend(node: Id, session: Session): LockKind | undefined {
+    const [holder, another] = this.table.holders(node);
+    if (holder !== session || another || this.rivalry.hasRival(node, session)) return undefined;
+    const kind = this.table.held(node, session).some(({ write }) => write) ? "write" : "read";
+    this.table.set(node, session, LOANS[kind]);
+    return kind;
   }
 
-  /** Ends another session's loan, unless that is silent. Undefined if there is none. */
-  takeBack(node: Id, session: Session, signal: AbortSignal): Promise<void> | undefined {
-    const borrower = this.table.soleHolder(node);
-    if (!borrower || borrower === session || this.table.held(node, borrower) !== WHOLE_FILE) return undefined;
-    // A silent one gives it back by itself, and must not come back to a request for every try.
-    if (!borrower.isHeard) return undefined;
+  /** Ends another session's loan that is in the way of `locks`, unless that one is silent. Undefined if there is none. */
+  takeBack(node: Id, session: Session, locks: readonly DeviceLock[], signal: AbortSignal): Promise<void> | undefined {
+    const inTheWay = locks.some(({ write }) => write) ? [LOANS.read, LOANS.write] : [LOANS.write];
+    const isInTheWay = (holder: Session): boolean => inTheWay.includes(this.table.held(node, holder));
+    const borrower = [...this.table.holders(node)].find((holder) => holder !== session && isInTheWay(holder));
+    if (!borrower?.isHeard) return undefined;
     this.outboxOf(borrower)?.announce("returnLocks", { node });
-    return borrower.whileHeard(() => this.table.held(node, borrower) !== WHOLE_FILE, signal);
-  }
-
-  private rivalAtMs(node: Id, { device }: Session): number {
-    const last = this.interests.get(node);
-    if (!last) return Number.NEGATIVE_INFINITY;
-    return last.device === device ? last.rivalAtMs : last.atMs;
+    return borrower.whileHeard(() => !isInTheWay(borrower), signal);
   }
 }

@@ -33,12 +33,8 @@ export class LockTable {
     return this.files.get(node)?.get(session) ?? [];
   }
 
-  /** The session that holds locks on a file, if no other holds any. */
-  soleHolder(node: Id): Session | undefined {
-    const holders = this.files.get(node);
-    const [first] = holders?.keys() ?? [];
-
-    return holders?.size === 1 ? first : undefined;
+  holders(node: Id): Iterable<Session> {
+    return this.files.get(node)?.keys() ?? [];
   }
 
   /** The files on which a session holds locks. */
@@ -50,7 +46,7 @@ export class LockTable {
   *contests(): Generator<[waiter: Session, holder: Session]> {
     for (const [node, queue] of this.waiters)
       for (const { session } of queue)
-        for (const holder of this.files.get(node)?.keys() ?? []) if (holder !== session) yield [session, holder];
+        for (const holder of this.holders(node)) if (holder !== session) yield [session, holder];
   }
 
   /** Whether `locks` claims anything that the session does not hold already. */

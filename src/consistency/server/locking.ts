@@ -27,7 +27,7 @@ export async function changeLocks(
 ): Promise<LockResult> {
   const table = consistency.locks;
   const [first] = locks;
-  consistency.loans.noteCall(node, session);
+  consistency.lockLoans.noteCall(node, session);
   if (how !== "test") table.stopWaiting(node, session);
   if (!first || !table.grows(node, session, locks)) {
     if (how !== "test") install(consistency, session, node, locks);
@@ -39,7 +39,7 @@ export async function changeLocks(
   const isUnknown = (): boolean => (consistency.promises.privateHolder(node) ?? session) !== session;
   do await visit.recall([node]);
   while ((isUnknown() || consistency.arrivals.holdUp(session)) && visit.mustWait([node]));
-  const returned = consistency.loans.takeBack(node, session, signal);
+  const returned = consistency.lockLoans.takeBack(node, session, locks, signal);
   if (returned) await returned;
   if (isUnknown()) {
     // A silent sole holder may have locked the file without a word, and can rely on that until its lease ends.

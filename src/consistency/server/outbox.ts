@@ -85,13 +85,14 @@ export class Outbox {
     return awaited.length === 0 ? undefined : () => awaited.every((call) => !this.unanswered.has(call));
   }
 
-  /** Returns a test of whether the client has answered. */
-  announce<Name extends "usage" | "restricted" | "returnLocks">(
+  /** Returns a test of whether the client has answered, and `handle` has finished with that. */
+  announce<Name extends "usage" | "restricted" | "returnLocks" | "askNames">(
     name: Name,
     news: RequestOf<ClientService[Name]>,
+    handle?: (reply: ReplyOf<ClientService[Name]>) => Promise<void>,
   ): () => boolean {
     let isAnswered = false;
-    this.follow(this.peer.call(name, news, { priority: this.session.callbackPriority }).reply, () => {
+    this.follow(this.peer.call(name, news, { priority: this.session.callbackPriority }).reply.then(handle), () => {
       isAnswered = true;
     });
     return () => isAnswered;

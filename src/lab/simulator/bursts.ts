@@ -1,13 +1,11 @@
 import type { LockRequest } from "../../cachemgr/file-system.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Laptop } from "../world.js";
-import { team } from "./colleagues.js";
+import { expectNoConflict, shortGaps, team } from "./colleagues.js";
 import { type Trial, Violation } from "./trial.js";
 
 /** The file has a lock on each of these bytes. That on the first guards its contents, and a second file's. */
 const BYTES = 3;
-/** Less than a client waits for the server before it locks by itself. */
-const MAX_GAP_MS = 700;
 
 type Kind = LockRequest["type"];
 
@@ -73,21 +71,9 @@ export async function bursts(trial: Trial): Promise<void> {
     handle.release();
   };
 
-  const disturb = async (): Promise<void> => {
-    for (let count = isLossy ? 0 : 4; count > 0; count--) {
-      await world.wait(5000 + random.below(10_000));
-      const laptop = random.pick(laptops);
-      trial.note(`a gap for ${laptop.name}`);
-      laptop.cut();
-      await world.wait(random.below(MAX_GAP_MS));
-      laptop.cut(false);
-    }
-  };
-
   const running = laptops.flatMap((laptop) =>
     (trial.chance(0.3) ? [1n, 2n] : [1n]).map((owner) => program(laptop, owner)),
   );
-  await trial.withoutHanging("locking", Promise.all([...running, disturb()]));
-  const truth = await trial.converge(laptops);
-  if ([...truth.keys()].some((path) => path.includes(".conflict-"))) throw new Violation("locking left a conflict");
+  await trial.withoutHanging("locking", Promise.all([...running, isLossy || shortGaps(trial, laptops)]));
+  await expectNoConflict(trial, laptops);
 }

@@ -8,6 +8,7 @@ import { BACKLOG, type Trial, Violation } from "./trial.js";
 
 /** One trip from a writer to the server and on to a reader, on the slowest links, with their queues. */
 const WINDOW_MS = 400;
+const MAX_GAP_MS = 700;
 
 /** One to five reachable clients. `lossy` ones lose and reorder packets, but are never silent for long. */
 export async function team(trial: Trial, settings: Partial<Settings>, lossy: boolean, atLeast = 1): Promise<Laptop[]> {
@@ -23,6 +24,22 @@ export async function team(trial: Trial, settings: Partial<Settings>, lossy: boo
     laptops.push(laptop);
   }
   return laptops;
+}
+
+/** Cuts one client off after another, never for so long that it would act by itself. */
+export async function shortGaps({ random, world }: Trial, laptops: readonly Laptop[]): Promise<void> {
+  for (let count = 4; count > 0; count--) {
+    await world.wait(5000 + random.below(10_000));
+    const laptop = random.pick(laptops);
+    laptop.cut();
+    await world.wait(random.below(MAX_GAP_MS));
+    laptop.cut(false);
+  }
+}
+
+export async function expectNoConflict(trial: Trial, laptops: readonly Laptop[]): Promise<void> {
+  const truth = await trial.converge(laptops);
+  if ([...truth.keys()].some((path) => path.includes(".conflict-"))) throw new Violation("a contest left a conflict");
 }
 
 /** Private writes, behind which an update waits unless something raises it. */
@@ -163,6 +180,5 @@ export async function contests(trial: Trial): Promise<void> {
     const winners = results.filter(Boolean).length;
     if (winners !== 1) throw new Violation(`won${round} had ${winners} winners`);
   }
-  const truth = await trial.converge(laptops);
-  if ([...truth.keys()].some((path) => path.includes(".conflict-"))) throw new Violation("a contest left a conflict");
+  await expectNoConflict(trial, laptops);
 }

@@ -22,6 +22,7 @@ import { isOutage } from "../volumes/keyspace.js";
 import type { Caller } from "./caller.js";
 import { group, groups, makeGroup, removeGroup } from "./groups.js";
 import { conflicts, list, lookup, validate } from "./listings.js";
+import { borrowNames, returnNames } from "./loans.js";
 import { fetch, lock, read } from "./reading.js";
 import { share } from "./sharing.js";
 import { commit, put, uploaded } from "./writing.js";
@@ -98,6 +99,8 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     uploaded: serve(uploaded),
     commit: serve(commit),
     lock: serve(lock),
+    borrowNames: serve(borrowNames),
+    returnNames: done(returnNames),
     share: serve(share),
     makeGroup: serve(makeGroup),
     removeGroup: serve(removeGroup),

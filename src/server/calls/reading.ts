@@ -75,7 +75,8 @@ export async function lock(
       };
     });
     // Only now, or others would have to wait for the pull before the loan could be taken back.
-    return request.borrow && consistency.loans.lend(id, session) ? { ...reply, lent: true } : reply;
+    const lent = request.borrow && consistency.lockLoans.lend(id, session);
+    return lent ? { ...reply, lent } : reply;
   } catch (error) {
     result.undo();
     throw error;

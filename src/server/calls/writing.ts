@@ -5,6 +5,7 @@ import { totalSize } from "../../chunks/index.js";
 import { freeBlockOf } from "../../platform/memory.js";
 import { Right } from "../../protocol/access.js";
 import { FsError } from "../../protocol/errors.js";
+import type { Id } from "../../protocol/ids.js";
 import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ServerService } from "../../protocol/services.js";
 import { Access } from "../access.js";
@@ -86,6 +87,8 @@ export function uploaded(
 export async function commit(caller: Caller, request: CommitRequest): Promise<CommitReply> {
   const { session, batches, vault, consistency } = caller;
   batches.check(request.batch, request.after);
+  const claims = request.updates.filter((update) => update.kind === "create").filter(({ exclusive }) => exclusive);
+  const endClaim = consistency.nameLoans.claim(session, claims);
   let written: Promise<CommitReply>;
   try {
     const chunks = request.updates.flatMap((update) =>
@@ -96,8 +99,9 @@ export async function commit(caller: Caller, request: CommitRequest): Promise<Co
     const delivery = await vault.receive(chunks);
     await session.afterInvalidations(request.invalidations);
     await session.inOrder(() => request.after.every((batch) => batches.isHandled(batch)));
-    written = write(caller, request, delivery);
+    written = write(caller, request, delivery, await consistency.nameLoans.taken(session, claims));
   } catch (error) {
+    endClaim();
     batches.failed(request.batch, error);
     throw error;
   } finally {
@@ -105,13 +109,18 @@ export async function commit(caller: Caller, request: CommitRequest): Promise<Co
     batches.handled(request.batch);
     session.wake();
   }
-  const reply = await written;
+  const reply = await written.finally(endClaim);
   if (request.strict)
     await consistency.confirm(session, new Set([...reply.nodes.map(({ node }) => node.id), ...reply.gone]));
   return reply;
 }
 
-function write(caller: Caller, request: CommitRequest, delivery: Delivery): Promise<CommitReply> {
+function write(
+  caller: Caller,
+  request: CommitRequest,
+  delivery: Delivery,
+  taken: ReadonlySet<Id>,
+): Promise<CommitReply> {
   const { session, batches, vault, consistency, devices, ledger, platform, people } = caller;
   return ledger.writeThen(
     async (transaction) => {
@@ -121,6 +130,7 @@ function write(caller: Caller, request: CommitRequest, delivery: Delivery): Prom
       const access = caller.accessTo(transaction);
       const tree = await Tree.open(transaction, caller.volume, wallMs(platform.clock));
       const arbiter = new Arbiter(tree, session, access, {
+        haveTaken: (create) => taken.has(create),
         nameOf: (device) => people.device(device).name,
         accessOf: (device) => new Access(transaction, people.principalOf(device), device),
       });

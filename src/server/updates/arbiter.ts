@@ -51,6 +51,8 @@ function areEqual(a: NodeRecord, b: NodeRecord): boolean {
 
 /** What the rules need to know of other devices. */
 export interface Colleagues {
+  /** Whether one has taken the name that an exclusive create wants, by an update that has yet to arrive. */
+  haveTaken(create: Id): boolean;
   nameOf(device: number): string;
   accessOf(device: number): Access;
 }
@@ -63,7 +65,7 @@ export class Arbiter {
     readonly tree: Tree,
     readonly writer: Identity,
     readonly access: Access,
-    private readonly colleagues: Colleagues,
+    readonly colleagues: Colleagues,
   ) {}
 
   isOwn(id: Id): boolean {

@@ -28,8 +28,9 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
   const directory = await arbiter.directoryFor(update.directory);
   const place: Place = [directory, update.name];
   const occupant = await tree.occupant(place);
+  if (update.exclusive && (occupant || arbiter.colleagues.haveTaken(update.id)))
+    throw new FsError("EEXIST", "another client has taken that name");
   if (occupant) {
-    if (update.exclusive) throw new FsError("EEXIST", "another client has taken that name");
     const { id, target, mount } = occupant.attributes;
     const isSame = isDirectory(update.mode)
       ? occupant.directory && !mount

@@ -1,0 +1,83 @@
+import { expect } from "vitest";
+import { RIVALRY_MS } from "../../src/consistency/server/index.js";
+import type { Laptop, World } from "../../src/lab/world.js";
+import { colleagues, cost, newcomer, outcome, scenario, TRIP_MS, tree } from "../support/scenario.js";
+
+const claim = ({ files, name }: Laptop, path: string) => files.writeFile(path, name, { flag: "wx" });
+
+let copied = 0;
+async function copy(laptop: Laptop, directory: string, count: number) {
+  for (let left = count; left > 0; left--) await claim(laptop, `${directory}/copy${copied++}`);
+}
+
+/** Ann has borrowed `d`, and Bob's listing of it is current, so he finds a name vacant without asking. */
+async function onLoan(world: World) {
+  const [ann, bob] = await colleagues(world, { "d/plan": "text", "e/plan": "text", count: "0" });
+  await copy(ann, "d", 3);
+  await bob.files.readdir("d");
+  await world.wait(2 * TRIP_MS);
+  await bob.files.readdir("d");
+  expect((await cost(world, ann, () => claim(ann, "d/lock"))).ms).toBe(0);
+  return { ann, bob };
+}
+
+scenario("copying many files into a shared directory waits for two round trips", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/plan": "text" });
+  expect(Math.floor((await cost(world, ann, () => copy(ann, "d", 200))).ms / TRIP_MS)).toBe(2);
+  await world.wait(2 * TRIP_MS);
+  expect(await bob.files.readdir("d")).toHaveLength(201);
+});
+
+scenario("a name that was taken on loan is refused to a colleague, and no other is", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  ann.host.interface.disturb({ loss: 1 });
+  world.simulation.clock.after(TRIP_MS, () => ann.host.interface.disturb({}));
+  expect(await Promise.all(["d/lock", "d/free"].map((path) => outcome(claim(bob, path))))).toEqual(["EEXIST", "ok"]);
+  expect(await outcome(claim(ann, "d/free"))).toBe("EEXIST");
+  for (const { files } of [ann, bob]) await files.sync();
+  expect(await tree(await newcomer(world))).toMatchObject({ "d/lock": "ann", "d/free": "bob" });
+  expect(await ann.client.conflicts()).toEqual([]);
+});
+
+scenario("a lock file that came and went on loan brings its holder's writes to the next", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  await ann.files.writeFile("count", "1");
+  await ann.files.unlink("d/lock");
+  while ((await outcome(claim(bob, "d/lock"))) === "EEXIST");
+  expect(await bob.files.readFile("count", "utf8")).toBe("1");
+});
+
+scenario("two borrowers that each want a name in the other's directory do not wait for each other", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/plan": "text", "e/plan": "text" });
+  await Promise.all([copy(ann, "d", 50), copy(bob, "e", 50)]);
+  const { ms } = await cost(world, ann, () => Promise.all([claim(ann, "e/hers"), claim(bob, "d/his")]));
+  expect(ms).toBeLessThan(8 * TRIP_MS);
+});
+
+scenario("an idle loan goes back, so a laptop that then leaves keeps nobody waiting", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  await world.wait(8 * TRIP_MS);
+  await bob.files.readdir("d");
+  ann.cut();
+  expect((await cost(world, bob, () => claim(bob, "d/his"))).ms).toBeLessThan(3 * TRIP_MS);
+});
+
+scenario("a silent borrower costs one wait, and a name that both have taken keeps both files", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  ann.cut();
+  const { ms } = await cost(world, bob, () => claim(bob, "d/lock").then(() => copy(bob, "d", 5)));
+  expect(ms).toBeLessThan(3000 + 12 * TRIP_MS);
+  ann.cut(false);
+  for (const { files } of [ann, bob]) await files.sync();
+  const locks = Object.entries(await tree(await newcomer(world))).filter(([path]) => path.startsWith("d/lock"));
+  expect(locks.map(([, text]) => text).sort()).toEqual(["ann", "bob"]);
+});
+
+scenario("a directory in which two clients claim names is not lent, until one has stopped", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  await claim(bob, "d/his");
+  await world.wait(1000);
+  expect((await cost(world, ann, () => copy(ann, "d", 10))).ms).toBeGreaterThan(10 * TRIP_MS);
+  await world.wait(RIVALRY_MS);
+  expect((await cost(world, ann, () => copy(ann, "d", 10))).ms).toBeLessThan(3 * TRIP_MS);
+});
