@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import type { FileHandle } from "../../src/cachemgr/file-system.js";
-import { MAX_LOAN_MS } from "../../src/cachemgr/files/locks.js";
+import { MAX_LOAN_MS } from "../../src/cachemgr/files/lock-calls.js";
 import { RIVALRY_MS } from "../../src/consistency/server/rivalry.js";
 import type { World } from "../../src/lab/world.js";
 import { colleagues, cost, MINUTE, outcome, scenario, TRIP_MS, textOf, wholeFile } from "../support/scenario.js";

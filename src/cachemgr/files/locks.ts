@@ -1,39 +1,18 @@
 import { findCollision, forServer, type HeldLock, withLock, withoutRange } from "../../consistency/client/lock-set.js";
 import { sleep } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
-import { codeOf, FsError } from "../../protocol/errors.js";
-import type { DeviceLock, LockKind } from "../../protocol/grants.js";
-import { type Id, isReadOnly } from "../../protocol/ids.js";
-import { LEASE_MS, MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
+import { FsError } from "../../protocol/errors.js";
+import type { DeviceLock } from "../../protocol/grants.js";
+import type { Id } from "../../protocol/ids.js";
+import { MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
-import { recent } from "../recent.js";
-import type { Link, Reply } from "../session/link.js";
-import { Loan } from "../session/loan.js";
+import type { Link } from "../session/link.js";
 import type { Sessions } from "../session/sessions.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
+import { endLoan, type FileLocks, type How, LockCalls, promptly, useLoan } from "./lock-calls.js";
 
 const SILENT_RETRY_MS = 250;
-/** A loan is asked for anew after this long, so that the server checks the user's rights. */
-export const MAX_LOAN_MS = 10_000;
-
-type How = "try" | "wait";
-type Verdict = Pick<Reply<"lock">, "collision" | "lent">;
-
-interface FileLocks {
-  held: HeldLock[];
-  /** The server has, or may have, a set of this device's for the file. */
-  onServer: boolean;
-  /** Calls that need this record. */
-  users: number;
-  readonly changed: Condition;
-  /** One call to the server at a time, since each replaces the whole set. */
-  readonly calls: Mutex;
-  /** Calls in line that must not be kept waiting. */
-  hurried: number;
-  endWait?: () => void;
-  lent?: { readonly kind: LockKind; readonly loan: Loan };
-}
 
 export interface LockParts {
   readonly platform: Platform;
@@ -51,10 +30,11 @@ export class Locks {
   readonly #files = new Map<Id, FileLocks>();
   /** For each owner that waits, the owner that it waits for. */
   readonly #waitsFor = new Map<bigint, bigint>();
+  readonly #server: LockCalls;
 
-  readonly #refusedAtMs = recent<Id, number>(10_000);
-
-  constructor(private readonly parts: LockParts) {}
+  constructor(private readonly parts: LockParts) {
+    this.#server = new LockCalls(parts.platform, parts.refresher, (id) => void this.tell(id));
+  }
 
   async acquire(id: Id, wanted: HeldLock, wait: boolean, caller: Interruptible | undefined): Promise<void> {
     const file = this.#use(id);
@@ -78,9 +58,7 @@ export class Locks {
     if (local || this.parts.isPrivate(id) || (file && useLoan(file, wanted))) return local;
     let collision: DeviceLock | undefined;
     const ask = async (): Promise<void> => {
-      ({ collision } = await this.parts.sessions
-        .of(id)
-        .withLink((link) => this.#call(link, id, forServer([wanted]), "test")));
+      collision = await this.parts.sessions.of(id).withLink((link) => this.#server.test(link, id, wanted));
     };
     await this.parts.sessions.of(id).attempt(PATIENCE_MS, ask, caller);
     return collision;
@@ -118,16 +96,7 @@ export class Locks {
   async tell(id: Id): Promise<void> {
     const link = this.parts.sessions.of(id).link;
     const file = this.#use(id);
-    const tell = async (link: Link): Promise<void> => {
-      endLoan(file);
-      const locks = forServer(file.held);
-      file.onServer = true;
-      const { collision } = await this.#call(link, id, locks, "try");
-      if (collision)
-        this.parts.platform.logger.warn({ id }, "another device took a lock while this one was out of reach");
-      else file.onServer = locks.length > 0 || file.held.length > 0;
-    };
-    if (link) await this.#promptly(file, () => tell(link)).catch(ignore);
+    if (link) await promptly(file, () => this.#server.replace(link, id, file)).catch(ignore);
     else endLoan(file);
     this.#done(id, file);
   }
@@ -203,61 +172,19 @@ export class Locks {
     let abandoned = false;
     const ask = async (link: Link): Promise<void> => {
       if (abandoned) return;
-      const isOurs = useLoan(file, wanted) || (await this.#claim(link, id, file, wanted, how, borrow));
+      const isOurs = useLoan(file, wanted) || (await this.#server.claim(link, id, file, wanted, how, borrow));
       if (!abandoned) granted = isOurs && grant();
       if (isOurs && !granted) void this.tell(id);
     };
     const inTurn = (link: Link): Promise<void> =>
-      how === "wait" ? file.calls.run(() => ask(link)) : this.#promptly(file, () => ask(link));
+      how === "wait" ? file.calls.run(() => ask(link)) : promptly(file, () => ask(link));
     try {
       await session.attempt(PATIENCE_MS, () => session.withLink(inTurn), caller, { what: "lock", node: id });
-      return granted ?? (!this.#isContested(id) && grant());
+      return granted ?? (!this.#server.isContested(id) && grant());
     } finally {
       abandoned = true;
       if (granted === undefined) void this.tell(id);
     }
-  }
-
-  /** Whether the server lets this device add a lock to its set. */
-  async #claim(link: Link, id: Id, file: FileLocks, wanted: HeldLock, how: How, borrow: boolean): Promise<boolean> {
-    const hadLoan = file.lent !== undefined;
-    endLoan(file);
-    file.onServer = true;
-    const locks = forServer(withLock(file.held, wanted));
-    if (how === "wait" && file.hurried === 0 && !hadLoan) return this.#waitAtServer(link, id, file, locks);
-    const { collision, lent } = await this.#call(link, id, locks, "try", borrow);
-    const giveBack = (): void => void this.tell(id);
-    if (lent) file.lent = { kind: lent, loan: new Loan(this.parts.platform.clock, link, giveBack, MAX_LOAN_MS) };
-    // A refusal changes nothing, so the server still counts the loan.
-    if (collision && hadLoan) giveBack();
-    return !collision;
-  }
-
-  /** Any other call ends a wait at the server. If one had to, the two may have crossed, and the wait counts for nothing. */
-  async #waitAtServer(link: Link, id: Id, file: FileLocks, locks: DeviceLock[]): Promise<boolean> {
-    let ending: Promise<unknown> | undefined;
-    file.endWait = () => {
-      ending ??= this.#call(link, id, forServer(file.held), "try").catch(ignore);
-    };
-    const { collision } = await this.#call(link, id, locks, "wait").finally(() => {
-      file.endWait = undefined;
-    });
-    if (!ending) return !collision;
-    await ending;
-    void this.tell(id);
-    return false;
-  }
-
-  /** Takes a turn with the server, without waiting behind another program's wait. */
-  async #promptly(file: FileLocks, call: () => Promise<void>): Promise<void> {
-    file.hurried++;
-    file.endWait?.();
-    await file.calls.run(call).finally(() => file.hurried--);
-  }
-
-  /** Another device was last heard to hold a lock on the file, and its lease may not have ended. */
-  #isContested(id: Id): boolean {
-    return this.parts.platform.clock.nowMs() - (this.#refusedAtMs.get(id) ?? Number.NEGATIVE_INFINITY) < LEASE_MS;
   }
 
   #reduce(id: Id, change: (held: HeldLock[]) => HeldLock[]): void {
@@ -273,34 +200,4 @@ export class Locks {
     file.held = held;
     file.changed.notify();
   }
-
-  async #call(link: Link, node: Id, locks: DeviceLock[], how: How | "test", borrow = false): Promise<Verdict> {
-    if (isReadOnly(link.volume)) return {};
-    const request = { node, locks, how, invalidations: link.invalidator.flush(), ...(borrow && { borrow }) };
-    try {
-      const call = link.ask("lock", request, "lock", ({ collision, grant, lent }, accept) => {
-        if (grant) this.parts.refresher.learn(grant, accept);
-        if (collision) this.#refusedAtMs.set(node, this.parts.platform.clock.nowMs());
-        else if (grant) this.#refusedAtMs.delete(node);
-        return { collision, lent };
-      });
-      return await call.reply;
-    } catch (error) {
-      // Nobody else can lock a file that the server does not have.
-      if (codeOf(error) === "ESTALE") return {};
-      throw error;
-    }
-  }
-}
-
-/** Whether a loan covers the lock. Reading does not prolong one for writing, which would keep other readers waiting. */
-function useLoan({ lent }: FileLocks, { write }: HeldLock): boolean {
-  if (!lent?.loan.isValid || (write && lent.kind === "read")) return false;
-  if (write || lent.kind === "read") lent.loan.used();
-  return true;
-}
-
-function endLoan(file: FileLocks): void {
-  file.lent?.loan.end();
-  file.lent = undefined;
 }
