@@ -24,6 +24,8 @@ interface OpenDirectory {
   /** The names that have been looked up for it since the kernel's count of lookups was `lookupCount`. */
   namesAhead: number;
   lookupCount: number;
+  /** Its names cannot be cached, so to look them up would be of no use to the kernel, and each might wait for the network. */
+  isChanging: boolean;
 }
 
 /** In columns, since an object for each entry would double what a large directory takes while it is open. */
@@ -56,7 +58,7 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const dropped = listings.open(node);
     if (dropped !== undefined) await dropped;
     if (node.mayHavePages) fs.noteListing(node.id);
-    open.set(nextNumber, { node, namesAhead: 0, lookupCount: nodes.lookupCount });
+    open.set(nextNumber, { node, namesAhead: 0, lookupCount: nodes.lookupCount, isChanging: false });
     new Reply().opened(nextNumber++, OpenReplyFlag.cacheDirectory | OpenReplyFlag.keepCache).send(request);
   }
 
@@ -102,8 +104,10 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
       if (bytes > room) break;
       let stat: Stat | undefined;
       try {
-        const isWanted = index >= DOTS && !cache.holds(node, entry) && directory.namesAhead++ < MAX_NAMES_AHEAD;
+        const isUnknown = index >= DOTS && !directory.isChanging && !cache.holds(node, entry);
+        const isWanted = isUnknown && directory.namesAhead++ < MAX_NAMES_AHEAD;
         const found = isWanted ? await fs.lookup(node.id, entry.name, request) : undefined;
+        if (found?.validMs === 0) directory.isChanging = true;
         if (found !== undefined && !("mode" in found)) continue;
         stat = found;
       } catch (error) {

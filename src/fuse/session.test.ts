@@ -23,6 +23,15 @@ async function list(kernel: FakeKernel, fh: bigint, offset: number, room: number
 }
 
 describe("a FUSE session", () => {
+  it("lists a directory that keeps changing without looking up each name", async () => {
+    const kernel = new FakeKernel();
+    for (let index = 0; index < 50; index++) kernel.names.set(`new${index}`, 100 + index);
+    kernel.fs.lookup.mockImplementation(async (_, name) => statOf(kernel.names.get(name)!, { validMs: 0 }));
+    const fh = (await kernel.ask(Opcode.opendir, 1, [0, 0])).body.readBigUInt64LE(0);
+    expect(await list(kernel, fh, 0, 32_768)).toHaveLength(54);
+    expect(kernel.fs.lookup).toHaveBeenCalledTimes(1);
+  });
+
   it("refuses what it does not know or cannot parse", async () => {
     const kernel = new FakeKernel();
     expect((await kernel.ask(999, 1)).errno).toBe(ENOSYS);

@@ -159,9 +159,10 @@ export class Refresher {
     return calls;
   }
 
-  lookup(directory: Id, name: Name): Promise<void> {
+  /** One name, and unless `isAlone` all the others of a small directory. */
+  lookup(directory: Id, name: Name, isAlone: boolean): Promise<void> {
     return this.#about(directory, async (link) => {
-      const request = { directory, name, listUpTo: SMALL_DIRECTORY };
+      const request = { directory, name, listUpTo: isAlone ? 0 : SMALL_DIRECTORY };
       const apply = (listing: Listing, accept: Accept): void => {
         this.#learnListing(listing, accept);
         if (!listing.partial) this.metadata.finishListing(directory, listing.asOf, true);

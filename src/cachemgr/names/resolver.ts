@@ -1,5 +1,6 @@
 import type { Clock } from "../../platform/clock.js";
 import { MAX_SCANNED_ENTRIES } from "../../prefetch/source.js";
+import { isDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
@@ -36,6 +37,8 @@ export class Resolver {
   readonly #names = new SharedRequests<string>();
   readonly #lookups = recent<Id, number>(1000);
   readonly #listings = new SharedRequests<Id>();
+  /** Directories that a colleague is changing so fast that the last reply about them brought no promise. */
+  readonly #restless = recent<Id, true>(1000);
 
   constructor(
     private readonly clock: Clock,
@@ -117,10 +120,13 @@ export class Resolver {
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
     const listed = this.metadata.get(directory)?.listedAt !== undefined;
     if (!listed) this.#countLookup(directory);
+    // Their listing would be outdated at once, and each new name in it costs further round trips to its writer.
+    const isAlone = this.#restless.has(directory);
     const ask = (): Promise<void> =>
-      listed
+      (listed && !isAlone
         ? this.list(directory, "fetch-directory", satisfied)
-        : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name));
+        : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name, isAlone))
+      ).then(() => this.#noteReply(directory));
     const need = { what: "names", node: directory } as const;
     await this.duringMiss(directory, undefined, () =>
       this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need),
@@ -173,6 +179,11 @@ export class Resolver {
     await this.refresher.validate(stale, "prefetch");
   }
 
+  #noteReply(id: Id): void {
+    if (this.validMs(id) > 0) this.#restless.delete(id);
+    else if (isDirectory(this.metadata.get(id)?.node.mode ?? 0)) this.#restless.set(id, true);
+  }
+
   #isStale(id: Id): boolean {
     return this.validMs(id) === 0 && !this.view.isLocal(id);
   }
@@ -199,7 +210,7 @@ export class Resolver {
 
   #validate(id: Id): Promise<void> {
     const start = (): Promise<void> => this.refresher.validate([id, ...this.#lapsedSiblings(id)], "attributes");
-    return this.#nodes.run(id, () => this.validMs(id) > 0, start);
+    return this.#nodes.run(id, () => this.validMs(id) > 0, start).then(() => this.#noteReply(id));
   }
 
   #lapsedSiblings(id: Id): Id[] {
