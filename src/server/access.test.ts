@@ -69,6 +69,14 @@ describe("each right", () => {
         }),
       ),
   };
+  it(
+    "i is needed to borrow a directory's names",
+    office("rldwka", async ({ eve, folder, allow }) => {
+      expect(await code(eve.call("borrowNames", { directory: folder.id }))).toBe("EACCES");
+      await allow("li");
+      expect(await code(eve.call("borrowNames", { directory: folder.id }))).toBe("ok");
+    }),
+  );
   for (const [letter, use] of Object.entries(uses)) {
     it(
       `${letter} is needed, can be denied, and is enough beside l`,

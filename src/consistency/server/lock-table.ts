@@ -72,8 +72,8 @@ export class LockTable {
   /** Replaces a session's set. What that frees goes to waiters at once, before the session can take it again. */
   set(node: Id, session: Session, locks: Locks): void {
     this.store(node, session, locks);
+    // Others may be waiting for it to return a loan.
     session.wake();
-
     for (const waiter of this.waiters.get(node) ?? []) {
       if (this.collision(node, waiter.session, waiter.locks)) continue;
       waiter.finish(true);
