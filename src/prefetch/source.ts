@@ -34,7 +34,7 @@ export interface Catalog {
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */
   children(directory: Id): Known[] | undefined;
-  /** How many `children` would give. */
+  /** The names that `children` would go through. 0 unless the cached listing is current. */
   countChildren(directory: Id): number;
   /** It was listed once, so that only its changes need to be asked for. */
   hasStaleListing(directory: Id): boolean;

@@ -1,4 +1,4 @@
-import { type Id, ROOT_VOLUME } from "../../protocol/ids.js";
+import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { StoreUpdate, Update } from "../../protocol/updates.js";
 import type { Contents } from "../contents/content-cache.js";
@@ -71,6 +71,13 @@ export function placesOf(update: LoggedUpdate): Place[] {
 /** Every node and directory that the update changes. */
 export function touchedBy(update: LoggedUpdate): Id[] {
   return [...nodesOf(update), ...placesOf(update).map(([directory]) => directory)];
+}
+
+/** The node that an update leaves in one of its places, or 0 for none. */
+export function nodeLeftAt(update: LoggedUpdate, directory: Id, name: Name): Id {
+  if (update.kind === "create") return update.id;
+  if (update.kind === "rename") return update.toDirectory === directory && update.toName === name ? update.node : NONE;
+  return update.kind === "link" ? update.node : NONE;
 }
 
 export function volumeOf(entry: Entry): number {

@@ -1,4 +1,4 @@
-import { type Id, NONE } from "../../protocol/ids.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
 import { firstIndex } from "../contents/search.js";
@@ -11,6 +11,7 @@ import {
   isStore,
   type LoggedUpdate,
   type LogRecord,
+  nodeLeftAt,
   nodesOf,
   placesOf,
   touchedBy,
@@ -124,11 +125,7 @@ export class Log {
   /** The node that the log leaves under a name, or 0 for none. Undefined if it does not touch the name. */
   nodeAt(directory: Id, name: Name): Id | undefined {
     const update = this.ofName(directory, name).at(-1)?.record.update;
-    if (!update) return undefined;
-    if (update.kind === "create") return update.id;
-    if (update.kind === "rename")
-      return update.toDirectory === directory && update.toName === name ? update.node : NONE;
-    return update.kind === "link" ? update.node : NONE;
+    return update && nodeLeftAt(update, directory, name);
   }
 
   /** Takes over the pin of `contents`. */

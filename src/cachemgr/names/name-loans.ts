@@ -1,6 +1,6 @@
 import type { Clock } from "../../platform/clock.js";
-import type { Id } from "../../protocol/ids.js";
-import type { Entry, Place } from "../log/entry.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { type Entry, nodeLeftAt, type Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { Link } from "../session/link.js";
 import { idleLimitMs, Loan } from "../session/loan.js";
@@ -61,7 +61,8 @@ export class NameLoans {
     const borrowing = this.#directories.get(directory);
     if (borrowing) borrowing.isWanted = true;
     if (borrowing?.loan) void this.#giveBack(directory, borrowing);
-    return this.parts.log.ofName(directory, name).some((entry) => !entry.refusal && fills(entry, [directory, name]));
+    const entries = this.parts.log.ofName(directory, name);
+    return entries.some(({ refusal, record }) => !refusal && nodeLeftAt(record.update, directory, name) !== NONE);
   }
 
   close(): void {
@@ -99,9 +100,4 @@ export class NameLoans {
   #forget(directory: Id, borrowing: Borrowing): void {
     if (this.#directories.get(directory) === borrowing) this.#directories.delete(directory);
   }
-}
-
-function fills({ record: { update } }: Entry, [directory, name]: Place): boolean {
-  if (update.kind === "rename") return update.toDirectory === directory && update.toName === name;
-  return update.kind === "create" || update.kind === "link";
 }

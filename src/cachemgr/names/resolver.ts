@@ -120,7 +120,7 @@ export class Resolver {
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
     const listed = this.metadata.get(directory)?.listedAt !== undefined;
     if (!listed) this.#countLookup(directory);
-    // Their listing would be outdated at once, and each new name in it costs further round trips to its writer.
+    // A restless directory's listing would be outdated at once, and each new name in it costs further round trips to its writer.
     const isAlone = this.#restless.has(directory);
     const ask = (): Promise<void> =>
       (listed && !isAlone
