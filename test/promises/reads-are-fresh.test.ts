@@ -211,3 +211,23 @@ scenario("a colleague's unsent new file stays visible while its mode is changed"
   await bob.files.chmod("new", 0o600);
   expect(await bob.files.stat("new")).toMatchObject({ size: 6, mode: 0o100600 });
 });
+
+for (const [what, data] of [
+  ["new contents", "new"],
+  ["an emptied file", ""],
+])
+  scenario(
+    `strict: a reader who asks during a slow close finds ${what} as soon as that has returned`,
+    async (world) => {
+      const [ann, bob] = await colleagues(world, { plan: "old" }, "1MB/s,200ms", { invalidation: "strict" });
+      const cat = await world.laptop("cat", "1MB/s,1200ms");
+      await cat.files.readFile("plan");
+      let isSaving = true;
+      const saving = ann.files.writeFile("plan", data!).finally(() => {
+        isSaving = false;
+      });
+      while (isSaving) await Promise.all([bob.files.stat("plan"), world.wait(10)]);
+      await saving;
+      expect(await bob.files.readFile("plan", "utf8")).toBe(data);
+    },
+  );

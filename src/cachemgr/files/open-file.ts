@@ -45,6 +45,8 @@ export class OpenFile {
   #written = false;
   /** The last `close` saved this, and nothing has been written since. */
   #closedAtMs: number | undefined;
+  /** Calls of `close` that wait for colleagues. */
+  #closers = 0;
   #emptyTimer: Timer | undefined;
   #draft: { readonly key: Id; contents?: Contents } | undefined;
 
@@ -75,7 +77,8 @@ export class OpenFile {
 
   /** How long ago its contents were closed, if they have been and are still to be published. */
   get closedAgoMs(): number | undefined {
-    return this.isChanged && this.#closedAtMs !== undefined ? this.parts.clock.nowMs() - this.#closedAtMs : undefined;
+    if (!this.isChanged || this.#closedAtMs === undefined) return undefined;
+    return this.#closers > 0 ? 0 : this.parts.clock.nowMs() - this.#closedAtMs;
   }
 
   attributes(): Attributes {
@@ -133,9 +136,17 @@ export class OpenFile {
       else drafts.insert(key, draft);
       this.#draft = { key, contents };
       if (old) cache.unpin(old.blob);
-      this.#closedAtMs = this.parts.clock.nowMs();
-      if (!this.#written) this.#emptyTimer = this.parts.clock.after(RELEASE_MS, () => this.#withdrawEmptyDraft());
+      this.#awaitRelease();
     }
+  }
+
+  /** The release cannot come until a `close` has returned, however long `wait` makes that. */
+  async whileClosing(wait: () => Promise<void>): Promise<void> {
+    this.#closers++;
+    this.#emptyTimer?.cancel();
+    await wait().finally(() => {
+      if (--this.#closers === 0 && this.isChanged && this.#closedAtMs !== undefined) this.#awaitRelease();
+    });
   }
 
   /** Puts the contents in the log. */
@@ -161,6 +172,13 @@ export class OpenFile {
     this.parts.drafts.delete(this.#draft.key);
     if (this.#draft.contents) this.parts.cache.unpin(this.#draft.contents.blob);
     this.#draft = undefined;
+  }
+
+  #awaitRelease(): void {
+    const { clock } = this.parts;
+    this.#closedAtMs = clock.nowMs();
+    this.#emptyTimer?.cancel();
+    if (!this.#written) this.#emptyTimer = clock.after(RELEASE_MS, () => this.#withdrawEmptyDraft());
   }
 
   /** The first close of `cmd > f` finds the file empty. If no release follows it, that was no version of the file. */

@@ -75,7 +75,7 @@ export class Completion {
     // The first close of `cmd > f` finds the file empty, and must not publish that.
     const entry = writeback === "synchronous" && file.isWritten ? file.publish() : undefined;
     if (entry) return this.logged(entry);
-    return invalidation === "strict" ? this.#announced([file.id]) : undefined;
+    return invalidation === "strict" ? file.whileClosing(() => this.#announced([file.id])) : undefined;
   }
 
   /** A create that must have one winner: `EEXIST` if the server has the name taken. A silent server leaves it to the log. */
