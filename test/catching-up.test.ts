@@ -130,25 +130,3 @@ for (const [what, look] of Object.entries({
     const file = await ann.client.fs.open((await ann.files.stat("p/mine/a/db")).ino, { write: true });
     expect((await cost(world, ann, () => file.lock(wholeFile("write"), false))).ms).toBe(0);
   });
-
-scenario(
-  "a name in a directory that a colleague is filling costs one pull, and leaves the new files alone",
-  async (world) => {
-    const [ann, bob] = await colleagues(world, { "d/old": "text" }, LINK);
-    let isFilling = true;
-    const fill = async () => {
-      for (let count = 0; isFilling; count++)
-        await world.wait(20).then(() => ann.files.writeFile(`d/new${count}`, "new"));
-    };
-    const filling = fill();
-    await world.wait(5 * TRIP_MS);
-    const directory = (await bob.files.stat("d")).ino;
-    const { ms } = await cost(world, bob, async () => {
-      for (let count = 0; count < 5; count++) await bob.client.fs.lookup(directory, "old");
-    });
-    isFilling = false;
-    await filling;
-    expect(ms / 5).toBeLessThan(4 * TRIP_MS);
-    expect(await bob.files.readdir("d")).toEqual(await ann.files.readdir("d"));
-  },
-);

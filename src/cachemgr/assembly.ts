@@ -121,7 +121,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });
   const files = new OpenFiles({ ...base, downloads, space, fetcher, cutter: new Cutter(platform.workers, cache) });
-  const stats = new Stats(sessions, resolver, files, options);
+  const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });
   const rights = new Rights({ ...base, resolver, ceilings, device, principal });

@@ -75,6 +75,8 @@ export interface DirectoryListing {
   readonly entries: readonly DirectoryEntry[];
   /** How long it holds, unless an observer is told of the directory. */
   readonly validMs: number;
+  /** Names that a colleague has only just made or changed. To look one up would mean a wait. */
+  readonly unsure?: ReadonlySet<Name>;
 }
 
 export interface LockRequest {

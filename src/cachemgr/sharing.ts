@@ -74,19 +74,24 @@ export class Sharing {
   markOf(id: Id): Mark | undefined {
     const { files, view, settings } = this.parts;
     if (settings().invalidation === "none") return undefined;
-    if (files.isClosing(id)) return { node: id, upTo: UNTIL_CLEARED };
     // A refused update is not coming soon, and must not keep readers asking for it.
     const entries = this.parts.log.ofNode(id).filter((entry) => !entry.refusal);
+    const namesOnly = entries.length === 0;
     // Of a directory's names, two say as much as all.
     for (const entry of this.parts.log.ofDirectory(id)?.entries ?? [])
       if (!entry.refusal && entries.push(entry) > 1) break;
     const last = entries.at(-1);
     const node = view.node(id);
-    if (last && node && entries.every(isStore) && node.version === last.id) {
-      const { version, size, mtimeNs, ctimeNs } = node;
-      return { node: id, upTo: version, unsent: { version, size, mtimeNs, ctimeNs } };
-    }
-    return last && { node: id, upTo: entries.length === 1 ? last.id : UNTIL_CLEARED };
+    const isClosing = files.isClosing(id);
+    if (!last) return isClosing ? { node: id, upTo: UNTIL_CLEARED } : undefined;
+    const upTo = entries.length === 1 && !isClosing ? last.id : UNTIL_CLEARED;
+    if (!node || node.version !== entries.findLast(isStore)?.id)
+      return { node: id, upTo, ...(namesOnly && { namesOnly }) };
+    const { version, size, mtimeNs, ctimeNs } = node;
+    const latest = { version, size, mtimeNs, ctimeNs };
+    return entries.every(isStore) && !isClosing
+      ? { node: id, upTo: version, unsent: latest }
+      : { node: id, upTo, latest };
   }
 
   handlers(link: Link): Handlers<ClientService> {

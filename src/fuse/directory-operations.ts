@@ -33,6 +33,7 @@ interface Snapshot {
   readonly names: readonly Name[];
   readonly ids: readonly Id[];
   readonly modes: readonly number[];
+  readonly unsure: ReadonlySet<Name> | undefined;
   /** The offset of its first entry. */
   readonly start: number;
 }
@@ -72,7 +73,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const names = entries.map(({ name }) => name);
     const validMs = request.hasMissed(node.id) ? 0 : listing.validMs;
     const start = listings.add(node, names, validMs, offset === 0 && snapshot === undefined);
-    return { names, ids: entries.map(({ id }) => id), modes: entries.map(({ mode }) => mode), start };
+    const [ids, modes] = [entries.map(({ id }) => id), entries.map(({ mode }) => mode)];
+    return { names, ids, modes, unsure: listing.unsure, start };
   }
 
   /** The index at which to go on, in a snapshot that this may have to take. */
@@ -104,7 +106,8 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
       if (bytes > room) break;
       let stat: Stat | undefined;
       try {
-        const isUnknown = index >= DOTS && !directory.isChanging && !cache.holds(node, entry);
+        const mayWait = directory.isChanging || snapshot.unsure?.has(entry.name);
+        const isUnknown = index >= DOTS && !mayWait && !cache.holds(node, entry);
         const isWanted = isUnknown && directory.namesAhead++ < MAX_NAMES_AHEAD;
         const found = isWanted ? await fs.lookup(node.id, entry.name, request) : undefined;
         if (found?.validMs === 0) directory.isChanging = true;

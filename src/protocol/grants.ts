@@ -25,6 +25,11 @@ export const grantSchema = z.object({
   unsent: unsentSchema.optional(),
   /** The name of a silent device that has, or may have, an update to this node. */
   absentWriter: z.string().optional(),
+  /**
+   * In place of a promise, on a directory whose names a colleague is changing: the server will call back before anything
+   * changes but its names, times and link count, and when the colleague stops. Lasts `OUTLINE_MS` at most.
+   */
+  outline: z.boolean().optional(),
 });
 export type Grant = z.infer<typeof grantSchema>;
 
@@ -40,6 +45,10 @@ export const markSchema = z.object({
   upTo: idSchema,
   /** Set if `unsent` tells the whole difference. Otherwise the server must pull before it shows the node. */
   unsent: unsentSchema.optional(),
+  /** Without `unsent`: the last version that is closed and not committed, for a reader who cannot be given a promise. */
+  latest: unsentSchema.optional(),
+  /** It is a directory, and the updates change only the names in it. */
+  namesOnly: z.boolean().optional(),
 });
 export type Mark = z.infer<typeof markSchema>;
 

@@ -40,6 +40,8 @@ export const MAX_LOCKS_PER_FILE = 1000;
 export const LEASE_MS = 60_000;
 /** How long a promise on a shared file lasts, and so how long after its last use a client counts as sharing it. */
 export const SHARED_PROMISE_MS = 15 * 60_000;
+/** How long a promise on a directory's outline lasts, and so how long one whose writer has vanished can seem to be changing. */
+export const OUTLINE_MS = 10_000;
 /** The longest wait for a silent peer, where a cached or committed version could be served. */
 export const PATIENCE_MS = 3000;
 

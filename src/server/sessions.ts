@@ -33,7 +33,9 @@ export class Sessions {
       maxPromises,
       withCommitted: (device, marks, install, locked) =>
         ledger.read(async (view) => {
-          const updates = marks.flatMap(({ upTo, unsent }) => (unsent ? [upTo, unsent.version] : [upTo]));
+          const updates = marks.flatMap(({ upTo, latest, unsent = latest }) =>
+            unsent ? [upTo, unsent.version] : [upTo],
+          );
           const settled = await devices.settledUpdates(view, device, updates);
           const refused = await vetClaims(view, base.volume, this.accessOf(view, device), marks, locked);
           install((update) => settled.has(update), refused);

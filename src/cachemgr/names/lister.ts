@@ -39,7 +39,7 @@ export class Lister {
     });
     entries.sort((a, b) => (a.name < b.name ? -1 : 1));
     const validMs = isCacheable && resolver.isListed(directory) ? resolver.validMs(directory) : 0;
-    return { entries, validMs: stats.cacheableMs(directory, validMs) };
+    return { entries, validMs: stats.cacheableMs(directory, validMs), unsure: resolver.unsure(directory, entries) };
   }
 
   isEmpty(directory: Id): boolean {

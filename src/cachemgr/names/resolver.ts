@@ -1,12 +1,12 @@
 import type { Clock } from "../../platform/clock.js";
 import { MAX_SCANNED_ENTRIES } from "../../prefetch/source.js";
-import { isDirectory } from "../../protocol/attributes.js";
+import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { Interruptible } from "../file-system.js";
+import type { DirectoryEntry, Interruptible } from "../file-system.js";
 import { type Entry, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
@@ -20,6 +20,7 @@ import type { View } from "./view.js";
 /** When a promise has run out, those of this many siblings are renewed with it. */
 const SIBLINGS = 1000;
 const LOOKUPS_BEFORE_LISTING = 8;
+const MAX_LISTINGS = 3;
 
 /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
 export type DuringMiss = (directory: Id, stale: Id | undefined, wait: () => Promise<void>) => Promise<void>;
@@ -59,10 +60,21 @@ export class Resolver {
     return promises.remainingMs(id);
   }
 
+  /** Whether a colleague is changing the names in a directory at this moment, and nothing else about it. */
+  isChanging(id: Id): boolean {
+    return this.sessions.promisesOf(id).outlineMs(id) > 0;
+  }
+
   /** How long the view of a name can be relied on. */
   nameValidMs(directory: Id, name: Name): number {
     if (this.log.nodeAt(directory, name) !== undefined || this.view.isLocal(directory)) return Number.POSITIVE_INFINITY;
-    return this.metadata.entry(directory, name)?.current ? this.validMs(directory) : 0;
+    const entry = this.metadata.entry(directory, name);
+    if (!entry) return 0;
+    const validMs = this.validMs(directory);
+    if (entry.current && validMs > 0) return validMs;
+    // To take a name from a node is to change that node. The directory still says who may see it.
+    if (!this.#isNamed(entry.node, directory, name)) return 0;
+    return Math.min(this.validMs(entry.node), validMs || this.sessions.promisesOf(directory).outlineMs(directory));
   }
 
   node(id: Id, caller?: Interruptible): Waiting {
@@ -71,7 +83,7 @@ export class Resolver {
   }
 
   #confirm(id: Id, caller: Interruptible | undefined): Waiting {
-    return this.#count(this.validMs(id) > 0 || this.view.isLocal(id)) ? undefined : this.#askFor(id, caller);
+    return this.#count(this.#isKnown(id) || this.view.isLocal(id)) ? undefined : this.#askFor(id, caller);
   }
 
   async #askFor(id: Id, caller: Interruptible | undefined): Promise<void> {
@@ -97,7 +109,15 @@ export class Resolver {
 
   /** Asks without waiting for the answer. */
   nodeSoon(id: Id): void {
-    if (this.validMs(id) === 0 && !this.sessions.of(id).isSilent) this.#validate(id).catch(ignore);
+    if (!this.#isKnown(id) && !this.sessions.of(id).isSilent) this.#validate(id).catch(ignore);
+  }
+
+  /** The entries of a changing directory that cannot be looked up without a wait. They are asked for meanwhile. */
+  unsure(directory: Id, entries: readonly DirectoryEntry[]): Set<Name> {
+    const stale = this.isChanging(directory) ? entries.filter(({ id }) => this.#isStale(id)) : [];
+    const ids = stale.map(({ id }) => id);
+    this.refresher.validate(ids, "attributes").catch(ignore);
+    return new Set(stale.map(({ name }) => name));
   }
 
   name(directory: Id, name: Name, caller?: Interruptible): Waiting {
@@ -122,34 +142,53 @@ export class Resolver {
     if (!listed) this.#countLookup(directory);
     // A restless directory's listing would be outdated at once, and each new name in it costs further round trips to its writer.
     const isAlone = this.#restless.has(directory);
-    const ask = (): Promise<void> =>
-      (listed && !isAlone
-        ? this.list(directory, "fetch-directory", satisfied)
-        : this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name, isAlone))
-      ).then(() => this.#noteReply(directory));
+    const ask = async (): Promise<void> => {
+      const id = this.view.entry(directory, name) ?? NONE;
+      // Its node can be confirmed without a word from the directory's writer.
+      if (this.isChanging(directory) && this.#isNamed(id, directory, name)) {
+        await this.#validate(id);
+        if (satisfied()) return;
+      }
+      if (listed && !isAlone) await this.list(directory, "fetch-directory", satisfied);
+      else
+        await this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name, isAlone));
+      this.#noteReply(directory);
+    };
     const need = { what: "names", node: directory } as const;
     await this.duringMiss(directory, undefined, () =>
       this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need),
     );
   }
 
-  /** Brings a directory's entries up to date, and their nodes with them. */
+  /** Brings a directory's entries up to date, and their nodes with them: in a changing one, only to see which are shown. */
   async entries(directory: Id, caller?: Interruptible): Promise<void> {
     this.metadata.setGuess(directory, false);
     await this.unmask(this.log.touching(directory), caller);
+    const isStillHere = (id: Id): boolean => this.metadata.get(id) !== undefined;
+    // A node that turns out to be gone may have left its name to another.
+    for (let tries = 0; tries < MAX_LISTINGS; tries++) {
+      const checked = await this.#listAndCheck(directory, caller);
+      if (this.isListed(directory) || this.sessions.of(directory).isSilent || checked.every(isStillHere)) return;
+    }
+  }
+
+  /** Returns the nodes that had to be asked about. */
+  async #listAndCheck(directory: Id, caller: Interruptible | undefined): Promise<Id[]> {
     const need = { what: "names", node: directory } as const;
     if (!this.#count(this.isListed(directory))) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
       await this.sessions.of(directory).consult(listed, () => this.list(directory, "fetch-directory"), caller, need);
     }
+    const isChanging = this.isChanging(directory);
     const stale: Id[] = [];
     await inTurns(this.clock, this.view.entries(directory), ([, id]) => {
-      if (this.#isStale(id)) stale.push(id);
+      if (this.#isStale(id) && (!isChanging || this.#mayBeHidden(id))) stale.push(id);
     });
-    if (stale.length === 0) return;
+    if (stale.length === 0) return stale;
     await this.duringMiss(directory, stale[0], () =>
       this.sessions.of(directory).consult(true, () => this.refresher.validate(stale, "attributes"), caller, need),
     );
+    return stale;
   }
 
   isListed(directory: Id): boolean {
@@ -184,8 +223,22 @@ export class Resolver {
     else if (isDirectory(this.metadata.get(id)?.node.mode ?? 0)) this.#restless.set(id, true);
   }
 
+  #isKnown(id: Id): boolean {
+    return this.validMs(id) > 0 || this.isChanging(id);
+  }
+
+  #mayBeHidden(id: Id): boolean {
+    const node = this.metadata.get(id)?.node;
+    return !node || (isRegular(node.mode) && node.version === NONE);
+  }
+
+  #isNamed(id: Id, directory: Id, name: Name): boolean {
+    const node = id === NONE ? undefined : this.metadata.get(id)?.node;
+    return node?.parent === directory && node.name === name;
+  }
+
   #isStale(id: Id): boolean {
-    return this.validMs(id) === 0 && !this.view.isLocal(id);
+    return !this.#isKnown(id) && !this.view.isLocal(id);
   }
 
   #startGuess(directory: Id, maxEntries: number): Promise<void> {
@@ -210,7 +263,7 @@ export class Resolver {
 
   #validate(id: Id): Promise<void> {
     const start = (): Promise<void> => this.refresher.validate([id, ...this.#lapsedSiblings(id)], "attributes");
-    return this.#nodes.run(id, () => this.validMs(id) > 0, start).then(() => this.#noteReply(id));
+    return this.#nodes.run(id, () => this.#isKnown(id), start).then(() => this.#noteReply(id));
   }
 
   #lapsedSiblings(id: Id): Id[] {

@@ -1,3 +1,4 @@
+import type { Clock } from "../../platform/clock.js";
 import { type Attributes, MOUNTING_USER } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
@@ -19,6 +20,7 @@ export interface Owner {
 /** Nodes as programs are told of them, and owners as the server stores them. */
 export class Stats {
   constructor(
+    private readonly clock: Clock,
     private readonly sessions: Sessions,
     private readonly resolver: Resolver,
     private readonly files: OpenFiles,
@@ -34,7 +36,9 @@ export class Stats {
 
   of(node: Attributes, nameValidMs = Number.POSITIVE_INFINITY): Stat {
     const generation = node.links === 0 ? (this.files.of(node.id)[0]?.generation ?? 0) : this.files.generationOf(node);
-    return this.#stat(node, generation, Math.min(nameValidMs, this.resolver.validMs(node.id)));
+    const validMs = this.resolver.validMs(node.id);
+    const shown = validMs === 0 && this.resolver.isChanging(node.id) ? this.#changedNow(node) : node;
+    return this.#stat(shown, generation, Math.min(nameValidMs, validMs));
   }
 
   ofOpen(file: OpenFile): Stat {
@@ -52,6 +56,12 @@ export class Stats {
 
   storedGid(gid: number): number {
     return gid === this.user.gid ? MOUNTING_USER : gid;
+  }
+
+  /** The true times move faster than they can be fetched. A program that watches them must not think that they stand still. */
+  #changedNow(node: Attributes): Attributes {
+    const nowNs = this.clock.wallNs();
+    return { ...node, mtimeNs: nowNs, ctimeNs: nowNs };
   }
 
   #stat(node: Attributes, generation: number, validMs: number): Stat {

@@ -19,10 +19,16 @@ export interface InvalidatorPorts {
   send(invalidation: Invalidation): Promise<void>;
 }
 
+function covers(told: Mark, mark: Mark): boolean {
+  return (
+    told.namesOnly === mark.namesOnly && (told.upTo === mark.upTo || (told.upTo === UNTIL_CLEARED && !mark.unsent))
+  );
+}
+
 /** Forward invalidation, for one session: keeps the server's marks in step with the log. */
 export class Invalidator {
-  /** The `upTo` of each mark that the server has. */
-  readonly #told = new Map<Id, Id>();
+  /** The marks that the server has. */
+  readonly #told = new Map<Id, Mark>();
   readonly #changed = new Set<Id>();
   #count = 0;
   #timer: Timer | undefined;
@@ -41,7 +47,7 @@ export class Invalidator {
 
   /** An update to a node has committed, and with it the server has dropped a mark that went no further. */
   committed(id: Id, update: Id): void {
-    if (this.#told.get(id) === update) this.#told.delete(id);
+    if (this.#told.get(id)?.upTo === update) this.#told.delete(id);
     this.changed(id);
   }
 
@@ -72,7 +78,7 @@ export class Invalidator {
       const mark = this.ports.markOf(id);
       if (mark) {
         marks.push(mark);
-        this.#told.set(id, mark.upTo);
+        this.#told.set(id, mark);
       } else this.#told.delete(id);
     }
     return marks;
@@ -92,9 +98,9 @@ export class Invalidator {
       const told = this.#told.get(id);
       if (!mark) {
         if (this.#told.delete(id)) marks.push({ node: id, upTo: CLEAN });
-      } else if (mark.upTo !== told && (told !== UNTIL_CLEARED || mark.unsent)) {
+      } else if (!told || !covers(told, mark)) {
         marks.push(mark);
-        this.#told.set(id, mark.upTo);
+        this.#told.set(id, mark);
       }
     }
     this.#changed.clear();

@@ -2,7 +2,7 @@ import { RpcError } from "../../atp/rpc-types.js";
 import type { Clock } from "../../platform/clock.js";
 import type { Grant, PromiseKind, Unsent } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
-import { LEASE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
+import { LEASE_MS, OUTLINE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
 
 const SOLE = Number.POSITIVE_INFINITY;
 /** Shared, but called back. */
@@ -27,6 +27,8 @@ interface Note {
 export class Promises {
   /** When each ends. */
   readonly #held = new Map<Id, number>();
+  /** Likewise for those on a directory's outline. */
+  readonly #outlines = new Map<Id, number>();
   readonly #notes = new Map<Id, Note>();
   /** The last callback or recall of each node, for as long as a reply from before it may still come. */
   readonly #disturbed = new Map<Id, number>();
@@ -67,10 +69,12 @@ export class Promises {
 
   /** How much longer the promise on a node lasts, if the lease is renewed. 0 without one. */
   remainingMs(id: Id): number {
-    const endMs = this.#held.get(id);
-    if (endMs === undefined) return 0;
-    const nowMs = this.clock.nowMs();
-    return this.#hasLeaseAt(nowMs) ? Math.max(0, endMs - nowMs) : 0;
+    return this.#until(this.#held.get(id));
+  }
+
+  /** Likewise for a promise on no more than the outline of a directory, whose names a colleague is changing. */
+  outlineMs(id: Id): number {
+    return this.#until(this.#outlines.get(id));
   }
 
   isSole(id: Id): boolean {
@@ -128,7 +132,7 @@ export class Promises {
 
   /** Takes what a reply with this `serial` says of a node. */
   accept(id: Id, grant: Omit<Grant, "node">, serial: number, ticket: Ticket): void {
-    const { promise, unsent, absentWriter } = grant;
+    const { promise, unsent, absentWriter, outline } = grant;
     const overtaken = (this.#disturbed.get(id) ?? 0) > serial;
     if (overtaken && this.remainingMs(id) > 0) return;
     if (serial >= (this.#notes.get(id)?.serial ?? 0)) {
@@ -136,11 +140,14 @@ export class Promises {
       else this.#notes.delete(id);
     }
     this.#held.set(id, overtaken ? BROKEN : endOf(promise, ticket));
+    if (promise) this.#outlines.delete(id);
+    else if (outline && !overtaken) this.#outlines.set(id, ticket.sentAtMs + OUTLINE_MS);
   }
 
   /** The node is gone. */
   forget(id: Id): void {
     this.#held.delete(id);
+    this.#outlines.delete(id);
     this.#notes.delete(id);
   }
 
@@ -150,7 +157,10 @@ export class Promises {
   }
 
   callback(serial: number, nodes: readonly Id[]): void {
-    for (const id of nodes) this.#held.set(id, BROKEN);
+    for (const id of nodes) {
+      this.#held.set(id, BROKEN);
+      this.#outlines.delete(id);
+    }
     this.#brokenSinceSweep += nodes.length;
     if (this.#brokenSinceSweep > MAX_BROKEN) this.#sweep();
     this.#handled(serial, nodes);
@@ -169,8 +179,15 @@ export class Promises {
   end(): void {
     this.#ended = true;
     this.#held.clear();
+    this.#outlines.clear();
     this.#notes.clear();
     for (const { reject } of this.#waiting.splice(0)) reject(sessionEnded());
+  }
+
+  #until(endMs: number | undefined): number {
+    if (endMs === undefined) return 0;
+    const nowMs = this.clock.nowMs();
+    return this.#hasLeaseAt(nowMs) ? Math.max(0, endMs - nowMs) : 0;
   }
 
   #hasLeaseAt(nowMs: number): boolean {

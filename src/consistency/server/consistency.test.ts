@@ -45,6 +45,7 @@ function setUp(limits = {}) {
       consistency.committed(session, {
         updates: [{ id: update, isStore, nodes: [id] }],
         changed: new Set([id]),
+        edited: new Set([id]),
         created: new Set(),
         replacements: [],
         nodes: [shown(id)],

@@ -49,6 +49,8 @@ export interface Commit {
   /** Each update that is now committed, and the nodes whose marks it answers. */
   readonly updates: readonly { readonly id: Id; readonly isStore: boolean; readonly nodes: readonly Id[] }[];
   readonly changed: ReadonlySet<Id>;
+  /** Those of them in which more has changed than a directory's names. */
+  readonly edited: ReadonlySet<Id>;
   readonly created: ReadonlySet<Id>;
   /** A node that a rename replaced, and the one that took its place. */
   readonly replacements: readonly (readonly [Id, Id])[];
@@ -80,7 +82,9 @@ export class Consistency {
     this.promises = new Promises(clock, options.maxPromises ?? (() => MAX_PROMISES), (session) =>
       this.outboxOf(session),
     );
-    this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device) => this.callBackOthers(node, device));
+    this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device, namesOnly) =>
+      this.callBackOthers(node, device, namesOnly),
+    );
     this.locks = new LockTable(clock);
     this.lockLoans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
     this.nameLoans = new NameLoans(clock, (session) => this.outboxOf(session));
@@ -200,7 +204,8 @@ export class Consistency {
       for (const node of nodes) this.marks.committed(node, session.device, id, isStore);
     }
     for (const [replaced, successor] of commit.replacements) this.promises.inherit(replaced, successor);
-    for (const node of commit.changed) this.promises.callBack(node, (holder) => holder === session);
+    for (const node of commit.changed)
+      this.promises.callBack(node, (holder) => holder === session, !commit.edited.has(node));
     for (const node of commit.gone) {
       for (const mark of this.marks.on(node)) this.marks.delete(mark);
       this.promises.forget(node, session, false);
@@ -364,8 +369,8 @@ export class Consistency {
     this.absences.delete(device);
   }
 
-  private callBackOthers(node: Id, device: number): void {
-    this.promises.callBack(node, (holder) => holder.device === device);
+  private callBackOthers(node: Id, device: number, namesOnly = false): void {
+    this.promises.callBack(node, (holder) => holder.device === device, namesOnly);
   }
 
   private outboxOf(session: Session): Outbox | undefined {

@@ -16,6 +16,9 @@ export interface HeldMark {
   pending: boolean;
   /** If set, it tells the whole difference. */
   unsent: Unsent | undefined;
+  /** If set, it tells a part of the difference. */
+  latest: Unsent | undefined;
+  readonly namesOnly: boolean;
   namesPull: Pull | undefined;
   contentsPull: Pull | undefined;
 }
@@ -37,8 +40,11 @@ export class MarkTable {
 
   constructor(
     private readonly maxMarks: number,
-    /** What others were told of this node, because of this device's mark or the lack of one, no longer holds. */
-    private readonly outdated: (node: Id, device: number) => void,
+    /**
+     * What others were told of this node, because of this device's mark or the lack of one, no longer holds. With
+     * `namesOnly`, its outline still does.
+     */
+    private readonly outdated: (node: Id, device: number, namesOnly?: boolean) => void,
   ) {}
 
   on(node: Id): readonly HeldMark[] {
@@ -72,6 +78,8 @@ export class MarkTable {
       upTo,
       pending,
       unsent,
+      latest: mark.latest && !isCommitted(mark.latest.version) ? mark.latest : undefined,
+      namesOnly: mark.namesOnly === true && !unsent,
       namesPull: undefined,
       contentsPull: undefined,
     };
@@ -79,7 +87,7 @@ export class MarkTable {
     const marks = this.byDevice.get(writer.device) ?? new Map<Id, HeldMark>();
     this.byDevice.set(writer.device, marks.set(node, held));
     const isRepeat = unsent && old?.unsent?.version === unsent.version && old.upTo === upTo;
-    if (!isRepeat) this.outdated(node, writer.device);
+    if (!isRepeat) this.outdated(node, writer.device, held.namesOnly);
     if (++this.size > this.maxMarks) this.shed();
   }
 
@@ -90,16 +98,17 @@ export class MarkTable {
     // Only the reply to a pull says whether earlier updates, or a store, are still in the log.
     const awaitsReply = !mark.unsent && (mark.namesPull ?? mark.contentsPull) !== undefined;
     if (update >= mark.upTo && !awaitsReply) mark.pending = false;
+    if (isStore && mark.latest && update >= mark.latest.version) mark.latest = undefined;
     if (isStore && mark.unsent && update >= mark.unsent.version) {
       mark.unsent = undefined;
       this.outdated(node, device);
     }
-    if (!mark.pending && !mark.unsent) this.unlink(mark);
+    if (!mark.pending && !mark.unsent) this.delete(mark);
   }
 
   delete(mark: HeldMark): void {
     this.unlink(mark);
-    if (mark.unsent) this.outdated(mark.node, mark.writer.device);
+    if (mark.unsent || mark.namesOnly) this.outdated(mark.node, mark.writer.device);
   }
 
   /** Deletes a device's marks up to a sequence number. */

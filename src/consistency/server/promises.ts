@@ -82,6 +82,13 @@ export class Promises {
     return kind;
   }
 
+  /** Records a promise on a directory's outline, unless the session has a fuller one, whose end it has yet to hear of. */
+  grantOutline(node: Id, session: Session): boolean {
+    const use = this.use(node, session);
+    use.promise ??= "outline";
+    return use.promise === "outline";
+  }
+
   /** Turns a sole promise, if there is one, into a shared one. */
   recall(node: Id): void {
     const holder = this.soleHolder(node);
@@ -99,9 +106,10 @@ export class Promises {
     for (const use of this.uses.of(node)) if (use.session === holder) this.uses.delete(use);
   }
 
-  /** Breaks the promises on a node. Their holders still count as its users. */
-  callBack(node: Id, isSpared: (holder: Session) => boolean): void {
-    for (const use of this.uses.of(node)) if (!isSpared(use.session)) this.break(use);
+  /** Breaks the promises on a node, but with `namesOnly` not those on its outline. Their holders still count as its users. */
+  callBack(node: Id, isSpared: (holder: Session) => boolean, namesOnly = false): void {
+    for (const use of this.uses.of(node))
+      if (!isSpared(use.session) && !(namesOnly && use.promise === "outline")) this.break(use);
   }
 
   /** Drops the uses of a node, with a callback to all but `informed`, whose own stays if `keep`. */

@@ -3,11 +3,13 @@ import type { PromiseKind } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Session } from "./session.js";
 
+export type Promised = PromiseKind | "outline";
+
 /** A device's latest use of a node, and the promise that came with it, until that is broken. */
 export interface Use {
   readonly node: Id;
   session: Session;
-  promise: PromiseKind | undefined;
+  promise: Promised | undefined;
   atMs: number;
 }
 
@@ -19,7 +21,7 @@ interface LinkedUse extends Use {
 }
 
 /** A promise counts only while its session lasts, so ending a session need not visit its promises. */
-export function promiseOf(use: Use): PromiseKind | undefined {
+export function promiseOf(use: Use): Promised | undefined {
   return use.session.ended ? undefined : use.promise;
 }
 

@@ -53,6 +53,11 @@ export class Visit {
     await this.waitFor(conditions);
   }
 
+  /** Has an earlier pull of the node count for nothing. */
+  pullAgain(node: Id): void {
+    this.pulled.delete(node);
+  }
+
   /** The first half of `prepare`: after it, the server knows of the marks and locks of all who are heard. */
   async recall(nodes: readonly Id[]): Promise<void> {
     this.rounds++;
@@ -86,17 +91,23 @@ export class Visit {
       if (holder.isHeard) inDoubt = true;
       else absent.push(holder);
     }
-    for (const mark of consistency.foreignMarks(id, session)) {
+    const marks = consistency.foreignMarks(id, session);
+    for (const mark of marks) {
       if (!consistency.sessionOf(mark.writer.device)?.isHeard) absent.push(mark.writer);
-      else if (needsPull(mark, this.contents)) inDoubt = true;
-      else if (mark.unsent) grant.unsent = mark.unsent;
+      else {
+        inDoubt ||= needsPull(mark, this.contents);
+        const unsent = mark.unsent ?? mark.latest;
+        if (unsent) grant.unsent = unsent;
+      }
     }
     for (const writer of absent) {
       consistency.servedWithout(writer.device, id);
       grant.absentWriter = writer.deviceName;
     }
-    if (inDoubt) consistency.promises.use(id, session);
-    else grant.promise = consistency.promise(session, shown);
+    if (!inDoubt) grant.promise = consistency.promise(session, shown);
+    else if (holder || absent.length > 0 || !marks.every((mark) => mark.namesOnly))
+      consistency.promises.use(id, session);
+    else if (consistency.promises.grantOutline(id, session)) grant.outline = true;
     return grant;
   }
 

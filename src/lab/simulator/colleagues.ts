@@ -7,7 +7,7 @@ import { performExactly, pickOperations } from "./operations.js";
 import { BACKLOG, type Trial, Violation } from "./trial.js";
 
 /** One trip from a writer to the server and on to a reader, on the slowest links, with their queues. */
-const WINDOW_MS = 400;
+export const WINDOW_MS = 400;
 const MAX_GAP_MS = 700;
 
 /** One to five reachable clients. `lossy` ones lose and reorder packets, but are never silent for long. */

@@ -23,7 +23,7 @@ export interface Services extends Site {
   readonly consistency: Consistency;
 }
 
-export type Visiting = Pick<Visit, "mustWait" | "prepare" | "grant" | "serial">;
+export type Visiting = Pick<Visit, "mustWait" | "prepare" | "pullAgain" | "grant" | "serial">;
 
 /** All that the calls need which a read-only volume serves too. */
 export interface Reader {
@@ -45,12 +45,15 @@ export interface Caller extends Services, Pick<Reader, "accessTo" | "visit" | "o
 /** Committed nodes that a call is about to show, and how to answer with them. */
 export interface Showing<Reply> {
   readonly nodes: readonly Id[];
+  /** One of them that shows another file's contents until its own arrive. It may have been renamed since it was pulled. */
+  readonly standIn?: Id | undefined;
   answer(visit: Visiting): Reply;
 }
 
 /**
  * Reads and grants in one turn of the ledger. If another client may hold something newer, it waits for that outside the
- * turn, and reads again. `first` is brought up to date before anything is read, as far as the user may use it.
+ * turn, and reads again. `first` is brought up to date before anything is read, as far as the user may use it. A node that
+ * only a later reading finds has come since the call began, and is not waited for: a busy writer would always have another.
  */
 export async function show<Reply>(
   reader: Reader,
@@ -63,11 +66,15 @@ export async function show<Reply>(
   let awaited: readonly Id[] | undefined = visit.mustWait(first)
     ? await ledger.read((view) => permitted(view, reader.accessTo(view), options))
     : undefined;
+  let found: readonly Id[] | undefined;
   for (;;) {
     if (awaited && visit.mustWait(awaited)) await visit.prepare(awaited);
     const result = await ledger.read(async (view): Promise<{ reply: Reply } | { awaited: readonly Id[] }> => {
-      const { nodes, answer } = await read(view, reader.accessTo(view));
-      return visit.mustWait(nodes) ? { awaited: nodes } : { reply: answer(visit) };
+      const { nodes, standIn, answer } = await read(view, reader.accessTo(view));
+      if (standIn !== undefined) visit.pullAgain(standIn);
+      // Until `first` is up to date, what it leads to may be old.
+      if (!visit.mustWait(first)) found ??= nodes;
+      return visit.mustWait(found ?? nodes) ? { awaited: found ?? nodes } : { reply: answer(visit) };
     });
     if ("reply" in result) return result.reply;
     awaited = result.awaited;

@@ -33,7 +33,11 @@ export async function fetch(
     if (!isRegular(mode)) throw new FsError(node.directory ? "EISDIR" : "EINVAL", "only a regular file has contents");
     const isWanted = version !== have && version !== NONE;
     const found = isWanted ? await planRead(view, access, caller.vault, id, version, 0, length, true) : undefined;
-    return { nodes: [id], answer: (visit) => ({ plan: found, grant: visit.grant(node), serial: visit.serial() }) };
+    return {
+      nodes: [id],
+      standIn: node.standIn && id,
+      answer: (visit) => ({ plan: found, grant: visit.grant(node), serial: visit.serial() }),
+    };
   });
   return plan ? { ...reply, contents: await carryOut(caller, plan) } : reply;
 }
@@ -71,6 +75,7 @@ export async function lock(
       const node = await access.shown(await existingNode(view, id));
       return {
         nodes: (await access.mayRead(node)) ? [id] : [],
+        standIn: node.standIn && id,
         answer: (visit) => ({ grant: visit.grant(node), serial: visit.serial() }),
       };
     });

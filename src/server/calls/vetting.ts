@@ -24,7 +24,7 @@ export async function vetClaims(
   return refused;
 }
 
-async function mayMark(view: View, access: Access, { node: id, unsent }: Mark): Promise<boolean> {
+async function mayMark(view: View, access: Access, { node: id, latest, unsent = latest }: Mark): Promise<boolean> {
   const node = await getNode(view, id);
   if (!node) return deviceOf(id) === access.device;
   const rights = await access.on(node);

@@ -20,6 +20,7 @@ import { FrozenView } from "./frozen-view.js";
 
 const NO_PROMISES: Visiting = {
   mustWait: () => false,
+  pullAgain: () => {},
   prepare: async () => {},
   grant: ({ attributes }) => ({ node: attributes }),
   serial: () => 0,

@@ -72,6 +72,7 @@ export class Batch {
       outcomes,
       updates: committed,
       changed,
+      edited: this.tree.edited,
       created,
       replacements,
       moves: this.tree.state.isRestricted ? this.tree.moves : [],

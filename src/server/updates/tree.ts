@@ -96,6 +96,8 @@ export interface Cause {
 export class Tree {
   /** Each node that has changed, with its change number before. */
   readonly changed = new Map<Id, number>();
+  /** Those in which more has changed than a directory's names, with its times and link count. */
+  readonly edited = new Set<Id>();
   /** By directory, the names that have changed or been mentioned. */
   readonly names = new Map<Id, Set<Name>>();
   /** For each directory that has gone from one directory to another, those two. */
@@ -151,11 +153,11 @@ export class Tree {
   }
 
   /** Changes a copy of a node's record, and stores that. */
-  async edit(id: Id, change: (node: NodeRecord) => void): Promise<NodeRecord> {
+  async edit(id: Id, change: (node: NodeRecord) => void, namesOnly = false): Promise<NodeRecord> {
     const before = await this.get(id);
     const node = { ...before, attributes: { ...before.attributes } };
     change(node);
-    await this.save(id, before, node);
+    await this.save(id, before, node, namesOnly);
     return node;
   }
 
@@ -229,8 +231,14 @@ export class Tree {
     await this.save(id, node, undefined);
   }
 
-  private async save(id: Id, before: NodeRecord | undefined, node: NodeRecord | undefined): Promise<void> {
+  private async save(
+    id: Id,
+    before: NodeRecord | undefined,
+    node: NodeRecord | undefined,
+    namesOnly = false,
+  ): Promise<void> {
     const key = numberKey(id);
+    if (!namesOnly) this.edited.add(id);
     if (before && before.attributes.change <= this.state.frozenAt)
       await setNodeAside(this.transaction, key, before, this.cause.change);
     if (before?.content !== node?.content || before?.standIn !== node?.standIn)
@@ -296,11 +304,12 @@ export class Tree {
         state.historyFrom = parseNumberKey(key.slice(NUMBER_CHARACTERS, 2 * NUMBER_CHARACTERS));
       }
     }
-    return this.edit(directory, (node) => {
+    const enter = (node: NodeRecord): void => {
       node.directory = state;
       if (isDirectory(attributes.mode)) node.attributes.links += step;
       stamp(node.attributes, cause.id, cause.timeNs, cause.timeNs);
-    });
+    };
+    return this.edit(directory, enter, true);
   }
 }
 
