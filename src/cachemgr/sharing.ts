@@ -58,9 +58,12 @@ export class Sharing {
     for (const id of this.#exposed) if (!log.get(id)) this.#exposed.delete(id);
     for (const entry of log.ofVolume(link.volume)) if (entry.maybeSent) this.#exposed.add(entry.id);
     // Others wait for the catching up, and must find this client's locks in place after it.
-    const reclaimed = locks.reclaim(link);
-    link.invalidator.catchUp(log.touched().filter((id) => view.volumeOf(id) === link.volume));
-    await reclaimed;
+    const { held, confirmed } = locks.reclaim(link);
+    link.invalidator.catchUp(
+      log.touched().filter((id) => view.volumeOf(id) === link.volume),
+      held,
+    );
+    await confirmed;
   }
 
   /** Whether the server will ask this client before it shows a node to another. */

@@ -28,6 +28,7 @@ import { outcomeSchema, partPieceSchema, updateSchema } from "./updates.js";
 const nothing = z.object({});
 const ids = z.array(idSchema).max(MAX_IDS_PER_CALL);
 const marks = z.array(markSchema).max(MAX_IDS_PER_CALL);
+const heldLocks = z.array(z.tuple([idSchema, locksSchema]));
 const groupNameSchema = bytesSchema(MAX_NAME_BYTES);
 const serial = countSchema;
 const invalidations = countSchema;
@@ -228,6 +229,8 @@ export const serverService = {
       marks,
       /** Set once a session: every update that was in the log when it began has now been marked. */
       caughtUp: z.boolean(),
+      /** With `caughtUp`: the locks that programs hold. They are put in place before anyone else's are judged. */
+      locks: heldLocks.max(MAX_IDS_PER_CALL).optional(),
       /** Answer only when every reachable client has been called back. */
       strict: z.boolean(),
     }),
@@ -314,7 +317,7 @@ export const clientService = {
    */
   recall: {
     request: z.object({ serial, nodes: ids }),
-    reply: z.object({ invalidations, marks, locks: z.array(z.tuple([idSchema, locksSchema])), unused: ids.optional() }),
+    reply: z.object({ invalidations, marks, locks: heldLocks, unused: ids.optional() }),
   },
 
   /**

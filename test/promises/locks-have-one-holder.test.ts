@@ -80,16 +80,31 @@ scenario("a lock is kept while its holder lives, and waited for until a dead hol
   expect(ms).toBeLessThan(5 * MINUTE + 70_000);
 });
 
-scenario("a lock outlives a server restart, although another client waits for it", async (world) => {
-  const { hers, his } = await bothOpen(world);
+for (const link of [FAST, "1MB/s,120ms", "1MB/s,400ms"])
+  for (const how of ["kill", "close"] as const)
+    scenario(
+      `a lock held over ${link} outlives a server's ${how}, although another client waits for it`,
+      async (world) => {
+        const { hers, his } = await bothOpen(world, link);
+        await hers.handle.lock(WRITE, false);
+        const waiting = outcome(his.handle.lock(WRITE, true));
+        await world.wait(1000);
+        await world.stopServer(how);
+        await world.startServer();
+        expect(await Promise.race([waiting, world.wait(30_000)])).toBeUndefined();
+        await hers.handle.lock(UNLOCK, false);
+        expect(await waiting).toBe("ok");
+      },
+    );
+
+scenario("a save that commits just after a restart does not give its writer a colleague's lock", async (world) => {
+  const { bob, hers, his } = await bothOpen(world, "1MB/s,400ms");
   await hers.handle.lock(WRITE, false);
-  const waiting = outcome(his.handle.lock(WRITE, true));
-  await world.wait(1000);
-  await world.stopServer("kill");
+  await world.stopServer("close");
+  await bob.files.writeFile("db", "1");
   await world.startServer();
-  expect(await Promise.race([waiting, world.wait(30_000)])).toBeUndefined();
-  await hers.handle.lock(UNLOCK, false);
-  expect(await waiting).toBe("ok");
+  await bob.files.sync();
+  expect(await outcome(his.handle.lock(WRITE, false))).toBe("EAGAIN");
 });
 
 scenario("a short gap in the link does not give a waiter the lock that it knows another to hold", async (world) => {

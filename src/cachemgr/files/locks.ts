@@ -86,10 +86,13 @@ export class Locks {
     });
   }
 
-  /** A new session knows none of the locks that programs hold. */
-  async reclaim(link: Link): Promise<void> {
-    const held = [...this.#files.keys()].filter((id) => this.parts.sessions.of(id).link === link);
-    await Promise.all(held.map((id) => this.tell(id)));
+  /** A new session knows none of the locks that programs hold. Each is also asked for, in case the server has passed it over. */
+  reclaim(link: Link): { held: [Id, DeviceLock[]][]; confirmed: Promise<unknown> } {
+    const files = [...this.#files].filter(([id]) => this.parts.sessions.of(id).link === link);
+    return {
+      held: files.filter(([, { held }]) => held.length > 0).map(([id, { held }]) => [id, forServer(held)]),
+      confirmed: Promise.all(files.map(([id]) => this.tell(id))),
+    };
   }
 
   /** Gives the server the file's locks as they are when its turn comes, which ends any loan. */

@@ -1,12 +1,15 @@
 import type { Clock, Timer } from "../../platform/clock.js";
-import { CLEAN, type Mark, UNTIL_CLEARED } from "../../protocol/grants.js";
+import { CLEAN, type DeviceLock, type Mark, UNTIL_CLEARED } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
+
+type HeldLocks = [Id, DeviceLock[]][];
 
 interface Invalidation {
   readonly number: number;
   readonly marks: Mark[];
   readonly caughtUp: boolean;
+  readonly locks?: HeldLocks;
   readonly strict: boolean;
 }
 
@@ -53,14 +56,14 @@ export class Invalidator {
 
   /** Sends what is due, and returns how many invalidations the session has had. */
   flush(): number {
-    void this.#send(this.#due(), false, false);
+    void this.#send(this.#due(), false);
     return this.#count;
   }
 
-  /** Marks all that was in the log when the session began. */
-  catchUp(ids: Iterable<Id>): void {
+  /** Marks all that was in the log when the session began, and tells of the locks that programs held. */
+  catchUp(ids: Iterable<Id>, locks: HeldLocks): void {
     for (const id of ids) this.changed(id);
-    void this.#send(this.#due(), true, false);
+    void this.#send(this.#due(), false, { locks: locks.slice(0, MAX_IDS_PER_CALL) });
   }
 
   /** Resolves when no reachable client can see these nodes as they were. */
@@ -68,7 +71,7 @@ export class Invalidator {
     const exposed = ids.filter((id) => !this.ports.isPrivate(id));
     if (exposed.length === 0) return;
     this.flush();
-    await this.#send(this.report(exposed), false, true);
+    await this.#send(this.report(exposed), true);
   }
 
   /** The marks of these nodes, for a message that is about to leave. */
@@ -107,14 +110,12 @@ export class Invalidator {
     return marks;
   }
 
-  async #send(marks: readonly Mark[], caughtUp: boolean, strict: boolean): Promise<void> {
+  async #send(marks: readonly Mark[], strict: boolean, caughtUp?: { readonly locks: HeldLocks }): Promise<void> {
     const sent: Promise<void>[] = [];
     for (let start = 0; start < marks.length || (caughtUp && start === 0); start += MAX_IDS_PER_CALL) {
       const end = start + MAX_IDS_PER_CALL;
-      const last = end >= marks.length;
-      sent.push(
-        this.ports.send({ number: ++this.#count, marks: marks.slice(start, end), caughtUp: caughtUp && last, strict }),
-      );
+      const ending = caughtUp && end >= marks.length ? { ...caughtUp, caughtUp: true } : { caughtUp: false };
+      sent.push(this.ports.send({ number: ++this.#count, marks: marks.slice(start, end), strict, ...ending }));
     }
     await Promise.all(sent);
   }

@@ -252,4 +252,51 @@ describe("locks", () => {
     await a.answer(0);
     expect([(await a.show(7)).promise, consistency.locks.held(7, a.session)]).toEqual(["shared", [LOCK]]);
   });
+
+  /** Device 1 has a lock for which device 2 waits, and then its session is cut short. */
+  async function cutShort() {
+    const { clock, consistency, join, idle } = setUp();
+    const [a, b] = [await join(1), await join(2)];
+    const lock = ({ session }, how) =>
+      changeLocks(consistency, clock, session, { node: 7, locks: [LOCK], how }, signal);
+    await lock(a, "try");
+    const waiting = lock(b, "wait");
+    await clock.advance(1);
+    consistency.end(a.session, new Error("the database is away"));
+    const comeBack = async (locks) =>
+      consistency.invalidate((await join(1, false)).session, {
+        number: 1,
+        marks: [],
+        caughtUp: true,
+        locks,
+        strict: false,
+      });
+    return {
+      comeBack,
+      waited: async () => (await clock.run(waiting)).kind,
+      tries: async () => (await lock(b, "try")).kind,
+      idle: (ms) => idle(ms, b),
+    };
+  }
+
+  it("of a session that is cut short pass to the next, if its programs still hold them", async () => {
+    const { comeBack, waited, tries, idle } = await cutShort();
+    await comeBack([[7, [LOCK]]]);
+    expect(await waited()).toBe("refused");
+    await idle(LEASE_MS / 2);
+    expect(await tries()).toBe("refused");
+  });
+
+  it("of a session that is cut short go as soon as the next has none", async () => {
+    const { comeBack, waited } = await cutShort();
+    await comeBack([]);
+    expect(await waited()).toBe("grown");
+  });
+
+  it("of a session that is cut short end with its lease", async () => {
+    const { waited, tries, idle } = await cutShort();
+    expect(await waited()).toBe("refused");
+    await idle(LEASE_MS);
+    expect(await tries()).toBe("grown");
+  });
 });

@@ -9,8 +9,10 @@ import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { ClientService, ServerService, Usage } from "../../protocol/services.js";
 import { Arrivals } from "./arrivals.js";
+import { LeftLocks } from "./left-locks.js";
 import { LockLoans } from "./lock-loans.js";
 import { LockTable } from "./lock-table.js";
+import { restoreLocks } from "./locking.js";
 import { type HeldMark, MarkTable } from "./mark-table.js";
 import { NameLoans } from "./name-loans.js";
 import { Outbox, type Pull } from "./outbox.js";
@@ -73,6 +75,7 @@ export class Consistency {
   readonly lockLoans: LockLoans;
   readonly nameLoans: NameLoans;
   readonly arrivals: Arrivals;
+  private readonly leftLocks: LeftLocks;
   private readonly members = new Map<number, Member>();
   /** For each device, the nodes that were shown to others without its updates. */
   private readonly absences = new Map<number, Set<Id>>();
@@ -86,6 +89,7 @@ export class Consistency {
       this.callBackOthers(node, device, namesOnly),
     );
     this.locks = new LockTable(clock);
+    this.leftLocks = new LeftLocks(clock, this.locks);
     this.lockLoans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
     this.nameLoans = new NameLoans(clock, (session) => this.outboxOf(session));
     this.arrivals = new Arrivals(clock, options.expected);
@@ -94,7 +98,7 @@ export class Consistency {
   /** Starts a session, and ends the device's older one. */
   open(identity: Identity, peer: Peer): Session {
     const older = this.sessionOf(identity.device);
-    if (older) this.end(older);
+    if (older) this.end(older, undefined, true);
     const session = new Session(this.options.clock, identity, peer, (expired) => this.end(expired));
     const outbox = new Outbox(this.options.clock, session, peer, {
       recalled: (nodes, reply) => this.recalled(session, nodes, reply),
@@ -113,15 +117,17 @@ export class Consistency {
     return session;
   }
 
-  /** Drops a session's promises and locks. Its marks stay. */
-  end(session: Session, error?: unknown): void {
+  /** Drops a session's promises. Its marks stay, and for a while so do the locks of one that is cut short. */
+  end(session: Session, error?: unknown, isCutShort = error !== undefined): void {
     this.outboxOf(session)?.close();
     const peer = session.end();
     if (!peer) return;
     this.members.delete(session.device);
     this.arrivals.settled(session);
     this.promises.release(session);
-    this.locks.release(session);
+    this.locks.stopAllWaiting(session);
+    if (isCutShort) this.leftLocks.keep(session);
+    else this.locks.release(session);
     this.nameLoans.release(session);
     this.options.ended(session, peer, error);
   }
@@ -163,6 +169,7 @@ export class Consistency {
   close(): void {
     for (const { session } of this.members.values()) this.end(session);
     this.arrivals.stopExpecting();
+    this.leftLocks.close();
     this.promises.close();
   }
 
@@ -183,11 +190,14 @@ export class Consistency {
 
   async invalidate(session: Session, request: RequestOf<ServerService["invalidate"]>): Promise<void> {
     await session.afterInvalidations(request.number - 1);
+    const locks = new Map(request.caughtUp && !session.caughtUp ? request.locks : []);
+    const install: Install = (isCommitted, refused) => {
+      for (const mark of request.marks) this.marks.add(session, vetted(mark, refused), request.number, isCommitted);
+      for (const [node, held] of locks) if (!refused?.locks.has(node)) restoreLocks(this, session, node, held);
+      if (request.caughtUp) this.catchUp(session);
+    };
     try {
-      await this.withCommitted(session, request.marks, (isCommitted, refused) => {
-        for (const mark of request.marks) this.marks.add(session, vetted(mark, refused), request.number, isCommitted);
-        if (request.caughtUp) this.catchUp(session);
-      });
+      await this.withCommitted(session, request.marks, install, [...locks.keys()]);
     } catch (error) {
       // Its later messages would wait for this one for ever.
       this.end(session, error);
@@ -282,7 +292,9 @@ export class Consistency {
     if (session.ended) return undefined;
     const { id } = shown.attributes;
     const holder = this.promises.privateHolder(id);
-    if ((holder && holder !== session) || this.foreignMarks(id, session).length > 0) {
+    // A device that has yet to catch up may hold a lock, which a sole holder would never ask about.
+    const isTooEarly = !holder && !isNew && this.arrivals.holdUp(session) && !this.promises.isShared(shown, session);
+    if ((holder && holder !== session) || isTooEarly || this.foreignMarks(id, session).length > 0) {
       this.promises.use(id, session);
       return undefined;
     }
@@ -359,6 +371,7 @@ export class Consistency {
 
   private catchUp(session: Session): void {
     this.marks.deleteThrough(session.device, this.members.get(session.device)?.inherited ?? 0);
+    this.leftLocks.releaseOf(session.device);
     session.caughtUp = true;
     this.arrivals.settled(session);
     this.endAbsence(session.device);

@@ -56,14 +56,15 @@ export class LockTable {
   }
 
   checkLimit(session: Session): void {
-    if ((this.sessions.get(session)?.ranges ?? 0) >= MAX_LOCKS_PER_SESSION) {
+    if (!this.hasRoom(session)) {
       throw new FsError("ENOLCK", `a device may hold at most ${MAX_LOCKS_PER_SESSION} locks`);
     }
   }
 
   collision(node: Id, session: Session, locks: Locks): DeviceLock | undefined {
     for (const [holder, held] of this.files.get(node) ?? []) {
-      const found = holder === session ? undefined : held.find((a) => locks.some((b) => locksCollide(a, b)));
+      const found =
+        holder.device === session.device ? undefined : held.find((a) => locks.some((b) => locksCollide(a, b)));
       if (found) return found;
     }
     return undefined;
@@ -110,9 +111,16 @@ export class LockTable {
     for (const waiter of this.waiters.get(node) ?? []) if (waiter.session === session) waiter.finish(false);
   }
 
-  release(session: Session): void {
+  stopAllWaiting(session: Session): void {
     for (const node of this.waiters.keys()) this.stopWaiting(node, session);
+  }
+
+  release(session: Session): void {
     for (const node of this.sessions.get(session)?.nodes ?? []) this.set(node, session, []);
+  }
+
+  hasRoom(session: Session): boolean {
+    return (this.sessions.get(session)?.ranges ?? 0) < MAX_LOCKS_PER_SESSION;
   }
 
   private store(node: Id, session: Session, locks: Locks): void {

@@ -63,6 +63,13 @@ export async function changeLocks(
   return { kind: "grown", undo };
 }
 
+/** Gives a new session the locks that its programs hold, unless another device may have taken one since. */
+export function restoreLocks(consistency: Consistency, session: Session, node: Id, locks: readonly DeviceLock[]): void {
+  const { locks: table, promises } = consistency;
+  const isFree = (promises.privateHolder(node) ?? session) === session && !table.collision(node, session, locks);
+  if (isFree && table.hasRoom(session)) install(consistency, session, node, locks);
+}
+
 /** A file with locks on the server is never sole, so that its holder cannot release them without a word. */
 function install(consistency: Consistency, session: Session, node: Id, locks: readonly DeviceLock[]): void {
   if (locks.length > 0) consistency.promises.recall(node);
