@@ -101,7 +101,7 @@ withFleet("a client starts although the server of its invitation is gone for goo
 withFleet("a server that stops hands its volumes on at once", async ({ fleet, c, ann }) => {
   await put(ann, { "v/file": "first" });
   await c.server.close();
-  expect((await cost(fleet, ann, () => put(ann, { "v/file": "second" }))).ms).toBeLessThan(4000);
+  expect((await cost(fleet, ann, () => put(ann, { "v/file": "second" }))).ms).toBeLessThan(1500);
 });
 
 for (const pausedAfterMs of [0.3, 11, 12, 13, 14, 15, 17]) {

@@ -123,6 +123,14 @@ export class Switchboard {
     return servers.toSorted((a, b) => rank(a) - rank(b))[0];
   }
 
+  /** A server whose line has closed may have stopped, and to find that out by dialling it would take a whole turn. */
+  #forget(server: string): void {
+    this.#byName.delete(server);
+    if (!this.#hasChoice) return;
+    this.#noteFailure(server);
+    for (const [volume, home] of this.#homes) if (home === server) this.#homes.delete(volume);
+  }
+
   #noteFailure(server: string): void {
     this.#failures.set(server, ++this.#failureCount);
   }
@@ -162,7 +170,7 @@ export class Switchboard {
     this.#wires.add(wire);
     connection.onClose(() => {
       this.#wires.delete(wire);
-      for (const [name, other] of this.#byName) if (other === wire) this.#byName.delete(name);
+      for (const [name, other] of this.#byName) if (other === wire) this.#forget(name);
       this.ports.closed(connection);
     });
     return wire;
