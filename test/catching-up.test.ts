@@ -1,5 +1,6 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
+import { WATCH_MS } from "../src/prefetch/revisions.js";
 import { noisyFiles, readAll, receivedAt, walk } from "./support/reading.js";
 import {
   colleagues,
@@ -33,9 +34,10 @@ async function saveByRename(laptop: Laptop, files: Record<string, Buffer>): Prom
   await laptop.files.sync();
 }
 
-/** Ann has the tree cached, and Bob has since changed a third of it. */
+/** Ann read the tree a while ago, and Bob has since changed a third of it. */
 async function behind(world: World, save = put): Promise<Laptop> {
   const [ann, bob] = await colleagues(world, OLD, LINK);
+  await world.wait(WATCH_MS);
   await save(bob, CHANGED);
   await world.wait(2 * MINUTE);
   return ann;
@@ -101,9 +103,12 @@ for (const isPolling of [false, true])
     async (world) => {
       const ann = await behind(world);
       await walk(ann, "tree", true);
+      const save = (seed: number) => put(world.laptops[1]!, noisyFiles(PATHS.slice(1), KB, seed));
+      const polling = readAll(world, ann, isPolling ? Array.from({ length: 600 }, () => PATHS[0]!) : [], 30);
+      // The first two are fetched as revisions.
+      for (const seed of [3, 4]) await save(seed).then(() => world.wait(5000));
       const before = receivedAt(ann, "prefetch");
-      const polls = isPolling ? Array.from({ length: 200 }, () => PATHS[0]!) : [];
-      await Promise.all([put(world.laptops[1]!, noisyFiles(PATHS.slice(1), KB, 3)), readAll(world, ann, polls, 30)]);
+      await Promise.all([save(5), polling]);
       await world.wait(10_000);
       expect(receivedAt(ann, "prefetch") - before).toBeLessThan(KB);
     },

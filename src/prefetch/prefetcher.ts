@@ -11,6 +11,7 @@ import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
 import { isLarge } from "./large-files.js";
 import { NameList } from "./name-list.js";
+import { Revisions } from "./revisions.js";
 import { Samples } from "./samples.js";
 import { LISTING_BYTES, Scan } from "./scan.js";
 import { Sequence } from "./sequence.js";
@@ -61,6 +62,7 @@ export class Prefetcher {
   readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
+  readonly #revisions: Revisions;
   readonly #samples: Samples;
   readonly #sequence: Sequence;
   readonly #spellPorts: SpellPorts;
@@ -79,6 +81,7 @@ export class Prefetcher {
       spreads: new Account(clock, 2 * MB, all),
       habits: new Account(clock, 4 * MB, all),
     };
+    this.#revisions = new Revisions(catalog, new Account(clock, 4 * MB, all));
     this.#samples = new Samples(catalog, new Account(clock, 1.5 * MB, this.#accounts.scans));
     this.#sequence = new Sequence(catalog, new Account(clock, 4 * MB, all));
     const fetches = { scans: (file: Known): boolean => !isLarge(file), spreads: isWorthSpreading };
@@ -109,6 +112,7 @@ export class Prefetcher {
         if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
         if (isNeeded) this.#sequence.began(node, this.clock.nowMs());
         spell.opened(node);
+        this.#revisions.began(node, this.clock.nowMs());
         if (isLarge(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
     }
@@ -133,7 +137,10 @@ export class Prefetcher {
 
   /** A colleague has changed these nodes. */
   changed(ids: readonly Id[]): void {
-    if (!this.#spell.isOver(this.clock.nowMs())) for (const id of ids) this.#spell.changed(id);
+    const nowMs = this.clock.nowMs();
+    if (!this.#spell.isOver(nowMs)) for (const id of ids) this.#spell.changed(id);
+    if (this.settings().prefetch !== "learned") return;
+    for (const id of ids) if (this.#revisions.changed(id, nowMs)) this.#promote(this.#revisions);
   }
 
   /** A program has read a part of a file. */
@@ -154,6 +161,7 @@ export class Prefetcher {
   readThrough(id: Id): void {
     const nowMs = this.clock.nowMs();
     this.#spell.readThrough(id, nowMs);
+    this.#revisions.readThrough(id);
     if (this.#sequence.readThrough(id, nowMs)) this.#promote(this.#sequence);
   }
 

@@ -48,6 +48,8 @@ export type Request =
   | { readonly kind: "contents"; readonly id: Id; readonly ranges: readonly Range[] }
   /** Brings a directory up to date: its names, and the attributes of what they name. */
   | { readonly kind: "listing"; readonly id: Id }
+  /** Asks about directories' names and files' attributes, without making any writer hurry. It may bring no promise. */
+  | { readonly kind: "glance"; readonly directories: readonly Id[]; readonly ids: readonly Id[] }
   | { readonly kind: "group"; readonly id: Id }
   | { readonly kind: "validate"; readonly ids: readonly Id[] };
 

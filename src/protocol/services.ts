@@ -32,6 +32,8 @@ const heldLocks = z.array(z.tuple([idSchema, locksSchema]));
 const groupNameSchema = bytesSchema(MAX_NAME_BYTES);
 const serial = countSchema;
 const invalidations = countSchema;
+/** No program waits for the answer, so nothing is pulled for it, and a node that would need that comes without a promise. */
+const glance = z.boolean().optional();
 const priority = z.int().min(0).max(15);
 
 /** A name in a directory and its node, or 0 if it has none. */
@@ -104,6 +106,7 @@ export const serverService = {
       idSteps: z.array(z.int()).max(MAX_IDS_PER_CALL),
       /** The `change` that the client has for each, likewise as differences. 0 if it has none. */
       changeSteps: z.array(z.int()).max(MAX_IDS_PER_CALL),
+      glance,
     }),
     reply: z.object({
       serial,
@@ -130,6 +133,7 @@ export const serverService = {
       since: countSchema.optional(),
       cursor: z.string().max(1024).optional(),
       limit: z.int().min(1).max(MAX_PAGE_ENTRIES),
+      glance,
     }),
     reply: listingSchema,
   },

@@ -66,7 +66,7 @@ export class Sessions {
       session,
       batches: new BatchOrder(),
       accessTo: (view) => this.accessOf(view, device),
-      visit: (signal, contents) => new Visit(consistency, session, signal, contents),
+      visit: (signal, contents, glance) => new Visit(consistency, session, signal, contents, glance),
       outlet: channel.outlet,
     };
     platform.logger.debug({ device: session.deviceName }, "a session began");

@@ -1,6 +1,7 @@
 import { expect } from "vitest";
 import type { World } from "../../src/lab/world.js";
 import { sleep } from "../../src/platform/clock.js";
+import { WATCH_MS } from "../../src/prefetch/revisions.js";
 import { ROOT_ID } from "../../src/protocol/ids.js";
 import {
   colleagues,
@@ -45,6 +46,7 @@ scenario("where the cache can answer, a silent server costs one wait of at most 
 
 scenario("an older cached version is served when the newer one cannot be fetched", async (world) => {
   const [ann, bob] = await colleagues(world, { doc: "old" });
+  await world.wait(WATCH_MS);
   await put(ann, { doc: noise(200 * KB) });
   await world.wait(200);
   expect((await bob.files.stat("doc")).size).toBe(200 * KB);
@@ -206,6 +208,7 @@ scenario("a listing of several pages outlasts a restart of the server in any of 
 
 scenario("a reply that must follow a lost callback stops waiting when the server dies", async (world) => {
   const [ann, bob] = await colleagues(world, { first: "old", second: "old" });
+  await world.wait(WATCH_MS);
   await put(ann, { second: "new" });
   await world.wait(1000);
   bob.cut();

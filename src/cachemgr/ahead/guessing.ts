@@ -92,6 +92,7 @@ export class Guessing {
   /** Promises on these nodes have been broken. */
   changed(ids: readonly Id[]): void {
     this.#prefetcher.changed(ids);
+    this.#wake();
   }
 
   read(id: Id, range: Range): void {
@@ -195,7 +196,10 @@ export class Guessing {
     const { resolver, refresher, sessions, catalog } = this.parts;
     if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES);
     else if (request.kind === "validate") await refresher.validate(request.ids, "prefetch");
-    else {
+    else if (request.kind === "glance") {
+      const listings = request.directories.map((id) => resolver.glance(id, MAX_GUESSED_ENTRIES));
+      await Promise.all([...listings, refresher.validate(request.ids, "prefetch", true)]);
+    } else {
       const { members } = await sessions
         .at(volumeOfGroup(request.id))
         .withLink((link) => link.call("group", { id: request.id }, "prefetch").reply);

@@ -27,6 +27,12 @@ export interface RefresherPorts {
   conflictsChanged(volume: number): void;
 }
 
+interface Guess {
+  /** The listing stops after so many. */
+  readonly maxEntries: number;
+  readonly glance: boolean;
+}
+
 /** The calls that bring the cached metadata up to date, and get promises on it. */
 export class Refresher {
   readonly #listings = new Map<Id, Urgency>();
@@ -86,7 +92,8 @@ export class Refresher {
     return this.#denied.has(id) && !this.metadata.get(id);
   }
 
-  async validate(ids: readonly Id[], traffic: Traffic): Promise<void> {
+  /** A `glance` pulls nothing from writers. */
+  async validate(ids: readonly Id[], traffic: Traffic, glance = false): Promise<void> {
     const bySession = new Map<Session, Id[]>();
     for (const id of ids) {
       const session = this.sessions.of(id);
@@ -101,6 +108,7 @@ export class Refresher {
             link,
             page.map((id) => [id, changeOf(this.metadata.get(id)?.node)]),
             traffic,
+            glance,
           ),
         );
       }
@@ -182,18 +190,19 @@ export class Refresher {
     });
   }
 
-  /** All of a directory, or what has changed since it was last listed. With `maxEntries`, it stops after so many. */
-  async list(directory: Id, traffic: Traffic, maxEntries?: number): Promise<void> {
+  /** All of a directory, or what has changed since it was last listed. */
+  async list(directory: Id, traffic: Traffic, guess?: Guess): Promise<void> {
     const urgency = new Urgency(traffic);
     this.#listings.set(directory, urgency);
-    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency, maxEntries)).finally(() => {
+    await this.#about(directory, (link) => this.#listInPages(link, directory, urgency, guess)).finally(() => {
       this.#listings.delete(directory);
       this.metadata.forgetLeftovers(directory);
     });
   }
 
   /** Storing a page takes as long as fetching one, so the next is asked for first. */
-  async #listInPages(link: Link, directory: Id, urgency: Urgency, maxEntries: number | undefined): Promise<void> {
+  async #listInPages(link: Link, directory: Id, urgency: Urgency, guess: Guess | undefined): Promise<void> {
+    const { maxEntries, glance = false } = guess ?? {};
     const since = this.metadata.get(directory)?.listedAt;
     const pages: Promise<void>[] = [];
     let first: Listing | undefined;
@@ -202,7 +211,7 @@ export class Refresher {
         this.metadata.watchLeftovers(directory, listing.asOf);
       first ??= listing;
       const onlyChanges = first === listing && listing.partial && listing.cursor === undefined;
-      this.#learnListing(listing, accept, onlyChanges);
+      this.#learnListing(listing, glance ? ifPromised(accept) : accept, onlyChanges);
       if (listing.cursor === undefined) this.metadata.finishListing(directory, first.asOf, !first.partial);
     };
     const ask = (cursor: string | undefined): void => {
@@ -213,7 +222,7 @@ export class Refresher {
         ask(listing.cursor);
         await sleep(this.clock, 0);
       };
-      const request = { directory, since, cursor, limit: maxEntries ?? MAX_PAGE_ENTRIES };
+      const request = { directory, since, cursor, limit: maxEntries ?? MAX_PAGE_ENTRIES, ...(glance && { glance }) };
       const page = urgency.follow(link.ask("list", request, urgency.traffic, apply, ready));
       page.catch(ignore);
       pages.push(page);
@@ -261,14 +270,15 @@ export class Refresher {
     this.metadata.learnEntries(directory.node.id, entries, asOf, whole);
   }
 
-  #validate(link: Link, nodes: [id: Id, change: number][], traffic: Traffic): Promise<void> {
+  #validate(link: Link, nodes: [id: Id, change: number][], traffic: Traffic, glance = false): Promise<void> {
     nodes.sort(([a], [b]) => a - b);
     const request = {
       idSteps: nodes.map(([id], index) => id - (nodes[index - 1]?.[0] ?? 0)),
       changeSteps: nodes.map(([, change], index) => change - (nodes[index - 1]?.[1] ?? 0)),
+      ...(glance && { glance }),
     };
     const call = link.ask("validate", request, traffic, (reply, accept) => {
-      for (const grant of reply.nodes) this.learn(grant, accept);
+      for (const grant of reply.nodes) this.learn(grant, glance ? ifPromised(accept) : accept);
       for (const [index, [id]] of nodes.entries()) {
         const state = reply.states[index];
         if ((state === "u" || state === "s") && this.metadata.get(id))
@@ -279,6 +289,13 @@ export class Refresher {
     });
     return call.reply;
   }
+}
+
+/** What a glance leaves in doubt must not undo what a pull has found meanwhile. */
+function ifPromised(accept: Accept): Accept {
+  return (id, grant) => {
+    if (grant.promise || grant.outline) accept(id, grant);
+  };
 }
 
 /** What was withheld is asked for anew each time, since the right to it can come without any change to the node. */

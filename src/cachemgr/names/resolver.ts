@@ -218,6 +218,11 @@ export class Resolver {
     await this.refresher.validate(stale, "prefetch");
   }
 
+  /** Brings a listing up to date, if that takes no pull. */
+  async glance(directory: Id, maxEntries: number): Promise<void> {
+    await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries, true));
+  }
+
   #noteReply(id: Id): void {
     if (this.validMs(id) > 0) this.#restless.delete(id);
     else if (isDirectory(this.metadata.get(id)?.node.mode ?? 0)) this.#restless.set(id, true);
@@ -241,9 +246,9 @@ export class Resolver {
     return !this.#isKnown(id) && !this.view.isLocal(id);
   }
 
-  #startGuess(directory: Id, maxEntries: number): Promise<void> {
+  #startGuess(directory: Id, maxEntries: number, glance = false): Promise<void> {
     if (!this.metadata.wasVisited(directory) && !this.#lookups.has(directory)) this.metadata.setGuess(directory, true);
-    const start = (): Promise<void> => this.refresher.list(directory, "prefetch", maxEntries);
+    const start = (): Promise<void> => this.refresher.list(directory, "prefetch", { maxEntries, glance });
     return this.#listings.run(directory, () => true, start);
   }
 

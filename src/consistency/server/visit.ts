@@ -25,6 +25,8 @@ export class Visit {
     private readonly signal: AbortSignal,
     /** The client wants file contents, and not only attributes. */
     private readonly contents: boolean,
+    /** No writer is to change its order for this call's sake. */
+    private readonly glance = false,
   ) {}
 
   mustWait(nodes: readonly Id[]): boolean {
@@ -35,6 +37,7 @@ export class Visit {
   /** Recalls, then pulls, whatever others may have done to these nodes. */
   async prepare(nodes: readonly Id[]): Promise<void> {
     await this.recall(nodes);
+    if (this.glance) return;
     const conditions: Conditions = new Map();
     const { marks } = this.consistency;
     for (const node of nodes.filter((id) => !this.pulled.has(id))) {
@@ -100,6 +103,8 @@ export class Visit {
         if (unsent) grant.unsent = unsent;
       }
     }
+    // An absent writer is pulled from when it returns.
+    if (this.glance && absent.length > 0) return grant;
     for (const writer of absent) {
       consistency.servedWithout(writer.device, id);
       grant.absentWriter = writer.deviceName;
@@ -118,7 +123,7 @@ export class Visit {
   private isHeldUp(node: Id): boolean {
     const holder = this.consistency.promises.privateHolder(node);
     if (holder && holder !== this.session && holder.isHeard) return true;
-    if (this.pulled.has(node)) return false;
+    if (this.glance || this.pulled.has(node)) return false;
     return this.consistency
       .foreignMarks(node, this.session)
       .some((mark) => needsPull(mark, this.contents) && this.consistency.sessionOf(mark.writer.device)?.isHeard);

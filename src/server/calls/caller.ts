@@ -31,7 +31,7 @@ export interface Reader {
   readonly ledger: Pick<Ledger, "read">;
   readonly vault: ChunkReader;
   accessTo(view: View): Access;
-  visit(signal: AbortSignal, contents: boolean): Visiting;
+  visit(signal: AbortSignal, contents: boolean, glance?: boolean): Visiting;
   /** The link towards the client. */
   outlet(): Outlet;
 }
@@ -57,12 +57,17 @@ export interface Showing<Reply> {
  */
 export async function show<Reply>(
   reader: Reader,
-  options: { readonly first: readonly Id[]; readonly contents: boolean; readonly signal: AbortSignal },
+  options: {
+    readonly first: readonly Id[];
+    readonly contents: boolean;
+    readonly glance?: boolean | undefined;
+    readonly signal: AbortSignal;
+  },
   read: (view: View, access: Access) => Promise<Showing<Reply>>,
 ): Promise<Reply> {
   const { ledger } = reader;
-  const { first, contents, signal } = options;
-  const visit = reader.visit(signal, contents);
+  const { first, contents, glance, signal } = options;
+  const visit = reader.visit(signal, contents, glance);
   let awaited: readonly Id[] | undefined = visit.mustWait(first)
     ? await ledger.read((view) => permitted(view, reader.accessTo(view), options))
     : undefined;

@@ -34,13 +34,13 @@ interface Page {
 
 export function validate(
   caller: Reader,
-  { idSteps, changeSteps }: RequestOf<ServerService["validate"]>,
+  { idSteps, changeSteps, glance }: RequestOf<ServerService["validate"]>,
   signal: AbortSignal,
 ): Promise<ReplyOf<ServerService["validate"]>> {
   if (idSteps.length !== changeSteps.length) throw new FsError("EINVAL", "each node needs one change number");
   const ids = runningSums(idSteps);
   const changes = runningSums(changeSteps);
-  return show(caller, { first: ids, contents: false, signal }, async (view, access) => {
+  return show(caller, { first: ids, contents: false, glance, signal }, async (view, access) => {
     const records: (NodeRecord | "g" | "d")[] = [];
     for await (const [, node] of nodesOf(view, ids))
       records.push(node ? ((await access.sees(node)) ? await access.shown(node) : "d") : "g");
@@ -78,7 +78,7 @@ export function lookup(
 
 export function list(
   caller: Reader,
-  { directory: id, since, cursor, limit }: RequestOf<ServerService["list"]>,
+  { directory: id, since, cursor, limit, glance }: RequestOf<ServerService["list"]>,
   signal: AbortSignal,
 ): Promise<Listing> {
   const kind = cursor?.charAt(0);
@@ -86,7 +86,7 @@ export function list(
     throw new FsError("EINVAL", "that cursor is not from this listing");
   }
   const after = cursor?.slice(1) ?? "";
-  return show(caller, { first: [id], contents: false, signal }, async (view, access) => {
+  return show(caller, { first: [id], contents: false, glance, signal }, async (view, access) => {
     const directory = await existingDirectory(view, access, id);
     const names = since === undefined || kind === WHOLE ? undefined : await changedNames(view, directory, since, !kind);
     if (!names) {
