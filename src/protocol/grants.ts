@@ -27,7 +27,7 @@ export const grantSchema = z.object({
   absentWriter: z.string().optional(),
   /**
    * In place of a promise, on a directory whose names a colleague is changing: the server will call back before anything
-   * changes but its names, times and link count, and when the colleague stops. Lasts `OUTLINE_MS` at most.
+   * changes but its names, times and link count, and soon after the colleague stops. Lasts `OUTLINE_MS` at most.
    */
   outline: z.boolean().optional(),
 });

@@ -164,6 +164,7 @@ export class Line {
     const channel: Channel = {
       call: (name, request, options) => rpc.call(name, [number, request] as never, options) as never,
       silentForMs: () => connection.silentForMs(),
+      roundTripMs: () => connection.stats().minRoundTripMs,
       probe: () => connection.probe(),
       setPolicy: (policy) => connection.setPolicy(policy),
       outlet: () => connection.stats(),

@@ -30,6 +30,7 @@ function setUp(limits = {}) {
           reply: new Promise((answer, fail) => client.calls.push({ method, ...request, answer, fail })),
         }),
         silentForMs: () => 0,
+        roundTripMs: () => 0,
         probe: () => {},
         close: () => Object.assign(client, { closed: true }),
       },

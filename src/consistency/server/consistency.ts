@@ -82,8 +82,11 @@ export class Consistency {
 
   constructor(private readonly options: ConsistencyOptions) {
     const { clock } = options;
-    this.promises = new Promises(clock, options.maxPromises ?? (() => MAX_PROMISES), (session) =>
-      this.outboxOf(session),
+    this.promises = new Promises(
+      clock,
+      options.maxPromises ?? (() => MAX_PROMISES),
+      (session) => this.outboxOf(session),
+      ({ node, session }) => this.foreignMarks(node, session).length > 0,
     );
     this.marks = new MarkTable(options.maxMarks ?? MAX_MARKS, (node, device, namesOnly) =>
       this.callBackOthers(node, device, namesOnly),

@@ -108,7 +108,7 @@ export class MarkTable {
 
   delete(mark: HeldMark): void {
     this.unlink(mark);
-    if (mark.unsent || mark.namesOnly) this.outdated(mark.node, mark.writer.device);
+    if (mark.unsent || mark.namesOnly) this.outdated(mark.node, mark.writer.device, mark.namesOnly);
   }
 
   /** Deletes a device's marks up to a sequence number. */

@@ -4,6 +4,7 @@ import type { PromiseKind } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { LEASE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
 import type { Outbox } from "./outbox.js";
+import { type OutlinePorts, Outlines } from "./outlines.js";
 import type { Session } from "./session.js";
 import { promiseOf, type Use, UseTable } from "./use-table.js";
 
@@ -32,14 +33,17 @@ const CALLBACK_MS = SHARED_PROMISE_MS + LEASE_MS;
 export class Promises {
   readonly recalls = new Map<Id, Recall>();
   readonly uses: UseTable;
+  private readonly outlines: Outlines;
   private shedding: Timer | undefined;
 
   constructor(
     private readonly clock: Clock,
     private readonly maxUses: () => number,
     private readonly outboxOf: (session: Session) => Outbox | undefined,
+    isMarked: OutlinePorts["isMarked"],
   ) {
     this.uses = new UseTable(clock);
+    this.outlines = new Outlines(clock, { isMarked, break: (use) => this.break(use) });
   }
 
   get size(): number {
@@ -82,10 +86,16 @@ export class Promises {
     return kind;
   }
 
+  prefersOutline(node: Id, session: Session): boolean {
+    const use = this.uses.find(node, session);
+    return use !== undefined && use.promise !== "shared" && this.outlines.isBetter(use);
+  }
+
   /** Records a promise on a directory's outline, unless the session has a fuller one, whose end it has yet to hear of. */
   grantOutline(node: Id, session: Session): boolean {
     const use = this.use(node, session);
     use.promise ??= "outline";
+    this.outlines.watch(use);
     return use.promise === "outline";
   }
 
@@ -108,8 +118,12 @@ export class Promises {
 
   /** Breaks the promises on a node, but with `namesOnly` not those on its outline. Their holders still count as its users. */
   callBack(node: Id, isSpared: (holder: Session) => boolean, namesOnly = false): void {
-    for (const use of this.uses.of(node))
-      if (!isSpared(use.session) && !(namesOnly && use.promise === "outline")) this.break(use);
+    for (const use of this.uses.of(node)) {
+      if (isSpared(use.session)) continue;
+      if (namesOnly) this.outlines.namesChanged(use);
+      else this.outlines.edited(use);
+      if (!namesOnly || use.promise !== "outline") this.break(use);
+    }
   }
 
   /** Drops the uses of a node, with a callback to all but `informed`, whose own stays if `keep`. */

@@ -13,6 +13,7 @@ export const ORDER_LIMIT_MS = 10 * 60_000;
 /** The connection to a client. */
 export interface Peer extends Caller<ClientService> {
   silentForMs(): number;
+  roundTripMs(): number;
   probe(): void;
   close(lacking?: StoreKind): void;
 }
@@ -68,6 +69,10 @@ export class Session implements Identity {
 
   get isHeard(): boolean {
     return this.peer !== undefined && this.peer.silentForMs() < PATIENCE_MS;
+  }
+
+  get roundTripMs(): number {
+    return this.peer?.roundTripMs() ?? 0;
   }
 
   renew(): void {

@@ -48,6 +48,12 @@ export class UseTable {
     return uses;
   }
 
+  find(node: Id, session: Session): Use | undefined {
+    let use = this.byNode.get(node);
+    while (use && use.session !== session) use = use.sibling;
+    return use;
+  }
+
   sole(node: Id): Use | undefined {
     let use = this.byNode.get(node);
     while (use && promiseOf(use) !== "sole") use = use.sibling;

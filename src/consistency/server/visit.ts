@@ -109,10 +109,11 @@ export class Visit {
       consistency.servedWithout(writer.device, id);
       grant.absentWriter = writer.deviceName;
     }
-    if (!inDoubt) grant.promise = consistency.promise(session, shown);
-    else if (holder || absent.length > 0 || !marks.every((mark) => mark.namesOnly))
-      consistency.promises.use(id, session);
-    else if (consistency.promises.grantOutline(id, session)) grant.outline = true;
+    const outlineHolds = !holder && absent.length === 0 && marks.every((mark) => mark.namesOnly);
+    if (outlineHolds && (inDoubt || consistency.promises.prefersOutline(id, session))) {
+      if (consistency.promises.grantOutline(id, session)) grant.outline = true;
+    } else if (inDoubt) consistency.promises.use(id, session);
+    else grant.promise = consistency.promise(session, shown);
     return grant;
   }
 

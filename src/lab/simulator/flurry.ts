@@ -102,7 +102,7 @@ export async function flurry(trial: Trial): Promise<void> {
 
   await Promise.all([writing(), ...readers.map(reading)]);
   await writer.files.sync();
-  await world.wait(isLossy ? 25_000 : 2 * WINDOW_MS);
+  await world.wait(isLossy ? 25_000 : 4 * WINDOW_MS);
   const { mtimeMs } = await writer.files.stat("in");
   for (const { files, name } of readers)
     if ((await files.stat("in")).mtimeMs !== mtimeMs) throw new Violation(`${name} has the directory's time wrong`);
