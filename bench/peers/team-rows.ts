@@ -1,10 +1,12 @@
 /** Work in a folder that a colleague has open too. */
-import { readdir, readFile } from "node:fs/promises";
+import { readdir, readFile, rename, writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
+import { setTimeout } from "node:timers/promises";
 import Database from "better-sqlite3";
 import { KB } from "../../dist/lab/workloads/contents.js";
 import { wrongContents } from "../../dist/lab/workloads/program.js";
 import { nameOf } from "../data.js";
+import { percentile } from "../timing.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 /** In a process of its own, since SQLite blocks. Each insert is a transaction. */
@@ -12,6 +14,8 @@ const INSERTING = `
 const [sqlite, path, count] = process.argv.slice(1);
 const insert = new (require(sqlite))(path).prepare("INSERT INTO rows VALUES (?)");
 for (let row = 0; row < Number(count); row++) insert.run(row);`;
+
+const NOTICE_MS = 3000;
 
 function emptyDatabase(): Buffer {
   return new Database(":memory:").exec("CREATE TABLE rows (number)").serialize();
@@ -47,5 +51,29 @@ export const team: Row = {
       if (database.prepare("SELECT count(*) FROM rows").pluck().get() !== rows) throw wrongContents("the database");
     });
     yield inserting;
+  },
+};
+
+export const revision: Row = {
+  name: "revision",
+  title: "A file that a colleague keeps saving",
+  link: "1MB/s,200ms",
+  tuning: "fresh",
+  figures: [{ label: "a read 3 s after a save, median", unit: "ms", better: "less" }],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const first = fileOf("plan", 500 * KB);
+    await trial.seed([first]);
+    const [writer, reader] = [await trial.client(), await trial.client()];
+    await checkFiles(reader.path, [first]);
+    const reads: number[] = [];
+    for (let round = 1; round <= trial.sized(5); round++) {
+      const saved = { ...fileOf(`version ${round}`, first.size + round), path: first.path };
+      await writeFile(`${writer.path}/plan~`, saved.data);
+      await rename(`${writer.path}/plan~`, `${writer.path}/plan`);
+      await trial.timed(() => writer.commit());
+      await setTimeout(NOTICE_MS);
+      reads.push(await trial.timed(() => checkFiles(reader.path, [saved])));
+    }
+    yield percentile(reads, 50) * 1000;
   },
 };
