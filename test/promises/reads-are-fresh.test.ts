@@ -231,3 +231,12 @@ for (const [what, data] of [
       expect(await bob.files.readFile("plan", "utf8")).toBe(data);
     },
   );
+
+scenario("strict: a save just after unsharing is seen by a reader on a long link", async (world) => {
+  const [ann] = await colleagues(world, { plan: "old" }, "10MB/s,2ms", { invalidation: "strict" });
+  const cat = await world.laptop("cat", "1MB/s,600ms");
+  await cat.files.readFile("plan");
+  await ann.client.share((await ann.files.stat("plan")).ino, "unshared", false);
+  await ann.files.writeFile("plan", "new");
+  expect(await cat.files.readFile("plan", "utf8")).toBe("new");
+});

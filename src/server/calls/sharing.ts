@@ -29,12 +29,13 @@ export async function share(
   });
 }
 
-function setStatus(
+/** The caller may then have the nodes to itself, and change them without a word, so others' callbacks must have arrived. */
+async function setStatus(
   { ledger, consistency, session, accessTo }: Caller,
   ids: readonly Id[],
   sharing: Sharing | undefined,
 ): Promise<{ changed: number; directories: Id[] }> {
-  return ledger.writeThen(
+  const done = await ledger.writeThen(
     async (transaction) => {
       const step = { changed: 0, directories: [] as Id[], allowed: [] as Id[] };
       const access = accessTo(transaction);
@@ -56,4 +57,6 @@ function setStatus(
       },
     },
   );
+  if (sharing === "unshared") await consistency.confirm(session, new Set(done.allowed));
+  return done;
 }
