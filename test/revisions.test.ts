@@ -40,6 +40,15 @@ scenario("a reader who goes offline has the last save", async (world) => {
   expect(await bob.files.readFile("d/plan", "utf8")).toBe("new");
 });
 
+scenario("a reader who has just been cut off with a part of the last save gets the one before", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/plan": "old" });
+  await put(ann, { "d/plan": noise(8 * MB) });
+  await world.wait(5000);
+  bob.cut();
+  const { ms } = await cost(world, bob, async () => expect(await bob.files.readFile("d/plan", "utf8")).toBe("old"));
+  expect(ms).toBeLessThanOrEqual(3001);
+});
+
 scenario("only the chunks that have changed are fetched", async (world) => {
   const data = noise(3 * MB);
   const [ann, bob] = await colleagues(world, { "d/plan": data });

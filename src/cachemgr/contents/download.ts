@@ -134,6 +134,14 @@ export class Download {
     return this.isComplete || this.#present.covers(start, Math.min(end, this.target.size));
   }
 
+  /** The first offset that has not arrived, or else the size. */
+  get firstMissing(): number {
+    const { size } = this.target;
+    return (
+      (this.isComplete ? undefined : this.#present.segments(0, size).find(([, , at]) => at === undefined)?.[0]) ?? size
+    );
+  }
+
   /** Resolves when a range has arrived. In a full cache it may be gone again, so callers look. */
   async fetch(start: number, wantedEnd: number, traffic: Traffic): Promise<void> {
     const { size } = this.target;

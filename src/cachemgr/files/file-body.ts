@@ -94,6 +94,13 @@ export class FileBody {
     if (download === this.#download && !download.has(0, end)) throw tooLarge();
   }
 
+  /** Waits for something that only the server has, if there is any such thing. */
+  async fetchAny(): Promise<void> {
+    const download = this.#download;
+    const start = download?.firstMissing ?? 0;
+    if (download) await this.#fetch(download, start, start + 1, undefined);
+  }
+
   /** Resolves with a working copy in place and room for `bytes`. The caller must write before it next yields. */
   async prepare(bytes: number, caller: Interruptible | undefined): Promise<void> {
     const { space } = this.parts;

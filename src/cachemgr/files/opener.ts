@@ -55,17 +55,15 @@ export class Opener {
     if (needsContents) this.counts[isHit ? "hits" : "misses"]++;
     if (!needsContents || file.body.isWhole) return file;
 
-    const isSmall = node.size <= SMALL_FILE_BYTES;
+    const wantsAll = node.size <= SMALL_FILE_BYTES || settings().wholeFileFetch;
     const older = files.fallback(node);
-    const wanted =
-      isSmall || settings().wholeFileFetch ? node.size : Number(older !== undefined || sessions.of(id).isSilent);
     try {
       // With an older version to offer, it is worth seeing that the server is there before a program relies on it.
-      if (older && !(await this.#arrives(file, wanted, caller))) {
+      if (older && !(await this.#arrives(file, wantsAll, caller))) {
         files.release(file, write);
         return files.acquire(files.fallback(node) ?? node, write);
       }
-      if (!older) await file.body.fetchUpTo(wanted, caller);
+      if (!older) await file.body.fetchUpTo(wantsAll ? node.size : Number(sessions.of(id).isSilent), caller);
       return file;
     } catch (error) {
       files.release(file, write);
@@ -114,11 +112,9 @@ export class Opener {
     }
   }
 
-  #arrives(file: OpenFile, bytes: number, caller: Interruptible | undefined): Promise<boolean> {
-    const need = { what: "contents", node: file.id } as const;
-    return this.parts.sessions
-      .of(file.id)
-      .attempt(PATIENCE_MS, () => file.body.fetchUpTo(bytes, undefined), caller, need);
+  #arrives({ id, body }: OpenFile, wantsAll: boolean, caller: Interruptible | undefined): Promise<boolean> {
+    const fetch = (): Promise<void> => (wantsAll ? body.fetchUpTo(body.size, undefined) : body.fetchAny());
+    return this.parts.sessions.of(id).attempt(PATIENCE_MS, fetch, caller, { what: "contents", node: id });
   }
 
   #shown(id: Id): Attributes {
