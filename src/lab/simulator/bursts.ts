@@ -1,7 +1,7 @@
 import type { LockRequest } from "../../cachemgr/file-system.js";
 import { codeOf } from "../../protocol/errors.js";
 import type { Laptop } from "../world.js";
-import { expectNoConflict, shortGaps, team } from "./colleagues.js";
+import { expectNoConflict, restartServer, shortGaps, team } from "./colleagues.js";
 import { type Trial, Violation } from "./trial.js";
 
 /** The file has a lock on each of these bytes. That on the first guards its contents, and a second file's. */
@@ -71,9 +71,17 @@ export async function bursts(trial: Trial): Promise<void> {
     handle.release();
   };
 
+  const restarts = async (): Promise<void> => {
+    for (let count = 4; count > 0; count--) {
+      await world.wait(5000 + random.below(10_000));
+      await restartServer(trial);
+    }
+  };
+
   const running = laptops.flatMap((laptop) =>
     (trial.chance(0.3) ? [1n, 2n] : [1n]).map((owner) => program(laptop, owner)),
   );
-  await trial.withoutHanging("locking", Promise.all([...running, isLossy || shortGaps(trial, laptops)]));
+  const trouble = isLossy || (trial.chance(0.5) ? restarts() : shortGaps(trial, laptops));
+  await trial.withoutHanging("locking", Promise.all([...running, trouble]));
   await expectNoConflict(trial, laptops);
 }

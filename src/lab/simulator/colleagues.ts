@@ -37,6 +37,13 @@ export async function shortGaps({ random, world }: Trial, laptops: readonly Lapt
   }
 }
 
+/** It is back at once. */
+export async function restartServer(trial: Trial): Promise<void> {
+  trial.note("the server restarts");
+  await trial.world.stopServer(trial.random.pick(["close", "kill"] as const));
+  await trial.world.startServer();
+}
+
 export async function expectNoConflict(trial: Trial, laptops: readonly Laptop[]): Promise<void> {
   const truth = await trial.converge(laptops);
   if ([...truth.keys()].some((path) => path.includes(".conflict-"))) throw new Violation("a contest left a conflict");
@@ -126,7 +133,8 @@ function absent(error: unknown): undefined {
 
 /** Promise 1: a lock, an `O_EXCL` and a `mkdir` have one winner, and a lock brings its last holder's writes. */
 export async function contests(trial: Trial): Promise<void> {
-  const laptops = await team(trial, {}, trial.chance(0.3));
+  const isLossy = trial.chance(0.3);
+  const laptops = await team(trial, {}, isLossy);
   const first = laptops[0] as Laptop;
   let latest = trial.contents();
   await first.files.writeFile("ledger", latest);
@@ -150,6 +158,7 @@ export async function contests(trial: Trial): Promise<void> {
       for (const [position, part] of writes) await handle.write(part, position);
       await handle.setattr({ size: data.length });
       latest = data;
+      if (!isLossy && trial.chance(0.1)) await restartServer(trial).then(() => trial.world.wait(4000));
       await trial.world.wait(trial.random.below(100));
       holder = undefined;
       await handle.lock({ ...lock, type: "unlock" }, false);
