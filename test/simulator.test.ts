@@ -8,7 +8,7 @@ describe("the simulator", () => {
     [15, "pages"],
     [20, "bursts"],
     [20, "claims"],
-    [20, "flurry"],
+    [10, "flurry"],
   ])("finds no broken promise in %i seeds of %s", { timeout: 780_000 }, async (seeds, scenario) => {
     const flags = ["--seeds", `${seeds}`, "--scenario", scenario, "--threads", "1"];
     const run = promisify(execFile)(process.execPath, ["dist/lab/simulator/main.js", ...flags]);

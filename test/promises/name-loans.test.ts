@@ -14,9 +14,9 @@ async function copy(laptop: Laptop, directory: string, count: number) {
 async function onLoan(world: World) {
   const [ann, bob] = await colleagues(world, { "d/plan": "text", "e/plan": "text", count: "0" });
   await copy(ann, "d", 3);
-  await bob.files.readdir("d");
   await world.wait(2 * TRIP_MS);
   await bob.files.readdir("d");
+  expect((await cost(world, bob, () => outcome(bob.files.stat("d/lock")))).ms).toBe(0);
   expect((await cost(world, ann, () => claim(ann, "d/lock"))).ms).toBe(0);
   return { ann, bob };
 }
