@@ -76,7 +76,7 @@ export interface DirectoryListing {
   /** How long it holds, unless an observer is told of the directory. */
   readonly validMs: number;
   /** Names that a colleague has only just made or changed. To look one up would mean a wait. */
-  readonly unsure?: ReadonlySet<Name>;
+  readonly unsure?: ReadonlySet<Name> | undefined;
 }
 
 export interface LockRequest {

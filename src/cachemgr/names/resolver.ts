@@ -113,8 +113,9 @@ export class Resolver {
   }
 
   /** The entries of a changing directory that cannot be looked up without a wait. They are asked for meanwhile. */
-  unsure(directory: Id, entries: readonly DirectoryEntry[]): Set<Name> {
-    const stale = this.isChanging(directory) ? entries.filter(({ id }) => this.#isStale(id)) : [];
+  unsure(directory: Id, entries: readonly DirectoryEntry[]): Set<Name> | undefined {
+    if (!this.isChanging(directory)) return undefined;
+    const stale = entries.filter(({ id }) => this.#isStale(id));
     const ids = stale.map(({ id }) => id);
     this.refresher.validate(ids, "attributes").catch(ignore);
     return new Set(stale.map(({ name }) => name));
@@ -205,8 +206,7 @@ export class Resolver {
 
   /** As `entries`, on a guess, and so for no more than `maxEntries`. */
   async guess(directory: Id, maxEntries: number): Promise<void> {
-    // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
-    if (!this.isListed(directory)) await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries));
+    if (!this.isListed(directory)) await this.#guessListing(directory, maxEntries, false);
     // Only now, since a file that a rename has replaced must pass on its cached version before it is found gone.
     if (!this.isListed(directory)) return;
     const stale: Id[] = [];
@@ -220,7 +220,7 @@ export class Resolver {
 
   /** Brings a listing up to date, if that takes no pull. */
   async glance(directory: Id, maxEntries: number): Promise<void> {
-    await (this.#listings.running(directory) ?? this.#startGuess(directory, maxEntries, true));
+    await this.#guessListing(directory, maxEntries, true);
   }
 
   #noteReply(id: Id): void {
@@ -246,7 +246,10 @@ export class Resolver {
     return !this.#isKnown(id) && !this.view.isLocal(id);
   }
 
-  #startGuess(directory: Id, maxEntries: number, glance = false): Promise<void> {
+  #guessListing(directory: Id, maxEntries: number, glance: boolean): Promise<void> {
+    // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
+    const running = this.#listings.running(directory);
+    if (running) return running;
     if (!this.metadata.wasVisited(directory) && !this.#lookups.has(directory)) this.metadata.setGuess(directory, true);
     const start = (): Promise<void> => this.refresher.list(directory, "prefetch", { maxEntries, glance });
     return this.#listings.run(directory, () => true, start);

@@ -78,8 +78,9 @@ export async function show<Reply>(
       const { nodes, standIn, answer } = await read(view, reader.accessTo(view));
       if (standIn !== undefined) visit.pullAgain(standIn);
       // Until `first` is up to date, what it leads to may be old.
-      if (!visit.mustWait(first)) found ??= nodes;
-      return visit.mustWait(found ?? nodes) ? { awaited: found ?? nodes } : { reply: answer(visit) };
+      if (!found && !visit.mustWait(first)) found = nodes;
+      const due = found ?? nodes;
+      return visit.mustWait(due) ? { awaited: due } : { reply: answer(visit) };
     });
     if ("reply" in result) return result.reply;
     awaited = result.awaited;
