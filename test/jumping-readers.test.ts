@@ -90,7 +90,7 @@ describe("a reader that goes at random", () => {
 
   scenario("to a few places in a large one is sent only those", async (world) => {
     const bob = await reader(world, 24 * MB);
-    await readAt(world, bob, anywhere(20, 24 * MB), 4 * KB, 20_000);
+    await readAt(world, bob, anywhere(12, 24 * MB), 4 * KB, 20_000);
     expect(receivedAt(bob, "prefetch")).toBe(0);
   });
 

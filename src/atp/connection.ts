@@ -180,6 +180,8 @@ export class Connection {
     if (!plain) return;
     const nowMs = this.nowMs();
     const isNewest = number > this.received.largest;
+    // Between messages, a gap of half a round trip is a peer that waits to be asked.
+    const idleMs = this.reassembler.isWaiting ? undefined : this.transmitter.rate.minRoundTripMs / 2;
     try {
       this.onPacket(number, parseFrames(plain), asksForAck(datagram), nowMs);
     } catch (error) {
@@ -190,7 +192,7 @@ export class Connection {
       this.transmitter.onPeerMoved(from.host !== this.address.host, nowMs);
       this.address = from;
     }
-    this.arrivals.add(linkBytesFor(plain.length), nowMs);
+    this.arrivals.add(linkBytesFor(plain.length), nowMs, idleMs);
     this.alarm.setSoon();
   }
 
