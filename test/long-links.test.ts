@@ -187,6 +187,57 @@ describe("large files", () => {
   });
 });
 
+describe("a program that reads the start of each file", () => {
+  async function readStart(laptop: Laptop, path: string): Promise<Buffer> {
+    const [file, buffer] = [await laptop.files.open(path), Buffer.alloc(16 * KB)];
+    await file.read(buffer, 0);
+    await file.close();
+    return buffer;
+  }
+
+  const tracks = numbered(4, "music/artist").flatMap((artist) =>
+    numbered(3, `${artist}/album`).flatMap((album) => numbered(4, `${album}/track`)),
+  );
+  const cases: [name: string, paths: string[], size: number, trips: number][] = [
+    ["of 100 KB", numbered(30, "photo"), 100 * KB, 9],
+    ["of 300 KB", numbered(30, "photo"), 300 * KB, 9],
+    ["in a folder each", numbered(30, "music/album").map((album) => `${album}/track`), 600 * KB, 16],
+    ["of a tree", tracks, 600 * KB, 32],
+  ];
+  for (const [name, paths, size, trips] of cases)
+    scenario(`${name} has those starts fetched ahead, and no more`, async (world) => {
+      const files = noisyFiles(paths, size);
+      const others = paths.map((path) => `${path}.pdf`);
+      const bob = await reader(world, { ...files, ...noisyFiles(others, 200 * KB, 2) });
+      const { ms, received } = await cost(world, bob, async () => {
+        for (const path of paths) expect(await readStart(bob, path)).toEqual(files[path]!.subarray(0, 16 * KB));
+      });
+      expect(ms).toBeLessThan(trips * TRIP_MS);
+      expect(received).toBeLessThan(paths.length * 40 * KB);
+    });
+
+  scenario("starts no scan of whole files on a short link", async (world) => {
+    const paths = numbered(30, "photo");
+    await put(await world.laptop("office"), noisyFiles(paths, 400 * KB));
+    const bob = await world.laptop("bob", "2MB/s,20ms");
+    const { received } = await cost(world, bob, async () => {
+      for (const path of paths) await readStart(bob, path);
+      await world.wait(5000);
+    });
+    expect(received).toBeLessThan(paths.length * 40 * KB);
+  });
+
+  scenario("too slowly for any guess waits one round trip for each", async (world) => {
+    const paths = numbered(30, "video");
+    const bob = await reader(world, noisyFiles(paths, 600 * KB));
+    for (const [index, path] of paths.entries()) {
+      const { ms } = await cost(world, bob, () => readStart(bob, path));
+      if (index > 2) expect(ms).toBeLessThan(1.3 * TRIP_MS);
+      await world.wait(1500);
+    }
+  });
+});
+
 scenario("paging through files with a full cache fetches none twice", async (world) => {
   const paths = numbered(30, "slide");
   await put(await world.laptop("office"), noisyFiles(paths, 200 * KB));
@@ -217,17 +268,27 @@ describe("a program that goes here and there by path", () => {
       for (const path of paths.toReversed()) expect(await bob.files.readFile(path)).toEqual(files[path]);
     });
     expect(ms).toBeLessThan(16 * TRIP_MS);
+    await bob.files.readdir("other");
     expect(await cachedOf(bob, ["other/file"])).toEqual([]);
   });
 
-  scenario("has no contents fetched for it while it only looks at names", async (world) => {
+  scenario("gets no contents but those of its first lookups while it only looks at names", async (world) => {
     const bob = await reader(world, noisyFiles(paths, 2 * KB));
     const { ms } = await cost(world, bob, async () => {
       for (const path of paths) expect((await bob.files.stat(path)).size).toBe(2 * KB);
     });
     expect(ms).toBeLessThan(10 * TRIP_MS);
     await world.wait(10_000);
-    expect(await cachedOf(bob, paths)).toEqual([]);
+    expect((await cachedOf(bob, paths)).length).toBeLessThan(8);
+  });
+
+  scenario("and reads files of 80 KB has the others of that extension fetched", async (world) => {
+    const [covers, notes] = ["cover.jpg", "notes.pdf"].map((name) => directories.map((path) => `${path}/${name}`));
+    const files = noisyFiles(covers!, 80 * KB);
+    const bob = await reader(world, { ...files, ...noisyFiles(notes!, 80 * KB, 2) });
+    const { ms } = await cost(world, bob, () => readAll(world, bob, covers!));
+    expect(ms).toBeLessThan(limitMs(files) + 14 * TRIP_MS);
+    expect(await cachedOf(bob, notes!)).toEqual([]);
   });
 
   scenario("wastes a bounded amount if it wants little, and none if it is a person", async (world) => {

@@ -1,14 +1,9 @@
 import type { Id } from "../protocol/ids.js";
+import { MAX_MEDIUM_BYTES } from "./kinds.js";
 import { bytesOf, type Catalog, type Known, type Range, type Request } from "./source.js";
 
-/** Larger files are left to their readers, who may want only a part, until a program shows that it reads them whole. */
-const MAX_SMALL_FILE_BYTES = 512 * 1024;
 /** They need only fill the link while their reader goes from one file to the next, so no more is fetched ahead of it. */
 const MAX_LEAD_BYTES = 8 * 1024 * 1024;
-
-export function isLarge({ size }: Known): boolean {
-  return size > MAX_SMALL_FILE_BYTES;
-}
 
 /** The large files of a scan. Of each, it asks for the parts that `partsOf` picks, or for as much of the start as it may. */
 export class LargeFiles {
@@ -23,6 +18,10 @@ export class LargeFiles {
     private readonly partsOf = ({ size }: Known, roomBytes: number): Range[] => [[0, Math.min(size, roomBytes)]],
   ) {}
 
+  get isEmpty(): boolean {
+    return this.#waiting.size === 0;
+  }
+
   add(directory: Id, files: readonly Known[]): void {
     const wanted = files.filter(({ id }) => !this.#lead.has(id));
     if (wanted.length > 0) this.#waiting.set(directory, wanted);
@@ -36,7 +35,7 @@ export class LargeFiles {
   next(allowanceBytes: number): Request | undefined {
     const leadBytes = [...this.#lead.values()].reduce((sum, bytes) => sum + bytes, 0);
     const roomBytes = Math.floor(Math.min(allowanceBytes, MAX_LEAD_BYTES - leadBytes));
-    if (roomBytes < MAX_SMALL_FILE_BYTES) return undefined;
+    if (roomBytes < MAX_MEDIUM_BYTES) return undefined;
     for (let id = this.#take(); id !== undefined; id = this.#take()) {
       const file = this.catalog.describe(id);
       if (!file?.isMissing || id === this.#lastOpened?.id) continue;

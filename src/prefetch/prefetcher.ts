@@ -6,10 +6,11 @@
  */
 import type { Clock } from "../platform/clock.js";
 import type { Id } from "../protocol/ids.js";
+import { LISTED_ENTRY_BYTES } from "../protocol/limits.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
-import { isLarge } from "./large-files.js";
+import { isSmall } from "./kinds.js";
 import { NameList } from "./name-list.js";
 import { Revisions } from "./revisions.js";
 import { Samples } from "./samples.js";
@@ -25,12 +26,10 @@ import {
   type Source,
 } from "./source.js";
 import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
-import { isWorthSpreading } from "./spread.js";
+import { type Downlink, Steps } from "./steps.js";
 
 const MB = 1024 * 1024;
 const MAX_SOURCES = 64;
-/** What one name and its attributes add to a listing. */
-const ENTRY_BYTES = 48;
 const MIN_LISTING_BYTES = 2048;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
@@ -65,6 +64,7 @@ export class Prefetcher {
   readonly #revisions: Revisions;
   readonly #samples: Samples;
   readonly #sequence: Sequence;
+  readonly #steps: Steps;
   readonly #spellPorts: SpellPorts;
   #spell: Spell;
 
@@ -84,10 +84,11 @@ export class Prefetcher {
     this.#revisions = new Revisions(catalog, new Account(clock, 4 * MB, all));
     this.#samples = new Samples(catalog, new Account(clock, 1.5 * MB, this.#accounts.scans));
     this.#sequence = new Sequence(catalog, new Account(clock, 4 * MB, all));
-    const fetches = { scans: (file: Known): boolean => !isLarge(file), spreads: isWorthSpreading };
+    this.#steps = new Steps(new Account(clock, MB / 4, all));
     this.#spellPorts = {
       catalog,
-      newScan: (kind) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), fetches[kind]),
+      newScan: (kind, fetches) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), fetches),
+      isSampled: (file) => this.#samples.covers(file, clock.nowMs()),
       promote: (scan) => this.#promote(scan),
     };
     this.#spell = new Spell(this.#spellPorts);
@@ -109,11 +110,10 @@ export class Prefetcher {
       if (node.isDirectory) spell.listed(node);
       else {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
-        if (isNeeded && isWorthSpreading(node)) spell.missed("files", node.parent);
         if (isNeeded) this.#sequence.began(node, this.clock.nowMs());
-        spell.opened(node);
+        spell.opened(node, isNeeded);
         this.#revisions.began(node, this.clock.nowMs());
-        if (isLarge(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
+        if (!isSmall(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
     }
     if (node.group !== undefined) this.#followGroup(node.group, node.id);
@@ -132,7 +132,17 @@ export class Prefetcher {
     if (this.settings().prefetch !== "learned") return;
     this.#credit(directory);
     if (stale !== undefined) spell.foundStale(directory, stale);
-    spell.missed("names", directory.id);
+    spell.missedName(directory.id);
+  }
+
+  /** How much the server may add to the reply to a lookup. */
+  aheadBytes(link: Downlink): number {
+    return this.settings().prefetch === "learned" ? this.#steps.bytesFor(link) : 0;
+  }
+
+  /** It has added a file's contents, or a directory's listing. */
+  cameAhead(id: Id, bytes: number): void {
+    if (!this.#guesses.has(id)) this.#remember(id, this.#steps, bytes);
   }
 
   /** A colleague has changed these nodes. */
@@ -145,7 +155,8 @@ export class Prefetcher {
 
   /** A program has read a part of a file. */
   read(id: Id, range: Range): void {
-    this.#samples.read(id, range, this.clock.nowMs());
+    const nowMs = this.clock.nowMs();
+    if (this.#samples.read(id, range, nowMs)) this.#spell.sampled(id, nowMs);
   }
 
   ended(): void {
@@ -205,7 +216,7 @@ export class Prefetcher {
   /** A listing is charged by its size once that is known. Returns that size. */
   #recharge(directory: Id, isCutShort: boolean): number {
     const guess = this.#guesses.get(directory);
-    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(directory)) * ENTRY_BYTES;
+    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(directory)) * LISTED_ENTRY_BYTES;
     if (guess) {
       const charge = Math.max(MIN_LISTING_BYTES, bytes);
       guess.source.account.guessed(charge - guess.bytes);
@@ -221,11 +232,15 @@ export class Prefetcher {
     if (request.kind === "listing" && this.#guesses.has(request.id)) return request;
     const bytes = request.kind === "contents" ? bytesOf(request.ranges) : LISTING_BYTES;
     if (request.kind === "contents") this.#coming.add(request.id);
-    source.account.guessed(bytes);
-    this.#guesses.set(request.id, { source, bytes });
-    if (this.#guesses.size > MAX_GUESSES)
-      for (const id of [...this.#guesses.keys()].slice(0, MAX_GUESSES / 10)) this.#guesses.delete(id);
+    this.#remember(request.id, source, bytes);
     return request;
+  }
+
+  #remember(id: Id, source: Source, bytes: number): void {
+    source.account.guessed(bytes);
+    this.#guesses.set(id, { source, bytes });
+    if (this.#guesses.size > MAX_GUESSES)
+      for (const old of [...this.#guesses.keys()].slice(0, MAX_GUESSES / 10)) this.#guesses.delete(old);
   }
 
   #credit(node: Known): boolean {

@@ -1,6 +1,7 @@
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
-import { isLarge, LargeFiles } from "./large-files.js";
+import { isLarge } from "./kinds.js";
+import { LargeFiles } from "./large-files.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 
 /** What a listing is reckoned to cost. */
@@ -154,9 +155,10 @@ export class Scan implements Source {
       const files = this.#files.get(directory) ?? [];
       for (let id = files.at(-1); id !== undefined; id = files.at(-1)) {
         const file = this.catalog.describe(id);
-        if (file?.isMissing && file.size > allowanceBytes) return undefined;
+        const isWanted = file?.isMissing && this.fetches(file);
+        if (isWanted && file.size > allowanceBytes) return undefined;
         files.pop();
-        if (file?.isMissing) return { kind: "contents", id, ranges: [[0, file.size]] };
+        if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);
     }

@@ -1,5 +1,6 @@
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
+import { extensionOf } from "./kinds.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 import { PROGRAM_GAP_MS } from "./spell.js";
 
@@ -7,10 +8,6 @@ const MAX_GAP_MS = 30_000;
 const FILES_NEEDED = 3;
 const LEAD_FILES = 2;
 const MAX_FILE_BYTES = 8 * 1024 * 1024;
-
-function extensionOf({ name }: Known): string {
-  return name.includes(".") ? name.slice(name.lastIndexOf(".")) : "";
-}
 
 /** Keeps just ahead of someone who goes through a directory's files of one kind in order, too slowly for a scan: a slide show. */
 export class Sequence implements Source {

@@ -1,5 +1,5 @@
 import type { Id } from "../protocol/ids.js";
-import { isLarge } from "./large-files.js";
+import { extensionOf, isLarge, isMedium, isSmall } from "./kinds.js";
 import { Depth, type Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
@@ -9,13 +9,16 @@ export const PROGRAM_GAP_MS = 100;
 /** Writing and other calls that say little join two finds of stale attributes this far apart at most, since they may be another program's. */
 const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
+const MAX_SPREADS = 10;
 
 /** `scans` follow a program that goes through everything, and `spreads` one that picks what it needs. */
 export type ScanKind = "scans" | "spreads";
 
 export interface SpellPorts {
   readonly catalog: Catalog;
-  newScan(kind: ScanKind): Scan;
+  newScan(kind: ScanKind, fetches: (file: Known) => boolean): Scan;
+  /** Whether the program seems to want only the ends of such a file. */
+  isSampled(file: Known): boolean;
   /** Moves a scan to the head of the prefetch list. */
   promote(scan: Scan): void;
 }
@@ -33,14 +36,17 @@ export class Spell {
   readonly #listed = new Set<Id>();
   readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
-  #reading: Known | undefined;
+  #reading: { readonly file: Known; readonly wasNeeded: boolean } | undefined;
   /** The last file that was small, or was read through. */
   #lastTaken: Known | undefined;
   #hasReadLarge = false;
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
   #scan: Scan | undefined;
-  /** Apart, since a program may look at all the names in a tree and open a few files in one corner of it. */
-  readonly #spreads: Partial<Record<"names" | "files", { readonly spread: Spread; scan?: Scan }>> = {};
+  /**
+   * One for names, one for small files, and one for each extension of medium ones. They are apart, since a program may look at
+   * all the names in a tree and open a few files in one corner of it.
+   */
+  readonly #spreads = new Map<string, { readonly spread: Spread; scan?: Scan }>();
 
   constructor(private readonly ports: SpellPorts) {}
 
@@ -96,15 +102,17 @@ export class Spell {
   }
 
   /**
-   * Two files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. Large files count
-   * only after one has been read through.
+   * Two files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. Medium files count
+   * only after a file has been taken whole, and large ones after a large one has. `wasNeeded` is as for `needed`.
    */
-  opened(file: Known): void {
-    this.#reading = file;
+  opened(file: Known, wasNeeded: boolean): void {
+    this.#reading = { file, wasNeeded };
     if (this.#opened.size < MAX_REMEMBERED) this.#opened.add(file.id);
-    if (isLarge(file) && !this.#hasReadLarge) return;
+    // A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes.
+    if (wasNeeded && isSmall(file)) this.#missed("small", file.parent, isSmall);
+    if (isLarge(file) ? !this.#hasReadLarge : !isSmall(file) && !this.#lastTaken) return;
     const isSecond = this.#lastTaken?.parent === file.parent && this.#lastTaken.id !== file.id;
-    if (!isLarge(file)) this.#lastTaken = file;
+    if (isSmall(file)) this.#lastTaken = file;
     if (!this.#hasMissed || !(isSecond || this.#scan?.covers(file.parent))) return;
     const scan = this.#ownScan();
     scan.readsFiles = true;
@@ -115,22 +123,36 @@ export class Spell {
   }
 
   readThrough(id: Id, nowMs: number): void {
-    const file = this.#reading;
-    if (file?.id !== id) return;
+    if (this.#reading?.file.id !== id) return;
+    const { file, wasNeeded } = this.#reading;
     this.#lastTaken = file;
     this.#hasReadLarge ||= isLarge(file);
     this.#reading = undefined;
     this.#endMs = nowMs;
+    if (!wasNeeded || !isMedium(file)) return;
+    const extension = extensionOf(file);
+    this.#missed(`medium${extension}`, file.parent, (other) => isMedium(other) && extensionOf(other) === extension);
   }
 
-  /** A name or a small file in a directory was not cached, or only thanks to a guess. */
-  missed(what: "names" | "files", directory: Id): void {
+  /** A program has read a little of a file. */
+  sampled(id: Id, nowMs: number): void {
+    if (this.#reading?.file.id === id) this.#endMs = nowMs;
+  }
+
+  /** A name in a directory was not cached, or only thanks to a guess. */
+  missedName(directory: Id): void {
+    this.#missed("names", directory);
+  }
+
+  #missed(kind: string, directory: Id, fetches?: (file: Known) => boolean): void {
     if (this.#listed.has(directory) && this.#scan?.covers(directory)) return;
-    this.#spreads[what] ??= { spread: new Spread(this.ports.catalog) };
-    const found = this.#spreads[what];
+    if (!this.#spreads.has(kind) && this.#spreads.size < MAX_SPREADS)
+      this.#spreads.set(kind, { spread: new Spread(this.ports.catalog) });
+    const found = this.#spreads.get(kind);
+    if (!found) return;
     for (const { root, isThorough } of found.spread.add(directory)) {
-      found.scan ??= this.ports.newScan("spreads");
-      found.scan.readsFiles = what === "files";
+      found.scan ??= this.ports.newScan("spreads", fetches ?? (() => false));
+      found.scan.readsFiles = fetches !== undefined;
       found.scan.addTree(root, isThorough ? Depth.subdirectories : Depth.careful);
     }
     if (!found.scan) return;
@@ -156,11 +178,11 @@ export class Spell {
   }
 
   get #scans(): Scan[] {
-    return [this.#scan, this.#spreads.files?.scan].filter((scan) => scan !== undefined);
+    return [this.#scan, ...[...this.#spreads.values()].map(({ scan }) => scan)].filter((scan) => scan !== undefined);
   }
 
   #ownScan(): Scan {
-    this.#scan ??= this.ports.newScan("scans");
+    this.#scan ??= this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file));
     this.ports.promote(this.#scan);
     return this.#scan;
   }

@@ -1,17 +1,11 @@
 import type { Id } from "../protocol/ids.js";
-import type { Catalog, Known } from "./source.js";
+import type { Catalog } from "./source.js";
 
 /** Fewer would be met by any command that has a source and a target. */
 const BRANCHES = 3;
 /** After so many the rest are likely to follow, as when git reads a colleague's loose objects. */
 const THOROUGH_BRANCHES = 8;
 const MAX_DIRECTORIES = 50_000;
-/** A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes. */
-const MAX_FILE_BYTES = 64 * 1024;
-
-export function isWorthSpreading({ size }: Known): boolean {
-  return size <= MAX_FILE_BYTES;
-}
 
 export interface Tree {
   readonly root: Id;

@@ -47,3 +47,9 @@ export const PATIENCE_MS = 3000;
 
 /** Roughly what an update takes on the link apart from its contents, for estimates of the time left. */
 export const UPDATE_BYTES = 150;
+
+/** What a server may add to a lookup's reply on a guess. */
+export const MAX_AHEAD_BYTES = 64 * 1024;
+export const MAX_LISTINGS_AHEAD = 16;
+/** What one name and its attributes are reckoned to add to a listing. */
+export const LISTED_ENTRY_BYTES = 48;

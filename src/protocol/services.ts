@@ -15,8 +15,10 @@ import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attri
 import { grantSchema, lockKindSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
 import { idSchema } from "./ids.js";
 import {
+  MAX_AHEAD_BYTES,
   MAX_BATCH_UPDATES,
   MAX_IDS_PER_CALL,
+  MAX_LISTINGS_AHEAD,
   MAX_NAME_BYTES,
   MAX_PAGE_ENTRIES,
   MAX_SPAN_BYTES,
@@ -119,8 +121,19 @@ export const serverService = {
 
   /** One name. If the directory has at most `listUpTo` entries, all of them come instead, and `partial` is false. */
   lookup: {
-    request: z.object({ directory: idSchema, name: nameSchema, listUpTo: z.int().min(0).max(MAX_PAGE_ENTRIES) }),
-    reply: listingSchema,
+    request: z.object({
+      directory: idSchema,
+      name: nameSchema,
+      listUpTo: z.int().min(0).max(MAX_PAGE_ENTRIES),
+      /** The reply may grow by about this much, with `contents` or `below`. */
+      aheadBytes: z.int().min(0).max(MAX_AHEAD_BYTES).optional(),
+    }),
+    reply: listingSchema.extend({
+      /** All of the file that has the name. */
+      contents: contentsSchema.optional(),
+      /** Whole listings: of the directory that has the name, of its only subdirectory, and so on. */
+      below: z.array(listingSchema).max(MAX_LISTINGS_AHEAD).optional(),
+    }),
   },
 
   /**

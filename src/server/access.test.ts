@@ -70,6 +70,24 @@ describe("each right", () => {
       ),
   };
   it(
+    "r and l are needed for what a lookup brings ahead",
+    office("l", async ({ world, ann, eve, folder, allow }) => {
+      const inner = await ann.makeDirectory(folder.id, "inner");
+      await ann.write(inner.id, "secret", SECRET);
+      await allow("none", inner.id);
+      const lookup = (name) => eve.call("lookup", { directory: folder.id, name, listUpTo: 0, aheadBytes: 8192 });
+      const admin = await (await world.invite("root", await world.server.invite("root", { admin: true }))).connect();
+      await ann.call("goodbye", { unsent: false });
+      expect([(await lookup("file")).contents, (await lookup("inner")).below]).toEqual([undefined, undefined]);
+      const entries = [["eve", parseRights("rl"), 0]];
+      const directories = [folder.id, inner.id];
+      await admin.call("setAccess", { directories, entries, replace: true, strict: true, recursive: false });
+      expect(Buffer.concat((await lookup("file")).contents.data).toString()).toBe(SECRET);
+      expect((await lookup("inner")).below[0].entries.map(([name]) => name)).toEqual(["secret"]);
+    }),
+  );
+
+  it(
     "i is needed to borrow a directory's names",
     office("rldwka", async ({ eve, folder, allow }) => {
       expect(await code(eve.call("borrowNames", { directory: folder.id }))).toBe("EACCES");

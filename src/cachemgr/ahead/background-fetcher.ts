@@ -1,6 +1,8 @@
 import type { Clock } from "../../platform/clock.js";
-import type { Range } from "../../prefetch/source.js";
+import { bytesOf, type Range } from "../../prefetch/source.js";
+import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Contents } from "../../protocol/services.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
@@ -49,11 +51,18 @@ export class BackgroundFetcher {
     if (!node) return "done";
     const { version, size, mtimeNs } = node;
     const download = downloads.acquire({ node: id, version, size, mtimeNs }, options.isGuess);
+    if (!download.isFetching && bytesOf(ranges) < size) download.isSampled = true;
     try {
       return await this.fetchRanges(download, ranges, options);
     } finally {
       downloads.release(download);
     }
+  }
+
+  /** Keeps contents that have come on a guess, if there is room for them. */
+  async absorb(file: Attributes, contents: Contents): Promise<void> {
+    const { downloads, space } = this.parts;
+    if (space.fits(file.size, true)) await downloads.absorb(file, contents, true);
   }
 
   async fetchRanges(download: Download, ranges: readonly Range[], options: FetchOptions): Promise<Outcome> {

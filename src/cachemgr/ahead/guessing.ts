@@ -7,12 +7,14 @@ import { LISTING_BYTES } from "../../prefetch/scan.js";
 import { MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
-import type { Refresher } from "../names/refresher.js";
+import { LISTED_ENTRY_BYTES, MAX_AHEAD_BYTES } from "../../protocol/limits.js";
+import type { Ahead, Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import { ignore } from "../waiting.js";
 import { type BackgroundFetcher, REQUEST_BYTES } from "./background-fetcher.js";
 import type { CacheCatalog } from "./catalog.js";
 
@@ -47,6 +49,17 @@ export class Guessing {
   #caution = { quietMs: QUIET_MS, untilMs: 0 };
   #savedAtMs: number;
   #closed = false;
+  readonly #ahead: Ahead = {
+    bytes: (link) => {
+      const downlink = { ...link.pace("down"), roundTripMs: link.connection.stats().minRoundTripMs };
+      return Math.min(MAX_AHEAD_BYTES, this.#prefetcher.aheadBytes(downlink));
+    },
+    listed: (directory, entries) => this.#prefetcher.cameAhead(directory, entries * LISTED_ENTRY_BYTES),
+    arrived: (file, contents) => {
+      this.#prefetcher.cameAhead(file.id, file.size);
+      return this.parts.fetcher.absorb(file, contents).catch(ignore);
+    },
+  };
 
   constructor(private readonly parts: GuessingParts) {
     const { clock } = parts.platform;
@@ -74,8 +87,9 @@ export class Guessing {
   }
 
   /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
-  duringMiss(directory: Id, stale: Id | undefined, wait: () => Promise<void>): Promise<void> {
-    return this.#beginLookup(directory, stale) ? wait().finally(() => this.#prefetcher.ended()) : wait();
+  duringMiss(directory: Id, stale: Id | undefined, wait: (ahead: Ahead) => Promise<void>): Promise<void> {
+    if (!this.#beginLookup(directory, stale)) return wait(this.#ahead);
+    return wait(this.#ahead).finally(() => this.#prefetcher.ended());
   }
 
   /** A program has asked for a name in this directory, or for the attributes of something in it. */

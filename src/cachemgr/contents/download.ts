@@ -65,6 +65,8 @@ export interface Target {
 export class Download {
   contents: Contents;
   users = 0;
+  /** Only parts of it are likely to be wanted. */
+  isSampled = false;
   /** Hears of each part that the server has sent. */
   onPart: () => void = ignore;
   readonly session: Session;
@@ -118,8 +120,8 @@ export class Download {
     const { settings, hasOlderVersion } = this.parts;
     const { node, size } = this.target;
     if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
-    if (size > MAX_QUICK_FILE_BYTES || !this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node))
-      return false;
+    if (size > MAX_QUICK_FILE_BYTES || this.isSampled) return false;
+    if (!this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node)) return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 

@@ -1,5 +1,7 @@
+import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
+import type { Contents } from "../../protocol/services.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
 import { Extents } from "./extents.js";
 
@@ -36,6 +38,16 @@ export class Downloads {
     this.#active.delete(download.target.version);
     download.close();
     this.parts.space.fits(0);
+  }
+
+  /** Takes contents that came with another reply. */
+  async absorb({ id, version, size, mtimeNs }: Attributes, contents: Contents, isGuess = false): Promise<void> {
+    const download = this.acquire({ node: id, version, size, mtimeNs }, isGuess);
+    try {
+      await download.absorb(contents);
+    } finally {
+      this.release(download);
+    }
   }
 
   isComplete(version: Id): boolean {

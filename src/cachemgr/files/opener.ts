@@ -1,9 +1,7 @@
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import type { Grant } from "../../protocol/grants.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
-import type { Contents } from "../../protocol/services.js";
 import { SMALL_FILE_BYTES } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Interruptible } from "../file-system.js";
@@ -84,7 +82,7 @@ export class Opener {
 
   /** Returns the version that the cache held before. */
   async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<Id> {
-    const { view, files, refresher, sessions } = this.parts;
+    const { view, files, refresher, sessions, downloads } = this.parts;
     const known = view.node(id, true);
     const size = view.node(id)?.size ?? 0;
     const have = known && files.isCached(known) ? known.version : NONE;
@@ -93,7 +91,7 @@ export class Opener {
     const fetch = (): Promise<void> =>
       known && !needsContents && !this.parts.rights.mayRead(known)
         ? refresher.validate([id], "attributes")
-        : refresher.latest(id, have, length, (grant, contents) => this.#absorb(grant, contents));
+        : refresher.latest(id, have, length, ({ node }, contents) => downloads.absorb(node, contents));
     const canDoWithout =
       known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
     const need = { what: "contents", node: id } as const;
@@ -101,15 +99,6 @@ export class Opener {
       .of(id)
       .consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller, need);
     return have;
-  }
-
-  async #absorb({ node: { id, version, size, mtimeNs } }: Grant, contents: Contents): Promise<void> {
-    const download = this.parts.downloads.acquire({ node: id, version, size, mtimeNs });
-    try {
-      await download.absorb(contents);
-    } finally {
-      this.parts.downloads.release(download);
-    }
   }
 
   #arrives({ id, body }: OpenFile, wantsAll: boolean, caller: Interruptible | undefined): Promise<boolean> {

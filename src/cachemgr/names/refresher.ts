@@ -9,11 +9,11 @@ import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents, Listing } from "../../protocol/services.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
-import type { Accept, Link } from "../session/link.js";
+import type { Accept, Link, Reply } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import { Urgency } from "../session/urgency.js";
-import { ignore } from "../waiting.js";
+import { ignore, type Waiting } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
 
 /** A directory of up to this many entries comes whole with the first lookup in it. */
@@ -31,6 +31,15 @@ interface Guess {
   /** The listing stops after so many. */
   readonly maxEntries: number;
   readonly glance: boolean;
+}
+
+/** Takes what the server adds to a lookup's reply on a guess. */
+export interface Ahead {
+  /** How much it may add. */
+  bytes(link: Link): number;
+  listed(directory: Id, entries: number): void;
+  /** Never rejects. */
+  arrived(file: Attributes, contents: Contents): Promise<void>;
 }
 
 /** The calls that bring the cached metadata up to date, and get promises on it. */
@@ -168,13 +177,24 @@ export class Refresher {
   }
 
   /** One name, and unless `isAlone` all the others of a small directory. */
-  lookup(directory: Id, name: Name, isAlone: boolean): Promise<void> {
+  lookup(directory: Id, name: Name, isAlone: boolean, ahead?: Ahead): Promise<void> {
     return this.#about(directory, async (link) => {
-      const request = { directory, name, listUpTo: isAlone ? 0 : SMALL_DIRECTORY };
-      const apply = (listing: Listing, accept: Accept): void => {
+      const aheadBytes = ahead?.bytes(link);
+      const request = { directory, name, listUpTo: isAlone ? 0 : SMALL_DIRECTORY, ...(aheadBytes && { aheadBytes }) };
+      const apply = ({ below = [], contents, ...listing }: Reply<"lookup">, accept: Accept): Waiting => {
         this.#learnListing(listing, accept);
         if (!listing.partial) this.metadata.finishListing(directory, listing.asOf, true);
         else if (listing.entries.length === 0) this.metadata.learnEntries(directory, [[name, 0]], listing.asOf, false);
+        for (const guess of below) {
+          const { id } = guess.directory.node;
+          if (!this.metadata.wasVisited(id)) this.metadata.setGuess(id, true);
+          this.#learnListing(guess, accept);
+          this.metadata.finishListing(id, guess.asOf, true);
+          ahead?.listed(id, guess.entries.length);
+        }
+        const id = contents && listing.entries.find(([other]) => other === name)?.[1];
+        const file = contents && listing.nodes.find(({ node }) => node.id === id);
+        return file && ahead?.arrived(file.node, contents);
       };
       await link.ask("lookup", request, "fetch-directory", apply).reply;
     });

@@ -14,7 +14,7 @@ import type { Sessions } from "../session/sessions.js";
 import { ignore, inTurns, SharedRequests, type Waiting } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { Metadata } from "./metadata.js";
-import type { Refresher } from "./refresher.js";
+import type { Ahead, Refresher } from "./refresher.js";
 import type { View } from "./view.js";
 
 /** When a promise has run out, those of this many siblings are renewed with it. */
@@ -23,7 +23,7 @@ const LOOKUPS_BEFORE_LISTING = 8;
 const MAX_LISTINGS = 3;
 
 /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
-export type DuringMiss = (directory: Id, stale: Id | undefined, wait: () => Promise<void>) => Promise<void>;
+export type DuringMiss = (directory: Id, stale: Id | undefined, wait: (ahead: Ahead) => Promise<void>) => Promise<void>;
 
 const isOvertaken = (entry: Entry): boolean => entry.overtaken;
 
@@ -143,21 +143,25 @@ export class Resolver {
     if (!listed) this.#countLookup(directory);
     // A restless directory's listing would be outdated at once, and each new name in it costs further round trips to its writer.
     const isAlone = this.#restless.has(directory);
-    const ask = async (): Promise<void> => {
+    const ask = async (ahead: Ahead): Promise<void> => {
       const id = this.view.entry(directory, name) ?? NONE;
       // Its node can be confirmed without a word from the directory's writer.
       if (this.isChanging(directory) && this.#isNamed(id, directory, name)) {
         await this.#validate(id);
         if (satisfied()) return;
       }
+      // What lies behind a name that was known is probably cached.
+      const lookup = (): Promise<void> =>
+        this.refresher.lookup(directory, name, isAlone, id === NONE ? ahead : undefined);
       if (listed && !isAlone) await this.list(directory, "fetch-directory", satisfied);
-      else
-        await this.#names.run(`${directory}/${name}`, satisfied, () => this.refresher.lookup(directory, name, isAlone));
+      else await this.#names.run(`${directory}/${name}`, satisfied, lookup);
       this.#noteReply(directory);
     };
     const need = { what: "names", node: directory } as const;
-    await this.duringMiss(directory, undefined, () =>
-      this.sessions.of(directory).consult(this.view.entry(directory, name) !== undefined, ask, caller, need),
+    await this.duringMiss(directory, undefined, (ahead) =>
+      this.sessions
+        .of(directory)
+        .consult(this.view.entry(directory, name) !== undefined, () => ask(ahead), caller, need),
     );
   }
 

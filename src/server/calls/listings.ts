@@ -2,35 +2,23 @@
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import { Right } from "../../protocol/access.js";
-import { xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
-import { type Id, NONE } from "../../protocol/ids.js";
-import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { Listing, ServerService } from "../../protocol/services.js";
 import type { Access } from "../access.js";
 import { EVERYTHING, groupRange, keyAfter, type View } from "../ledger/view.js";
-import { CONFLICTS, type DirectoryState, ENTRIES, HISTORY, type NodeRecord } from "../tables.js";
+import { CONFLICTS, HISTORY, type NodeRecord } from "../tables.js";
 import { NUMBER_CHARACTERS, nodeAt, pathTo, stateOf } from "../updates/tree.js";
-import { type Caller, existingNode, nodesOf, type Reader, type Showing, show } from "./caller.js";
+import { stepAhead } from "./ahead.js";
+import { type Caller, existingNode, nodesOf, type Reader, show } from "./caller.js";
+import { CHANGES, type Directory, pageOf, showing, WHOLE, wholePage } from "./pages.js";
+import { carryOut } from "./reading.js";
 
 /** With more changes than this since `since`, the whole listing is sent. */
 const MAX_HISTORY_ROWS = 20_000;
 const CONFLICTS_PAGE = 100;
-/** The most that one entry of an access list takes. */
-const ACCESS_ENTRY_BYTES = 264;
-/** A cursor is one of these letters, for the kind of listing, and then the last name that was sent. */
-const WHOLE = "w";
-const CHANGES = "c";
-
-type Directory = NodeRecord & { readonly directory: DirectoryState };
-
-interface Page {
-  readonly entries: [Name, Id][];
-  readonly nodes: NodeRecord[];
-  readonly hasMore: boolean;
-}
 
 export function validate(
   caller: Reader,
@@ -63,17 +51,23 @@ export function validate(
   });
 }
 
-export function lookup(
+export async function lookup(
   caller: Reader,
-  { directory: id, name, listUpTo }: RequestOf<ServerService["lookup"]>,
+  { directory: id, name, listUpTo, aheadBytes = 0 }: RequestOf<ServerService["lookup"]>,
   signal: AbortSignal,
-): Promise<Listing> {
-  return show(caller, { first: [id], contents: false, signal }, async (view, access) => {
+): Promise<ReplyOf<ServerService["lookup"]>> {
+  const { plan, ...reply } = await show(caller, { first: [id], contents: false, signal }, async (view, access) => {
     const directory = await existingDirectory(view, access, id);
     const whole = directory.directory.entries <= listUpTo ? await wholePage(view, id, "", listUpTo) : undefined;
-    if (whole && !whole.hasMore) return showing(view, access, directory, whole, false);
-    return showing(view, access, directory, await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1), true);
+    const isWhole = whole !== undefined && !whole.hasMore;
+    const page = isWhole ? whole : await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1);
+    const { nodes, answer } = await showing(view, access, directory, page, !isWhole);
+    const ahead = await stepAhead({ view, access, vault: caller.vault }, page, name, aheadBytes);
+    return { nodes, answer: (visit) => ahead(visit, answer(visit)) };
   });
+  // A program that does want the contents asks for them, and is then told what is wrong.
+  const contents = plan && (await carryOut(caller, plan).catch(() => undefined));
+  return contents ? { ...reply, contents } : reply;
 }
 
 export function list(
@@ -147,58 +141,4 @@ async function changedNames(
   const rows = await view.scan(HISTORY, groupRange(id, numberKey(since + 1)), limit + 1);
   if (rows.length > limit) return undefined;
   return [...new Set(rows.map(([key]) => key.slice(2 * NUMBER_CHARACTERS)))].sort();
-}
-
-async function wholePage(view: View, id: Id, after: Name, limit: number): Promise<Page> {
-  const rows = await view.scan(ENTRIES, groupRange(id, keyAfter(after)), limit + 1);
-  const entries = rows.map(([key, { node }]): [Name, Id] => [key.slice(NUMBER_CHARACTERS), node]);
-  return pageOf(view, entries, limit);
-}
-
-/** Up to `limit` of the entries, and fewer if their attributes would make the reply too large. */
-async function pageOf(view: View, entries: readonly [Name, Id][], limit: number): Promise<Page> {
-  const nodes = new Map<Id, NodeRecord>();
-  let count = 0;
-  let bytes = 0;
-  for await (const [id, found] of nodesOf(
-    view,
-    entries.slice(0, limit).map(([, id]) => id),
-  )) {
-    if (bytes > MAX_TRANSFER_BYTES) break;
-    count++;
-    if (id === NONE) continue;
-    const node = found ?? (await existingNode(view, id));
-    nodes.set(id, node);
-    bytes +=
-      xattrBytes(node.attributes.xattrs ?? []) +
-      (node.attributes.target?.length ?? 0) +
-      ACCESS_ENTRY_BYTES * (node.attributes.access?.length ?? 0);
-  }
-  return { entries: entries.slice(0, count), nodes: [...nodes.values()], hasMore: count < entries.length };
-}
-
-async function showing(
-  view: View,
-  access: Access,
-  directory: Directory,
-  page: Page,
-  partial: boolean,
-): Promise<Showing<Listing>> {
-  const asOf = (await stateOf(view, directory.attributes.volume)).change;
-  const last = page.hasMore ? page.entries.at(-1) : undefined;
-  const shown = await access.shown(directory);
-  const nodes: NodeRecord[] = [];
-  for (const node of page.nodes) nodes.push(node.attributes.xattrs ? await access.shown(node) : node);
-  return {
-    nodes: [directory, ...page.nodes].map((node) => node.attributes.id),
-    answer: (visit) => ({
-      asOf,
-      directory: visit.grant(shown),
-      entries: page.entries,
-      nodes: nodes.map((node) => visit.grant(node)),
-      partial,
-      ...(last && { cursor: (partial ? CHANGES : WHOLE) + last[0] }),
-      serial: visit.serial(),
-    }),
-  };
 }

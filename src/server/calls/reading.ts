@@ -112,6 +112,6 @@ export async function planRead(
   return { ...span, located: withData ? await vault.locate(view, span.chunks) : [] };
 }
 
-async function carryOut({ vault, outlet }: Reader, { offset, chunks, located }: Plan): Promise<Contents> {
+export async function carryOut({ vault, outlet }: Reader, { offset, chunks, located }: Plan): Promise<Contents> {
   return { offset, list: encodeChunkList(chunks), data: await vault.load(located, outlet) };
 }
