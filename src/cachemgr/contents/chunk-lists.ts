@@ -88,7 +88,7 @@ export class ChunkLists {
   }
 }
 
-function place(start: number, refs: readonly ChunkRef[]): PlacedChunk[] {
+export function place(start: number, refs: readonly ChunkRef[]): PlacedChunk[] {
   let position = start;
   return refs.map(({ hash, size }) => {
     position += size;

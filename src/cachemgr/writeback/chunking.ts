@@ -19,6 +19,7 @@ import type { Settings } from "../settings.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
 import { callsOf, piecesOf } from "./pieces.js";
+import type { Replaced } from "./predecessor.js";
 import { Segments } from "./segments.js";
 
 /** A fast link is quicker without patches. But only a transfer shows whether it is still fast, so each begins with some. */
@@ -33,6 +34,7 @@ export interface UploadParts {
   readonly index: ChunkIndex;
   settings(): Settings;
   windowOf(traffic: Traffic): Window;
+  replacedBy(node: Id): Replaced | undefined;
   /** The upload has sent its last part, is landing, has become ready or has failed. */
   changed(): void;
 }

@@ -12,6 +12,7 @@ import { Window } from "../window.js";
 import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
 import type { Inherited } from "./heritage.js";
 import { bytesOf, callsOf, partsOf, reliesOnServer } from "./pieces.js";
+import { Predecessor } from "./predecessor.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 const LANDING_ROUND_TRIPS = 2;
@@ -26,6 +27,7 @@ export class Puts {
   readonly #moved = new Condition();
   readonly #referred = new Window(() => MAX_REFERRED_BYTES);
   readonly #resending = new Mutex();
+  readonly #predecessor: Predecessor;
   #error: unknown;
   #cancelled = false;
   /** The most that the unanswered parts can take on the link. One that relies on the server's chunks may have to go whole. */
@@ -36,7 +38,11 @@ export class Puts {
     private readonly job: UploadJob,
     private readonly chunking: Chunking,
     private traffic: Traffic,
-  ) {}
+  ) {
+    this.#predecessor = new Predecessor(parts, job, (request) =>
+      this.#await(parts.link.call("read", request, this.traffic)),
+    );
+  }
 
   get areLanding(): boolean {
     if (!this.areIssued || this.#error) return false;
@@ -95,12 +101,15 @@ export class Puts {
   /** Resolves once the chunks are on their way, with what resolves when they are answered. */
   async #issue(offset: number, chunks: readonly RawChunk[], held: readonly Range[]): Promise<Promise<void>[]> {
     const puts: Promise<void>[] = [];
-    const matches = this.chunking.match(offset, chunks);
+    const indexed = this.chunking.match(offset, chunks);
+    // The index may lead to an older version, which the server has reclaimed.
+    const matches: Matches = (chunk) => this.#predecessor.find(chunk) ?? indexed(chunk);
     for (const { offset: at, chunks: part, isHeld } of partsOf(offset, chunks, this.#partBytes, matches, held)) {
       if (isHeld) {
         this.chunking.arrived(at, part);
         continue;
       }
+      await this.#predecessor.reach(at, at + totalSize(part));
       while (this.#window.isFull && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
       this.#moved.notify();
       this.#check();
@@ -163,6 +172,12 @@ export class Puts {
         release();
       }
     };
+    const resendWith =
+      (fewer: Matches) =>
+      (error: unknown): Promise<void> => {
+        if (codeOf(error) !== "ENODATA") throw error;
+        return send(() => this.chunking.pieces(chunks, fewer));
+      };
     try {
       await send(() => this.chunking.patched(offset, chunks, matches))
         .catch((error: unknown) => {
@@ -170,10 +185,8 @@ export class Puts {
           this.parts.link.takesPatches = false;
           return send(() => this.chunking.pieces(chunks, matches));
         })
-        .catch((error: unknown) => {
-          if (codeOf(error) !== "ENODATA") throw error;
-          return send(() => this.chunking.pieces(chunks, NO_MATCHES));
-        });
+        .catch(resendWith(this.#predecessor.find))
+        .catch(resendWith(NO_MATCHES));
     } catch (error) {
       if (codeOf(error) === "EIO" && !this.#cancelled) this.chunking.segments.verify(offset, dataBytes(chunks));
       throw error;

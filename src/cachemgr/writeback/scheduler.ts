@@ -15,7 +15,6 @@ import type { Traffic } from "../../protocol/priorities.js";
 import type { Update } from "../../protocol/updates.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
 import { type Entry, isStore, victimOf } from "../log/entry.js";
-import type { Log } from "../log/log.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
 import { Batch, type Lane } from "./batch.js";
 import type { Upload } from "./upload.js";
@@ -32,7 +31,6 @@ const STREAM_NAMES = 8;
 const LIGHT_MS = 20;
 
 export interface SchedulerParts extends UploadsParts {
-  readonly log: Log;
   /** The update as it goes on the wire. */
   encode(entry: Entry, upload: Upload | undefined): Update;
   /** Applies a reply, and takes the committed entries out of the log. */

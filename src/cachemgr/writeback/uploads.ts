@@ -4,10 +4,13 @@ import type { Traffic } from "../../protocol/priorities.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import { type Entry, nodeOf } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import type { Metadata } from "../names/metadata.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import { Window } from "../window.js";
 import type { UploadParts } from "./chunking.js";
+import { replacedBy } from "./predecessor.js";
 import { Upload } from "./upload.js";
 
 const LOOKAHEAD_STORES = 600;
@@ -15,6 +18,8 @@ const LOOKAHEAD_PARTS = 4;
 
 export interface UploadsParts {
   readonly platform: Platform;
+  readonly log: Log;
+  readonly metadata: Metadata;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
   settings(): Settings;
@@ -36,11 +41,22 @@ export class Uploads {
   ) {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
-    const { platform, cache, index, settings } = parts;
+    const { platform, log, metadata, cache, index, settings } = parts;
     const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
     const { clock, workers } = platform;
     const deflater = new Deflater(workers);
-    this.#uploadParts = { link, clock, workers, deflater, cache, index, settings, windowOf, changed };
+    this.#uploadParts = {
+      link,
+      clock,
+      workers,
+      deflater,
+      cache,
+      index,
+      settings,
+      windowOf,
+      changed,
+      replacedBy: (node) => replacedBy(node, log, metadata),
+    };
   }
 
   of(entry: Entry): Upload | undefined {

@@ -9,6 +9,7 @@ import type { ContentCache } from "../contents/content-cache.js";
 import type { Invalidation } from "../file-system.js";
 import { type Entry, isStore, nodeOf, originOf, touchedBy, volumeOf } from "../log/entry.js";
 import type { Log, LogListener } from "../log/log.js";
+import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
@@ -35,6 +36,7 @@ export interface WritebackParts {
   readonly platform: Platform;
   readonly store: Store;
   readonly log: Log;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;

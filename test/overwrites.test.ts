@@ -1,0 +1,167 @@
+/** A file that is not cached is overwritten with nearly the same bytes. */
+import { afterEach, describe, expect, vi } from "vitest";
+import type { Settings } from "../src/cachemgr/index.js";
+import { Link, type Request } from "../src/cachemgr/session/link.js";
+import { ignore } from "../src/cachemgr/waiting.js";
+import type { Laptop, World } from "../src/lab/world.js";
+import { FsError } from "../src/protocol/errors.js";
+import { PATIENCE_MS } from "../src/protocol/limits.js";
+import { type Cost, cost, KB, MB, MINUTE, noise, put, scenario, serverHas } from "./support/scenario.js";
+
+const LINK = "1MB/s,200ms";
+const TRIP_MS = 200;
+const OLD = noise(4 * MB);
+const NEW = edited(OLD, 2 * MB);
+
+function edited(data: Buffer, at: number): Buffer {
+  return Buffer.concat([data.subarray(0, at), Buffer.from("edit"), data.subarray(at)]);
+}
+
+/** A laptop that has seen the name "plan", and none of its contents. */
+async function cold(world: World, old = OLD, link = LINK, settings: Partial<Settings> = {}): Promise<Laptop> {
+  await put(await world.laptop("office", undefined, {}, { admin: true }), { plan: old });
+  const laptop = await world.laptop("ann", link, { prefetch: "off", ...settings });
+  await laptop.files.readdir("/");
+  return laptop;
+}
+
+/** Collects the requests for chunk lists from now on. `answer` takes the server's place. */
+function watchLists(answer?: () => Promise<never>): Request<"read">[] {
+  const lists: Request<"read">[] = [];
+  const { call } = Link.prototype;
+  vi.spyOn(Link.prototype, "call").mockImplementation(function (this: Link, name, request, traffic) {
+    if (name !== "read" || (request as Request<"read">).data) return call.call(this, name, request, traffic);
+    lists.push(request as Request<"read">);
+    return answer ? { reply: answer(), raise: ignore, cancel: ignore } : call.call(this, name, request, traffic);
+  });
+  return lists;
+}
+
+/** The cost of a save, which a second client must then see. Ends `watchLists`. */
+async function saved(
+  world: World,
+  laptop: Laptop,
+  data: Buffer,
+  save = () => laptop.files.writeFile("plan", data),
+): Promise<Cost> {
+  const spent = await cost(world, laptop, () => save().then(() => laptop.files.sync()));
+  vi.restoreAllMocks();
+  expect(await serverHas(world, "plan", data)).toBe(true);
+  return spent;
+}
+
+afterEach(() => void vi.restoreAllMocks());
+
+describe("only the changes are sent", () => {
+  scenario("for an overwrite in place", async (world) => {
+    const { sent, received } = await saved(world, await cold(world), NEW);
+    expect(sent).toBeLessThan(64 * KB);
+    expect(received).toBeLessThan(16 * KB);
+  });
+
+  for (const [when, delayMs, limit] of [
+    ["at once", 0, 64 * KB],
+    ["after the upload has begun", 100, 512 * KB],
+  ] as const)
+    scenario(`for a save by a rename that comes ${when}`, async (world) => {
+      const ann = await cold(world);
+      const { sent } = await saved(world, ann, NEW, async () => {
+        await ann.files.writeFile("tmp", NEW);
+        if (delayMs > 0) await world.wait(delayMs);
+        await ann.files.rename("tmp", "plan");
+      });
+      expect(sent).toBeLessThan(limit);
+    });
+
+  scenario("for a save by a rename that has committed before the upload begins", async (world) => {
+    const ann = await cold(world, OLD, LINK, { sharedFirst: false });
+    await (await ann.files.open("plan")).close();
+    const { sent } = await saved(world, ann, NEW, async () => {
+      await ann.files.writeFile("ahead", noise(3 * MB, 2));
+      await ann.files.writeFile("tmp", NEW);
+      await ann.files.rename("tmp", "plan");
+      await world.wait(3 * TRIP_MS);
+      expect(ann.files.status().unsent.updates).toBe(2);
+    });
+    expect(sent).toBeLessThan(3.3 * MB);
+  });
+
+  scenario("when the server has reclaimed the version that is cached, after a colleague's save", async (world) => {
+    const ann = await cold(world);
+    await ann.files.readFile("plan");
+    await put(world.laptops[0] as Laptop, { plan: edited(OLD, MB) });
+    await world.wait(15 * MINUTE);
+    expect((await saved(world, ann, NEW)).sent).toBeLessThan(128 * KB);
+  });
+
+  scenario("when a long file has lost one stretch and gained another", async (world) => {
+    const old = noise(48 * MB);
+    const data = Buffer.concat([old.subarray(3 * MB, 30 * MB), noise(MB, 2), old.subarray(30 * MB)]);
+    expect((await saved(world, await cold(world, old), data)).sent).toBeLessThan(1.25 * MB);
+  });
+});
+
+describe("no list is asked for", () => {
+  const cases: [string, Buffer, Buffer, Partial<Settings>][] = [
+    ["a small file", OLD, OLD.subarray(0, 200 * KB), {}],
+    ["a file that was small", OLD.subarray(0, 200 * KB), OLD, {}],
+    ["an upload without deltas", OLD, NEW, { deltas: false }],
+  ];
+  for (const [what, old, data, settings] of cases)
+    scenario(what, async (world) => {
+      const ann = await cold(world, old, LINK, settings);
+      const lists = watchLists();
+      await saved(world, ann, data);
+      expect(lists).toEqual([]);
+    });
+
+  scenario("a new file, or one that is cached", async (world) => {
+    const ann = await cold(world);
+    await ann.files.readFile("plan");
+    const lists = watchLists();
+    await put(ann, { other: noise(MB, 2) });
+    await saved(world, ann, NEW);
+    expect(lists).toEqual([]);
+  });
+
+  scenario("an upload on a fast link", async (world) => {
+    const ann = await cold(world, OLD, "100MB/s,1ms");
+    await put(ann, { warm: noise(8 * MB, 2) });
+    const lists = watchLists();
+    await saved(world, ann, NEW);
+    expect(lists).toEqual([]);
+  });
+});
+
+describe("the whole file is sent", () => {
+  scenario("if it is wholly different, for a round trip more and a few lists", async (world) => {
+    const ann = await cold(world, noise(24 * MB));
+    await put(ann, { warm: noise(4 * MB, 2) });
+    const plain = await cost(world, ann, () => put(ann, { other: noise(24 * MB, 3) }));
+    const lists = watchLists();
+    const { ms, sent, received } = await saved(world, ann, noise(24 * MB, 4));
+    expect(lists).toHaveLength(4);
+    expect(ms).toBeLessThan(plain.ms + 2 * TRIP_MS);
+    expect(sent + received).toBeLessThan(1.01 * (plain.sent + plain.received));
+  });
+
+  scenario("by a writer who may not read", async (world) => {
+    const ann = await cold(world);
+    await (world.laptops[0] as Laptop).client.admin.access.set({ path: "/", who: "ann", rights: "r", deny: true });
+    const lists = watchLists();
+    expect((await saved(world, ann, NEW)).sent).toBeGreaterThan(4 * MB);
+    expect(lists).toHaveLength(1);
+  });
+
+  for (const [what, answer, delayMs] of [
+    ["the old version has gone", () => Promise.reject(new FsError("ESTALE", "gone")), 0],
+    ["the list never comes", () => new Promise<never>(ignore), PATIENCE_MS],
+  ] as const)
+    scenario(`if ${what}`, async (world) => {
+      const ann = await cold(world, noise(12 * MB));
+      const plain = await cost(world, ann, () => put(ann, { other: noise(12 * MB, 2) }));
+      const lists = watchLists(answer);
+      expect((await saved(world, ann, noise(12 * MB))).ms).toBeLessThan(plain.ms + delayMs + TRIP_MS);
+      expect(lists).toHaveLength(1);
+    });
+});
