@@ -291,6 +291,13 @@ describe("a program that goes here and there by path", () => {
     expect(await cachedOf(bob, notes!)).toEqual([]);
   });
 
+  scenario("is guessed at more widely the longer it goes on missing, as a compiler does", async (world) => {
+    const headers = numbered(4, "include/d").flatMap((directory) => numbered(150, `${directory}/h`));
+    const bob = await reader(world, noisyFiles(headers, 6 * KB));
+    const wanted = Array.from({ length: 60 }, (_, index) => headers[(index % 4) * 150 + 149 - Math.floor(index / 4)]!);
+    expect((await cost(world, bob, () => readAll(world, bob, wanted))).ms).toBeLessThan(25 * TRIP_MS);
+  });
+
   scenario("wastes a bounded amount if it wants little, and none if it is a person", async (world) => {
     const unwanted = directories.flatMap((directory) => numbered(2, `${directory}/f`));
     const bob = await reader(world, { ...noisyFiles(paths, KB), ...noisyFiles(unwanted, 50 * KB, 2) });

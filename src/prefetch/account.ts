@@ -46,6 +46,13 @@ export class Account {
     this.parent?.used(bytes);
   }
 
+  /** Allows this much more, as a success would, though nothing has been used. */
+  widen(bytes: number): void {
+    this.#age();
+    this.#usedBytes += bytes / REWARD;
+    this.parent?.widen(bytes);
+  }
+
   #age(): void {
     const nowMs = this.clock.nowMs();
     const kept = 0.5 ** ((nowMs - this.#atMs) / HALF_LIFE_MS);

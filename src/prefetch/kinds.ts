@@ -2,7 +2,7 @@
 import type { Known } from "./source.js";
 
 /** A small file comes whole when it is opened. */
-const MAX_SMALL_BYTES = 64 * 1024;
+export const MAX_SMALL_BYTES = 64 * 1024;
 /** Larger files are left to their readers, who may want only a part, until a program shows that it reads them whole. */
 export const MAX_MEDIUM_BYTES = 512 * 1024;
 

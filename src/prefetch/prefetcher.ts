@@ -33,6 +33,8 @@ const MAX_SOURCES = 64;
 const MIN_LISTING_BYTES = 2048;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
+/** The most that one miss lets a spread spend. */
+const MAX_IDLE_BYTES = MB / 4;
 /** A list that nothing has touched for this long is dropped. */
 const IDLE_SOURCE_MS = 60_000;
 
@@ -48,6 +50,8 @@ export interface Access {
   readonly node: Known;
   /** It cannot be answered from the cache. */
   readonly isMiss: boolean;
+  /** Of a miss: what the link carries in a round trip. */
+  readonly roundTripBytes?: number | undefined;
 }
 
 export class Prefetcher {
@@ -99,7 +103,7 @@ export class Prefetcher {
   }
 
   /** A program has begun to open a file, or to list a directory. `ended` must follow. */
-  began({ node, isMiss }: Access): void {
+  began({ node, isMiss, roundTripBytes = 0 }: Access): void {
     const { prefetch } = this.settings();
     const spell = this.#enterSpell();
     if (prefetch === "off") return;
@@ -112,6 +116,7 @@ export class Prefetcher {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
         if (isNeeded) this.#sequence.began(node, this.clock.nowMs());
         spell.opened(node, isNeeded);
+        if (isMiss && !wasGuessed) spell.waitsFor(node, Math.min(MAX_IDLE_BYTES, roundTripBytes));
         this.#revisions.began(node, this.clock.nowMs());
         if (!isSmall(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }

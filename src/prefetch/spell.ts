@@ -1,5 +1,5 @@
 import type { Id } from "../protocol/ids.js";
-import { extensionOf, isLarge, isMedium, isSmall } from "./kinds.js";
+import { extensionOf, isLarge, isMedium, isSmall, MAX_SMALL_BYTES } from "./kinds.js";
 import { Depth, type Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
@@ -132,6 +132,15 @@ export class Spell {
     if (!wasNeeded || !isMedium(file)) return;
     const extension = extensionOf(file);
     this.#missed(`medium${extension}`, file.parent, (other) => isMedium(other) && extensionOf(other) === extension);
+  }
+
+  /**
+   * A program waits for a file, and the link could carry `idleBytes` meanwhile. If a spread was too poor to fetch that file, it may
+   * spend those: its waste is then no more than the misses have cost.
+   */
+  waitsFor(file: Known, idleBytes: number): void {
+    const scan = isSmall(file) ? this.#spreads.get("small")?.scan : undefined;
+    if (scan?.covers(file.parent) && scan.account.allowanceBytes() < MAX_SMALL_BYTES) scan.account.widen(idleBytes);
   }
 
   /** A program has read a little of a file. */

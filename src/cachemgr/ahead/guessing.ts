@@ -71,11 +71,12 @@ export class Guessing {
 
   /** Runs a program's call that lists a directory, or opens a file to read it. */
   async during<T>(id: Id, call: () => Promise<T>): Promise<T> {
-    const { catalog, resolver, platform } = this.parts;
+    const { catalog, resolver, platform, sessions } = this.parts;
     const node = catalog.describe(id);
     if (!node) return call();
     const isMiss = node.isDirectory ? !resolver.isListed(id) : node.isMissing || !node.isValid;
-    this.#prefetcher.began({ node, isMiss });
+    const pace = isMiss ? sessions.of(id).link?.pace("down") : undefined;
+    this.#prefetcher.began({ node, isMiss, roundTripBytes: pace?.roundTripBytes });
     if (isMiss) this.#giveWay(id);
     this.#wake();
     try {
