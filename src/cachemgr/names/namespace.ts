@@ -109,6 +109,7 @@ export class Namespace {
     const isLent = mustWin && nameLoans.covers(place);
     const entry = recorder.create(place, this.#fieldsOf(node, this.#directory(place[0])));
     this.parts.metadata.noteNew(entry.id);
+    this.parts.lister.noteName(place);
     const file = isRegular(node.mode) ? files.acquire(view.node(entry.id) as Attributes, true) : undefined;
     file?.markNew();
     try {
@@ -140,6 +141,7 @@ export class Namespace {
     if (!node) throw new FsError("ENOENT", "the file is gone");
     if (isDirectory(node.mode)) throw new FsError("EPERM", "a directory cannot be linked");
     if (node.links >= MAX_LINKS) throw new FsError("EMLINK", `a file has at most ${MAX_LINKS} links`);
+    this.parts.lister.noteName(place);
     await completion.logged(recorder.link(node, place));
   }
 
@@ -147,9 +149,10 @@ export class Namespace {
     const { recorder, completion } = this.parts;
     const found = await this.findEntry(place, caller);
     await this.#demandRemovable(found, place, caller);
-    if (found && isDirectory(found.mode) === wantsDirectory) await this.#knowContents(found, caller);
+    const isOfKind = found && isDirectory(found.mode) === wantsDirectory;
+    const occupied = isOfKind ? await this.#knowContents(found, caller) : undefined;
     const node = this.#existing(place);
-    this.#checkReplaceable(node, wantsDirectory);
+    this.#checkReplaceable(node, wantsDirectory, occupied);
     await completion.logged(recorder.remove(this.#letGo(node), place));
   }
 
@@ -165,15 +168,16 @@ export class Namespace {
       if (isDirectory(moved.mode)) this.#checkDepth(to[0]);
       else await rights.demandOn(moved, Right.read, caller);
     }
-    await this.#knowContents(occupant, caller);
+    const occupied = await this.#knowContents(occupant, caller);
     const node = this.#existing(from);
     const replaced = this.#at(to);
     if (replaced && noReplace) throw new FsError("EEXIST", "the name is taken");
     if (replaced?.id === node.id) return;
     if (isDirectory(node.mode) && view.ancestry(to[0]).some((above) => above.id === node.id))
       throw new FsError("EINVAL", "a directory cannot be moved into itself");
-    if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode));
+    if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
     const beingWritten = files.of(node.id).some((file) => file.isChanged);
+    this.parts.lister.noteName(to);
     await completion.logged(recorder.rename(node, from, to, replaced && this.#letGo(replaced), beingWritten));
   }
 
@@ -226,16 +230,32 @@ export class Namespace {
     if (this.#at(place)) throw new FsError("EEXIST", "the name is taken");
   }
 
-  async #knowContents(node: Attributes | undefined, caller: Caller): Promise<void> {
-    if (node && isDirectory(node.mode)) await this.parts.resolver.entries(node.id, caller);
+  /** Returns the node's identifier if it is a directory that one entry shows to be occupied. The rest are then not looked at. */
+  async #knowContents(node: Attributes | undefined, caller: Caller): Promise<Id | undefined> {
+    if (!node) return undefined;
     // A colleague's save that is on its way must land first, or it would bring the file back.
-    else if (node) await this.parts.opener.awaitUnsent(node.id, caller);
+    if (!isDirectory(node.mode)) await this.parts.opener.awaitUnsent(node.id, caller);
+    else if (await this.#confirmOccupant(node.id, caller)) return node.id;
+    else await this.parts.resolver.entries(node.id, caller);
+    return undefined;
   }
 
-  #checkReplaceable(node: Attributes, byDirectory: boolean): void {
+  /** Whether one cached entry of a directory is still there when it is as fresh as it can be had. */
+  async #confirmOccupant(directory: Id, caller: Caller): Promise<boolean> {
+    const { lister, resolver, view, files } = this.parts;
+    const name = await lister.occupant(directory);
+    if (name === undefined) return false;
+    await resolver.name(directory, name, caller);
+    const id = view.resolvedEntry(directory, name);
+    if (id === NONE) return false;
+    await resolver.node(id, caller);
+    return view.resolvedEntry(directory, name) === id && files.show(id) !== undefined;
+  }
+
+  #checkReplaceable(node: Attributes, byDirectory: boolean, occupied: Id | undefined): void {
     if (isDirectory(node.mode) !== byDirectory)
       throw byDirectory ? new FsError("ENOTDIR", "not a directory") : new FsError("EISDIR", "that is a directory");
-    if (byDirectory && !this.parts.lister.isEmpty(node.id))
+    if (byDirectory && (node.id === occupied || !this.parts.lister.isEmpty(node.id)))
       throw new FsError("ENOTEMPTY", "the directory is not empty");
   }
 

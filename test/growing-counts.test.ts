@@ -1,0 +1,104 @@
+import { afterEach, describe, expect, vi } from "vitest";
+import { Log } from "../src/cachemgr/log/log.js";
+import { Metadata } from "../src/cachemgr/names/metadata.js";
+import { colleagues, FAST, goOffline, outcome, put, scenario } from "./support/scenario.js";
+
+afterEach(() => void vi.restoreAllMocks());
+
+function pathsIn(directory: string, count: number): string[] {
+  return Array.from({ length: count }, (_, index) => `${directory}/f${String(index).padStart(4, "0")}`);
+}
+
+function filesAt(paths: readonly string[], text = "x"): Record<string, string> {
+  return Object.fromEntries(paths.map((path) => [path, text]));
+}
+
+/** From now on, counts the names that any client goes through in its cache and its log. */
+function countNames(): { count: number } {
+  const names = { count: 0 };
+  const { entries } = Metadata.prototype;
+  const { nodeAt } = Log.prototype;
+  vi.spyOn(Metadata.prototype, "entries").mockImplementation(function* (this: Metadata, directory) {
+    for (const entry of entries.call(this, directory)) {
+      names.count++;
+      yield entry;
+    }
+  });
+  vi.spyOn(Log.prototype, "nodeAt").mockImplementation(function (this: Log, directory, name) {
+    names.count++;
+    return nodeAt.call(this, directory, name);
+  });
+  return names;
+}
+
+describe("a directory that is not empty", () => {
+  const COUNT = 400;
+  const ORDERS: Record<string, (index: number) => number> = {
+    forwards: (index) => index,
+    backwards: (index) => COUNT - 1 - index,
+    scattered: (index) => (index * 173) % COUNT,
+  };
+  for (const [order, at] of Object.entries(ORDERS))
+    for (const state of ["online", "offline", "unsent"])
+      scenario(`is not gone through by an rmdir after each unlink: ${order}, ${state}`, async (world) => {
+        const laptop = await world.laptop("laptop", FAST);
+        const paths = pathsIn("d", COUNT);
+        if (state !== "unsent") await put(laptop, filesAt(paths));
+        if (state !== "online") await goOffline(world, laptop);
+        if (state === "unsent") {
+          await laptop.files.mkdir("d");
+          for (const path of paths) await laptop.files.writeFile(path, "x");
+        }
+        const names = countNames();
+        for (let index = 0; index < COUNT; index++) {
+          expect(await outcome(laptop.files.rmdir("d"))).toBe("ENOTEMPTY");
+          await laptop.files.unlink(paths[at(index)]!);
+          await world.wait(5);
+        }
+        await laptop.files.rmdir("d");
+        expect(names.count).toBeLessThan(60 * COUNT);
+      });
+
+  scenario("is not gone through for its deleted names while its one file keeps changing", async (world) => {
+    const laptop = await world.laptop("laptop", FAST);
+    const paths = pathsIn("d", COUNT);
+    await put(laptop, filesAt([...paths, "d/0"]));
+    await goOffline(world, laptop);
+    for (const path of paths) await laptop.files.unlink(path);
+    const names = countNames();
+    for (let index = 0; index < 50; index++) {
+      expect(await outcome(laptop.files.rmdir("d"))).toBe("ENOTEMPTY");
+      await laptop.files.rename(`d/${index}`, `d/${index + 1}`);
+    }
+    expect(names.count).toBeLessThan(10 * COUNT);
+  });
+
+  scenario("is gone through once by many renames onto it", async (world) => {
+    const laptop = await world.laptop("laptop", FAST);
+    await put(laptop, filesAt([...pathsIn("d", COUNT), "e/f"]));
+    expect(await outcome(laptop.files.rename("e", "d"))).toBe("ENOTEMPTY");
+    const names = countNames();
+    for (let index = 0; index < 5; index++) expect(await outcome(laptop.files.rename("e", "d"))).toBe("ENOTEMPTY");
+    expect(names.count).toBeLessThan(COUNT);
+  });
+
+  for (const how of ["deleted", "moved"])
+    scenario(`can be removed once a colleague has ${how} what was in it`, async (world) => {
+      const [ann, bob] = await colleagues(world, { "d/a": "a", "d/b": "b" });
+      for (const name of ["b", "a"]) {
+        expect(await outcome(ann.files.rmdir("d"))).toBe("ENOTEMPTY");
+        await (how === "deleted" ? bob.files.unlink(`d/${name}`) : bob.files.rename(`d/${name}`, name));
+        await world.wait(200);
+      }
+      await ann.files.rmdir("d");
+    });
+
+  scenario("stays when a colleague has exchanged what was in it", async (world) => {
+    const [ann, bob] = await colleagues(world, { "d/a": "a" });
+    expect(await outcome(ann.files.rmdir("d"))).toBe("ENOTEMPTY");
+    await bob.files.unlink("d/a");
+    await put(bob, { "d/b": "b" });
+    await world.wait(200);
+    expect(await outcome(ann.files.rmdir("d"))).toBe("ENOTEMPTY");
+  });
+});
