@@ -1,7 +1,8 @@
 import { afterEach, describe, expect, vi } from "vitest";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
-import { colleagues, FAST, goOffline, outcome, put, scenario } from "./support/scenario.js";
+import type { Laptop } from "../src/lab/world.js";
+import { colleagues, FAST, goOffline, newcomer, outcome, put, scenario } from "./support/scenario.js";
 
 afterEach(() => void vi.restoreAllMocks());
 
@@ -101,4 +102,59 @@ describe("a directory that is not empty", () => {
     await world.wait(200);
     expect(await outcome(ann.files.rmdir("d"))).toBe("ENOTEMPTY");
   });
+});
+
+describe("a file with many unsent updates", () => {
+  const ROUNDS = 100;
+
+  /** From now on, counts the looks at the records of new log entries. */
+  function countRecords(): { count: number } {
+    const looks = { count: 0 };
+    const { append } = Log.prototype;
+    vi.spyOn(Log.prototype, "append").mockImplementation(function (this: Log, record, contents) {
+      const get = (): typeof record => {
+        looks.count++;
+        return record;
+      };
+      return Object.defineProperty(append.call(this, record, contents), "record", { get });
+    });
+    return looks;
+  }
+
+  const WORK: Record<string, (laptop: Laptop, round: number) => Promise<void>> = {
+    renames: ({ files }, round) => (round % 2 ? files.rename("g", "f") : files.rename("f", "g")),
+    "saves that set the time": async ({ files }, round) => {
+      await files.writeFile("f", `${round}`);
+      await files.utimes("f", round, round);
+    },
+    "saves between runs of attributes": async ({ files }, round) => {
+      if (round % 25 === 0) await files.writeFile("f", `${round}`);
+      await files.chmod("f", round % 2 ? 0o600 : 0o644);
+      await files.setXattr("f", "user.a", `${round}`);
+    },
+    links: ({ files }, round) => (round % 2 ? files.unlink("g") : files.link("f", "g")),
+  };
+  for (const [name, work] of Object.entries(WORK))
+    scenario(`costs no more for each further one: ${name}`, async (world) => {
+      const laptop = await world.laptop("laptop", FAST);
+      await put(laptop, { f: "first" });
+      await goOffline(world, laptop);
+      const looks = countRecords();
+      const costs: number[] = [];
+      for (let batch = 0; batch < 4; batch++) {
+        looks.count = 0;
+        for (let round = 0; round < ROUNDS; round++) await work(laptop, batch * ROUNDS + round);
+        costs.push(looks.count);
+      }
+      expect(costs[3]).toBeLessThan(1.3 * costs[0]!);
+
+      const stateAt = async ({ files }: Laptop): Promise<unknown[]> => {
+        const { mode, size, nlink, mtimeMs } = await files.stat("f");
+        return [mode, size, nlink, mtimeMs, await files.getXattr("f", "user.a"), await files.readFile("f")];
+      };
+      const shown = await stateAt(laptop);
+      laptop.cut(false);
+      await laptop.files.sync();
+      expect(await stateAt(await newcomer(world))).toEqual(shown);
+    });
 });

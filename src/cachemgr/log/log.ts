@@ -90,6 +90,7 @@ export class Log {
     return this.#entries.get(id);
   }
 
+  /** Oldest first. A list grows only at its end, and a new one takes its place if its entries are redirected. */
   ofNode(id: Id): readonly Entry[] {
     return this.#byNode.get(id) ?? NO_ENTRIES;
   }
@@ -277,7 +278,8 @@ function push<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
 
 function pull<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
   const list = lists.get(key) ?? [];
-  const index = list.indexOf(entry);
+  // The oldest leaves when it is committed, and one of the newest when it is superseded.
+  const index = list[0] === entry ? 0 : list.lastIndexOf(entry);
   if (index >= 0) list.splice(index, 1);
   if (list.length === 0) lists.delete(key);
 }

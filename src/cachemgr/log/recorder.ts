@@ -75,7 +75,7 @@ export class Recorder {
   rename(node: Attributes, from: Place, to: Place, replaced: Attributes | undefined, beingWritten: boolean): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    const awaits = beingWritten ? id : this.log.ofNode(node.id).findLast(isStore)?.id;
+    const awaits = beingWritten ? id : this.#lastStore(node.id);
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
     if (destroys) this.#lastDestroyer = id;
@@ -141,6 +141,12 @@ export class Recorder {
     return { id: this.ids.next(), timeNs: this.clock.wallNs() };
   }
 
+  /** A node's last store in the log gives it its version, which spares a search. */
+  #lastStore(id: Id): Id | undefined {
+    const update = this.log.get(this.view.node(id)?.version ?? NONE)?.record.update;
+    return update?.kind === "store" && update.node === id ? update.id : undefined;
+  }
+
   #supersede(old: Entry, update: LoggedUpdate, contents?: Contents): Entry {
     const entry = this.#append({ update, origin: originOf(old) }, contents, volumeOf(old));
     this.log.remove(old, false);
@@ -150,13 +156,13 @@ export class Recorder {
   /** Takes one link from a node. Undefined if that leaves the server nothing to hear. */
   #lose(node: Attributes, place: Place): Loss | undefined {
     const links = isDirectory(node.mode) ? 0 : node.links - 1;
+    // If others have removed the other links, this was not meant to destroy anything.
+    if (links > 0) return { node: node.id, seen: [], links, destroys: false };
+
     const entries = [...this.log.ofNode(node.id)];
     const stores = entries.filter(isStore);
     const committed = this.view.committedVersion(node.id);
     const seen = stores.length > 0 ? versionsReplaced(stores) : [node.version];
-    // If others have removed the other links, this was not meant to destroy anything.
-    if (links > 0) return { node: node.id, seen: [], links, destroys: false };
-
     const replacing = entries.filter(
       ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
     );

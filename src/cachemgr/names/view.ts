@@ -2,10 +2,10 @@ import { type Attributes, stamp } from "../../protocol/attributes.js";
 import type { Unsent } from "../../protocol/grants.js";
 import { type Id, NONE, ROOT_ID, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-import { applySetattr, createdNode } from "../../protocol/updates.js";
-import { type Entry, victimOf, volumeOf } from "../log/entry.js";
+import { volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "./metadata.js";
+import { Overlay } from "./overlay.js";
 
 /**
  * The file system as this client's programs see it: the server's state, as cached, with the log laid over it. The two are
@@ -15,6 +15,7 @@ import type { Metadata } from "./metadata.js";
 export class View {
   /** Nodes that the server has merged into others. */
   readonly #aliases = new Map<Id, { readonly into: Id; readonly asOf: number }>();
+  readonly #overlay = new Overlay();
 
   constructor(
     private readonly metadata: Metadata,
@@ -44,14 +45,8 @@ export class View {
     const unsent = readable ? undefined : this.unsentOf(id);
     if (entries.length === 0 && !changes && !unsent) return committed;
 
-    const first = entries[0]?.record.update;
-    const node = committed
-      ? { ...committed }
-      : first?.kind === "create" && createdNode(first, volumeOf(entries[0] as Entry));
-    if (!node) return undefined;
-    if (unsent) Object.assign(node, unsent, { mtimeBy: unsent.version });
-    for (const entry of entries) apply(node, entry);
-    if (changes) {
+    const node = this.#overlay.of(committed, unsent, entries);
+    if (node && changes) {
       stamp(node, changes.latest.id, changes.latest.timeNs, changes.latest.timeNs);
       if (node.links > 0) node.links = Math.max(2, node.links + changes.subdirectories);
     }
@@ -141,21 +136,5 @@ export class View {
     if (!point) return node && { ...node, name: `volume-${junction.volume}` };
     const { mount, access, parent, name, ...likeness } = point;
     return { ...(node ?? { ...likeness, id, volume: junction.volume }), parent, name };
-  }
-}
-
-function apply(node: Attributes, { record: { update, links } }: Entry): void {
-  if (update.kind === "create") return;
-  if (update.kind === "setattr") applySetattr(node, update);
-  else if (update.kind === "store") {
-    node.version = update.id;
-    node.size = update.size;
-    stamp(node, update.id, update.timeNs, update.mtimeNs);
-  } else {
-    stamp(node, update.id, update.timeNs);
-    if (links !== undefined && (update.kind === "link" || victimOf(update) === node.id)) node.links = links;
-    if (update.kind === "link") Object.assign(node, { parent: update.directory, name: update.name });
-    if (update.kind === "rename" && update.node === node.id)
-      Object.assign(node, { parent: update.toDirectory, name: update.toName, conflict: undefined });
   }
 }

@@ -1,0 +1,75 @@
+import { type Attributes, stamp } from "../../protocol/attributes.js";
+import type { Unsent } from "../../protocol/grants.js";
+import { applySetattr, createdNode } from "../../protocol/updates.js";
+import { type Entry, victimOf, volumeOf } from "../log/entry.js";
+
+const ENTRIES_PER_STAGE = 16;
+
+/** A node as it is after a multiple of `ENTRIES_PER_STAGE` entries. */
+interface Stage {
+  readonly last: Entry;
+  readonly node: Attributes;
+}
+
+interface Replay {
+  readonly committed: Attributes | undefined;
+  readonly unsent: Unsent | undefined;
+  readonly stages: Stage[];
+}
+
+/**
+ * Lays a node's log entries over its attributes. A long list is replayed only from the last stage that still holds. Entries
+ * join a list at its end, so a stage holds for as long as its last entry has not moved.
+ */
+export class Overlay {
+  readonly #replays = new WeakMap<readonly Entry[], Replay>();
+
+  /** `entries` is the list that `Log.ofNode` gives. The caller may change the result. */
+  of(committed: Attributes | undefined, unsent: Unsent | undefined, entries: readonly Entry[]): Attributes | undefined {
+    const stages = entries.length < ENTRIES_PER_STAGE ? [] : this.#stages(committed, unsent, entries);
+    const stage = stages.at(-1);
+    const node = stage ? { ...stage.node } : startOf(committed, unsent, entries[0]);
+    if (!node) return undefined;
+    for (let index = stages.length * ENTRIES_PER_STAGE; index < entries.length; index++) {
+      const entry = entries[index] as Entry;
+      apply(node, entry);
+      if ((index + 1) % ENTRIES_PER_STAGE === 0) stages.push({ last: entry, node: { ...node } });
+    }
+    return node;
+  }
+
+  #stages(committed: Attributes | undefined, unsent: Unsent | undefined, entries: readonly Entry[]): Stage[] {
+    const known = this.#replays.get(entries);
+    const stages = known && known.committed === committed && known.unsent === unsent ? known.stages : [];
+    if (stages !== known?.stages) this.#replays.set(entries, { committed, unsent, stages });
+    while (stages.length > 0 && stages.at(-1)?.last !== entries[stages.length * ENTRIES_PER_STAGE - 1]) stages.pop();
+    return stages;
+  }
+}
+
+function startOf(
+  committed: Attributes | undefined,
+  unsent: Unsent | undefined,
+  first: Entry | undefined,
+): Attributes | undefined {
+  const update = first?.record.update;
+  const created = !committed && update?.kind === "create" ? createdNode(update, volumeOf(first as Entry)) : undefined;
+  const node = committed ? { ...committed } : created;
+  return node && unsent ? Object.assign(node, unsent, { mtimeBy: unsent.version }) : node;
+}
+
+function apply(node: Attributes, { record: { update, links } }: Entry): void {
+  if (update.kind === "create") return;
+  if (update.kind === "setattr") applySetattr(node, update);
+  else if (update.kind === "store") {
+    node.version = update.id;
+    node.size = update.size;
+    stamp(node, update.id, update.timeNs, update.mtimeNs);
+  } else {
+    stamp(node, update.id, update.timeNs);
+    if (links !== undefined && (update.kind === "link" || victimOf(update) === node.id)) node.links = links;
+    if (update.kind === "link") Object.assign(node, { parent: update.directory, name: update.name });
+    if (update.kind === "rename" && update.node === node.id)
+      Object.assign(node, { parent: update.toDirectory, name: update.toName, conflict: undefined });
+  }
+}
