@@ -1,8 +1,9 @@
 import { afterEach, describe, expect, vi } from "vitest";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
-import type { Laptop } from "../src/lab/world.js";
-import { colleagues, FAST, goOffline, newcomer, outcome, put, scenario } from "./support/scenario.js";
+import { View } from "../src/cachemgr/names/view.js";
+import type { Laptop, World } from "../src/lab/world.js";
+import { colleagues, FAST, goOffline, newcomer, outcome, put, scenario, tree, until } from "./support/scenario.js";
 
 afterEach(() => void vi.restoreAllMocks());
 
@@ -157,4 +158,34 @@ describe("a file with many unsent updates", () => {
       await laptop.files.sync();
       expect(await stateAt(await newcomer(world))).toEqual(shown);
     });
+});
+
+describe("a pinned folder", () => {
+  async function current(world: World, laptop: Laptop): Promise<void> {
+    await world.wait(500);
+    await until(world, () => laptop.files.status().pins.every((pin) => pin.isCurrent));
+  }
+
+  scenario("is not gone through for each file that a colleague adds", async (world) => {
+    const bob = await world.laptop("bob", FAST, { prefetch: "off" });
+    const old = filesAt(pathsIn("p", 300));
+    await put(bob, old);
+    const ann = await world.laptop("ann", FAST, { prefetch: "off" });
+    await ann.files.pin("p");
+    await current(world, ann);
+    const added = filesAt([...pathsIn("p", 310).slice(300), "p/sub/a", "p/sub/b"], "new");
+    const listings = vi.spyOn(View.prototype, "entries");
+    for (const [path, text] of Object.entries(added)) {
+      await put(bob, { [path]: text });
+      await current(world, ann);
+    }
+    expect(listings.mock.calls.length).toBeLessThanOrEqual(2);
+
+    await put(bob, { "q/c": "moved", "p/saved": "saved" });
+    await bob.files.rename("q", "p/q");
+    await bob.files.rename("p/saved", "p/f0000");
+    await current(world, ann);
+    await goOffline(world, ann);
+    expect(await tree(ann, "p/")).toEqual({ ...old, ...added, "p/q/c": "moved", "p/f0000": "saved" });
+  });
 });

@@ -7,6 +7,7 @@ import type { Availability, PinStatus } from "../client.js";
 import type { CachedVersion } from "../contents/content-cache.js";
 import { pathText } from "../status.js";
 import type { Store } from "../store/store.js";
+import { type ArrivalParts, Arrivals } from "./arrivals.js";
 import { PinRoots, type Route } from "./pin-roots.js";
 import { NODE_OVERHEAD_BYTES, PINNABLE_SHARE, type PinnedFileParts, PinnedFiles, RETRY_MS } from "./pinned-files.js";
 import { REVIEW_MS, TreeWalker, type WalkerParts } from "./tree-walker.js";
@@ -14,7 +15,7 @@ import { REVIEW_MS, TreeWalker, type WalkerParts } from "./tree-walker.js";
 /** Changes that come within this time are looked at together. */
 const SETTLE_MS = 50;
 
-export interface PinParts extends WalkerParts, PinnedFileParts {
+export interface PinParts extends WalkerParts, PinnedFileParts, ArrivalParts {
   readonly store: Store;
 }
 
@@ -23,6 +24,7 @@ export class Pins {
   readonly #roots: PinRoots;
   readonly #members: PinnedFiles;
   readonly #walker: TreeWalker;
+  readonly #arrivals: Arrivals;
   readonly #changed = new Set<Id>();
   readonly #counting = new Map<Id, Promise<Omit<Availability, "isPinned">>>();
   #reviewIsDue = true;
@@ -36,6 +38,7 @@ export class Pins {
     this.#roots = new PinRoots(parts.store, parts.view);
     this.#members = new PinnedFiles(parts);
     this.#walker = new TreeWalker(parts);
+    this.#arrivals = new Arrivals(parts);
   }
 
   /** Lists the tree, and refuses it if it cannot fit. Its contents then come in the background. */
@@ -72,6 +75,7 @@ export class Pins {
       throw new FsError("EINVAL", why);
     }
     this.#members.release(() => true);
+    this.#arrivals.clear();
     this.review();
     await this.parts.store.checkpoint();
   }
@@ -174,6 +178,7 @@ export class Pins {
     if (isReview) this.#reviewAtMs = clock.nowMs() + REVIEW_MS;
     this.#reviewIsDue = false;
     this.#changed.clear();
+    if (isReview) this.#arrivals.clear();
 
     const found = new Set<Id>();
     const visit = (id: Id): void => {
@@ -187,7 +192,12 @@ export class Pins {
         this.#reviewIsDue = true;
       }
     };
-    await this.#walker.walk(from, { traffic: "prefetch", visit, skips: (id) => !isReview && members.has(id) });
+    await this.#walker.walk(from, {
+      traffic: "prefetch",
+      visit,
+      skips: (id) => !isReview && members.has(id),
+      newIn: (id) => (isReview ? undefined : this.#arrivals.take(id)),
+    });
     members.release((id) => !found.has(id), isReview ? undefined : from);
 
     await Promise.all(roots.routes().map((route) => this.#lookUp(route)));

@@ -34,6 +34,8 @@ export interface Walk {
   readonly traffic?: Traffic;
   /** Whether to leave out a directory's entry, and all that is under it. */
   skips?(id: Id): boolean;
+  /** The only entries of a directory that need a look, if that is known. Asked once it has been listed. */
+  newIn?(directory: Id): readonly Id[] | undefined;
   visit(id: Id): void;
 }
 
@@ -43,7 +45,7 @@ export class TreeWalker {
 
   constructor(private readonly parts: WalkerParts) {}
 
-  async walk(from: readonly Id[], { traffic, skips, visit }: Walk): Promise<void> {
+  async walk(from: readonly Id[], { traffic, skips, newIn, visit }: Walk): Promise<void> {
     const { view, resolver, refresher, clock, rights } = this.parts;
     const reached = new Set(from);
     const queue = [...reached];
@@ -68,7 +70,7 @@ export class TreeWalker {
       for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
         const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
         if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
-        for (const directory of some) await inTurns(clock, this.#entriesOf(directory), reach);
+        for (const directory of some) await inTurns(clock, this.#entriesOf(directory, newIn), reach);
         await sleep(clock, 0);
       }
       if (directories.length === 0) await sleep(clock, 0);
@@ -102,8 +104,10 @@ export class TreeWalker {
     this.#closed = true;
   }
 
-  *#entriesOf(directory: Id): Generator<Id> {
+  *#entriesOf(directory: Id, newIn: Walk["newIn"]): Generator<Id> {
     if (this.#closed) return;
+    const ids = newIn?.(directory);
+    if (ids) return yield* ids;
     for (const [, id] of this.parts.view.entries(directory)) {
       yield id;
       if (this.#closed) return;

@@ -38,6 +38,8 @@ const UNKNOWN = Symbol("unknown");
  */
 export class Metadata {
   readonly mounts: MountPoints;
+  /** Hears of each node that is learned to have a name in a directory. */
+  onEntry: ((directory: Id, node: Id) => void) | undefined;
   readonly #nodes: Table<NodeRecord>;
   readonly #entries: EntryTables;
   readonly #server: Table<Seen>;
@@ -198,6 +200,7 @@ export class Metadata {
       else leftovers?.names.delete(name);
       if (node !== NONE || !whole) table.set(name, [node, asOf]);
       else if (old) table.delete(name);
+      if (node !== NONE) this.onEntry?.(directory, node);
     }
     if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });
   }
