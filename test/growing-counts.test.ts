@@ -2,6 +2,7 @@ import { afterEach, describe, expect, vi } from "vitest";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
 import { View } from "../src/cachemgr/names/view.js";
+import { Link } from "../src/cachemgr/session/link.js";
 import type { Laptop, World } from "../src/lab/world.js";
 import { colleagues, FAST, goOffline, newcomer, outcome, put, scenario, tree, until } from "./support/scenario.js";
 
@@ -187,5 +188,33 @@ describe("a pinned folder", () => {
     await current(world, ann);
     await goOffline(world, ann);
     expect(await tree(ann, "p/")).toEqual({ ...old, ...added, "p/q/c": "moved", "p/f0000": "saved" });
+  });
+});
+
+describe("a long list of conflicts", () => {
+  scenario("is not fetched for each copy that is removed, and is current when asked for", async (world) => {
+    const [ann, bob] = await colleagues(world, { "d/first": "x" });
+    const paths = pathsIn("d", 500);
+    await goOffline(world, ann);
+    for (const path of paths) await ann.files.writeFile(path, "ann");
+    await put(bob, filesAt(paths, "bob"));
+    ann.cut(false);
+    await ann.files.sync();
+    const copies = await ann.client.conflicts();
+    expect(copies).toHaveLength(500);
+
+    const call = vi.spyOn(Link.prototype, "call");
+    for (const { path } of copies.slice(0, 30)) {
+      await ann.files.unlink(path);
+      await world.wait(100);
+    }
+    const fetches = call.mock.calls.filter(([name, request]) => name === "conflicts" && request.after === 0);
+    expect(fetches.length).toBeLessThanOrEqual(4);
+    await ann.files.sync();
+    expect(await ann.client.conflicts()).toHaveLength(470);
+
+    await ann.files.unlink(copies[30]!.path);
+    await world.wait(2000);
+    expect(ann.files.status().conflicts).toHaveLength(469);
   });
 });

@@ -227,6 +227,7 @@ export class CacheManager implements Client {
     const { store, log } = this.#local;
     this.#parts.guessing.close();
     this.#parts.pins.close();
+    this.#parts.conflicts.close();
     try {
       for (const file of this.#parts.files.all()) file.publish();
       await store.checkpoint();

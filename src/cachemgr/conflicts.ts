@@ -1,3 +1,4 @@
+import type { Timer } from "../platform/clock.js";
 import type { Platform } from "../platform/platform.js";
 import { type Attributes, isDirectory } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
@@ -23,6 +24,8 @@ import type { Completion } from "./writeback/completion.js";
 
 const MAX_LISTED = 10_000;
 const REFRESH_DELAY_MS = 100;
+/** A refresh fetches the whole list, so the pause before the next that nobody has asked for grows with it. */
+const PAUSE_MS_PER_CONFLICT = 2;
 
 export interface ConflictParts {
   readonly platform: Platform;
@@ -44,7 +47,9 @@ export class Conflicts {
   readonly #refreshes = new SharedRequests<number>();
   /** By volume. */
   readonly #known: Map<number, ConflictReport[]>;
-  readonly #due = new Set<number>();
+  readonly #due = new Map<number, Timer>();
+  readonly #refreshedAtMs = new Map<number, number>();
+  #closed = false;
 
   constructor(private readonly parts: ConflictParts) {
     this.#table = new Table(parts.store, "conflicts");
@@ -72,12 +77,20 @@ export class Conflicts {
   }
 
   changed(volume: number): void {
-    if (this.#due.has(volume)) return;
-    this.#due.add(volume);
-    this.parts.platform.clock.after(REFRESH_DELAY_MS, () => {
+    if (this.#closed || this.#due.has(volume)) return;
+    const { clock } = this.parts.platform;
+    const sinceMs = clock.nowMs() - (this.#refreshedAtMs.get(volume) ?? Number.NEGATIVE_INFINITY);
+    const pauseMs = (this.#known.get(volume)?.length ?? 0) * PAUSE_MS_PER_CONFLICT;
+    const timer = clock.after(Math.max(REFRESH_DELAY_MS, pauseMs - sinceMs), () => {
       this.#due.delete(volume);
       this.#refresh(volume).catch(ignore);
     });
+    this.#due.set(volume, timer);
+  }
+
+  close(): void {
+    this.#closed = true;
+    for (const timer of this.#due.values()) timer.cancel();
   }
 
   async settle(id: Id, keep: "copy" | "original" | "both"): Promise<void> {
@@ -121,6 +134,7 @@ export class Conflicts {
       return known;
     };
     const refresh = async (): Promise<void> => {
+      this.#refreshedAtMs.set(volume, this.parts.platform.clock.nowMs());
       const known = await this.parts.sessions
         .at(volume)
         .withLink(list)
