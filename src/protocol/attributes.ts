@@ -129,3 +129,11 @@ export function withXattr(xattrs: Xattrs | undefined, name: Name, value: Buffer 
 export function xattrBytes(xattrs: Xattrs): number {
   return xattrs.reduce((sum, [name, value]) => sum + name.length + value.length, 0);
 }
+
+/** The most that one entry of an access list takes. */
+const ACCESS_ENTRY_BYTES = 264;
+
+/** The most that the attributes of no fixed size add to a message that shows a node. */
+export function extraBytes({ xattrs, target, access }: Attributes): number {
+  return (xattrs ? xattrBytes(xattrs) : 0) + (target?.length ?? 0) + ACCESS_ENTRY_BYTES * (access?.length ?? 0);
+}

@@ -307,7 +307,12 @@ export class Refresher {
         if (state === "d") this.#denied.set(id, true);
       }
     });
-    return call.reply;
+    return call.reply.catch(async (error: unknown) => {
+      // Only the server knows how large the attributes of those that have changed are.
+      if (nodes.length < 2 || !["E2BIG", "EMSGSIZE"].includes(codeOf(error) ?? "")) throw error;
+      const half = Math.ceil(nodes.length / 2);
+      for (const some of [nodes.slice(0, half), nodes.slice(half)]) await this.#validate(link, some, traffic, glance);
+    });
   }
 }
 

@@ -7,6 +7,8 @@ import type { Upload } from "./upload.js";
 const MAX_UPDATES = 500;
 /** Roughly what an update costs on the wire, without contents. */
 const UPDATE_BYTES = 64;
+/** Well within the largest message, since colleagues may have added to the nodes. */
+const MAX_REPLY_BYTES = 2 * 1024 * 1024;
 
 export type Lane = "names" | "urgent" | "ordered";
 
@@ -22,6 +24,7 @@ export class Batch {
   call: Call<void> | undefined;
   /** Resolves when its reply has been applied, or never will be. */
   settled: Promise<void> = Promise.resolve();
+  #replyBytes = 0;
 
   constructor(
     readonly lane: Lane,
@@ -30,12 +33,17 @@ export class Batch {
   ) {}
 
   get isFull(): boolean {
-    return this.entries.length >= MAX_UPDATES || this.bytes >= this.limitBytes;
+    return this.entries.length >= MAX_UPDATES || this.bytes >= this.limitBytes || this.#replyBytes >= MAX_REPLY_BYTES;
   }
 
-  add(entry: Entry, contentBytes: number): void {
+  /** The reply shows each node that the entry touches, and `nodeBytes` is what their larger attributes add to it. */
+  add(entry: Entry, contentBytes: number, nodeBytes: number): void {
+    const { update } = entry.record;
+    const extra =
+      update.kind === "setattr" ? update.xattr?.value : update.kind === "create" ? update.target : undefined;
     this.entries.push(entry);
-    this.bytes += UPDATE_BYTES + contentBytes;
+    this.bytes += UPDATE_BYTES + contentBytes + (extra?.length ?? 0);
+    this.#replyBytes += nodeBytes;
   }
 
   /** Raises it, and all that it waits for. */

@@ -8,13 +8,16 @@
  * the server keeps that order, so no lane waits a round trip for another. Nor does the ordered lane wait for the answers to a
  * large store's last parts: the store takes its place in the order, and is sent when they have come.
  */
+
+import { extraBytes } from "../../protocol/attributes.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { UPDATE_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Update } from "../../protocol/updates.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
-import { type Entry, isStore, victimOf } from "../log/entry.js";
+import { type Entry, isStore, touchedBy, victimOf } from "../log/entry.js";
+import type { View } from "../names/view.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
 import { Batch, type Lane } from "./batch.js";
 import type { Upload } from "./upload.js";
@@ -31,6 +34,7 @@ const STREAM_NAMES = 8;
 const LIGHT_MS = 20;
 
 export interface SchedulerParts extends UploadsParts {
+  readonly view: View;
   /** The update as it goes on the wire. */
   encode(entry: Entry, upload: Upload | undefined): Update;
   /** Applies a reply, and takes the committed entries out of the log. */
@@ -197,9 +201,19 @@ export class Scheduler {
     if (isEarly) batch.awaited = upload;
     for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
     batch.after.delete(batch);
-    batch.add(entry, upload?.prepared?.bytes ?? 0);
+    batch.add(entry, upload?.prepared?.bytes ?? 0, this.#nodeBytes(entry));
     this.#batchOf.set(entry, batch);
     return "ready";
+  }
+
+  /** The server has a node as it was committed, or with some of the log's updates to it. */
+  #nodeBytes({ record }: Entry): number {
+    const { metadata, view, log } = this.parts;
+    let bytes = 0;
+    for (const id of touchedBy(record.update))
+      for (const node of [metadata.get(id)?.node, log.xattrBytes > 0 ? view.node(id) : undefined])
+        if (node) bytes += extraBytes(node);
+    return bytes;
   }
 
   #canFollow(entry: Entry): boolean {

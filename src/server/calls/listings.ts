@@ -2,9 +2,11 @@
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
 import { Right } from "../../protocol/access.js";
+import { xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
+import { MAX_MESSAGE_BYTES } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Listing, ServerService } from "../../protocol/services.js";
 import type { Access } from "../access.js";
@@ -30,8 +32,14 @@ export function validate(
   const changes = runningSums(changeSteps);
   return show(caller, { first: ids, contents: false, glance, signal }, async (view, access) => {
     const records: (NodeRecord | "g" | "d")[] = [];
-    for await (const [, node] of nodesOf(view, ids))
-      records.push(node ? ((await access.sees(node)) ? await access.shown(node) : "d") : "g");
+    let bytes = 0;
+    for await (const [, node] of nodesOf(view, ids)) {
+      const record = node ? ((await access.sees(node)) ? await access.shown(node) : "d") : "g";
+      const { xattrs, change } = typeof record === "string" ? {} : record.attributes;
+      if (xattrs && change !== changes[records.length]) bytes += xattrBytes(xattrs);
+      if (bytes > MAX_MESSAGE_BYTES) throw new FsError("E2BIG", "those nodes' attributes do not fit in one reply");
+      records.push(record);
+    }
     const asOf = (await stateOf(view, caller.volume)).change;
     return {
       nodes: ids.filter((_, index) => records[index] !== "d"),

@@ -1,5 +1,5 @@
 /** Pages of a directory, and the listings that show them. */
-import { xattrBytes } from "../../protocol/attributes.js";
+import { extraBytes } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
@@ -10,8 +10,6 @@ import { type DirectoryState, ENTRIES, type NodeRecord } from "../tables.js";
 import { NUMBER_CHARACTERS, stateOf } from "../updates/tree.js";
 import { existingNode, nodesOf, type Showing } from "./caller.js";
 
-/** The most that one entry of an access list takes. */
-const ACCESS_ENTRY_BYTES = 264;
 /** A cursor is one of these letters, for the kind of listing, and then the last name that was sent. */
 export const WHOLE = "w";
 export const CHANGES = "c";
@@ -46,10 +44,7 @@ export async function pageOf(view: View, entries: readonly [Name, Id][], limit: 
     if (id === NONE) continue;
     const node = found ?? (await existingNode(view, id));
     nodes.set(id, node);
-    bytes +=
-      xattrBytes(node.attributes.xattrs ?? []) +
-      (node.attributes.target?.length ?? 0) +
-      ACCESS_ENTRY_BYTES * (node.attributes.access?.length ?? 0);
+    bytes += extraBytes(node.attributes);
   }
   return {
     entries: entries.slice(0, count),
