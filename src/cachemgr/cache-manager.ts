@@ -156,6 +156,7 @@ export class CacheManager implements Client {
 
   async discard(): Promise<number> {
     const count = this.#parts.writeback.discardRefused();
+    this.#parts.pins.review();
     await this.#local.store.sync();
     await this.#parts.observers.invalidate("everything");
     return count;

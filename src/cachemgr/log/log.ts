@@ -51,6 +51,8 @@ export class Log {
   /** How many entries each volume has. */
   readonly #volumes = new Map<number, number>();
   #bytes = 0;
+  #xattrBytes = 0;
+  readonly #overtaken = new Set<Entry>();
 
   constructor(
     store: Store,
@@ -70,6 +72,11 @@ export class Log {
   /** The size of the contents that it holds. */
   get bytes(): number {
     return this.#bytes;
+  }
+
+  /** The size of the extended attributes that it holds, which unlike contents are in memory. */
+  get xattrBytes(): number {
+    return this.#xattrBytes;
   }
 
   entries(): IterableIterator<Entry> {
@@ -115,7 +122,14 @@ export class Log {
 
   /** The server has news of a node that did not come with a commit. */
   noteNews(id: Id): void {
-    for (const entry of this.touching(id)) entry.overtaken ||= entry.maybeSent;
+    for (const entry of this.touching(id)) {
+      entry.overtaken ||= entry.maybeSent;
+      if (entry.overtaken) this.#overtaken.add(entry);
+    }
+  }
+
+  get hasOvertaken(): boolean {
+    return this.#overtaken.size > 0;
   }
 
   /** Every node and directory that it changes. */
@@ -143,7 +157,7 @@ export class Log {
     this.#unindex(entry);
     this.#count(entry, -1);
     this.removals++;
-    this.#bytes -= entry.contents?.size ?? 0;
+    this.#overtaken.delete(entry);
     this.listener?.removed(entry, committed);
     if (entry.contents) this.cache.unpin(entry.contents.blob);
     this.progress.notify();
@@ -203,13 +217,15 @@ export class Log {
       refusal: undefined,
     };
     this.#entries.set(id, entry);
-    this.#bytes += contents?.size ?? 0;
     this.#index(entry);
     this.#count(entry, 1);
     return entry;
   }
 
   #count(entry: Entry, step: number): void {
+    const { update } = entry.record;
+    this.#bytes += step * (entry.contents?.size ?? 0);
+    if (update.kind === "setattr") this.#xattrBytes += step * (update.xattr?.value?.length ?? 0);
     const count = (this.#volumes.get(volumeOf(entry)) ?? 0) + step;
     if (count > 0) this.#volumes.set(volumeOf(entry), count);
     else this.#volumes.delete(volumeOf(entry));

@@ -98,7 +98,7 @@ export class Resolver {
 
   /** An update whose reply is late stays laid over the view, where it could hide a colleague's later one. */
   unmask(entries: readonly Entry[], caller: Interruptible | undefined): Waiting {
-    const overtaken = entries.find(isOvertaken);
+    const overtaken = this.log.hasOvertaken ? entries.find(isOvertaken) : undefined;
     const replies = overtaken && this.writeback.lateReplies(entries);
     if (!overtaken || !replies?.length) return undefined;
     return this.sessions

@@ -1,3 +1,4 @@
+import { formatBytes } from "../../platform/units.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
@@ -15,6 +16,8 @@ import type { Writeback } from "./writeback.js";
 
 /** Past this many unsent updates, writers wait for the server, or get `ENOSPC` without one. */
 export const MAX_LOG_ENTRIES = 250_000;
+/** So do those who set extended attributes, past this many bytes of them. */
+const MAX_LOG_XATTR_BYTES = 32 * 1024 * 1024;
 
 export interface CompletionParts {
   readonly store: Store;
@@ -33,6 +36,13 @@ export class Completion {
   admit(caller: Interruptible | undefined): Waiting {
     const { store, log } = this.parts;
     return store.isRefused || log.size >= MAX_LOG_ENTRIES ? this.#makeWay(caller) : undefined;
+  }
+
+  /** Before a call that adds the value of an extended attribute to it. */
+  async admitXattr(caller: Interruptible | undefined): Promise<void> {
+    while (this.parts.log.xattrBytes >= MAX_LOG_XATTR_BYTES)
+      if (!(await this.drainSome(caller)))
+        throw new FsError("ENOSPC", `${formatBytes(MAX_LOG_XATTR_BYTES)} of attributes are waiting for the server`);
   }
 
   async #makeWay(caller: Interruptible | undefined): Promise<void> {
