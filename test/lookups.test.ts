@@ -1,5 +1,6 @@
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
+import { SeededRandom } from "../src/platform/simulated/seeded-random.js";
 import { cachedOf, noisyFiles } from "./support/reading.js";
 import { cost, goOffline, KB, MB, noise, numbered, outcome, put, scenario, tree } from "./support/scenario.js";
 
@@ -93,4 +94,38 @@ describe("the reply to a lookup", () => {
     await world.wait(2 * TRIP_MS);
     expect(await tree(bob)).toEqual({ "top/sub/new": "old", "docs/plan": "second" });
   });
+});
+
+describe("what lookups bring ahead, while a colleague comes and changes the tree", () => {
+  const DIRECTORIES = ["a", "a/b", "a/b/c", "a/b/c/d", "e", "e/f", "e/g", "e/g/h"];
+  const PATHS = DIRECTORIES.flatMap((directory) => [`${directory}/x`, `${directory}/y`]);
+
+  for (let seed = 1; seed <= 8; seed++)
+    scenario(`is never read once it is outdated: seed ${seed}`, async (world) => {
+      const random = new SeededRandom(seed);
+      const model = new Map(DIRECTORIES.map((directory) => [`${directory}/x`, directory]));
+      const bob = await reader(world, Object.fromEntries(model));
+      const ann = await world.laptop("ann", random.pick(["32KB/s,300ms", "10MB/s,2ms"]), { invalidation: "strict" });
+      const change = async (text: string): Promise<void> => {
+        const [path, other] = [random.pick(PATHS), random.pick(PATHS)];
+        const old = model.get(path);
+        if (old === undefined || path === other || random.fraction() < 0.5) {
+          await ann.files.writeFile(path, text);
+          model.set(path, text);
+        } else {
+          await ann.files.rename(path, other);
+          model.set(other, old).delete(path);
+        }
+      };
+      for (let round = 0; round < 6; round++) {
+        const look = world
+          .wait(600 * random.fraction())
+          .then(() => outcome(bob.files.stat(random.pick([...DIRECTORIES, ...PATHS]))));
+        await Promise.all([look, world.wait(600 * random.fraction()).then(() => change(`round ${round}`))]);
+        const path = random.pick(PATHS);
+        expect(await bob.files.readFile(path, "utf8").catch(({ code }) => code)).toBe(model.get(path) ?? "ENOENT");
+      }
+      for (const path of PATHS)
+        expect(await bob.files.readFile(path, "utf8").catch(({ code }) => code)).toBe(model.get(path) ?? "ENOENT");
+    });
 });
