@@ -6,7 +6,7 @@ import { ignore } from "../src/cachemgr/waiting.js";
 import type { Laptop, World } from "../src/lab/world.js";
 import { FsError } from "../src/protocol/errors.js";
 import { PATIENCE_MS } from "../src/protocol/limits.js";
-import { type Cost, cost, KB, MB, MINUTE, noise, put, scenario, serverHas } from "./support/scenario.js";
+import { type Cost, cost, KB, MB, MINUTE, noise, numbered, put, scenario, serverHas } from "./support/scenario.js";
 
 const LINK = "1MB/s,200ms";
 const TRIP_MS = 200;
@@ -52,7 +52,30 @@ async function saved(
 
 afterEach(() => void vi.restoreAllMocks());
 
+scenario("the waits for many files' lists overlap", async (world) => {
+  const texts = (seed: number) =>
+    Object.fromEntries(numbered(20, "f").map((name, at) => [name, Buffer.alloc(400 * KB, `${seed} ${at},`)]));
+  await put(await world.laptop("office"), texts(1));
+  const ann = await world.laptop("ann", LINK, { prefetch: "off" });
+  await ann.files.readdir("/");
+  const lists = watchLists();
+  expect((await cost(world, ann, () => put(ann, texts(2)))).ms).toBeLessThan(12 * TRIP_MS);
+  expect(lists.length).toBeGreaterThan(10);
+});
+
 describe("only the changes are sent", () => {
+  scenario("for a rename that follows the close by a moment, on a link whose window holds the file", async (world) => {
+    const old = OLD.subarray(0, 900 * KB);
+    const [laptop, data] = [await cold(world, old), edited(old, 500 * KB)];
+    await put(laptop, { warm: noise(4 * MB, 2) });
+    const { sent } = await saved(world, laptop, data, async () => {
+      await laptop.files.writeFile("plan.tmp", data);
+      await world.wait(20);
+      await laptop.files.rename("plan.tmp", "plan");
+    });
+    expect(sent).toBeLessThan(64 * KB);
+  });
+
   scenario("for an overwrite in place", async (world) => {
     const { sent, received } = await saved(world, await cold(world), NEW);
     expect(sent).toBeLessThan(64 * KB);

@@ -43,6 +43,7 @@ export interface UploadJob {
   readonly node: Id;
   readonly version: Id;
   readonly contents: Contents;
+  readonly writtenAtNs: bigint;
   /** An earlier attempt may have left parts on the server. */
   readonly resume: boolean;
   /** Send every byte, and rely on nothing that the server is thought to have. */

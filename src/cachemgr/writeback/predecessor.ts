@@ -3,6 +3,7 @@
  * of the upload, and is only a hint. It is held here and not in the index, where it would displace places that the cache has.
  */
 import { type ChunkRef, decodeChunkList, isHole } from "../../chunks/index.js";
+import { sleep } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import { type ChunkPlace, keyOf } from "../contents/chunk-index.js";
@@ -24,6 +25,8 @@ const SPAN_BYTES = 16 * 1024 * 1024;
 const MARGIN_BYTES = 4 * 1024 * 1024;
 /** About 128 MB of the file. */
 const MAX_PLACES = 8192;
+/** The rename of a save follows its last write by less than this. */
+const RENAME_MS = 30;
 
 export interface Replaced {
   readonly node: Id;
@@ -49,6 +52,7 @@ export class Predecessor {
   #lists = 0;
   #hasMatched = false;
   #hasFailed = false;
+  #hasAwaitedRename = false;
 
   constructor(
     private readonly parts: UploadParts,
@@ -66,20 +70,34 @@ export class Predecessor {
   reach(start: number, end: number): Waiting {
     // A rename may come after the upload has begun.
     this.#replaced ??= this.#choose(start);
-    if (!this.#replaced) return undefined;
+    if (!this.#replaced) return this.#awaitRename()?.then(() => this.reach(start, end));
     if (!this.#coming) this.#askAhead(this.#replaced, start, end);
     const isNeeded = end + MARGIN_BYTES > this.#listedTo;
     return isNeeded && (this.#hasMatched || this.#lists === 1) ? this.#coming : undefined;
   }
 
   #choose(offset: number): Replaced | undefined {
-    const { link, cache, settings, replacedBy } = this.parts;
-    const { node, contents, plain } = this.job;
-    const replaced = settings().deltas && !plain ? replacedBy(node) : undefined;
-    if (!replaced) return undefined;
-    const savedBytes = Math.min(replaced.size, contents.size) - offset;
-    if (savedBytes < Math.max(MIN_SAVED_BYTES, link.pace("up").roundTripBytes)) return undefined;
-    return cache.find(replaced.version)?.partial === false ? undefined : replaced;
+    const replaced = this.parts.replacedBy(this.job.node);
+    if (!replaced || !this.#isWorthAList(Math.min(replaced.size, this.job.contents.size) - offset)) return undefined;
+    return this.parts.cache.find(replaced.version)?.partial === false ? undefined : replaced;
+  }
+
+  #isWorthAList(savedBytes: number): boolean {
+    const { link, settings } = this.parts;
+    const { roundTripBytes, isFast } = link.pace("up");
+    return settings().deltas && !this.job.plain && !isFast && savedBytes >= Math.max(MIN_SAVED_BYTES, roundTripBytes);
+  }
+
+  /** A new file that has only just been written may be about to be renamed, and a whole window of it would be gone by then. */
+  #awaitRename(): Waiting {
+    const { link, clock, replacedBy } = this.parts;
+    const { node, contents, writtenAtNs } = this.job;
+    if (this.#hasAwaitedRename) return undefined;
+    this.#hasAwaitedRename = true;
+    const ageMs = Math.abs(Number(clock.wallNs() - writtenAtNs)) / 1e6;
+    const waitMs = Math.min(RENAME_MS, link.connection.stats().minRoundTripMs / 4) - ageMs;
+    if (waitMs <= 0 || replacedBy(node)?.size || !this.#isWorthAList(contents.size)) return undefined;
+    return sleep(clock, waitMs);
   }
 
   #askAhead(replaced: Replaced, start: number, end: number): void {

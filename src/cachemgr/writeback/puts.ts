@@ -23,6 +23,8 @@ const MAX_REFERRED_BYTES = 512 * 1024 * 1024;
 export class Puts {
   /** Every part is on its way. */
   areIssued = false;
+  /** It leaves the link idle until the chunk list of the version that it replaces has come. */
+  awaitsList = false;
   readonly #calls = new Set<Call<unknown>>();
   readonly #moved = new Condition();
   readonly #referred = new Window(() => MAX_REFERRED_BYTES);
@@ -109,13 +111,21 @@ export class Puts {
         this.chunking.arrived(at, part);
         continue;
       }
-      await this.#predecessor.reach(at, at + totalSize(part));
+      const list = this.#predecessor.reach(at, at + totalSize(part));
+      if (list) await this.#awaitList(list);
       while (this.#window.isFull && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
       this.#moved.notify();
       this.#check();
       puts.push(this.#put(at, part, matches).catch(this.#fail));
     }
     return puts;
+  }
+
+  async #awaitList(list: Promise<void>): Promise<void> {
+    this.awaitsList = true;
+    this.parts.changed();
+    await list;
+    this.awaitsList = false;
   }
 
   /** Likewise for chunks that are read only if the server has lost the version that has them. */

@@ -51,6 +51,10 @@ export class Upload {
     return this.#isFinished || (this.#puts?.areIssued ?? false);
   }
 
+  get awaitsList(): boolean {
+    return this.#puts?.awaitsList ?? false;
+  }
+
   /** Its last parts have left or are about to, so the link is free while it waits for their answers. */
   get isLanding(): boolean {
     return !this.#isFinished && (this.#puts?.areLanding ?? false);

@@ -15,6 +15,9 @@ import { Upload } from "./upload.js";
 
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
+/** Uploads that wait for a list let the next begin, as far as the link could carry them whole in this time. */
+const OVERLAP_ROUND_TRIPS = 32;
+const MAX_OVERLAP_BYTES = 16 * 1024 * 1024;
 
 export interface UploadsParts {
   readonly platform: Platform;
@@ -94,7 +97,9 @@ export class Uploads {
   prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared"): void {
     if (queue.size === 0) return;
     const isUrgent = traffic === "store-shared";
-    let bytesLeft = LOOKAHEAD_PARTS * this.link.pace("up").partBytes;
+    const { partBytes, roundTripBytes } = this.link.pace("up");
+    let bytesLeft = LOOKAHEAD_PARTS * partBytes;
+    let overlapBytes = Math.min(MAX_OVERLAP_BYTES, OVERLAP_ROUND_TRIPS * roundTripBytes);
     let storesLeft = LOOKAHEAD_STORES;
     let isSending = false;
     for (const entry of queue) {
@@ -108,7 +113,7 @@ export class Uploads {
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
           this.#uploadParts,
-          { node: nodeOf(record.update), version: id, contents, resume, plain },
+          { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
           traffic,
         );
         this.#uploads.set(entry, upload);
@@ -116,6 +121,7 @@ export class Uploads {
         entry.started ||= !upload.isInline;
       }
       if (upload.isInline) bytesLeft -= upload.prepared?.bytes ?? contents.size;
+      else if (upload.awaitsList && contents.size <= overlapBytes) overlapBytes -= contents.size;
       else if (!upload.isIssued) {
         if (!isUrgent) return;
         isSending = true;
