@@ -216,6 +216,21 @@ describe("a program that reads the start of each file", () => {
       expect(received).toBeLessThan(paths.length * 40 * KB);
     });
 
+  scenario("and then the rest has whole files fetched ahead", async (world) => {
+    const paths = numbered(24, "photo");
+    const files = noisyFiles(paths, 150 * KB);
+    const bob = await reader(world, files);
+    const { ms } = await cost(world, bob, async () => {
+      for (const path of paths) {
+        await readStart(bob, path);
+        const file = await bob.files.open(path);
+        await file.read(Buffer.alloc(134 * KB), 16 * KB);
+        await file.close();
+      }
+    });
+    expect(ms).toBeLessThan(limitMs(files) + 10 * TRIP_MS);
+  });
+
   scenario("starts no scan of whole files on a short link", async (world) => {
     const paths = numbered(30, "photo");
     await put(await world.laptop("office"), noisyFiles(paths, 400 * KB));

@@ -161,7 +161,7 @@ export class Prefetcher {
   /** A program has read a part of a file. */
   read(id: Id, range: Range): void {
     const nowMs = this.clock.nowMs();
-    if (this.#samples.read(id, range, nowMs)) this.#spell.sampled(id, nowMs);
+    this.#spell.read(id, bytesOf([range]), this.#samples.read(id, range, nowMs), nowMs);
   }
 
   ended(): void {

@@ -36,8 +36,8 @@ export class Spell {
   readonly #listed = new Set<Id>();
   readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
-  #reading: { readonly file: Known; readonly wasNeeded: boolean } | undefined;
-  /** The last file that was small, or was read through. */
+  #reading: { readonly file: Known; readonly wasNeeded: boolean; bytes: number } | undefined;
+  /** The last file that was small, or was read through, or was medium and read for the most part. */
   #lastTaken: Known | undefined;
   #hasReadLarge = false;
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
@@ -106,7 +106,7 @@ export class Spell {
    * only after a file has been taken whole, and large ones after a large one has. `wasNeeded` is as for `needed`.
    */
   opened(file: Known, wasNeeded: boolean): void {
-    this.#reading = { file, wasNeeded };
+    this.#reading = { file, wasNeeded, bytes: 0 };
     if (this.#opened.size < MAX_REMEMBERED) this.#opened.add(file.id);
     // A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes.
     if (wasNeeded && isSmall(file)) this.#missed("small", file.parent, isSmall);
@@ -143,9 +143,14 @@ export class Spell {
     if (scan?.covers(file.parent) && scan.account.allowanceBytes() < MAX_SMALL_BYTES) scan.account.widen(idleBytes);
   }
 
-  /** A program has read a little of a file. */
-  sampled(id: Id, nowMs: number): void {
-    if (this.#reading?.file.id === id) this.#endMs = nowMs;
+  /** The reads of a file that is being played or worked in could go on for ever, so those of a large one count only as a sample. */
+  read(id: Id, bytes: number, isSample: boolean, nowMs: number): void {
+    const reading = this.#reading;
+    if (reading?.file.id !== id || (isLarge(reading.file) && !isSample)) return;
+    this.#endMs = nowMs;
+    reading.bytes += bytes;
+    // The kernel may have the rest from an earlier open.
+    if (isMedium(reading.file) && reading.bytes > reading.file.size / 2) this.#lastTaken = reading.file;
   }
 
   /** A name in a directory was not cached, or only thanks to a guess. */

@@ -131,7 +131,7 @@ export const serverService = {
     reply: listingSchema.extend({
       /** All of the file that has the name. */
       contents: contentsSchema.optional(),
-      /** Whole listings: of the directory that has the name, of its only subdirectory, and so on. */
+      /** Whole listings: of the directory that has the name, of its only entry, and so on. */
       below: z.array(listingSchema).max(MAX_LISTINGS_AHEAD).optional(),
     }),
   },

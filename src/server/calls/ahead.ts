@@ -54,7 +54,10 @@ async function planOf({ view, access, vault }: Reading, node: NodeRecord, bytes:
   return planRead(view, access, vault, id, version, 0, size, true).catch(() => undefined);
 }
 
-/** A directory's listing, and those below it for as long as each has one subdirectory. */
+/**
+ * A directory's listing, and those below it for as long as each holds nothing but a subdirectory. It goes no further, since a
+ * client that falls silent holds up colleagues' locks on all that it has been promised.
+ */
 async function chainFrom(
   { view, access }: Reading,
   first: NodeRecord | undefined,
@@ -66,11 +69,10 @@ async function chainFrom(
     left -= directory.entries * LISTED_ENTRY_BYTES;
     if (attributes.mount || left < 0 || !((await access.inDirectory(attributes.id)) & Right.list)) break;
     const page = await wholePage(view, attributes.id, "", directory.entries);
-    left -= page.extraBytes;
+    left -= page.entries.reduce((sum, [name]) => sum + name.length, page.extraBytes);
     if (page.hasMore || left < 0) break;
     chain.push(await showing(view, access, { ...node, directory }, page, false));
-    const subdirectories = page.nodes.filter((child) => child.directory);
-    node = subdirectories.length === 1 ? subdirectories[0] : undefined;
+    node = page.nodes.length === 1 ? page.nodes[0] : undefined;
   }
   return chain;
 }
