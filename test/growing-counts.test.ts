@@ -1,10 +1,21 @@
-import { afterEach, describe, expect, vi } from "vitest";
+import { afterEach, describe, expect, test, vi } from "vitest";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
 import { View } from "../src/cachemgr/names/view.js";
 import { Link } from "../src/cachemgr/session/link.js";
-import type { Laptop, World } from "../src/lab/world.js";
-import { colleagues, FAST, goOffline, newcomer, outcome, put, scenario, tree, until } from "./support/scenario.js";
+import { type Laptop, World } from "../src/lab/world.js";
+import {
+  colleagues,
+  FAST,
+  goOffline,
+  newcomer,
+  noise,
+  outcome,
+  put,
+  scenario,
+  tree,
+  until,
+} from "./support/scenario.js";
 
 afterEach(() => void vi.restoreAllMocks());
 
@@ -217,4 +228,73 @@ describe("a long list of conflicts", () => {
     await world.wait(2000);
     expect(ann.files.status().conflicts).toHaveLength(469);
   });
+});
+
+describe("a long log is not gone through again and again", () => {
+  /** From now on, counts the looks at new entries. */
+  function countLooks(): { count: number } {
+    const looks = { count: 0 };
+    const { append } = Log.prototype;
+    vi.spyOn(Log.prototype, "append").mockImplementation(function (this: Log, first, contents) {
+      let record = first;
+      return Object.defineProperty(append.call(this, first, contents), "record", {
+        get: () => ++looks.count && record,
+        set: (next) => {
+          record = next;
+        },
+      });
+    });
+    return looks;
+  }
+
+  const works: Record<string, (world: World, count: number) => Promise<void>> = {
+    async "for a quota that is nearly used"(world, count) {
+      const ann = await world.laptop("ann", FAST, {}, { admin: true });
+      const paths = pathsIn("d", count);
+      await put(ann, filesAt(paths, "x".repeat(1000)));
+      await ann.client.admin.volumes.quota({ path: "", bytes: 1100 * count });
+      ann.client.fs.capacity();
+      await world.wait(2000);
+      await goOffline(world, ann);
+      for (const path of paths) {
+        await ann.files.writeFile(path, "y".repeat(1010));
+        for (const mode of [0o600, 0o640]) await ann.files.chmod(path, mode);
+      }
+      for (const path of paths.slice(0, 10)) await ann.files.unlink(path);
+      expect(ann.client.fs.capacity().freeBytes).toBe(90 * count + 10_100);
+    },
+    async "for directories that the server merges"(world, count) {
+      const [ann, bob] = await colleagues(world, { first: "x" });
+      const directories = pathsIn("", count / 10).map((path) => path.slice(1));
+      await goOffline(world, ann);
+      for (const directory of directories) {
+        for (const laptop of [ann, bob]) await laptop.files.mkdir(directory);
+        for (const path of pathsIn(directory, 200)) await ann.files.symlink("x", path);
+      }
+      await bob.files.sync();
+      ann.cut(false);
+      await ann.files.sync();
+      const other = await newcomer(world);
+      for (const directory of directories) expect(await other.files.readdir(directory)).toHaveLength(200);
+    },
+    async "for shared files that are saved faster than the link carries them"(world, count) {
+      const paths = pathsIn("d", 3 * count);
+      const [ann] = await colleagues(world, filesAt(paths), "1MB/s,20ms");
+      for (const [index, path] of paths.entries())
+        await ann.files.writeFile(path, noise(4096, index)).then(() => world.wait(1));
+      await ann.files.sync();
+    },
+  };
+
+  for (const [name, work] of Object.entries(works))
+    test(name, async () => {
+      const looksFor = async (count: number): Promise<number> => {
+        const looks = countLooks();
+        await new World(1).run((world) => work(world, count));
+        vi.restoreAllMocks();
+        return looks.count;
+      };
+      // Of four times as many saves, a larger part finds a backlog.
+      expect((await looksFor(600)) / (await looksFor(150))).toBeLessThan(name.includes("shared") ? 6 : 4.3);
+    });
 });

@@ -55,3 +55,12 @@ scenario("a client that returns learns of the large attributes that its files ha
   expect(await bob.files.readdir("d")).toHaveLength(PATHS.length);
   expect(await countLabelled(bob)).toBe(PATHS.length);
 });
+
+scenario("unsent symbolic links count towards the same limit", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, FILES);
+  await goOffline(world, ann);
+  await label(ann, PATHS.slice(0, 511));
+  for (const name of numbered(17, "link")) await ann.files.symlink("x".repeat(4000), name);
+  expect(await outcome(ann.files.symlink("x", "last"))).toBe("ENOSPC");
+});

@@ -1,14 +1,14 @@
 import type { Clock } from "../platform/clock.js";
 import { formatBytes } from "../platform/units.js";
-import { type Attributes, isRegular } from "../protocol/attributes.js";
 import { FsError } from "../protocol/errors.js";
-import { type Id, ROOT_VOLUME } from "../protocol/ids.js";
+import { ROOT_VOLUME } from "../protocol/ids.js";
 import { PATIENCE_MS } from "../protocol/limits.js";
 import type { Usage } from "../protocol/services.js";
 import type { Capacity, Interruptible } from "./file-system.js";
 import type { OpenFile } from "./files/open-file.js";
 import type { OpenFiles } from "./files/open-files.js";
-import { type Entry, nodeOf, victimOf, volumeOf } from "./log/entry.js";
+import { type Entry, volumeOf } from "./log/entry.js";
+import { Growth, sizeOf } from "./log/growth.js";
 import type { Log } from "./log/log.js";
 import type { Metadata } from "./names/metadata.js";
 import type { View } from "./names/view.js";
@@ -39,8 +39,8 @@ export class Quotas {
   readonly #table: Table<Room>;
   readonly #rooms = new Map<number, Room>();
   readonly #askedAtMs = new Map<number, number>();
-  /** By how much the size of the log's contents overstated a volume's growth, when that was last worked out. */
-  readonly #overstated = new Map<number, { readonly bytes: number; readonly removals: number }>();
+  /** Kept only once some volume has a quota. */
+  #growth: Growth | undefined;
 
   constructor(private readonly parts: QuotaParts) {
     this.#table = new Table(parts.store, "room");
@@ -81,15 +81,13 @@ export class Quotas {
   isTight(file: OpenFile, size: number): boolean {
     const { volume } = file.node;
     if (size <= file.body.size || this.#room(volume).quotaBytes === undefined) return false;
-    const known = this.#overstated.get(volume);
-    const overstated = known?.removals === this.parts.log.removals ? known.bytes : 0;
-    return this.#exceeds(file, size, this.parts.log.bytes - overstated);
+    return this.#exceeds(file, size);
   }
 
   async admit(file: OpenFile, size: number, caller: Interruptible | undefined): Promise<void> {
     const { sessions, log, drained } = this.parts;
     const { volume } = file.node;
-    if (!this.#exceeds(file, size, this.#logGrowth(volume))) return;
+    if (!this.#exceeds(file, size)) return;
     const settle = async (): Promise<void> => {
       await this.#ask(volume);
       // Those whose replies are on their way may be counted twice.
@@ -98,7 +96,7 @@ export class Quotas {
       );
     };
     await sessions.at(volume).attempt(PATIENCE_MS, settle, caller);
-    if (this.#exceeds(file, size, this.#logGrowth(volume)))
+    if (this.#exceeds(file, size))
       throw new FsError(
         "EDQUOT",
         `the volume's quota of ${formatBytes(this.#room(volume).quotaBytes ?? 0)} has no room for it`,
@@ -124,12 +122,12 @@ export class Quotas {
     await this.parts.sessions.at(volume).renew();
   }
 
-  #exceeds(file: OpenFile, size: number, logGrowth: number): boolean {
+  #exceeds(file: OpenFile, size: number): boolean {
     const { files, view } = this.parts;
     const { usedBytes, quotaBytes } = this.#room(file.node.volume);
     const growthOf = (open: OpenFile, bytes: number): number => bytes - sizeOf(view.node(open.id, true));
     if (quotaBytes === undefined || file.unlinked || growthOf(file, size) <= 0) return false;
-    let total = usedBytes + logGrowth + growthOf(file, size);
+    let total = usedBytes + this.#logGrowth(file.node.volume) + growthOf(file, size);
     for (const other of files.all())
       if (other !== file && other.isChanged && other.node.volume === file.node.volume)
         total += growthOf(other, other.body.size);
@@ -138,19 +136,7 @@ export class Quotas {
 
   #logGrowth(volume: number): number {
     const { log, view, metadata } = this.parts;
-    const touched = new Set<Id>();
-    for (const entry of log.entries()) {
-      if (volumeOf(entry) !== volume) continue;
-      const { update } = entry.record;
-      touched.add(victimOf(update) ?? nodeOf(update));
-    }
-    let growth = 0;
-    for (const id of touched) growth += sizeOf(view.node(id, true)) - sizeOf(metadata.get(id)?.node);
-    this.#overstated.set(volume, { bytes: log.bytes - growth, removals: log.removals });
-    return growth;
+    this.#growth ??= new Growth(log, view, metadata);
+    return this.#growth.of(volume);
   }
-}
-
-function sizeOf(node: Attributes | undefined): number {
-  return node?.links && isRegular(node.mode) ? node.size : 0;
 }

@@ -80,6 +80,12 @@ export function nodeLeftAt(update: LoggedUpdate, directory: Id, name: Name): Id 
   return update.kind === "link" ? update.node : NONE;
 }
 
+/** The size of the extended attribute or the link's target that an update carries. */
+export function valueBytesOf(update: LoggedUpdate): number {
+  if (update.kind === "setattr") return update.xattr?.value?.length ?? 0;
+  return update.kind === "create" ? (update.target?.length ?? 0) : 0;
+}
+
 export function volumeOf(entry: Entry): number {
   return entry.record.volume ?? ROOT_VOLUME;
 }

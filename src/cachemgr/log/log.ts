@@ -14,7 +14,7 @@ import {
   nodeLeftAt,
   nodesOf,
   placesOf,
-  touchedBy,
+  valueBytesOf,
   victimOf,
   volumeOf,
 } from "./entry.js";
@@ -41,8 +41,8 @@ export class Log {
   /** An entry has left, or has been refused. */
   readonly progress = new Condition();
   listener: LogListener | undefined;
-  /** Counts the entries that have left. */
-  removals = 0;
+  /** Hears when a node's entries have changed, or the server's state under them is about to. */
+  onNodeChanged: ((id: Id) => void) | undefined;
   readonly #table: Table<LogRow>;
   readonly #entries = new Map<Id, Entry>();
   readonly #byNode = new Map<Id, Entry[]>();
@@ -51,7 +51,7 @@ export class Log {
   /** How many entries each volume has. */
   readonly #volumes = new Map<number, number>();
   #bytes = 0;
-  #xattrBytes = 0;
+  #valueBytes = 0;
   readonly #overtaken = new Set<Entry>();
 
   constructor(
@@ -74,9 +74,9 @@ export class Log {
     return this.#bytes;
   }
 
-  /** The size of the extended attributes that it holds, which unlike contents are in memory. */
-  get xattrBytes(): number {
-    return this.#xattrBytes;
+  /** The size of the extended attributes and link targets that it holds, which unlike contents are in memory. */
+  get valueBytes(): number {
+    return this.#valueBytes;
   }
 
   entries(): IterableIterator<Entry> {
@@ -122,6 +122,7 @@ export class Log {
 
   /** The server has news of a node that did not come with a commit. */
   noteNews(id: Id): void {
+    this.onNodeChanged?.(id);
     for (const entry of this.touching(id)) {
       entry.overtaken ||= entry.maybeSent;
       if (entry.overtaken) this.#overtaken.add(entry);
@@ -156,7 +157,6 @@ export class Log {
     this.#entries.delete(entry.id);
     this.#unindex(entry);
     this.#count(entry, -1);
-    this.removals++;
     this.#overtaken.delete(entry);
     this.listener?.removed(entry, committed);
     if (entry.contents) this.cache.unpin(entry.contents.blob);
@@ -165,17 +165,28 @@ export class Log {
 
   /** Points the entries that name merged nodes at the nodes that they became. */
   redirect(merged: ReadonlyMap<Id, Id>): void {
-    if (![...merged.keys()].some((id) => this.mentions(id))) return;
-    this.#byNode.clear();
-    this.#byDirectory.clear();
-    this.#directoryMoves.length = 0;
-    for (const entry of this.#entries.values()) {
-      if (touchedBy(entry.record.update).some((id) => merged.has(id))) {
-        entry.record = { ...entry.record, update: aliased(entry.record.update, (id) => merged.get(id) ?? id) };
-        this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
-      }
+    const entries = [...new Set([...merged.keys()].flatMap((id) => this.touching(id)))].sort(byAge);
+    for (const entry of entries) this.#unindex(entry);
+    for (const entry of entries) {
+      entry.record = { ...entry.record, update: aliased(entry.record.update, (id) => merged.get(id) ?? id) };
+      this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
       this.#index(entry);
     }
+    if (entries.length > 0) this.#restoreOrder(entries.map(({ record }) => record.update));
+  }
+
+  /** The entries of these updates have just been put at the ends of their lists. */
+  #restoreOrder(updates: readonly LoggedUpdate[]): void {
+    for (const id of new Set(updates.flatMap(nodesOf))) this.#byNode.set(id, this.ofNode(id).toSorted(byAge));
+    const places = updates.flatMap(placesOf);
+    for (const [directory, name] of places) this.#byDirectory.get(directory)?.names.get(name)?.sort(byAge);
+    for (const directory of new Set(places.map(([directory]) => directory))) {
+      const changes = this.#byDirectory.get(directory) as DirectoryChanges;
+      const entries = [...changes.entries].sort(byAge);
+      const latest = (entries.at(-1) as Entry).record.update;
+      this.#byDirectory.set(directory, { ...changes, entries: new Set(entries), latest });
+    }
+    this.#directoryMoves.sort(byAge);
   }
 
   /** The entries without which this one would do something else. What they depend on in turn is left out. */
@@ -223,9 +234,8 @@ export class Log {
   }
 
   #count(entry: Entry, step: number): void {
-    const { update } = entry.record;
     this.#bytes += step * (entry.contents?.size ?? 0);
-    if (update.kind === "setattr") this.#xattrBytes += step * (update.xattr?.value?.length ?? 0);
+    this.#valueBytes += step * valueBytesOf(entry.record.update);
     const count = (this.#volumes.get(volumeOf(entry)) ?? 0) + step;
     if (count > 0) this.#volumes.set(volumeOf(entry), count);
     else this.#volumes.delete(volumeOf(entry));
@@ -233,7 +243,10 @@ export class Log {
 
   #index(entry: Entry): void {
     const { update, isDirectory } = entry.record;
-    for (const id of nodesOf(update)) push(this.#byNode, id, entry);
+    for (const id of nodesOf(update)) {
+      push(this.#byNode, id, entry);
+      this.onNodeChanged?.(id);
+    }
     for (const [directory, name] of placesOf(update)) {
       const changes = this.#byDirectory.get(directory) ?? {
         entries: new Set(),
@@ -253,7 +266,10 @@ export class Log {
   #unindex(entry: Entry): void {
     const { update, isDirectory } = entry.record;
     this.#countSubdirectories(entry, -1);
-    for (const id of nodesOf(update)) pull(this.#byNode, id, entry);
+    for (const id of nodesOf(update)) {
+      pull(this.#byNode, id, entry);
+      this.onNodeChanged?.(id);
+    }
     for (const [directory, name] of placesOf(update)) {
       const changes = this.#byDirectory.get(directory);
       if (!changes) continue;
@@ -274,6 +290,10 @@ export class Log {
     if (update.kind === "remove" || update.kind === "rename") add(update.directory, -1);
     if (update.kind === "rename" && !update.replaces) add(update.toDirectory, 1);
   }
+}
+
+function byAge(one: Entry, other: Entry): number {
+  return one.id - other.id;
 }
 
 function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {

@@ -95,7 +95,7 @@ export class AttributeEditor {
     if (!isBytes(name)) throw new FsError("EINVAL", "not an attribute's name");
     if (value && value.length > MAX_XATTR_VALUE_BYTES) throw new FsError("E2BIG", "an attribute has at most 64 KB");
     const copy = value && Buffer.from(value);
-    if (copy) await this.parts.completion.admitXattr(caller);
+    if (copy) await this.parts.completion.admitValue(caller);
     await this.parts.completion.admit(caller);
     await this.parts.resolver.node(id, caller);
     await this.parts.rights.demandChange(this.parts.stats.node(id), false, caller);

@@ -102,6 +102,7 @@ export class Namespace {
   async create(place: Place, node: NewNode, exclusive: boolean, caller: Caller): Promise<{ id: Id; file?: OpenFile }> {
     const { recorder, files, view, completion, nameLoans, isContested } = this.parts;
     await completion.admit(caller);
+    if (node.target !== undefined) await completion.admitValue(caller);
     if (!(await this.findEntry(place, caller))) await this.parts.rights.demandIn(place[0], Right.insert, caller);
     this.#checkVacant(place);
     if (isDirectory(node.mode)) this.#checkDepth(place[0]);

@@ -1,6 +1,6 @@
 import type { Call } from "../../atp/index.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { Entry } from "../log/entry.js";
+import { type Entry, valueBytesOf } from "../log/entry.js";
 import type { Link } from "../session/link.js";
 import type { Upload } from "./upload.js";
 
@@ -38,11 +38,8 @@ export class Batch {
 
   /** The reply shows each node that the entry touches, and `nodeBytes` is what their larger attributes add to it. */
   add(entry: Entry, contentBytes: number, nodeBytes: number): void {
-    const { update } = entry.record;
-    const extra =
-      update.kind === "setattr" ? update.xattr?.value : update.kind === "create" ? update.target : undefined;
     this.entries.push(entry);
-    this.bytes += UPDATE_BYTES + contentBytes + (extra?.length ?? 0);
+    this.bytes += UPDATE_BYTES + contentBytes + valueBytesOf(entry.record.update);
     this.#replyBytes += nodeBytes;
   }
 

@@ -16,8 +16,8 @@ import type { Writeback } from "./writeback.js";
 
 /** Past this many unsent updates, writers wait for the server, or get `ENOSPC` without one. */
 export const MAX_LOG_ENTRIES = 250_000;
-/** So do those who set extended attributes, past this many bytes of them. */
-const MAX_LOG_XATTR_BYTES = 32 * 1024 * 1024;
+/** So do those who set extended attributes or make symbolic links, past this many bytes of values and targets. */
+const MAX_LOG_VALUE_BYTES = 32 * 1024 * 1024;
 
 export interface CompletionParts {
   readonly store: Store;
@@ -38,11 +38,11 @@ export class Completion {
     return store.isRefused || log.size >= MAX_LOG_ENTRIES ? this.#makeWay(caller) : undefined;
   }
 
-  /** Before a call that adds the value of an extended attribute to it. */
-  async admitXattr(caller: Interruptible | undefined): Promise<void> {
-    while (this.parts.log.xattrBytes >= MAX_LOG_XATTR_BYTES)
+  /** Before a call that adds an extended attribute or a link's target to it. */
+  async admitValue(caller: Interruptible | undefined): Promise<void> {
+    while (this.parts.log.valueBytes >= MAX_LOG_VALUE_BYTES)
       if (!(await this.drainSome(caller)))
-        throw new FsError("ENOSPC", `${formatBytes(MAX_LOG_XATTR_BYTES)} of attributes are waiting for the server`);
+        throw new FsError("ENOSPC", `${formatBytes(MAX_LOG_VALUE_BYTES)} of attributes and links are unsent`);
   }
 
   async #makeWay(caller: Interruptible | undefined): Promise<void> {

@@ -46,7 +46,7 @@ export interface SchedulerParts extends UploadsParts {
 type Readiness = "ready" | "waits" | "refused";
 
 export class Scheduler {
-  /** In the order of the log. */
+  /** In the order of the log, and without the urgent stores, of which there may be a long backlog too. */
   readonly #unsent = new Set<Entry>();
   /** Name changes that the names lane has not judged yet. */
   readonly #names = new Set<Entry>();
@@ -74,9 +74,8 @@ export class Scheduler {
   }
 
   add(entry: Entry): void {
-    this.#unsent.add(entry);
-    (isStore(entry) ? this.#stores : this.#names).add(entry);
     if (isStore(entry) && entry.urgent) this.#urgent.add(entry);
+    else for (const queue of [this.#unsent, isStore(entry) ? this.#stores : this.#names]) queue.add(entry);
   }
 
   remove(entry: Entry): void {
@@ -89,7 +88,9 @@ export class Scheduler {
   hurry(entry: Entry): void {
     this.#uploads.of(entry)?.raise("store-shared");
     this.#batchOf.get(entry)?.raise(this.link, isStore(entry) ? "store-shared" : "store-names");
-    if (this.#unsent.has(entry)) (isStore(entry) ? this.#urgent : this.#names).add(entry);
+    if (!this.#unsent.has(entry)) return;
+    if (isStore(entry)) this.#dequeue(entry);
+    (isStore(entry) ? this.#urgent : this.#names).add(entry);
   }
 
   /** Raises the batch that an entry is in, and resolves when its reply has been applied. */
@@ -149,18 +150,13 @@ export class Scheduler {
     const updates = flying.reduce((sum, batch) => sum + batch.entries.length, 0);
     if (flying.length >= MAX_BATCHES || bytes >= windowBytes || updates >= MAX_UPDATES_IN_FLIGHT) return false;
     const batch = new Batch(lane, traffic, partBytes);
-    let passedOver = false;
     let isCutShort = false;
     for (const entry of queue) {
       if (batch.isFull || batch.awaited) break;
-      if (lane === "ordered" && entry.urgent && isStore(entry)) {
-        passedOver = true;
-        continue;
-      }
       if (!entry.urgent && !this.parts.isDue(entry)) break;
       isCutShort = lane === "ordered" && this.#uploads.isInTheWay(entry) && this.#hasLinkToItself;
       if (isCutShort && batch.entries.length > 0) break;
-      const held = this.#isBarrier(entry) && (lane === "names" || passedOver);
+      const held = this.#isBarrier(entry) && (lane === "names" || this.#followsUrgent(entry));
       const readiness = held ? "waits" : this.#join(batch, entry, isCutShort);
       if (readiness !== "waits") continue;
       if (lane === "ordered") break;
@@ -176,6 +172,11 @@ export class Scheduler {
       return true;
     }
     for (const entry of batch.entries) this.#batchOf.delete(entry);
+    return false;
+  }
+
+  #followsUrgent({ id }: Entry): boolean {
+    for (const store of this.#urgent) if (store.id < id) return true;
     return false;
   }
 
@@ -211,7 +212,7 @@ export class Scheduler {
     const { metadata, view, log } = this.parts;
     let bytes = 0;
     for (const id of touchedBy(record.update))
-      for (const node of [metadata.get(id)?.node, log.xattrBytes > 0 ? view.node(id) : undefined])
+      for (const node of [metadata.get(id)?.node, log.valueBytes > 0 ? view.node(id) : undefined])
         if (node) bytes += extraBytes(node);
     return bytes;
   }

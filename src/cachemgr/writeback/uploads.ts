@@ -104,7 +104,7 @@ export class Uploads {
     let isSending = false;
     for (const entry of queue) {
       const { contents, record, id } = entry;
-      if (!contents || (entry.urgent && !isUrgent)) continue;
+      if (!contents) continue;
       if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
       let upload = this.#uploads.get(entry);
       if (!upload) {
