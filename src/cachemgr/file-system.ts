@@ -4,6 +4,9 @@
  */
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
+import type { DirectoryEntry, PackedEntries } from "./names/packed-entries.js";
+
+export type { DirectoryEntry, PackedEntries };
 
 /** Read only when a call has to wait, so that a caller can make the signal lazily. */
 export interface Interruptible {
@@ -64,14 +67,10 @@ export interface OpenFlags {
   readonly exclusive?: boolean;
 }
 
-export interface DirectoryEntry {
-  readonly name: Name;
-  readonly id: Id;
-  readonly mode: number;
-}
-
 export interface DirectoryListing {
   /** In the order of their names. */
+  readonly packed: PackedEntries;
+  /** The same as an array, which is made at each use. */
   readonly entries: readonly DirectoryEntry[];
   /** How long it holds, unless an observer is told of the directory. */
   readonly validMs: number;

@@ -1,7 +1,5 @@
-import { constants } from "node:fs";
 import type { DirectoryEntry, Stat } from "../cachemgr/file-system.js";
 import { codeOf, FsError } from "../protocol/errors.js";
-import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import { Opcode, OpenReplyFlag } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
@@ -10,17 +8,17 @@ import { Listings } from "./listings.js";
 import type { KernelNode } from "./nodes.js";
 import { direntBytes, ENTRY_BYTES, Reply } from "./reply.js";
 import type { Request } from "./request.js";
+import { DOTS, Snapshot } from "./snapshot.js";
 
 /** About 200 names with their attributes, which keeps one reply's work short. */
 const MAX_LISTING_BYTES = 32 * 1024;
-const DOTS = 2;
 /** Attributes are given for this many names ahead of a program's last lookup. More would be dropped before their use. */
 export const MAX_NAMES_AHEAD = MAX_NAMES / 2;
 
 interface OpenDirectory {
   readonly node: KernelNode;
   /** Taken at the first read that reaches us, and after each rewind. */
-  snapshot?: Snapshot;
+  reading?: Reading;
   /** The names that have been looked up for it since the kernel's count of lookups was `lookupCount`. */
   namesAhead: number;
   lookupCount: number;
@@ -28,11 +26,8 @@ interface OpenDirectory {
   isChanging: boolean;
 }
 
-/** In columns, since an object for each entry would double what a large directory takes while it is open. */
-interface Snapshot {
-  readonly names: readonly Name[];
-  readonly ids: readonly Id[];
-  readonly modes: readonly number[];
+interface Reading {
+  readonly snapshot: Snapshot;
   readonly unsure: ReadonlySet<Name> | undefined;
   /** The offset of its first entry. */
   readonly start: number;
@@ -42,10 +37,6 @@ interface Listed {
   readonly index: number;
   readonly entry: DirectoryEntry;
   readonly stat: Stat | undefined;
-}
-
-function entryAt({ names, ids, modes }: Snapshot, index: number): DirectoryEntry {
-  return { name: names[index] as Name, id: ids[index] as Id, mode: modes[index] as number };
 }
 
 export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
@@ -63,31 +54,23 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     new Reply().opened(nextNumber++, OpenReplyFlag.cacheDirectory | OpenReplyFlag.keepCache).send(request);
   }
 
-  async function snapshotOf(request: Request, { node, snapshot }: OpenDirectory, offset: number): Promise<Snapshot> {
+  async function readingOf(request: Request, { node, reading }: OpenDirectory, offset: number): Promise<Reading> {
     const listing = await fs.list(node.id, request);
-    const dots: DirectoryEntry[] = [
-      { name: ".", id: node.id, mode: constants.S_IFDIR },
-      { name: "..", id: fs.parentOf(node.id), mode: constants.S_IFDIR },
-    ];
-    const entries = dots.concat(listing.entries);
-    const names = entries.map(({ name }) => name);
+    const snapshot = new Snapshot(node.id, fs.parentOf(node.id), listing.packed);
     const validMs = request.hasMissed(node.id) ? 0 : listing.validMs;
-    const start = listings.add(node, names, validMs, offset === 0 && snapshot === undefined);
-    const [ids, modes] = [entries.map(({ id }) => id), entries.map(({ mode }) => mode)];
-    return { names, ids, modes, unsure: listing.unsure, start };
+    const start = listings.add(node, snapshot, validMs, offset === 0 && reading === undefined);
+    return { snapshot, unsure: listing.unsure, start };
   }
 
   /** The index at which to go on, in a snapshot that this may have to take. */
-  async function seek(request: Request, directory: OpenDirectory, offset: number): Promise<[Snapshot, number]> {
-    const own = directory.snapshot;
-    if (own && offset > own.start && offset <= own.start + own.names.length) return [own, offset - own.start];
+  async function seek(request: Request, directory: OpenDirectory, offset: number): Promise<[Reading, number]> {
+    const own = directory.reading;
+    if (own && offset > own.start && offset <= own.start + own.snapshot.length) return [own, offset - own.start];
     const last = listings.nameBefore(directory.node, offset);
-    const snapshot = await snapshotOf(request, directory, offset);
-    directory.snapshot = snapshot;
-    if (offset === 0) return [snapshot, 0];
-    if (last === "." || last === "..") return [snapshot, last.length];
-    const index = snapshot.names.findIndex((name, at) => at >= DOTS && last !== undefined && name > last);
-    return [snapshot, index < 0 ? snapshot.names.length : index];
+    const reading = await readingOf(request, directory, offset);
+    directory.reading = reading;
+    if (offset === 0) return [reading, 0];
+    return [reading, last === undefined ? reading.snapshot.length : reading.snapshot.indexAfter(last)];
   }
 
   async function readdir(request: Request, withAttributes: boolean): Promise<void> {
@@ -96,17 +79,17 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     const offset = request.u64(8);
     let room = Math.min(request.u32(16), MAX_LISTING_BYTES);
     const { node } = directory;
-    const [snapshot, first] = await seek(request, directory, offset);
+    const [{ snapshot, unsure, start }, first] = await seek(request, directory, offset);
     if (directory.lookupCount !== nodes.lookupCount) directory.namesAhead = 0;
     directory.lookupCount = nodes.lookupCount;
     const listed: Listed[] = [];
-    for (let index = first; index < snapshot.names.length; index++) {
-      const entry = entryAt(snapshot, index);
+    for (let index = first; index < snapshot.length; index++) {
+      const entry = snapshot.at(index);
       const bytes = direntBytes(entry.name) + (withAttributes ? ENTRY_BYTES : 0);
       if (bytes > room) break;
       let stat: Stat | undefined;
       try {
-        const mayWait = directory.isChanging || snapshot.unsure?.has(entry.name);
+        const mayWait = directory.isChanging || unsure?.has(entry.name);
         const isUnknown = index >= DOTS && !mayWait && !cache.holds(node, entry);
         const isWanted = isUnknown && directory.namesAhead++ < MAX_NAMES_AHEAD;
         const found = isWanted ? await fs.lookup(node.id, entry.name, request) : undefined;
@@ -125,7 +108,7 @@ export function directoryOperations({ fs, nodes, cache }: Context): Handlers {
     for (const { index, entry, stat } of listed) {
       if (withAttributes && stat !== undefined) reply.entry(cache.grant(request, node, entry.name, stat));
       else if (withAttributes) reply.noEntry(0);
-      reply.dirent(stat?.id ?? entry.id, snapshot.start + index + 1, stat?.mode ?? entry.mode, entry.name);
+      reply.dirent(stat?.id ?? entry.id, start + index + 1, stat?.mode ?? entry.mode, entry.name);
     }
     reply.send(request);
   }

@@ -5,10 +5,11 @@
 import type { Name } from "../protocol/names.js";
 import type { KernelCache } from "./kernel-cache.js";
 import type { KernelNode } from "./nodes.js";
+import type { Snapshot } from "./snapshot.js";
 
 const MAX_KEPT_NAMES = 50_000;
-/** What a directory costs, in names. */
-const DIRECTORY_NAMES = 4;
+/** What a listing costs beyond its names. */
+const LISTING_NAMES = 4;
 const WATCH_MS = 1000;
 
 /**
@@ -16,8 +17,11 @@ const WATCH_MS = 1000;
  * through all the listings that were handed out since the directory was last opened by one program alone.
  */
 interface Offsets {
-  first: number;
-  names: Name[];
+  readonly first: number;
+  readonly snapshots: readonly Snapshot[];
+  /** What they cost, in names. */
+  readonly cost: number;
+  readonly end: number;
 }
 
 export class Listings {
@@ -42,16 +46,21 @@ export class Listings {
   }
 
   /** Notes a listing that is being handed out, and returns the offset before its first name. */
-  add(node: KernelNode, names: Name[], validMs: number, isAfterOpen: boolean): number {
-    const old = this.take(node) ?? { first: 0, names: [] };
+  add(node: KernelNode, snapshot: Snapshot, validMs: number, isAfterOpen: boolean): number {
+    const old = this.take(node);
     const isAlone = isAfterOpen && node.listers === 1;
-    const start = isAlone ? 0 : old.first + old.names.length;
-    const keepsOld = !isAlone && old.names.length < MAX_KEPT_NAMES;
-    const offsets = keepsOld ? { first: old.first, names: old.names.concat(names) } : { first: start, names };
+    const start = isAlone ? 0 : (old?.end ?? 0);
+    const earlier = old && !isAlone && old.end - old.first < MAX_KEPT_NAMES ? old : undefined;
+    const offsets = {
+      first: earlier?.first ?? start,
+      snapshots: [...(earlier?.snapshots ?? []), snapshot],
+      cost: (earlier?.cost ?? 0) + snapshot.length + LISTING_NAMES,
+      end: start + snapshot.length,
+    };
     // Another reader may still be filling the kernel's cache from an older listing.
     node.listedUntilMs = Math.min(performance.now() + validMs, isAlone ? Number.POSITIVE_INFINITY : node.listedUntilMs);
     this.kept.set(node, offsets);
-    this.keptNames += offsets.names.length + DIRECTORY_NAMES;
+    this.keptNames += offsets.cost;
     for (const other of this.kept.keys()) {
       if (this.keptNames <= MAX_KEPT_NAMES) break;
       if (other.listers > 0) continue;
@@ -63,12 +72,18 @@ export class Listings {
 
   nameBefore(node: KernelNode, offset: number): Name | undefined {
     const offsets = this.kept.get(node);
-    return offsets?.names[offset - offsets.first - 1];
+    if (!offsets || offset <= offsets.first) return undefined;
+    let index = offset - offsets.first - 1;
+    for (const snapshot of offsets.snapshots) {
+      if (index < snapshot.length) return snapshot.at(index).name;
+      index -= snapshot.length;
+    }
+    return undefined;
   }
 
   private take(node: KernelNode): Offsets | undefined {
     const offsets = this.kept.get(node);
-    if (offsets) this.keptNames -= offsets.names.length + DIRECTORY_NAMES;
+    this.keptNames -= offsets?.cost ?? 0;
     this.kept.delete(node);
     return offsets;
   }

@@ -323,7 +323,7 @@ export class Files {
   private async namesIn(directory: Stat): Promise<Name[]> {
     if (!isDirectory(directory.mode)) throw new FsError("ENOTDIR", "not a directory");
     checkAccess(this.user, directory, READ);
-    return (await this.fs.list(directory.id)).entries.map(({ name }) => name).sort();
+    return Array.from((await this.fs.list(directory.id)).packed, ({ name }) => name);
   }
 
   private async remove(place: Place, recursive: boolean): Promise<void> {

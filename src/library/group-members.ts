@@ -12,7 +12,7 @@ export async function addMembers(fs: FileSystem, user: User, node: Stat, members
     throw new FsError("E2BIG", `a group has at most ${MAX_IDS_PER_CALL} files; make several smaller ones`);
   if (!isDirectory(node.mode)) return;
   checkAccess(user, node, READ | SEARCH);
-  for (const name of (await fs.list(node.id)).entries.map((entry) => entry.name).sort()) {
+  for (const { name } of (await fs.list(node.id)).packed) {
     const found = await fs.lookup(node.id, name);
     if ("mode" in found) await addMembers(fs, user, found, members);
   }

@@ -1,6 +1,8 @@
 /** Drives a FUSE session as the kernel would, over a scripted file system, and records what it is told. */
+
 import { vi } from "vitest";
 import type { FileHandle, FileSystem, Observer, Stat } from "../../src/cachemgr/file-system.js";
+import { PackedEntries } from "../../src/cachemgr/names/packed-entries.js";
 import { IN_HEADER_BYTES, INIT_HAS_EXPIRE_ONLY, Opcode, OUT_HEADER_BYTES } from "../../src/fuse/abi.js";
 import type { Notifier } from "../../src/fuse/notifier.js";
 import { Session } from "../../src/fuse/session.js";
@@ -71,7 +73,11 @@ export class FakeKernel {
     setattr: vi.fn<FileSystem["setattr"]>(async (id) => this.stat(id)),
     open: vi.fn<FileSystem["open"]>(async () => this.newHandle()),
     create: async () => this.newHandle(),
-    list: async () => ({ entries: [...this.names].map(([name, id]) => ({ name, id, mode: 0 })), validMs: 1000 }),
+    list: async () => {
+      const packed = new PackedEntries();
+      for (const [name, id] of this.names) packed.add(name, id, 0);
+      return { packed, entries: [...packed], validMs: 1000 };
+    },
     noteListing: () => {},
     readlink: async () => "target",
     parentOf: () => 1,

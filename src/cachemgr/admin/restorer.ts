@@ -67,7 +67,7 @@ export class Restorer {
 
   async #checkEmpty(id: Id, leftOver: VolumeReport | undefined): Promise<void> {
     const { view, namespace } = this.desk.parts;
-    if (view.isRoot(id) && (await namespace.list(id, undefined)).entries.length === 0) return;
+    if (view.isRoot(id) && (await namespace.list(id, undefined)).packed.length === 0) return;
     if (leftOver) throw otherDumps(leftOver, "empty it");
     throw new FsError("EEXIST", "that path exists; give one that does not, or the root of an empty volume");
   }

@@ -2,12 +2,13 @@ import type { Platform } from "../../platform/platform.js";
 import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-import type { DirectoryEntry, DirectoryListing } from "../file-system.js";
+import type { DirectoryListing } from "../file-system.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Place } from "../log/entry.js";
 import { recent } from "../recent.js";
 import { inTurns } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
+import { PackedEntries } from "./packed-entries.js";
 import type { Resolver } from "./resolver.js";
 import type { Stats } from "./stats.js";
 import type { View } from "./view.js";
@@ -36,20 +37,27 @@ export class Lister {
   /** A name that is there throughout is listed once. One that comes or goes meanwhile may be, or not. */
   async list(directory: Id): Promise<DirectoryListing> {
     const { platform, view, resolver, stats } = this.parts;
-    const entries: DirectoryEntry[] = [];
+    const packed = new PackedEntries();
     let roots = 0;
     let isCacheable = resolver.isListed(directory);
     await inTurns(platform.clock, view.entries(directory), ([name, id]) => {
       const first = this.#show(id);
       const node = first ?? this.#show(view.entry(directory, name));
-      if (node) entries.push({ name, id: node.mount?.root ?? node.id, mode: node.mode });
+      if (node) packed.add(name, node.mount?.root ?? node.id, node.mode);
       if (node?.mount && roots++ < MAX_ROOTS_AHEAD) resolver.nodeSoon(node.mount.root);
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
       if (!first || view.isAnnounced(first.id)) isCacheable = false;
     });
-    entries.sort((a, b) => (a.name < b.name ? -1 : 1));
+    packed.sort();
     const validMs = isCacheable && resolver.isListed(directory) ? resolver.validMs(directory) : 0;
-    return { entries, validMs: stats.cacheableMs(directory, validMs), unsure: resolver.unsure(directory, entries) };
+    return {
+      packed,
+      get entries() {
+        return [...packed];
+      },
+      validMs: stats.cacheableMs(directory, validMs),
+      unsure: resolver.unsure(directory, packed),
+    };
   }
 
   isEmpty(directory: Id): boolean {

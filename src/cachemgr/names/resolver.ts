@@ -113,9 +113,10 @@ export class Resolver {
   }
 
   /** The entries of a changing directory that cannot be looked up without a wait. They are asked for meanwhile. */
-  unsure(directory: Id, entries: readonly DirectoryEntry[]): Set<Name> | undefined {
+  unsure(directory: Id, entries: Iterable<DirectoryEntry>): Set<Name> | undefined {
     if (!this.isChanging(directory)) return undefined;
-    const stale = entries.filter(({ id }) => this.#isStale(id));
+    const stale: DirectoryEntry[] = [];
+    for (const entry of entries) if (this.#isStale(entry.id)) stale.push(entry);
     const ids = stale.map(({ id }) => id);
     this.refresher.validate(ids, "attributes").catch(ignore);
     return new Set(stale.map(({ name }) => name));
