@@ -23,8 +23,10 @@ interface Run {
 /** Checksums of all that has been written to a blob. They find data torn by a power loss, and damage that came later. */
 export class Checksums {
   #sealed: readonly Sum[];
-  /** Made at the first use, which most of the blobs in a long log do not have for a while. */
+  /** Made for a use, which most of the blobs in a long log do not have for a while. */
   #expanded: Run[] | undefined;
+  /** For the runs, until they are made. */
+  #isTrusted = false;
 
   constructor(sums: readonly Sum[] = NO_SUMS) {
     this.#sealed = sums;
@@ -36,7 +38,7 @@ export class Checksums {
       end: start + length,
       crc,
       sealed: true,
-      trusted: false,
+      trusted: this.#isTrusted,
     }));
     return this.#expanded;
   }
@@ -87,6 +89,7 @@ export class Checksums {
     const changed = sums.filter((_, index) => !runs[index]?.sealed);
     for (const run of runs) Object.assign(run, { sealed: true, head: undefined });
     this.#sealed = sums;
+    if (runs.length === 1) [this.#expanded, this.#isTrusted] = [undefined, (runs[0] as Run).trusted];
     return changed;
   }
 
@@ -102,7 +105,8 @@ export class Checksums {
 
   /** The next read of each run checks it again. */
   distrust(): void {
-    for (const run of this.#runs) run.trusted = false;
+    this.#isTrusted = false;
+    for (const run of this.#expanded ?? []) run.trusted = false;
   }
 
   /** A run will have to be read back. What was sealed of it keeps its sum, or damage there would be taken for data. */
