@@ -120,7 +120,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     completed: ({ node, version }) => metadata.hold(node, version),
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });
-  const files = new OpenFiles({ ...base, downloads, space, fetcher, cutter: new Cutter(platform.workers, cache) });
+  const cutter = new Cutter(platform.workers, cache);
+  const files = new OpenFiles({ ...base, downloads, space, fetcher, cutter, headStarts: writeback.headStarts });
   const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });

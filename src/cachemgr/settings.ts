@@ -12,6 +12,8 @@ export interface Settings extends PrefetchSettings {
   readonly logDelayMs: number;
   /** While most of what is written is soon replaced or deleted, updates wait a few seconds in case they are too. */
   readonly ageing: boolean;
+  /** A large file begins to be sent while it is still being written, if nothing else waits. It needs `deltas`. */
+  readonly headStart: boolean;
   /** How an update to a shared file is announced. `strict`, the paper's synchronous invalidation, makes the writer wait. */
   readonly invalidation: "asynchronous" | "strict" | "none";
   /** Shared files are written back ahead of unshared ones. False is the paper's uniform writeback. */
@@ -29,6 +31,7 @@ export const DEFAULT_SETTINGS: Settings = {
   writeback: "asynchronous",
   logDelayMs: 1000,
   ageing: true,
+  headStart: true,
   invalidation: "asynchronous",
   sharedFirst: true,
   wholeFileFetch: false,
@@ -43,6 +46,7 @@ export const DEFAULT_SETTINGS: Settings = {
 export const PAPER_SETTINGS: Settings = {
   ...DEFAULT_SETTINGS,
   ageing: false,
+  headStart: false,
   wholeFileFetch: true,
   deltas: false,
   compression: false,

@@ -19,6 +19,7 @@ import { Checksums, type Sum } from "./checksums.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import type { CutList } from "./cut-list.js";
 import { type Extent, Extents } from "./extents.js";
+import type { SentPrefix } from "./sent-prefix.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
 const BLOB_OVERHEAD_BYTES = 2048;
@@ -63,6 +64,7 @@ export class Blob {
   recordedBytes = 0;
   checksums = new Checksums();
   cuts: CutList | undefined;
+  sent: SentPrefix | undefined;
 
   constructor(
     readonly id: number,
@@ -204,6 +206,7 @@ export class ContentCache {
   write(blob: Blob, data: Buffer, at: number, grows: boolean): void {
     if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
     blob.cuts?.spoil(at, at + data.length);
+    blob.sent?.spoil(at, at + data.length);
     let written = false;
     try {
       this.files.write(blob.id, data, at);

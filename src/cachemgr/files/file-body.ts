@@ -9,6 +9,7 @@ import type { Downloads } from "../contents/downloads.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
 import { ignore, Mutex } from "../waiting.js";
+import type { HeadStarts, WrittenFile } from "../writeback/head-starts.js";
 import type { JumpParts } from "./jumps.js";
 import { ReadAhead } from "./read-ahead.js";
 
@@ -17,6 +18,7 @@ const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
 export interface BodyParts extends JumpParts {
   readonly cutter: Cutter;
+  readonly headStarts: HeadStarts;
   readonly clock: Clock;
   readonly cache: ContentCache;
   readonly downloads: Downloads;
@@ -118,11 +120,12 @@ export class FileBody {
     return this.#working !== undefined && !this.#isWorn && this.parts.space.fits(bytes);
   }
 
-  write(data: Buffer, position: number): void {
+  write(data: Buffer, position: number, file: WrittenFile): void {
     const working = this.#working as WorkingCopy;
     const { size } = working;
     working.write(data, position);
     this.parts.cutter.follow(working, size);
+    this.parts.headStarts.follow(file, working);
   }
 
   /** `changed` runs in the same step as the change. */

@@ -105,7 +105,7 @@ export class OpenFile {
       while (!this.body.isWritable(data.length)) await this.body.prepare(data.length, caller);
       this.#touch();
       this.#written = true;
-      this.body.write(data, position);
+      this.body.write(data, position, this);
     });
   }
 

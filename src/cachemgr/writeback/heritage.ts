@@ -1,14 +1,14 @@
 /**
- * What a version has in common with the committed one in its blob. Bytes of a closed version are never overwritten, so a range
- * that both map to the same place is the same, and its chunks are known without reading it. The server checks the digest of
- * the whole list against its own copy of them.
+ * What a version has in common with the committed one in its blob, or else with its head start. Bytes of a closed version are
+ * never overwritten, and a head start notes those that are. So a range that both map to the same place is the same, and its
+ * chunks are known without reading it. The server checks the digest of the whole list against its own copy of them.
  */
 import { type ChunkRef, MAX_CHUNK_BYTES } from "../../chunks/index.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_KEPT_RANGES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { PatchPiece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
-import type { CachedVersion, ContentCache, Contents } from "../contents/content-cache.js";
+import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Extents } from "../contents/extents.js";
 
 /** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
@@ -25,8 +25,15 @@ export interface Inherited {
   readonly chunks: readonly ChunkRef[];
 }
 
+interface Base {
+  readonly node: Id;
+  readonly version: Id;
+  readonly size: number;
+  readonly extents: Extents;
+}
+
 export class Heritage {
-  #base: { readonly cached: CachedVersion; readonly extents: Extents } | undefined;
+  #base: Base | undefined;
 
   constructor(
     private readonly cache: ContentCache,
@@ -38,7 +45,7 @@ export class Heritage {
   from(offset: number): Inherited | undefined {
     const [start, end] = this.#nextUnchanged(offset, offset + MAX_SPAN_BYTES) ?? [];
     if (!this.#base || start !== offset || end === undefined) return undefined;
-    const { node, version, size } = this.#base.cached;
+    const { node, version, size } = this.#base;
     // The last chunk ended with the file, and not at a boundary.
     const chunks = this.index.between(version, offset, size === this.contents.size ? end : Math.min(end, size - 1));
     return chunks.length > 0 ? { file: node, version, chunks } : undefined;
@@ -56,7 +63,7 @@ export class Heritage {
       .filter(([start, end]) => end - start >= MIN_KEPT_BYTES)
       .map(([start, end]): [number, number] => [start - offset, end - offset]);
     if (!this.#base || kept.length === 0) return undefined;
-    return { base: [this.#base.cached.node, this.#base.cached.version, offset], kept };
+    return { base: [this.#base.node, this.#base.version, offset], kept };
   }
 
   /** The first long stretch within a range. */
@@ -68,12 +75,12 @@ export class Heritage {
   /** The base may change from call to call, as earlier stores commit. */
   #unchanged(from: number, to: number): Iterable<readonly [number, number]> {
     const { blob } = this.contents;
-    if (!this.#base || this.cache.find(this.#base.cached.version)?.blob !== blob.id) {
+    if (!this.#base || this.cache.find(this.#base.version)?.blob !== blob.id) {
       const cached = this.cache.versionIn(blob);
-      this.#base = cached && !cached.partial ? { cached, extents: new Extents(cached.extents) } : undefined;
+      this.#base = cached && !cached.partial ? { ...cached, extents: new Extents(cached.extents) } : blob.sent;
     }
     if (!this.#base) return [];
-    const end = Math.min(to, this.contents.size, this.#base.cached.size);
+    const end = Math.min(to, this.contents.size, this.#base.size);
     return this.contents.extents.sameAs(this.#base.extents, from, end);
   }
 }

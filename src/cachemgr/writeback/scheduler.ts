@@ -20,6 +20,7 @@ import { type Entry, isStore, touchedBy, victimOf } from "../log/entry.js";
 import type { View } from "../names/view.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
 import { Batch, type Lane } from "./batch.js";
+import type { UploadParts } from "./chunking.js";
 import type { Upload } from "./upload.js";
 import { Uploads, type UploadsParts } from "./uploads.js";
 
@@ -64,6 +65,10 @@ export class Scheduler {
   ) {
     this.#uploads = new Uploads(link, parts, () => this.#wake());
     this.requeue();
+  }
+
+  get uploadParts(): UploadParts {
+    return this.#uploads.uploadParts;
   }
 
   /** Takes up every entry that is neither refused nor on its way. */

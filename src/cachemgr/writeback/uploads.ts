@@ -35,7 +35,7 @@ export class Uploads {
   readonly #uploads = new Map<Entry, Upload>();
   /** Stores whose first attempt relied on chunks that the server did not have. */
   readonly #plain = new WeakSet<Entry>();
-  readonly #uploadParts: UploadParts;
+  readonly uploadParts: UploadParts;
 
   constructor(
     private readonly link: Link,
@@ -48,7 +48,7 @@ export class Uploads {
     const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
     const { clock, workers } = platform;
     const deflater = new Deflater(workers);
-    this.#uploadParts = {
+    this.uploadParts = {
       link,
       clock,
       workers,
@@ -112,7 +112,7 @@ export class Uploads {
         const plain = this.#plain.has(entry);
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
-          this.#uploadParts,
+          this.uploadParts,
           { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
           traffic,
         );

@@ -16,6 +16,7 @@ import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import { Churn } from "./churn.js";
+import { HeadStarts } from "./head-starts.js";
 import type { Outcomes } from "./outcomes.js";
 import { Scheduler } from "./scheduler.js";
 import type { Upload } from "./upload.js";
@@ -53,6 +54,7 @@ export interface WritebackParts {
 
 /** Drains the log, through whatever sessions there are. */
 export class Writeback implements LogListener {
+  readonly headStarts: HeadStarts;
   readonly #churn = new Churn();
   /** By volume, for those that have a session. */
   readonly #outlets = new Map<number, { readonly link: Link; readonly scheduler: Scheduler }>();
@@ -71,6 +73,11 @@ export class Writeback implements LogListener {
 
   constructor(private readonly parts: WritebackParts) {
     parts.log.listener = this;
+    this.headStarts = new HeadStarts({
+      ...parts,
+      clock: parts.platform.clock,
+      uploadPartsOf: (node) => this.#outlets.get(parts.view.volumeOf(node))?.scheduler.uploadParts,
+    });
   }
 
   begin(link: Link): void {
@@ -119,6 +126,7 @@ export class Writeback implements LogListener {
   }
 
   close(): void {
+    this.headStarts.close();
     for (const timer of [this.#pumpTimer, this.#dueTimer, this.#retryTimer]) timer?.cancel();
   }
 

@@ -9,8 +9,9 @@ const PATH = "model";
 const LINKS = ["1024KB/s,20ms", "8MB/s,2ms", "4MB/s,300ms", "64MB/s,1ms"];
 
 /**
- * One file of several megabytes, under every fault. Its writer changes it in place, so that versions build on each other, while
- * a colleague reads here and there. Promises 2 and 3: a descriptor reads one version, and the last that was closed is kept.
+ * One file of several megabytes, under every fault. Its writer changes it in place, so that versions build on each other, or
+ * slowly writes it anew, so that they build on a head start. A colleague reads here and there. Promises 2 and 3: a descriptor
+ * reads one version, and the last that was closed is kept.
  */
 export async function pages(trial: Trial): Promise<void> {
   const { world, random } = trial;
@@ -25,7 +26,7 @@ export async function pages(trial: Trial): Promise<void> {
   const write = async (): Promise<void> => {
     for (let left = trial.steps(8); left > 0; left--) {
       await unlessOffline(trial, "an edit", async () => {
-        data = await edit(trial, writer, data);
+        data = await (trial.chance(0.25) ? record(trial, writer) : edit(trial, writer, data));
       });
       if (trial.chance(0.1)) await restart(trial, writer);
       await (trial.chance(0.5) ? trial.pause() : world.wait(random.below(3000)));
@@ -76,6 +77,35 @@ async function edit(trial: Trial, writer: Laptop, old: Buffer): Promise<Buffer> 
   try {
     await file.truncate(data.length);
     for (const [position, part] of writes) await file.write(part, position);
+  } finally {
+    await file.close();
+  }
+  return data;
+}
+
+/** Writes the file from start to end with pauses, and now and then goes back to change some bytes or to cut it short. */
+async function record(trial: Trial, writer: Laptop): Promise<Buffer> {
+  const { world, random } = trial;
+  const data = Buffer.alloc(trial.freeSize(2 * MB + random.below(2 * MB)));
+  const steps: (readonly [position: number, part?: Buffer])[] = [];
+  for (let end = 0; end < data.length; ) {
+    const isAppend = end === 0 || trial.chance(0.85);
+    const position = isAppend ? end : random.below(end);
+    const length = Math.min(data.length - position, isAppend ? 300 * KB : random.pick([1, 4 * KB, 70 * KB]));
+    const part = isAppend || trial.chance(0.8) ? random.bytes(length) : undefined;
+    if (part) part.copy(data, position);
+    else data.fill(0, position);
+    // A cut may leave a hole before the next write.
+    end = part ? Math.max(end, position + length) : random.pick([position, end]);
+    steps.push([position, part]);
+  }
+  trial.note(`record ${fingerprint(trial.version(data))} in ${steps.length} steps`);
+  const file = await writer.files.open(PATH, "w");
+  try {
+    for (const [position, part] of steps) {
+      await (part ? file.write(part, position) : file.truncate(position));
+      await world.wait(random.pick([0, 50, 400]));
+    }
   } finally {
     await file.close();
   }
