@@ -7,7 +7,7 @@ import type { Update } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import type { Invalidation } from "../file-system.js";
-import { type Entry, isStore, nodeOf, originOf, touchedBy, volumeOf } from "../log/entry.js";
+import { type Entry, isStore, nodeOf, originOf, touchedBy, victimOf, volumeOf } from "../log/entry.js";
 import type { Log, LogListener } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
@@ -294,6 +294,11 @@ export class Writeback implements LogListener {
   }
 
   #refuse(entry: Entry, code: string, message: string): void {
+    // It outlived its file only by being on its way, and would now hold up the delete.
+    if (isStore(entry) && this.#isDeleted(nodeOf(entry.record.update))) {
+      this.parts.log.remove(entry, false);
+      return;
+    }
     this.#setRefusal(entry, { code, message });
     this.#isOverQuota ||= code === "EDQUOT";
     this.parts.log.progress.notify();
@@ -301,6 +306,12 @@ export class Writeback implements LogListener {
     if ((code === "EEXIST" || code === "EACCES") && entry.exclusive) return;
     this.parts.platform.logger.warn({ code, kind: entry.record.update.kind }, `an update was refused: ${message}`);
     if (!this.#retryTimer) this.#retryIn(RETRY_REFUSED_MS);
+  }
+
+  /** Whether the log ends by taking the node's last link. */
+  #isDeleted(id: Id): boolean {
+    const last = this.parts.log.ofNode(id).at(-1)?.record;
+    return last?.links === 0 && victimOf(last.update) === id;
   }
 
   /** Colleagues are told only of updates that are coming. */
