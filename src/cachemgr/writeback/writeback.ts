@@ -22,6 +22,8 @@ import { Scheduler } from "./scheduler.js";
 import type { Upload } from "./upload.js";
 
 const RETRY_REFUSED_MS = 30_000;
+/** A retry goes through the log and may send all of it, so the pause before the next that nobody has asked for grows with it. */
+const RETRY_PAUSE_MS_PER_ENTRY = 10;
 const VOLUME_REMOVED = { code: "ESTALE", message: "its volume has been removed" };
 const RECHECK_MS = 20;
 /** A batch costs both sides as much as many updates do, so the longer a stream of them has lasted, the longer they gather. */
@@ -67,6 +69,7 @@ export class Writeback implements LogListener {
   #addedAtMs = Number.NEGATIVE_INFINITY;
   #dueTimer: Timer | undefined;
   #retryTimer: Timer | undefined;
+  #retriedAtMs = Number.NEGATIVE_INFINITY;
   /** Updates up to this one are not held back. */
   #flushedUpTo: Id = 0;
   #flushedAtMs = Number.NEGATIVE_INFINITY;
@@ -91,7 +94,7 @@ export class Writeback implements LogListener {
         const changed = parts.outcomes.apply(entries, firstSent, reply, accept);
         parts.retired(link.volume, reply.usage);
         // What did not fit in the quota may now.
-        if (reply.usage.usedBytes < usedBytes && this.#isOverQuota) this.retry();
+        if (reply.usage.usedBytes < usedBytes && this.#isOverQuota) this.#retrySoon();
         usedBytes = reply.usage.usedBytes;
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
@@ -167,7 +170,7 @@ export class Writeback implements LogListener {
     // What a reader has pulled stays pulled when a newer store takes its place.
     const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
     if (successor && successor.id > entry.id) this.hurry([successor]);
-    if (entry.refusal) this.#retryIn(0);
+    if (entry.refusal) this.#retrySoon();
     this.wake(true);
   }
 
@@ -229,6 +232,7 @@ export class Writeback implements LogListener {
   retry(): void {
     this.#retryTimer?.cancel();
     this.#retryTimer = undefined;
+    this.#retriedAtMs = this.parts.platform.clock.nowMs();
     this.#isOverQuota = false;
     for (const entry of this.parts.log.entries())
       if (entry.refusal && entry.refusal !== VOLUME_REMOVED) this.#setRefusal(entry, undefined);
@@ -318,6 +322,12 @@ export class Writeback implements LogListener {
   #setRefusal(entry: Entry, refusal: Entry["refusal"]): void {
     entry.refusal = refusal;
     for (const id of touchedBy(entry.record.update)) this.#outletOf(entry)?.link.invalidator.changed(id);
+  }
+
+  #retrySoon(): void {
+    const { log, platform } = this.parts;
+    const pauseMs = Math.min(RETRY_REFUSED_MS, log.size * RETRY_PAUSE_MS_PER_ENTRY);
+    this.#retryIn(Math.max(0, this.#retriedAtMs + pauseMs - platform.clock.nowMs()));
   }
 
   #retryIn(delayMs: number): void {
