@@ -202,6 +202,23 @@ describe("a pinned folder", () => {
   });
 });
 
+describe("many pinned files", () => {
+  scenario("are not each compared with all the others", async (world) => {
+    const ann = await world.laptop("ann", FAST);
+    const paths = pathsIn("p", 60);
+    await put(ann, filesAt(paths));
+    for (const path of paths) await ann.files.pin(path);
+    let looks = 0;
+    const { ancestry } = View.prototype;
+    vi.spyOn(View.prototype, "ancestry").mockImplementation(function (this: View, id) {
+      const get = (node: object, key: string | symbol): unknown => ++looks && Reflect.get(node, key);
+      return ancestry.call(this, id).map((node) => new Proxy<typeof node>(node, { get }));
+    });
+    for (const path of paths) expect(await ann.files.availability(path)).toMatchObject({ isPinned: true });
+    expect(looks).toBeLessThan(30 * paths.length);
+  });
+});
+
 describe("a long list of conflicts", () => {
   scenario("is not fetched for each copy that is removed, and is current when asked for", async (world) => {
     const [ann, bob] = await colleagues(world, { "d/first": "x" });

@@ -14,18 +14,24 @@ export type Route = readonly [directory: Id, ...names: Name[]];
  */
 export class PinRoots {
   readonly #table: Table<Route | true>;
-  readonly #roots: Map<Id, Route | true>;
+  readonly #roots = new Map<Id, Route | true>();
+  /** The pins that have routes, by the directory and the name with which those begin. */
+  readonly #byStart = new Map<Id, Map<Name | undefined, Id[]>>();
 
   constructor(
     store: Store,
     private readonly view: View,
   ) {
     this.#table = new Table(store, "pins");
-    this.#roots = new Map(this.#table.numberedRows());
+    for (const [id, route] of this.#table.numberedRows()) this.#remember(id, route);
   }
 
   get isEmpty(): boolean {
     return this.#roots.size === 0;
+  }
+
+  has(id: Id): boolean {
+    return this.#roots.has(id);
   }
 
   ids(): Id[] {
@@ -38,8 +44,8 @@ export class PinRoots {
 
   /** Whether a pinned snapshot or release is attached in this directory. */
   isAttachedIn(directory: Id): boolean {
-    for (const [id, route] of this.#roots)
-      if (route !== true && route[0] === directory && this.#isFrozen(id)) return true;
+    for (const ids of this.#byStart.get(directory)?.values() ?? [])
+      if (ids.some((id) => this.#isFrozen(id))) return true;
     return false;
   }
 
@@ -57,6 +63,7 @@ export class PinRoots {
 
   delete(id: Id): boolean {
     this.#table.delete(id);
+    this.#unindex(id);
     return this.#roots.delete(id);
   }
 
@@ -65,9 +72,8 @@ export class PinRoots {
     const ancestry = this.view.ancestry(id);
     const found = [...ancestry.map((node) => node.id), ROOT_ID].filter((other) => this.#roots.has(other));
     const [node] = ancestry;
-    for (const [root, route] of this.#roots)
-      if (root !== id && route !== true && route[0] === node?.parent && route[1] === node.name && !this.#isFrozen(root))
-        found.unshift(root);
+    const named = node && this.#byStart.get(node.parent)?.get(node.name);
+    for (const root of named ?? []) if (root !== id && !this.#isFrozen(root)) found.unshift(root);
     return found;
   }
 
@@ -107,7 +113,27 @@ export class PinRoots {
   }
 
   #set(id: Id, route: Route | true): void {
-    this.#roots.set(id, route);
+    this.#remember(id, route);
     this.#table.set(id, route);
+  }
+
+  #remember(id: Id, route: Route | true): void {
+    this.#unindex(id);
+    this.#roots.set(id, route);
+    if (route === true) return;
+    const [directory, name] = route;
+    const names = this.#byStart.get(directory) ?? new Map<Name | undefined, Id[]>();
+    this.#byStart.set(directory, names.set(name, [...(names.get(name) ?? []), id]));
+  }
+
+  #unindex(id: Id): void {
+    const route = this.#roots.get(id) ?? true;
+    if (route === true) return;
+    const [directory, name] = route;
+    const names = this.#byStart.get(directory);
+    const others = names?.get(name)?.filter((other) => other !== id) ?? [];
+    if (others.length > 0) names?.set(name, others);
+    else names?.delete(name);
+    if (names?.size === 0) this.#byStart.delete(directory);
   }
 }

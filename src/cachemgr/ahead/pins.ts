@@ -203,7 +203,7 @@ export class Pins {
     await Promise.all(roots.routes().map((route) => this.#lookUp(route)));
     if (this.#closed) return;
     if (roots.follow()) this.#reviewIsDue = true;
-    for (const id of from) if (!roots.exists(id) && roots.ids().includes(id)) roots.delete(id);
+    for (const id of from) if (!roots.exists(id) && roots.has(id)) roots.delete(id);
   }
 
   async #lookUp([directory, ...names]: Route): Promise<void> {
