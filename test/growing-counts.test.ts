@@ -1,4 +1,5 @@
 import { afterEach, describe, expect, test, vi } from "vitest";
+import { PinnedFiles } from "../src/cachemgr/ahead/pinned-files.js";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
 import { View } from "../src/cachemgr/names/view.js";
@@ -216,6 +217,20 @@ describe("many pinned files", () => {
     });
     for (const path of paths) expect(await ann.files.availability(path)).toMatchObject({ isPinned: true });
     expect(looks).toBeLessThan(30 * paths.length);
+  });
+
+  scenario("are not looked at again for each further one", async (world) => {
+    const paths = pathsIn("p", 30);
+    await put(await world.laptop("bob", FAST), filesAt(paths));
+    const ann = await world.laptop("ann", FAST, { prefetch: "off" });
+    const adopt = vi.spyOn(PinnedFiles.prototype, "adopt");
+    for (const path of paths) {
+      await ann.files.pin(path);
+      await until(world, () => ann.files.status().pins.every((pin) => pin.isCurrent));
+    }
+    expect(adopt.mock.calls.length).toBeLessThan(3 * paths.length);
+    await goOffline(world, ann);
+    for (const path of paths) expect(await ann.files.readFile(path, "utf8")).toBe("x");
   });
 });
 

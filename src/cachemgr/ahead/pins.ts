@@ -60,9 +60,12 @@ export class Pins {
         "ENOSPC",
         `the pins would need ${formatBytes(neededBytes)}, and a cache of ${formatBytes(space.limitBytes)} has room for ${formatBytes(roomBytes)} of them`,
       );
-    this.#roots.follow();
+    const hasMoved = this.#roots.follow();
     this.#roots.add(id);
-    this.review();
+    // A directory may hold files that other pins have found, and only a review counts them for this one too.
+    if (hasMoved || isDirectory(view.node(id)?.mode ?? 0)) this.#reviewIsDue = true;
+    this.#changed.add(id);
+    this.#lookIn(0);
     await store.checkpoint();
   }
 
