@@ -4,6 +4,7 @@ import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
 import { View } from "../src/cachemgr/names/view.js";
 import { Link } from "../src/cachemgr/session/link.js";
+import { Sharing } from "../src/cachemgr/sharing.js";
 import { type Laptop, World } from "../src/lab/world.js";
 import {
   colleagues,
@@ -171,6 +172,24 @@ describe("a file with many unsent updates", () => {
       await laptop.files.sync();
       expect(await stateAt(await newcomer(world))).toEqual(shown);
     });
+
+  scenario("is not gone through to tell colleagues of each further one", async (world) => {
+    const [ann] = await colleagues(world, { f: "first" });
+    ann.cut();
+    const looks = countRecords();
+    for (let round = 0; round < 3 * ROUNDS; round++) await WORK.renames!(ann, round);
+    const { markOf } = Sharing.prototype;
+    const costs: number[] = [];
+    vi.spyOn(Sharing.prototype, "markOf").mockImplementation(function (this: Sharing, id) {
+      looks.count = 0;
+      const mark = markOf.call(this, id);
+      costs.push(looks.count);
+      return mark;
+    });
+    await world.wait(1);
+    expect(costs).not.toHaveLength(0);
+    expect(Math.max(...costs)).toBeLessThan(ROUNDS / 2);
+  });
 });
 
 describe("a pinned folder", () => {

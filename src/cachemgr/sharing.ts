@@ -75,24 +75,21 @@ export class Sharing {
   }
 
   markOf(id: Id): Mark | undefined {
-    const { files, view, settings } = this.parts;
+    const { files, view, log, settings } = this.parts;
     if (settings().invalidation === "none") return undefined;
-    // A refused update is not coming soon, and must not keep readers asking for it.
-    const entries = this.parts.log.ofNode(id).filter((entry) => !entry.refusal);
-    const namesOnly = entries.length === 0;
-    // Of a directory's names, two say as much as all.
-    for (const entry of this.parts.log.ofDirectory(id)?.entries ?? [])
-      if (!entry.refusal && entries.push(entry) > 1) break;
-    const last = entries.at(-1);
-    const node = view.node(id);
+    const own = firstComing(log.ofNode(id));
+    const [first, second] = [...own, ...firstComing(log.ofDirectory(id)?.entries ?? [])];
     const isClosing = files.isClosing(id);
-    if (!last) return isClosing ? { node: id, upTo: UNTIL_CLEARED } : undefined;
-    const upTo = entries.length === 1 && !isClosing ? last.id : UNTIL_CLEARED;
-    if (!node || node.version !== entries.findLast(isStore)?.id)
-      return { node: id, upTo, ...(namesOnly && { namesOnly }) };
+    if (!first) return isClosing ? { node: id, upTo: UNTIL_CLEARED } : undefined;
+    const upTo = second || isClosing ? UNTIL_CLEARED : first.id;
+    const node = view.node(id);
+    // A node's last store in the log gives it its version.
+    const store = node && log.get(node.version);
+    if (!node || !store || !isStore(store) || store.refusal || nodeOf(store.record.update) !== id)
+      return { node: id, upTo, ...(own.length === 0 && { namesOnly: true }) };
     const { version, size, mtimeNs, ctimeNs } = node;
     const latest = { version, size, mtimeNs, ctimeNs };
-    return entries.every(isStore) && !isClosing
+    return !isClosing && log.ofNode(id).every((entry) => entry.refusal || isStore(entry))
       ? { node: id, upTo: version, unsent: latest }
       : { node: id, upTo, latest };
   }
@@ -185,4 +182,11 @@ export class Sharing {
     }
     writeback.hurry(ahead);
   }
+}
+
+/** For a mark, two updates say as much as all. A refused one is not coming soon, and must not keep readers asking for it. */
+function firstComing(entries: Iterable<Entry>): Entry[] {
+  const coming: Entry[] = [];
+  for (const entry of entries) if (!entry.refusal && coming.push(entry) > 1) break;
+  return coming;
 }
