@@ -1,7 +1,8 @@
 import type { Clock } from "../../platform/clock.js";
 import { FsError } from "../../protocol/errors.js";
-import { type DeviceLock, locksCollide } from "../../protocol/grants.js";
+import type { DeviceLock } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
+import { LockCover } from "./lock-cover.js";
 import type { Session } from "./session.js";
 
 /** How long a waiting request is held before it is refused. The client then asks again. */
@@ -51,8 +52,8 @@ export class LockTable {
 
   /** Whether `locks` claims anything that the session does not hold already. */
   grows(node: Id, session: Session, locks: Locks): boolean {
-    const held = this.held(node, session).toSorted((a, b) => a.start - b.start);
-    return !locks.every((lock) => covers(held, lock));
+    const held = new LockCover(this.held(node, session));
+    return !locks.every((lock) => held.includes(lock));
   }
 
   checkLimit(session: Session): void {
@@ -62,9 +63,9 @@ export class LockTable {
   }
 
   collision(node: Id, session: Session, locks: Locks): DeviceLock | undefined {
+    const wanted = new LockCover(locks);
     for (const [holder, held] of this.files.get(node) ?? []) {
-      const found =
-        holder.device === session.device ? undefined : held.find((a) => locks.some((b) => locksCollide(a, b)));
+      const found = holder.device === session.device ? undefined : held.find((lock) => wanted.collides(lock));
       if (found) return found;
     }
     return undefined;
@@ -138,15 +139,4 @@ export class LockTable {
     if (file.size === 0) this.files.delete(node);
     if (account.nodes.size === 0) this.sessions.delete(session);
   }
-}
-
-/** `held` is sorted by start. */
-function covers(held: Locks, lock: DeviceLock): boolean {
-  let next = lock.start;
-  for (const { space, write, start, end } of held) {
-    if (space !== lock.space || (lock.write && !write) || start > next || end < next) continue;
-    if (end >= lock.end) return true;
-    next = end + 1;
-  }
-  return false;
 }
