@@ -1,5 +1,6 @@
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { PinnedFiles } from "../src/cachemgr/ahead/pinned-files.js";
+import { OpenFiles } from "../src/cachemgr/files/open-files.js";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
 import { View } from "../src/cachemgr/names/view.js";
@@ -250,6 +251,24 @@ describe("many pinned files", () => {
     expect(adopt.mock.calls.length).toBeLessThan(3 * paths.length);
     await goOffline(world, ann);
     for (const path of paths) expect(await ann.files.readFile(path, "utf8")).toBe("x");
+  });
+});
+
+describe("many files that are open under a quota", () => {
+  scenario("are not gone through for each write, and together fill it exactly", async (world) => {
+    const ann = await world.laptop("ann", FAST, {}, { admin: true });
+    await ann.client.admin.volumes.quota({ path: "", bytes: 20_000 });
+    await put(ann, { shrunk: "x".repeat(5000) });
+    await goOffline(world, ann);
+    const shrunk = await ann.files.open("shrunk", "w");
+    const files = await Promise.all(pathsIn("", 40).map((path) => ann.files.open(path, "w")));
+    const all = vi.spyOn(OpenFiles.prototype, "all");
+    for (let round = 0; round < 5; round++) {
+      for (const file of files) await file.write("x".repeat(100));
+      if (round === 0) await shrunk.close();
+    }
+    expect(all.mock.calls.length).toBeLessThan(10);
+    expect(await outcome(files[0]!.write("x"))).toBe("EDQUOT");
   });
 });
 

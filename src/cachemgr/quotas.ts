@@ -39,6 +39,8 @@ export class Quotas {
   readonly #table: Table<Room>;
   readonly #rooms = new Map<number, Room>();
   readonly #askedAtMs = new Map<number, number>();
+  /** By volume, at least what open files have grown by. They are counted again only when this does not fit. */
+  readonly #openGrowthBounds = new Map<number, number>();
   /** Kept only once some volume has a quota. */
   #growth: Growth | undefined;
 
@@ -52,6 +54,7 @@ export class Quotas {
     const { asOf, usedBytes, quotaBytes } = usage.asOf >= old.asOf ? usage : old;
     const room = { totalBytes, freeBytes, asOf, usedBytes, quotaBytes };
     this.#rooms.set(volume, room);
+    this.#openGrowthBounds.delete(volume);
     const saved = disk || quotaBytes !== undefined || old.quotaBytes !== undefined ? this.#table.get(volume) : room;
     const hasMoved =
       !saved ||
@@ -124,14 +127,24 @@ export class Quotas {
 
   #exceeds(file: OpenFile, size: number): boolean {
     const { files, view } = this.parts;
-    const { usedBytes, quotaBytes } = this.#room(file.node.volume);
+    const { volume } = file.node;
+    const { usedBytes, quotaBytes } = this.#room(volume);
     const growthOf = (open: OpenFile, bytes: number): number => bytes - sizeOf(view.node(open.id, true));
     if (quotaBytes === undefined || file.unlinked || growthOf(file, size) <= 0) return false;
-    let total = usedBytes + this.#logGrowth(file.node.volume) + growthOf(file, size);
-    for (const other of files.all())
-      if (other !== file && other.isChanged && other.node.volume === file.node.volume)
-        total += growthOf(other, other.body.size);
-    return total > quotaBytes;
+    const roomBytes = quotaBytes - usedBytes - this.#logGrowth(volume);
+    const bound = (this.#openGrowthBounds.get(volume) ?? Number.POSITIVE_INFINITY) + Math.max(0, size - file.body.size);
+    this.#openGrowthBounds.set(volume, bound);
+    if (Math.max(bound, growthOf(file, size)) <= roomBytes) return false;
+    let total = growthOf(file, size);
+    let gains = total;
+    for (const other of files.all()) {
+      if (other === file || !other.isChanged || other.node.volume !== volume) continue;
+      const growth = growthOf(other, other.body.size);
+      total += growth;
+      gains += Math.max(0, growth);
+    }
+    this.#openGrowthBounds.set(volume, gains);
+    return total > roomBytes;
   }
 
   #logGrowth(volume: number): number {
