@@ -1,5 +1,5 @@
 import { crc32 } from "../../platform/crc.js";
-import { firstIndex } from "./search.js";
+import { firstIndex } from "../../platform/search.js";
 
 const MAX_RUN_BYTES = 1024 * 1024;
 

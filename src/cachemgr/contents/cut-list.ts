@@ -1,5 +1,5 @@
 import { decodeChunkList, encodeChunkList, type RawChunk, totalSize } from "../../chunks/index.js";
-import { firstIndex } from "./search.js";
+import { firstIndex } from "../../platform/search.js";
 
 /** A chunk whose data has yet to be read. */
 export type Cut = Omit<RawChunk, "data">;

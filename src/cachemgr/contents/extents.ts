@@ -1,4 +1,4 @@
-import { firstIndex } from "./search.js";
+import { firstIndex } from "../../platform/search.js";
 
 /** Bytes `start` to `end` of a file lie in its blob from `at`. */
 export type Extent = readonly [start: number, end: number, at: number];

@@ -1,6 +1,6 @@
+import { firstIndex } from "../../platform/search.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-import { firstIndex } from "../contents/search.js";
 
 export interface DirectoryEntry {
   readonly name: Name;

@@ -1,3 +1,4 @@
+import { firstIndex } from "../../platform/search.js";
 import type { DeviceLock } from "../../protocol/grants.js";
 
 /** `end` is inclusive. */
@@ -36,11 +37,5 @@ function extend(runs: Run[], { start, end }: DeviceLock): void {
 
 /** The end of the last run that starts at or before a byte, or -1. */
 function reachFrom(runs: readonly Run[], byte: number): number {
-  let low = 0;
-  for (let high = runs.length; low < high; ) {
-    const middle = (low + high) >>> 1;
-    if ((runs[middle] as Run).start > byte) high = middle;
-    else low = middle + 1;
-  }
-  return runs[low - 1]?.end ?? -1;
+  return runs[firstIndex(runs, ({ start }) => start > byte) - 1]?.end ?? -1;
 }

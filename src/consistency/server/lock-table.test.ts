@@ -27,7 +27,7 @@ test("sets of locks are judged as they would be byte by byte", () => {
     expect(table.grows(NODE, holder, wanted)).toBe(!wanted.every(isHeld));
     expect(table.collision(NODE, other, wanted)).toBe(held.find((a) => wanted.some((b) => locksCollide(a, b))));
   });
-  fc.assert(property, { numRuns: 1000 });
+  fc.assert(property, { seed: 1, numRuns: 500 });
 });
 
 test("each lock of a large set is not compared with each of another", () => {

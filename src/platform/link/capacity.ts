@@ -1,3 +1,5 @@
+import { firstIndex } from "../search.js";
+
 /** How much one direction of a link can carry, over time. */
 export type Capacity =
   | { readonly kind: "constant"; readonly bytesPerSecond: number }
@@ -37,7 +39,7 @@ function slotCurve(timesMs: readonly number[]): CapacityCurve {
     meanBytesPerSecond: (timesMs.length * SLOT_BYTES * 1000) / periodMs,
     bytesBefore(timeMs: number): number {
       const laps = Math.max(0, Math.ceil(timeMs / periodMs) - 1);
-      return (laps * timesMs.length + countBelow(timesMs, timeMs - laps * periodMs)) * SLOT_BYTES;
+      return (laps * timesMs.length + firstIndex(timesMs, (other) => other >= timeMs - laps * periodMs)) * SLOT_BYTES;
     },
     timeOfByte(bytes: number): number {
       const slot = Math.ceil(bytes / SLOT_BYTES) - 1;
@@ -67,18 +69,10 @@ function interpolate(xs: readonly number[], ys: readonly number[], x: number): n
   const width = xs.at(-1) ?? 1;
   const laps = Math.ceil(x / width) - 1;
   const within = Math.min(width, x - laps * width);
-  const index = Math.max(1, countBelow(xs, within));
+  const index = Math.max(
+    1,
+    firstIndex(xs, (other) => other >= within),
+  );
   const [x0 = 0, x1 = 0, y0 = 0, y1 = 0] = [xs[index - 1], xs[index], ys[index - 1], ys[index]];
   return laps * (ys.at(-1) ?? 0) + y0 + (x1 > x0 ? ((y1 - y0) * (within - x0)) / (x1 - x0) : 0);
-}
-
-function countBelow(sorted: readonly number[], value: number): number {
-  let low = 0;
-  let high = sorted.length;
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if ((sorted[middle] ?? value) < value) low = middle + 1;
-    else high = middle;
-  }
-  return low;
 }

@@ -1,3 +1,4 @@
+import { firstIndex } from "../../platform/search.js";
 import { deviceOf, IDS_PER_DEVICE, type Id, NONE } from "../../protocol/ids.js";
 import type { SnapshotRecord } from "../tables.js";
 
@@ -26,13 +27,7 @@ export class Renumbering {
 
   /** 0 for an identifier that is not of this snapshot. */
   original(id: Id): Id {
-    let [low, high] = [0, this.spans.length];
-    while (low < high) {
-      const middle = (low + high) >> 1;
-      if ((this.spans[middle]?.end ?? 0) <= id) low = middle + 1;
-      else high = middle;
-    }
-    const span = this.spans[low];
+    const span = this.spans[firstIndex(this.spans, ({ end }) => end > id)];
     return span && span.start <= id ? span.device * IDS_PER_DEVICE + (id - span.start) : NONE;
   }
 }
