@@ -1,5 +1,6 @@
 /** Workloads on large files that are not simply copied as noise. */
 import { appendFile, type FileHandle, open, readdir } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { KB, type KnownFile, MB } from "../../dist/lab/workloads/contents.js";
 import { SeededRandom } from "../../dist/platform/simulated/seeded-random.js";
 import { check, contentsOf, nameOf } from "../data.js";
@@ -40,6 +41,32 @@ export const pages: Row = {
     });
     await trial.inOffice(({ path }) => checkFiles(path, [file]));
     yield* [appendSeconds, writeSeconds];
+  },
+};
+
+const RECORDING = { blockBytes: 64 * KB, blockMs: 80 };
+
+export const recording: Row = {
+  name: "recording",
+  title: "A file that takes 10 s to produce",
+  link: "1MB/s,50ms",
+  tuning: "slow",
+  figures: [{ label: "until on the server", unit: "s", better: "less" }],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const { blockBytes, blockMs } = RECORDING;
+    const [file, writer] = [fileOf("recording", trial.sized(125) * blockBytes), await trial.client()];
+    const seconds = await trial.timed(async () => {
+      const beganMs = performance.now();
+      await withFile(`${writer.path}/${file.path}`, "w", async (handle) => {
+        for (const [index, at] of offsetsOf(file, blockBytes).entries()) {
+          await sleep(Math.max(0, beganMs + (index + 1) * blockMs - performance.now()));
+          await handle.write(file.data, at, blockBytes);
+        }
+      });
+      await writer.commit();
+    });
+    await trial.inOffice(({ path }) => checkFiles(path, [file]));
+    yield seconds;
   },
 };
 

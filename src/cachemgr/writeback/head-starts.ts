@@ -129,8 +129,8 @@ class HeadStart {
     copy.blob.sent = sent;
     try {
       for (let offset = 0; this.isWriting && sent.extents.count <= MAX_EXTENTS; ) {
-        const length = puts.segmentBytes;
-        if (this.#maySend() && ids.isDurable(version) && this.#has(offset, length)) {
+        const length = this.#maySend() && ids.isDurable(version) ? this.#lengthAt(offset, puts.segmentBytes) : 0;
+        if (length > 0) {
           sent.extend(offset, offset + length);
           offset = await puts.sendSegment(offset, length);
           this.#movedMs = clock.nowMs();
@@ -156,11 +156,12 @@ class HeadStart {
     return !this.#sample.isFast && this.parts.log.bytes === 0;
   }
 
-  /** More must follow a segment, since the last chunk of a file ends with it, and not at a boundary. */
-  #has(offset: number, length: number): boolean {
+  /** How much to send next, or 0. More must follow it, since the last chunk of a file ends with it and not at a boundary. */
+  #lengthAt(offset: number, segmentBytes: number): number {
     const { blob, extents } = this.copy;
-    const isBeingCut = blob.cuts?.isCutting && blob.cuts.end <= offset;
-    return !isBeingCut && extents.isInPlace(offset, offset + length + 1);
+    if (blob.cuts?.isCutting && blob.cuts.end <= offset) return 0;
+    const lengths = [segmentBytes, Math.floor(segmentBytes / 4)];
+    return lengths.find((length) => extents.isInPlace(offset, offset + length + 1)) ?? 0;
   }
 
   #pause(): Promise<void> {
