@@ -27,7 +27,7 @@ async function finish(world: World, laptop: Laptop, file: OpenFile, expected = D
 
 scenario("little of a slowly written file is left to send at its close, and nothing is sent twice", async (world) => {
   const ann = await world.laptop("ann", LINK);
-  expect((await finish(world, ann, await record(world, ann))).sent).toBeLessThan(250 * KB);
+  expect((await finish(world, ann, await record(world, ann))).sent).toBeLessThan(150 * KB);
   expect(ann.host.interface.sentBytes).toBeLessThan(1.1 * DATA.length);
 });
 
@@ -50,7 +50,7 @@ scenario("bytes that change after they have left are sent again, and no others",
   const file = await record(world, ann);
   const expected = Buffer.from(DATA);
   for (const at of [0, 1500 * KB]) await file.write(expected.fill("head", at, at + 40).subarray(at, at + 40), at);
-  expect((await finish(world, ann, file, expected)).sent).toBeLessThan(250 * KB);
+  expect((await finish(world, ann, file, expected)).sent).toBeLessThan(150 * KB);
 });
 
 scenario("a hole where overwritten bytes were cut off reads as zeros", async (world) => {
@@ -75,7 +75,7 @@ scenario("the parts outlast an outage and a restart of the server", async (world
   await world.stopServer("kill");
   await world.startServer();
   await world.wait(5 * MINUTE);
-  expect((await finish(world, ann, file)).sent).toBeLessThan(250 * KB);
+  expect((await finish(world, ann, file)).sent).toBeLessThan(150 * KB);
 });
 
 scenario("a file that stays open for long is sent whole, since the server has let its parts go", async (world) => {

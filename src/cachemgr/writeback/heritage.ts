@@ -10,6 +10,7 @@ import type { PatchPiece } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Extents } from "../contents/extents.js";
+import { SentPrefix } from "../contents/sent-prefix.js";
 
 /** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
 const MIN_INHERITED_BYTES = 1024 * 1024;
@@ -62,7 +63,8 @@ export class Heritage {
     const kept = [...this.#unchanged(offset, offset + size)]
       .filter(([start, end]) => end - start >= MIN_KEPT_BYTES)
       .map(([start, end]): [number, number] => [start - offset, end - offset]);
-    if (!this.#base || kept.length === 0) return undefined;
+    // The server patches only committed versions.
+    if (!this.#base || this.#base instanceof SentPrefix || kept.length === 0) return undefined;
     return { base: [this.#base.node, this.#base.version, offset], kept };
   }
 
