@@ -3,6 +3,7 @@
  * to a version of their own that is never committed, so nobody can see them. The file's store then refers to those that are
  * unchanged, as it would to an earlier version. Nothing depends on them: whatever fails here, the store sends for itself.
  */
+import { setMaxListeners } from "node:events";
 import { type Clock, sleep } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
@@ -49,7 +50,10 @@ export class HeadStarts {
   readonly #closing = new AbortController();
   readonly #writing = new Set<HeadStart>();
 
-  constructor(private readonly parts: HeadStartParts) {}
+  constructor(private readonly parts: HeadStartParts) {
+    // Each file that is closed at once still waits out its delay.
+    setMaxListeners(0, this.#closing.signal);
+  }
 
   /** After each write to a working copy. */
   follow(file: WrittenFile, copy: Contents): void {
