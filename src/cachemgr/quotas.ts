@@ -87,10 +87,10 @@ export class Quotas {
     return this.#exceeds(file, size);
   }
 
+  /** Learns what room there is, and throws `EDQUOT` if that is still too little. */
   async admit(file: OpenFile, size: number, caller: Interruptible | undefined): Promise<void> {
     const { sessions, log, drained } = this.parts;
     const { volume } = file.node;
-    if (!this.#exceeds(file, size)) return;
     const settle = async (): Promise<void> => {
       await this.#ask(volume);
       // Those whose replies are on their way may be counted twice.

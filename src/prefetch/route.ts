@@ -16,8 +16,6 @@ export class Route {
   /** That tree's root, and the directories above it. */
   #top: Known[] | undefined;
   readonly #passed = new Set<Id>();
-  /** It has been in more than one directory. */
-  #hasMoved = false;
   /** The next comes last. */
   #stops: Stop[] = [];
 
@@ -26,7 +24,6 @@ export class Route {
   /** The program is in this directory. Returns whether that was not foreseen, so that the route starts again from there. */
   visited(directory: Id): boolean {
     if (this.#passed.has(directory)) return false;
-    this.#hasMoved = this.#passed.size > 0;
     this.#passed.add(directory);
     const path = this.#pathUpFrom(directory);
     const top = new Set((this.#top ?? path).map(({ id }) => id));
@@ -44,7 +41,8 @@ export class Route {
     if (directory === undefined || !children) return undefined;
     this.#stops.pop();
     if (after === undefined) this.#passed.add(directory);
-    for (const { id, name, isDirectory } of this.#hasMoved ? children.toReversed() : [])
+    const hasMoved = this.#passed.size > 1;
+    for (const { id, name, isDirectory } of hasMoved ? children.toReversed() : [])
       if (isDirectory && name > (after ?? "")) this.#stops.push({ directory: id });
     return after === undefined ? children.filter((child) => !child.isDirectory) : [];
   }

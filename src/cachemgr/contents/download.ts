@@ -9,6 +9,7 @@ import {
 } from "../../chunks/index.js";
 import { freeBlockOf } from "../../platform/memory.js";
 import type { Platform } from "../../platform/platform.js";
+import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -26,9 +27,7 @@ import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
 import type { Space } from "./space.js";
 import { Transfers } from "./transfers.js";
 
-/** Up to this size a file is asked for whole: its chunk list would cost a round trip, to save little. */
-export const SMALL_FILE_BYTES = 64 * 1024;
-/** So is a file up to this size that is new to the cache, and that the link carries in a few round trips. */
+/** A file up to this size is asked for whole, as a small one is, if it is new to the cache and takes a few round trips. */
 const MAX_QUICK_FILE_BYTES = 256 * 1024;
 const QUICK_ROUND_TRIPS = 3;
 /** So much of a read is asked for together with the list, at the risk that the cache has it in another file. */
@@ -119,7 +118,7 @@ export class Download {
   get isAskedForWhole(): boolean {
     const { settings, hasOlderVersion } = this.parts;
     const { node, size } = this.target;
-    if (size <= SMALL_FILE_BYTES || travelsWhole(settings(), size)) return true;
+    if (size <= MAX_SMALL_BYTES || travelsWhole(settings(), size)) return true;
     if (size > MAX_QUICK_FILE_BYTES || this.isSampled) return false;
     if (!this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node)) return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
@@ -279,7 +278,7 @@ export class Download {
   }
 
   #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic): void {
-    const partBytes = this.session.link?.pace("down").partBytes ?? SMALL_FILE_BYTES;
+    const partBytes = this.session.link?.pace("down").partBytes ?? MAX_SMALL_BYTES;
     for (const { start, end } of runsOf(chunks, partBytes)) this.#transfers.start(start, end, traffic);
   }
 

@@ -1,8 +1,8 @@
+import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
-import { SMALL_FILE_BYTES } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
@@ -53,7 +53,7 @@ export class Opener {
     if (needsContents) this.counts[isHit ? "hits" : "misses"]++;
     if (!needsContents || file.body.isWhole) return file;
 
-    const wantsAll = node.size <= SMALL_FILE_BYTES || settings().wholeFileFetch;
+    const wantsAll = node.size <= MAX_SMALL_BYTES || settings().wholeFileFetch;
     const older = files.fallback(node);
     try {
       // With an older version to offer, it is worth seeing that the server is there before a program relies on it.
@@ -86,7 +86,7 @@ export class Opener {
     const known = view.node(id, true);
     const size = view.node(id)?.size ?? 0;
     const have = known && files.isCached(known) ? known.version : NONE;
-    const length = needsContents && size <= SMALL_FILE_BYTES ? SMALL_FILE_BYTES : 0;
+    const length = needsContents && size <= MAX_SMALL_BYTES ? MAX_SMALL_BYTES : 0;
     // A writer who may not read can still learn which version it is about to replace.
     const fetch = (): Promise<void> =>
       known && !needsContents && !this.parts.rights.mayRead(known)
