@@ -35,16 +35,19 @@ const tests = ["src", "test"]
 const real = tests.filter((path) => NEEDS_A_PROCESS.test(readFileSync(path, "utf8")));
 const simulated = tests.filter((path) => !real.includes(path));
 
+const setupFiles = ["test/support/setup.ts"];
+
 export default defineConfig({
   test: {
     // The two pools run side by side, so the simulated tests use the time in which the real ones wait.
     projects: [
-      { test: { name: "real", include: real, pool: "forks", testTimeout: 240_000, hookTimeout: 240_000 } },
+      { test: { name: "real", include: real, pool: "forks", setupFiles, testTimeout: 240_000, hookTimeout: 240_000 } },
       {
         test: {
           name: "simulated",
           include: simulated,
           pool: "threads",
+          setupFiles,
           testTimeout: 240_000,
           poolOptions: { threads: { isolate: false } },
         },
