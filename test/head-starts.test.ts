@@ -10,8 +10,8 @@ const DATA = noise(3 * MB);
 const STEP_BYTES = 128 * KB;
 
 /** Writes at half the link's rate, and leaves the file open. */
-async function record(world: World, laptop: Laptop, data = DATA): Promise<OpenFile> {
-  const file = await laptop.files.open("film", "w");
+async function record(world: World, laptop: Laptop, data = DATA, path = "film"): Promise<OpenFile> {
+  const file = await laptop.files.open(path, "w");
   for (let at = 0; at < data.length; at += STEP_BYTES) {
     await file.write(data.subarray(at, at + STEP_BYTES), at);
     await world.wait(250);
@@ -31,10 +31,63 @@ scenario("little of a slowly written file is left to send at its close, and noth
   expect(ann.host.interface.sentBytes).toBeLessThan(1.1 * DATA.length);
 });
 
-scenario("parts that are on their way at the close are not sent again", async (world) => {
-  const ann = await world.laptop("ann", "256KB/s,300ms");
-  await finish(world, ann, await record(world, ann));
-  expect(ann.host.interface.sentBytes).toBeLessThan(1.1 * DATA.length);
+scenario(
+  "on a link that is slower than the writer, it costs no more than was on its way at the close",
+  async (world) => {
+    const ann = await world.laptop("ann", "256KB/s,300ms");
+    await finish(world, ann, await record(world, ann));
+    expect(ann.host.interface.sentBytes).toBeLessThan(1.1 * DATA.length + 200 * KB);
+  },
+);
+
+scenario("another file's save does not wait for it", async (world) => {
+  const ann = await world.laptop("ann", "128KB/s,100ms");
+  await record(world, ann);
+  expect((await cost(world, ann, () => put(ann, { note: noise(100 * KB, 2) }))).ms).toBeLessThan(1300);
+});
+
+scenario("it goes on in a new session", async (world) => {
+  const ann = await world.laptop("ann", LINK);
+  const recording = record(world, ann);
+  await world.wait(1500);
+  ann.cut();
+  await world.wait(2 * MINUTE);
+  ann.cut(false);
+  await world.wait(MINUTE);
+  expect((await finish(world, ann, await recording)).sent).toBeLessThan(DATA.length / 2);
+});
+
+for (const name of [".film.x7Kq2a", "film.part", "film~"])
+  scenario(`a temporary file ${name} builds on the uncached one that it is named after`, async (world) => {
+    await put(await world.laptop("bob"), { film: DATA });
+    const ann = await world.laptop("ann", LINK, { prefetch: "off" });
+    await ann.files.stat("film");
+    const data = Buffer.concat([Buffer.from("new"), DATA]);
+    await (await record(world, ann, data, name)).close();
+    await ann.files.rename(name, "film");
+    await ann.files.sync();
+    expect(ann.host.interface.sentBytes).toBeLessThan(100 * KB);
+    expect(await serverHas(world, "film", data)).toBe(true);
+  });
+
+scenario("what is overwritten whole does not fill a small server", async (world) => {
+  const { disk } = world.serverHost;
+  disk.capacityBytes = disk.usedBytes + 5 * MB;
+  const ann = await world.laptop("ann", LINK);
+  const [file, data] = [await record(world, ann), noise(DATA.length, 2)];
+  await file.write(data, 0);
+  await finish(world, ann, file, data);
+});
+
+scenario("the parts of a file that is deleted are reclaimed, although its client leaves at once", async (world) => {
+  const ann = await world.laptop("ann", LINK);
+  const file = await record(world, ann);
+  expect(world.serverHost.disk.usedBytes).toBeGreaterThan(2 * MB);
+  await ann.files.unlink("film");
+  await file.close();
+  await ann.stop("close");
+  await world.wait(10 * MINUTE);
+  expect(world.serverHost.disk.usedBytes).toBeLessThan(MB);
 });
 
 scenario("colleagues read the last closed version meanwhile", async (world) => {

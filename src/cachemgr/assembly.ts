@@ -97,6 +97,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const writeback: Writeback = new Writeback({
     ...base,
     outcomes,
+    freeBytesIn: (volume) => quotas.freeBytes(volume),
     needed: (volume) => sessions.at(volume).wake(),
     retired: (volume, usage) => {
       quotas.heard(volume, usage);

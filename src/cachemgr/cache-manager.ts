@@ -229,6 +229,7 @@ export class CacheManager implements Client {
     this.#parts.guessing.close();
     this.#parts.pins.close();
     this.#parts.conflicts.close();
+    this.#parts.writeback.headStarts.close();
     try {
       for (const file of this.#parts.files.all()) file.publish();
       await store.checkpoint();

@@ -71,13 +71,16 @@ export class Quotas {
 
   /** Never waits. */
   capacity(volume: number): Capacity {
-    const { totalBytes, freeBytes, usedBytes, quotaBytes } = this.#room(volume);
-    if (quotaBytes === undefined) return { totalBytes, freeBytes };
-    if (this.parts.sessions.at(volume).link) this.#ask(volume).catch(ignore);
-    return {
-      totalBytes: quotaBytes,
-      freeBytes: Math.max(0, Math.min(freeBytes, quotaBytes - usedBytes - this.#logGrowth(volume))),
-    };
+    const { totalBytes, quotaBytes } = this.#room(volume);
+    if (quotaBytes !== undefined && this.parts.sessions.at(volume).link) this.#ask(volume).catch(ignore);
+    return { totalBytes: quotaBytes ?? totalBytes, freeBytes: this.freeBytes(volume) };
+  }
+
+  /** As last heard. */
+  freeBytes(volume: number): number {
+    const { freeBytes, usedBytes, quotaBytes } = this.#room(volume);
+    if (quotaBytes === undefined) return freeBytes;
+    return Math.max(0, Math.min(freeBytes, quotaBytes - usedBytes - this.#logGrowth(volume)));
   }
 
   /** Whether a file that is to have this size needs `admit`. */

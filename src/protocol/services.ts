@@ -204,6 +204,9 @@ export const serverService = {
     reply: z.object({ ranges: z.array(z.tuple([sizeSchema, sizeSchema])) }),
   },
 
+  /** Drops the parts of a version that will never be committed, without waiting for the floor to pass it. */
+  abandon: { request: z.object({ version: idSchema }), reply: nothing },
+
   /**
    * Commits updates, in order. The reply means that they are on disk, and describes all that they touched as it now is,
    * also for updates that had been committed before. The sender's own promises are not broken by its updates.

@@ -9,7 +9,8 @@ import type { Downloads } from "../contents/downloads.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
 import { ignore, Mutex } from "../waiting.js";
-import type { HeadStarts, WrittenFile } from "../writeback/head-starts.js";
+import type { WrittenFile } from "../writeback/head-start.js";
+import type { HeadStarts } from "../writeback/head-starts.js";
 import type { JumpParts } from "./jumps.js";
 import { ReadAhead } from "./read-ahead.js";
 

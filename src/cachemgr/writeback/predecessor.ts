@@ -4,12 +4,13 @@
  */
 import { type ChunkRef, decodeChunkList, isHole } from "../../chunks/index.js";
 import { sleep } from "../../platform/clock.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import { type ChunkPlace, keyOf } from "../contents/chunk-index.js";
 import { place, spanOf } from "../contents/chunk-lists.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
+import type { View } from "../names/view.js";
 import { recent } from "../recent.js";
 import type { Reply, Request } from "../session/link.js";
 import type { Waiting } from "../waiting.js";
@@ -41,6 +42,17 @@ export function replacedBy(id: Id, log: Log, metadata: Metadata): Replaced | und
     if (record.update.kind === "rename" && record.update.node === id) node = record.update.replaces?.node ?? node;
   const committed = metadata.get(node)?.node;
   return committed && { node, version: committed.version, size: committed.size };
+}
+
+/** Likewise for a file that is still open, which may be a temporary one such as `.plan.x7Kq2a` or `plan.part` for `plan`. */
+export function likelyReplacedBy(id: Id, log: Log, metadata: Metadata, view: View): Replaced | undefined {
+  const { parent = NONE, name = "" } = view.node(id) ?? {};
+  const stem = name.replace(/(\.[^.]*|~)$/, "");
+  for (const other of [id, ...[stem, stem.replace(/^\./, "")].map((name) => view.resolvedEntry(parent, name))]) {
+    const replaced = replacedBy(other, log, metadata);
+    if (replaced?.size) return replaced;
+  }
+  return undefined;
 }
 
 export class Predecessor {

@@ -14,7 +14,7 @@ import type { Inherited } from "./heritage.js";
 import { bytesOf, callsOf, partsOf, reliesOnServer } from "./pieces.js";
 import { Predecessor } from "./predecessor.js";
 
-export const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
 const LANDING_ROUND_TRIPS = 2;
 /** What unanswered references may span. They cost the link nothing, but their chunks are held in memory. */
 const MAX_REFERRED_BYTES = 512 * 1024 * 1024;
@@ -33,8 +33,6 @@ export class Puts {
   readonly #sending = new Set<Promise<void>>();
   #error: unknown;
   #cancelled = false;
-  #isStopped = false;
-  #issuedBytes = 0;
   /** The most that the unanswered parts can take on the link. One that relies on the server's chunks may have to go whole. */
   #openBytes = 0;
 
@@ -75,7 +73,6 @@ export class Puts {
     const { link, changed } = this.parts;
     const { version, contents, resume } = this.job;
     const held = resume ? (await this.#await(link.call("uploaded", { version }, this.traffic))).ranges : [];
-    if (contents.blob.sent) await contents.blob.sent.finish();
     const digest = new ListDigest();
     for (let offset = 0, next = this.#next(0); offset < contents.size; ) {
       const segment = await next;
@@ -83,7 +80,7 @@ export class Puts {
       const end = offset + totalSize(chunks);
       if (end < contents.size) next = this.#next(end);
       digest.add(chunks);
-      await this.#dispatch(offset, segment, held);
+      await this.sendSegment(offset, segment, held);
       offset = end;
     }
     this.areIssued = true;
@@ -93,20 +90,15 @@ export class Puts {
     return digest.finish();
   }
 
-  /** For contents that still grow. Reads at once, and resolves with where its chunks end when they are on their way. */
-  async sendSegment(offset: number, length: number): Promise<number> {
-    this.#check();
-    const chunks = await this.chunking.segments.next(offset, length);
-    await this.#dispatch(offset, chunks, []);
-    return offset + totalSize(chunks);
-  }
-
-  /** Begins no further part. Resolves with where the last ends, when all have been answered or have failed. */
-  async stop(): Promise<number> {
-    this.#isStopped = true;
-    this.#moved.notify();
-    await Promise.all(this.#sending);
-    return this.#issuedBytes;
+  /** Resolves when it is on its way. */
+  async sendSegment(offset: number, segment: Inherited | RawChunk[], held: readonly Range[] = []): Promise<void> {
+    const isRead = Array.isArray(segment);
+    const puts = await (isRead ? this.#issue(offset, segment, held) : this.#refer(offset, segment));
+    const sent: Promise<void> = Promise.all(puts).then(() => {
+      this.#sending.delete(sent);
+      if (isRead && !this.#error) this.chunking.segments.recycle(segment);
+    });
+    this.#sending.add(sent);
   }
 
   #next(offset: number): Promise<Inherited | RawChunk[]> {
@@ -114,22 +106,6 @@ export class Puts {
     const segment = this.chunking.next(offset, this.segmentBytes);
     segment.catch(ignore);
     return segment;
-  }
-
-  async #dispatch(offset: number, segment: Inherited | RawChunk[], held: readonly Range[]): Promise<void> {
-    const isRead = Array.isArray(segment);
-    const puts = await (isRead ? this.#issue(offset, segment, held) : this.#refer(offset, segment));
-    void this.#track(
-      Promise.all(puts).then(() => {
-        if (isRead && !this.#error) this.chunking.segments.recycle(segment);
-      }),
-    );
-  }
-
-  #track(work: Promise<void>): Promise<void> {
-    const tracked: Promise<void> = work.then(() => void this.#sending.delete(tracked));
-    this.#sending.add(tracked);
-    return tracked;
   }
 
   /** Resolves once the chunks are on their way, with what resolves when they are answered. */
@@ -145,13 +121,10 @@ export class Puts {
       }
       const list = this.#predecessor.reach(at, at + totalSize(part));
       if (list) await this.#awaitList(list);
-      while (this.#window.isFull && !this.#cancelled && !this.#isStopped)
-        await Promise.race([this.#window.freed(), this.#moved.changed()]);
+      while (this.#window.isFull && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
       this.#moved.notify();
       this.#check();
-      if (this.#isStopped) break;
-      this.#issuedBytes = at + totalSize(part);
-      puts.push(this.#track(this.#put(at, part, matches).catch(this.#fail)));
+      puts.push(this.#put(at, part, matches).catch(this.#fail));
     }
     return puts;
   }

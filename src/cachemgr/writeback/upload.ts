@@ -36,6 +36,7 @@ export class Upload {
     this.#chunking = new Chunking(parts, job);
     this.isInline = !Upload.isSentAhead(job.contents.size);
     this.#puts = this.isInline ? undefined : new Puts(parts, job, this.#chunking, traffic);
+    job.contents.blob.sent?.stop();
     // Contents may have lain on the disk for days.
     job.contents.blob.checksums.distrust();
     if (parts.index.isWorthIndexing(job.contents.size)) this.ended = this.#run();
@@ -105,6 +106,8 @@ export class Upload {
   #finish(): void {
     this.#isFinished = true;
     if (this.#cancelled) return;
+    const { sent } = this.job.contents.blob;
+    if (sent && this.parts.link.isOpen) sent.isSpent = true;
     if (this.error) this.cancel();
     this.parts.changed();
   }

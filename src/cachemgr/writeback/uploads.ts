@@ -18,6 +18,8 @@ const LOOKAHEAD_PARTS = 4;
 /** Uploads that wait for a list let the next begin, as far as the link could carry them whole in this time. */
 const OVERLAP_ROUND_TRIPS = 32;
 const MAX_OVERLAP_BYTES = 16 * 1024 * 1024;
+/** What head starts have on its way is held in memory, beside the stores' parts. */
+const MAX_HEAD_START_BYTES = 8 * 1024 * 1024;
 
 export interface UploadsParts {
   readonly platform: Platform;
@@ -44,8 +46,10 @@ export class Uploads {
   ) {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
+    const early = new Window(() => Math.min(MAX_HEAD_START_BYTES, limit()));
     const { platform, log, metadata, cache, index, settings } = parts;
-    const windowOf = (traffic: Traffic): Window => (traffic === "store-unshared" ? unshared : shared);
+    const windowOf = (traffic: Traffic): Window =>
+      traffic === "prefetch" ? early : traffic === "store-unshared" ? unshared : shared;
     const { clock, workers } = platform;
     const deflater = new Deflater(workers);
     this.uploadParts = {

@@ -46,6 +46,7 @@ export interface WritebackParts {
   readonly ids: IdSource;
   readonly outcomes: Outcomes;
   settings(): Settings;
+  freeBytesIn(volume: number): number;
   /** A volume that has no session has been given an update. */
   needed(volume: number): void;
   /** Updates have left the log, so their contents can be evicted. */
@@ -79,7 +80,7 @@ export class Writeback implements LogListener {
     this.headStarts = new HeadStarts({
       ...parts,
       clock: parts.platform.clock,
-      uploadPartsOf: (node) => this.#outlets.get(parts.view.volumeOf(node))?.scheduler.uploadParts,
+      uploadPartsOf: (volume) => this.#outlets.get(volume)?.scheduler.uploadParts,
     });
   }
 

@@ -25,7 +25,7 @@ import { conflicts, list, lookup, validate } from "./listings.js";
 import { borrowNames, returnNames } from "./loans.js";
 import { fetch, lock, read } from "./reading.js";
 import { share } from "./sharing.js";
-import { commit, put, uploaded } from "./writing.js";
+import { abandon, commit, put, uploaded } from "./writing.js";
 
 /** A session's part of its line. `close` takes it off the line, and tells the client. */
 export interface Channel extends Peer {
@@ -97,6 +97,7 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     read: serve(read),
     snapshotRights: serve(snapshotRights),
     uploaded: serve(uploaded),
+    abandon: done(abandon),
     commit: serve(commit),
     lock: serve(lock),
     borrowNames: serve(borrowNames),

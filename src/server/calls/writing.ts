@@ -1,4 +1,4 @@
-/** `put`, `uploaded` and `commit`. */
+/** `put`, `uploaded`, `abandon` and `commit`. */
 
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { totalSize } from "../../chunks/index.js";
@@ -13,7 +13,7 @@ import { rangesOf } from "../contents/lists.js";
 import type { Reach } from "../contents/unfinished.js";
 import { chunksWithData, Uploads } from "../contents/uploads.js";
 import type { Delivery } from "../contents/vault.js";
-import { getVersion } from "../contents/versions.js";
+import { dropUpload, getVersion } from "../contents/versions.js";
 import { assertOwn, noteId } from "../devices.js";
 import type { View } from "../ledger/view.js";
 import type { VolumeState } from "../tables.js";
@@ -82,6 +82,11 @@ export function uploaded(
     const record = await getVersion(view, version);
     return { ranges: record ? await rangesOf(view, record.list) : [] };
   });
+}
+
+export function abandon({ session, ledger }: Caller, { version }: RequestOf<ServerService["abandon"]>): Promise<void> {
+  assertOwn(session.device, version);
+  return ledger.write((transaction) => dropUpload(transaction, version));
 }
 
 export async function commit(caller: Caller, request: CommitRequest): Promise<CommitReply> {

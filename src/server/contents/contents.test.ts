@@ -90,7 +90,23 @@ describe("uploads", () => {
       expect((await a.read(file.id, store.id)).equals(data)).toBe(true);
       expect(world.packBytes()).toBeLessThan(61_000);
       await expect(a.read(other.id, source.version)).rejects.toMatchObject({ code: "ESTALE" });
-      await expect(a.call("uploaded", { version: staged.store.id })).rejects.toMatchObject({ code: "EPERM" });
+      for (const name of ["uploaded", "abandon"] as const)
+        await expect(a.call(name, { version: staged.store.id })).rejects.toMatchObject({ code: "EPERM" });
+    }),
+  );
+
+  it(
+    "can be abandoned, but not once they are committed",
+    scenario(async ({ world, a }) => {
+      const data = world.random.bytes(100_000);
+      const { file, chunks, store, put, uploaded } = await prepare(a, "f", data);
+      await put(0, chunks.length);
+      await a.call("abandon", { version: store.id });
+      expect(await uploaded()).toEqual([]);
+      await put(0, chunks.length);
+      await a.commit([store]);
+      await a.call("abandon", { version: store.id });
+      expect((await a.read(file.id, store.id)).equals(data)).toBe(true);
     }),
   );
 
