@@ -83,10 +83,8 @@ export class Sharing {
     if (!first) return isClosing ? { node: id, upTo: UNTIL_CLEARED } : undefined;
     const upTo = second || isClosing ? UNTIL_CLEARED : first.id;
     const node = view.node(id);
-    // A node's last store in the log gives it its version.
-    const store = node && log.get(node.version);
-    if (!node || !store || !isStore(store) || store.refusal || nodeOf(store.record.update) !== id)
-      return { node: id, upTo, ...(own.length === 0 && { namesOnly: true }) };
+    const store = log.lastStoreOf(id, node?.version);
+    if (!node || !store || store.refusal) return { node: id, upTo, ...(own.length === 0 && { namesOnly: true }) };
     const { version, size, mtimeNs, ctimeNs } = node;
     const latest = { version, size, mtimeNs, ctimeNs };
     return !isClosing && log.ofNode(id).every((entry) => entry.refusal || isStore(entry))

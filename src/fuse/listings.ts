@@ -19,9 +19,12 @@ const WATCH_MS = 1000;
 interface Offsets {
   readonly first: number;
   readonly snapshots: readonly Snapshot[];
-  /** What they cost, in names. */
-  readonly cost: number;
   readonly end: number;
+}
+
+/** In names. */
+function costOf({ first, end, snapshots }: Offsets): number {
+  return end - first + snapshots.length * LISTING_NAMES;
 }
 
 export class Listings {
@@ -54,13 +57,12 @@ export class Listings {
     const offsets = {
       first: earlier?.first ?? start,
       snapshots: [...(earlier?.snapshots ?? []), snapshot],
-      cost: (earlier?.cost ?? 0) + snapshot.length + LISTING_NAMES,
       end: start + snapshot.length,
     };
     // Another reader may still be filling the kernel's cache from an older listing.
     node.listedUntilMs = Math.min(performance.now() + validMs, isAlone ? Number.POSITIVE_INFINITY : node.listedUntilMs);
     this.kept.set(node, offsets);
-    this.keptNames += offsets.cost;
+    this.keptNames += costOf(offsets);
     for (const other of this.kept.keys()) {
       if (this.keptNames <= MAX_KEPT_NAMES) break;
       if (other.listers > 0) continue;
@@ -83,7 +85,7 @@ export class Listings {
 
   private take(node: KernelNode): Offsets | undefined {
     const offsets = this.kept.get(node);
-    this.keptNames -= offsets?.cost ?? 0;
+    if (offsets) this.keptNames -= costOf(offsets);
     this.kept.delete(node);
     return offsets;
   }

@@ -1,5 +1,5 @@
 import { firstIndex } from "../../platform/search.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
 import type { Store } from "../store/store.js";
@@ -12,6 +12,7 @@ import {
   type LoggedUpdate,
   type LogRecord,
   nodeLeftAt,
+  nodeOf,
   nodesOf,
   placesOf,
   valueBytesOf,
@@ -100,6 +101,12 @@ export class Log {
   /** Oldest first. A list grows only at its end, and a new one takes its place if its entries are redirected. */
   ofNode(id: Id): readonly Entry[] {
     return this.#byNode.get(id) ?? NO_ENTRIES;
+  }
+
+  /** A node's last store gives it its version in the view, which spares a search. */
+  lastStoreOf(id: Id, version: Id | undefined): Entry | undefined {
+    const entry = this.#entries.get(version ?? NONE);
+    return entry && isStore(entry) && nodeOf(entry.record.update) === id ? entry : undefined;
   }
 
   ofDirectory(id: Id): DirectoryChanges | undefined {

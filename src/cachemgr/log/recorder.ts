@@ -75,7 +75,7 @@ export class Recorder {
   rename(node: Attributes, from: Place, to: Place, replaced: Attributes | undefined, beingWritten: boolean): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    const awaits = beingWritten ? id : this.#lastStore(node.id);
+    const awaits = beingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
     if (destroys) this.#lastDestroyer = id;
@@ -139,12 +139,6 @@ export class Recorder {
 
   #stamp(): { id: Id; timeNs: bigint } {
     return { id: this.ids.next(), timeNs: this.clock.wallNs() };
-  }
-
-  /** A node's last store in the log gives it its version, which spares a search. */
-  #lastStore(id: Id): Id | undefined {
-    const update = this.log.get(this.view.node(id)?.version ?? NONE)?.record.update;
-    return update?.kind === "store" && update.node === id ? update.id : undefined;
   }
 
   #supersede(old: Entry, update: LoggedUpdate, contents?: Contents): Entry {
