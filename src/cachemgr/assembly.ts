@@ -10,6 +10,7 @@ import { Pins } from "./ahead/pins.js";
 import { CachedFileSystem } from "./cached-file-system.js";
 import type { ClientOptions } from "./client.js";
 import { Conflicts } from "./conflicts.js";
+import { Backfills } from "./contents/backfills.js";
 import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
 import { Space } from "./contents/space.js";
@@ -43,6 +44,7 @@ export interface Assembly {
   readonly resolver: Resolver;
   readonly writeback: Writeback;
   readonly downloads: Downloads;
+  readonly backfills: Backfills;
   readonly space: Space;
   readonly files: OpenFiles;
   readonly locks: Locks;
@@ -97,6 +99,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const writeback: Writeback = new Writeback({
     ...base,
     outcomes,
+    filled: (contents, start, end) => backfills.fetch(contents, start, end),
     freeBytesIn: (volume) => quotas.freeBytes(volume),
     needed: (volume) => sessions.at(volume).wake(),
     retired: (volume, usage) => {
@@ -122,7 +125,9 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });
   const cutter = new Cutter(platform.workers, cache);
-  const files = new OpenFiles({ ...base, downloads, space, fetcher, cutter, headStarts: writeback.headStarts });
+  const backfills: Backfills = new Backfills({ ...base, space, directory: options.cacheDirectory });
+  const { headStarts } = writeback;
+  const files = new OpenFiles({ ...base, downloads, backfills, space, fetcher, cutter, headStarts });
   const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });
@@ -152,6 +157,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     resolver,
     writeback,
     downloads,
+    backfills,
     space,
     files,
     locks,

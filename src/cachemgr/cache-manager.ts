@@ -4,6 +4,7 @@ import type { Platform } from "../platform/platform.js";
 import { codeOf, FsError, messageOf } from "../protocol/errors.js";
 import type { Welcome } from "../protocol/handshake.js";
 import { type Id, isReadOnly, ROOT_ID, ROOT_VOLUME } from "../protocol/ids.js";
+import { MAX_IDS_PER_CALL } from "../protocol/limits.js";
 import type { Attached, Standing } from "../protocol/lines.js";
 import type { Administration } from "./admin/administration.js";
 import { type Assembly, assemble } from "./assembly.js";
@@ -73,7 +74,8 @@ export class CacheManager implements Client {
       revoked: () => this.#local.log.progress.notify(),
       isNeeded: (volume) => this.#isNeeded(volume),
       lapsed: (link) => this.#distrust(link),
-      renewal: (volume) => ({ floor: this.#durableFloor(), reading: this.#parts.downloads.incomplete(volume) }),
+      kept: (volume) => this.#parts.backfills.kept(volume),
+      renewal: (volume) => ({ floor: this.#durableFloor(), reading: this.#reading(volume) }),
       renewed: (volume, reply) => this.#parts.quotas.heard(volume, reply.usage, reply),
     });
     const { device, user } = enrolment;
@@ -102,6 +104,7 @@ export class CacheManager implements Client {
   async start(): Promise<void> {
     await this.#local.resume();
     for (const volume of [ROOT_VOLUME, ...this.#local.log.volumes()]) this.#sessions.at(volume).wake();
+    this.#parts.backfills.resume();
     this.#inBackground("tidy the cache", this.#tidy());
     if (this.#local.metadata.get(ROOT_ID)) return;
     // So that a new mount can be written to offline.
@@ -133,6 +136,9 @@ export class CacheManager implements Client {
       cache: { usedBytes: cache.usedBytes, limitBytes: space.limitBytes, directory: this.options.cacheDirectory },
       opens: { ...this.#parts.opener.counts },
       pins: this.#parts.pins.status(),
+      backfills: cache.gaps
+        .all()
+        .map(({ origin, missing }) => ({ path: pathText(view, origin.node), missingBytes: missing.bytes })),
       conflicts: conflicts.known(),
       outstanding: outstanding.map(([id, writer]) => ({ path: pathText(view, id), writer })),
     };
@@ -232,6 +238,7 @@ export class CacheManager implements Client {
     this.#parts.writeback.headStarts.close();
     try {
       for (const file of this.#parts.files.all()) file.publish();
+      this.#parts.backfills.close();
       await store.checkpoint();
     } finally {
       await this.#sessions.close((volume) => log.volumes().includes(volume));
@@ -313,6 +320,11 @@ export class CacheManager implements Client {
       !pins.isEmpty ||
       files.all().some(({ node }) => node.volume === volume)
     );
+  }
+
+  #reading(volume: number): [Id, Id][] {
+    const { backfills, downloads } = this.#parts;
+    return [...backfills.kept(volume), ...downloads.incomplete(volume)].slice(0, MAX_IDS_PER_CALL);
   }
 
   #durableFloor(): Id {

@@ -119,6 +119,8 @@ export interface ClientStatus {
   /** Since the client started: opens that found the whole file in the cache, and those that did not. */
   readonly opens: { readonly hits: number; readonly misses: number };
   readonly pins: readonly PinStatus[];
+  /** Files that were changed before all of them was cached, and how much is still to come. */
+  readonly backfills: readonly { readonly path: string; readonly missingBytes: number }[];
   readonly conflicts: readonly ConflictReport[];
   /** Files served in their last committed version, because their writer did not answer. */
   readonly outstanding: readonly { readonly path: string; readonly writer: string }[];

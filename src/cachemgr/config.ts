@@ -143,6 +143,7 @@ const SETTING_KEYS: Keys<Settings> = {
   logDelayMs: ["log-delay", duration(0, 3600_000, "1s")],
   ageing: ["ageing", flag],
   headStart: ["head-start", flag],
+  backfill: ["backfill", flag],
   invalidation: ["invalidation", oneOf("asynchronous", "strict", "none")],
   sharedFirst: ["shared-first", flag],
   wholeFileFetch: ["whole-file-fetch", flag],

@@ -5,12 +5,19 @@ import { messageOf, SetupError } from "../protocol/errors.js";
 import { type Id, ROOT_ID } from "../protocol/ids.js";
 import { MAX_NAME_BYTES } from "../protocol/limits.js";
 import { type Name, nameToText } from "../protocol/names.js";
+import type { Sum } from "./contents/checksums.js";
 import type { Contents, Placement } from "./contents/content-cache.js";
 import { CUT_SHORT, LOST_RECORDS, LocalCache } from "./local-cache.js";
 import type { StoreFields } from "./log/recorder.js";
 import { DamagedIdentityError, lockCache, readIdentity } from "./store/identity.js";
 
-const DAMAGED_SUFFIX = ".damaged";
+/** What is wrong with a rescued file, as the end of its name. */
+type Flaw = ".damaged" | ".incomplete";
+
+const FLAWS: Record<Flaw, string> = {
+  ".damaged": "is damaged; what could be read of it",
+  ".incomplete": "was changed before all of it was cached; a copy with zeros for what only the server has",
+};
 
 export interface RescuedFile {
   readonly path: Name[];
@@ -78,12 +85,11 @@ export async function rescueCache(
       const node = local.view.node(fields.node);
       if (node?.links === 0) continue;
       const path = pathOf(local, unsent);
-      const isSound = contents.blob.checksums.sums.every((sum) => local.cache.files.holds([contents.blob.id, ...sum]));
-      if (!isSound) problems.push(`${textOf(path)} is damaged; what could be read of it ends in "${DAMAGED_SUFFIX}"`);
+      const flaw = flawOf(local, contents);
+      if (flaw) problems.push(`${textOf(path)} ${FLAWS[flaw]} ends in "${flaw}"`);
       const read = (into: Buffer, position: number): number => readAnyhow(local, contents, into, position);
-      const name = path.at(-1)?.slice(0, MAX_NAME_BYTES - DAMAGED_SUFFIX.length) + DAMAGED_SUFFIX;
       rescue({
-        path: isSound ? path : [...path.slice(0, -1), name],
+        path: flaw ? [...path.slice(0, -1), path.at(-1)?.slice(0, MAX_NAME_BYTES - flaw.length) + flaw] : path,
         mode: (node ?? fields.home).mode,
         mtimeNs: fields.mtimeNs,
         size: contents.size,
@@ -182,8 +188,22 @@ function textOf(path: readonly Name[]): string {
   return path.map(nameToText).join("/") || "a deleted file";
 }
 
-function checkBlob({ cache }: LocalCache, { blob }: Contents): void {
-  for (const [at, length, crc] of blob.checksums.sums)
+function sumsOf({ cache }: LocalCache, { blob }: Contents): Sum[] {
+  return [...blob.checksums.sums, ...(cache.gaps.of(blob.id)?.checksums.sums ?? [])];
+}
+
+function hasGaps({ cache }: LocalCache, { blob, extents }: Contents, start: number, end: number): boolean {
+  return (cache.gaps.of(blob.id)?.within(extents, start, end).length ?? 0) > 0;
+}
+
+function flawOf(local: LocalCache, contents: Contents): Flaw | undefined {
+  if (!sumsOf(local, contents).every((sum) => local.cache.files.holds([contents.blob.id, ...sum]))) return ".damaged";
+  return hasGaps(local, contents, 0, contents.size) ? ".incomplete" : undefined;
+}
+
+function checkBlob(local: LocalCache, contents: Contents): void {
+  const [{ cache }, { blob }] = [local, contents];
+  for (const [at, length, crc] of sumsOf(local, contents))
     if (cache.files.checksum(blob.id, at, length) !== crc)
       throw new Error(`${cache.files.pathOf(blob.id)} is damaged at byte ${at}`);
 }
@@ -194,7 +214,7 @@ function checkVersion(local: LocalCache, version: Id, placement: Placement): voi
   for (const [start, chunks] of local.index.runs(version)) {
     let offset = start;
     for (const { hash, size } of chunks) {
-      if (contents.extents.covers(offset, offset + size)) {
+      if (contents.extents.covers(offset, offset + size) && !hasGaps(local, contents, offset, offset + size)) {
         const data = Buffer.allocUnsafe(size);
         local.cache.read(contents, data, offset);
         if (!hashChunk(data).equals(hash)) throw new Error(`the chunk at byte ${offset} does not match its hash`);

@@ -14,6 +14,8 @@ export interface Settings extends PrefetchSettings {
   readonly ageing: boolean;
   /** A large file begins to be sent while it is still being written, if nothing else waits. It needs `deltas`. */
   readonly headStart: boolean;
+  /** A write to a large file that is not cached does not wait for the rest of it. It needs `deltas`. */
+  readonly backfill: boolean;
   /** How an update to a shared file is announced. `strict`, the paper's synchronous invalidation, makes the writer wait. */
   readonly invalidation: "asynchronous" | "strict" | "none";
   /** Shared files are written back ahead of unshared ones. False is the paper's uniform writeback. */
@@ -32,6 +34,7 @@ export const DEFAULT_SETTINGS: Settings = {
   logDelayMs: 1000,
   ageing: true,
   headStart: true,
+  backfill: true,
   invalidation: "asynchronous",
   sharedFirst: true,
   wholeFileFetch: false,
@@ -47,6 +50,7 @@ export const PAPER_SETTINGS: Settings = {
   ...DEFAULT_SETTINGS,
   ageing: false,
   headStart: false,
+  backfill: false,
   wholeFileFetch: true,
   deltas: false,
   compression: false,

@@ -133,7 +133,8 @@ function describeServers({ server, servers, user, deviceName }: MountStatus): st
 }
 
 export function describeStatus(mountPoint: string, status: MountStatus, offline: readonly string[] = []): Line[] {
-  const { link, unsent, cache, conflicts } = status;
+  // A mount that an older release started reports none.
+  const { link, unsent, cache, conflicts, backfills = [] } = status;
   return [
     mountPoint,
     ...describeServers(status),
@@ -155,6 +156,10 @@ export function describeStatus(mountPoint: string, status: MountStatus, offline:
     ...field(
       "pins",
       status.pins.map((pin) => `/${pin.path}: ${pin.isCurrent ? "all in the cache" : describeMissing(pin)}`),
+    ),
+    ...field(
+      "backfill",
+      backfills.map(({ path, missingBytes }) => `${path}: ${formatBytes(missingBytes)} are not in the cache yet`),
     ),
     ...field("offline", offline),
     ...field("conflicts", [

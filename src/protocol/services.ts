@@ -37,6 +37,8 @@ const invalidations = countSchema;
 /** No program waits for the answer, so nothing is pulled for it, and a node that would need that comes without a promise. */
 const glance = z.boolean().optional();
 const priority = z.int().min(0).max(15);
+/** Files and versions that are in use, and that the cache lacks in part. They outlive reclamation until the next such list. */
+const reading = z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL);
 
 /** A name in a directory and its node, or 0 if it has none. */
 const entrySchema = z.tuple([nameSchema, idSchema]);
@@ -92,14 +94,20 @@ export const serverService = {
     request: z.object({
       /** No update below this will ever be sent again, so the server may forget them, and their uploads. */
       floor: idSchema,
-      /** Versions that programs have open and the cache lacks in part. They outlive reclamation. */
-      reading: z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL),
+      reading,
     }),
-    reply: z.object({ serial, totalBytes: countSchema, freeBytes: countSchema, usage: usageSchema }),
+    reply: z.object({
+      serial,
+      totalBytes: countSchema,
+      freeBytes: countSchema,
+      usage: usageSchema,
+      /** `reading` has versions and is on the server's disk, and a `goodbye` can keep them. */
+      isKept: z.boolean().optional(),
+    }),
   },
 
   /** Ends the session, with its promises and locks. Marks stay if `unsent`. */
-  goodbye: { request: z.object({ unsent: z.boolean() }), reply: nothing },
+  goodbye: { request: z.object({ unsent: z.boolean(), reading: reading.optional() }), reply: nothing },
 
   /** Gets promises on nodes, and the attributes of those that differ from the client's. */
   validate: {

@@ -49,17 +49,20 @@ export class Devices {
     await this.save(device);
   }
 
-  /** After a goodbye, no program has anything open. */
-  async disconnected(device: number, saidGoodbye: boolean): Promise<void> {
+  /** A goodbye names all versions that the device still needs. */
+  async disconnected(device: number, goodbye?: readonly Id[]): Promise<void> {
     const record = this.record(device);
     record.ticket = undefined;
-    record.endedMs = saidGoodbye ? 0 : wallMs(this.clock);
-    if (saidGoodbye) record.reading = [];
+    record.endedMs = goodbye ? 0 : wallMs(this.clock);
+    record.reading = goodbye ?? record.reading;
     await this.save(device);
   }
 
-  /** Only a change of `reading` is written at once. An older floor or time on disk keeps more, never less. */
-  async renewed(device: number, floor: Id, reading: readonly Id[]): Promise<void> {
+  /**
+   * Only a change of `reading` is written at once. An older floor or time on disk keeps more, never less. False if the disk
+   * has refused it.
+   */
+  async renewed(device: number, floor: Id, reading: readonly Id[]): Promise<boolean> {
     if (floor !== NONE) assertOwn(device, floor);
     const record = this.record(device);
     const isSame = reading.length === record.reading.length && reading.every((id, at) => id === record.reading[at]);
@@ -67,6 +70,7 @@ export class Devices {
     record.reading = reading;
     record.renewedMs = wallMs(this.clock);
     if (!isSame || this.unsaved.has(device)) await this.save(device);
+    return !this.unsaved.has(device);
   }
 
   saveIn(transaction: Transaction, device: number): void {

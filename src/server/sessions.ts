@@ -51,7 +51,7 @@ export class Sessions {
     for (const delayMs of reset ? RESET_TIMES_MS : [])
       this.later(delayMs, () => this.missing.forEach((ticket) => void reset?.(ticket)));
     this.later(LEASE_MS, () => {
-      for (const device of this.missing.keys()) void this.services.devices.disconnected(device, false);
+      for (const device of this.missing.keys()) void this.services.devices.disconnected(device);
       this.missing.clear();
     });
   }
@@ -100,11 +100,11 @@ export class Sessions {
         }
         return first;
       },
-      goodbye: async (unsent) => {
+      goodbye: async (unsent, kept) => {
         this.leaving.add(session);
         channel.leave();
         consistency.goodbye(session, unsent);
-        await devices.disconnected(session.device, true);
+        await devices.disconnected(session.device, kept);
       },
     };
   }
@@ -121,7 +121,7 @@ export class Sessions {
     // A newer session that replaces this one must not leave a moment in which the record shows none.
     this.later(0, () => {
       const isBack = this.services.consistency.sessionOf(session.device) !== undefined;
-      if (!isBack && devices.get(session.device).ticket) void devices.disconnected(session.device, false);
+      if (!isBack && devices.get(session.device).ticket) void devices.disconnected(session.device);
     });
   }
 

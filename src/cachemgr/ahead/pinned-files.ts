@@ -104,7 +104,7 @@ export class PinnedFiles {
   #lacking(id: Id): Attributes | undefined {
     const node = this.parts.view.node(id);
     const isFile = node && node.links > 0 && isRegular(node.mode) && node.version !== NONE;
-    return isFile && !this.parts.files.isCached(node) ? node : undefined;
+    return isFile && this.parts.files.cachedBytes(node) < node.size ? node : undefined;
   }
 
   #note(id: Id, roots: readonly Id[], problem?: string): void {
@@ -145,12 +145,12 @@ export class PinnedFiles {
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
-    const { fetcher, space, sessions, refresher } = this.parts;
+    const { fetcher, space, sessions, refresher, files } = this.parts;
     const node = this.#lacking(id);
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
     let problem = takenBytes > space.limitBytes * PINNABLE_SHARE ? OUTGROWN : undefined;
-    if (node && !problem) {
+    if (node && !problem && !files.isCached(node)) {
       const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
       this.#fetching.set(id, missing);
       try {

@@ -92,8 +92,9 @@ export class TreeWalker {
       if (!isRegular(node.mode)) return;
       counts.files++;
       counts.bytes += node.size;
-      counts.cachedFiles += Number(files.isCached(node));
-      counts.cachedBytes += files.cachedBytes(node);
+      const cachedBytes = files.cachedBytes(node);
+      counts.cachedFiles += Number(cachedBytes === node.size);
+      counts.cachedBytes += cachedBytes;
     };
     await this.walk([root], { visit });
     const isWhole = counts.cachedFiles === counts.files && counts.unlistedDirectories === 0;

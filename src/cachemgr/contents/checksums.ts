@@ -103,6 +103,12 @@ export class Checksums {
     }
   }
 
+  /** Takes over the sealed runs of other parts of the blob. */
+  include(other: Checksums): void {
+    this.#expanded = [...this.#runs, ...other.#runs].sort((a, b) => a.start - b.start);
+    this.#sealed = [...this.#sealed, ...other.#sealed].sort(([a], [b]) => a - b);
+  }
+
   /** The next read of each run checks it again. */
   distrust(): void {
     this.#isTrusted = false;

@@ -19,6 +19,7 @@ import { Checksums, type Sum } from "./checksums.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import type { CutList } from "./cut-list.js";
 import { type Extent, Extents } from "./extents.js";
+import { GapError, type Gaps, GapTable, type Origin } from "./gaps.js";
 import type { SentPrefix } from "./sent-prefix.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
@@ -91,6 +92,7 @@ export function placementOf({ blob, size, extents }: Contents): Placement {
 }
 
 export class ContentCache {
+  readonly gaps: GapTable;
   readonly #byBlob: Table<CachedVersion>;
   readonly #blobOfVersion: Table<number>;
   readonly #byAge: Table<number>;
@@ -112,6 +114,7 @@ export class ContentCache {
     private readonly ids: IdSource,
     private readonly clock: Clock,
   ) {
+    this.gaps = new GapTable(store, files);
     this.#byBlob = new Table(store, "blobs");
     this.#blobOfVersion = new Table(store, "versions");
     this.#byAge = new Table(store, "ages");
@@ -141,7 +144,7 @@ export class ContentCache {
   pin(placement: Placement): Contents {
     let blob = this.#pinned.get(placement.blob);
     if (!blob) {
-      const cached = "version" in placement ? placement : this.#recordOf(placement.blob);
+      const cached = "version" in placement ? placement : this.recordOf(placement.blob);
       blob = new Blob(placement.blob, cached?.blobEnd ?? 0, cached?.blobBytes ?? 0);
       blob.recordedBytes = blob.bytes;
       if (cached) blob.checksums = new Checksums(cached.sums);
@@ -184,9 +187,11 @@ export class ContentCache {
     const { blob, size, extents } = contents;
     if (this.clock.nowMs() < (this.#soundUntilMs.get(blob.id) ?? 0)) return true;
     const buffer = Buffer.allocUnsafe(Math.min(size, CHECK_STEP_BYTES));
+    const present = new Extents(extents.toArray());
+    for (const range of this.gaps.of(blob.id)?.within(extents, 0, size) ?? []) present.unmap(...range);
     let sinceRest = 0;
     try {
-      for (const [start, end] of extents.toArray()) {
+      for (const [start, end] of present.toArray()) {
         for (let position = start; position < end; position += buffer.length) {
           sinceRest += this.read(contents, buffer.subarray(0, end - position), position);
           if (sinceRest < CHECK_STEP_BYTES) continue;
@@ -218,6 +223,25 @@ export class ContentCache {
     if (grows) this.#grow(blob, data.length);
   }
 
+  /** Sets room aside for the bytes that a pinned blob lacks of a version, so that changes go behind them. */
+  openGaps(blob: Blob, origin: Origin, missing: Extents): Gaps {
+    this.#grow(blob, missing.bytes);
+    blob.end = Math.max(blob.end, origin.size);
+    return this.gaps.open(blob.id, origin, missing);
+  }
+
+  /** All has come, and the blob becomes one like any other. */
+  closeGaps(gaps: Gaps): void {
+    const cached = this.recordOf(gaps.blob);
+    const blob = cached ? this.pin(cached).blob : this.#pinned.get(gaps.blob);
+    this.gaps.save(gaps);
+    this.gaps.close(gaps.blob);
+    blob?.checksums.include(gaps.checksums);
+    if (!cached || !blob) return;
+    this.#save({ ...cached, blobEnd: blob.end, sums: blob.checksums.sums }, cached);
+    this.unpin(blob);
+  }
+
   /** What has been written will not be written again, and the current transaction relies on it. */
   seal(blob: Blob): void {
     for (const sum of blob.checksums.seal((at, length) => this.files.checksum(blob.id, at, length)))
@@ -232,6 +256,14 @@ export class ContentCache {
       if (cached) this.#recent.set(version, cached);
     }
     return cached;
+  }
+
+  isPinned(blob: number): boolean {
+    return this.#pinned.has(blob);
+  }
+
+  recordOf(blob: number): CachedVersion | undefined {
+    return blob > this.#highestRecorded ? undefined : this.#byBlob.get(blob);
   }
 
   /** The committed version that lies in a pinned blob. */
@@ -286,6 +318,13 @@ export class ContentCache {
     } else this.#doom(cached.blob, cached.blobBytes);
   }
 
+  /** For one that is not pinned. */
+  dropBlob(blob: number): void {
+    const cached = this.recordOf(blob);
+    if (cached) this.drop(cached.version);
+    else this.#doom(blob, 1);
+  }
+
   /**
    * Drops what was used longest ago, until `usedBytes` is at most `targetBytes` or all that is left is in use or to be
    * kept. For a guess, it drops only what nobody seems to want.
@@ -308,21 +347,22 @@ export class ContentCache {
   /** Removes, of these files from an earlier run, the ones that no record names. */
   sweep(blobs: readonly number[]): void {
     for (const blob of blobs)
-      if (blob < this.ids.first && !this.#pinned.has(blob) && !this.#recordOf(blob)) this.#doom(blob, 1);
+      if (blob < this.ids.first && !this.#pinned.has(blob) && !this.recordOf(blob)) this.#doom(blob, 1);
   }
 
   #readChecked(blob: Blob, into: Buffer, at: number): void {
+    const gaps = this.gaps.of(blob.id);
+    if (gaps?.overlap(at, at + into.length)) throw new GapError(`${this.files.pathOf(blob.id)} is not whole yet`);
     this.files.read(blob.id, into, at);
     const checksum = (start: number, length: number): number =>
       start >= at && start + length <= at + into.length
         ? crc32(into.subarray(start - at, start - at + length))
         : this.files.checksum(blob.id, start, length);
-    if (!blob.checksums.verify(at, into.length, checksum))
+    if (
+      !blob.checksums.verify(at, into.length, checksum) ||
+      gaps?.checksums.verify(at, into.length, checksum) === false
+    )
       throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is damaged`);
-  }
-
-  #recordOf(blob: number): CachedVersion | undefined {
-    return blob > this.#highestRecorded ? undefined : this.#byBlob.get(blob);
   }
 
   #save(cached: CachedVersion, old: CachedVersion | undefined): void {
@@ -354,6 +394,7 @@ export class ContentCache {
   }
 
   #doom(blob: number, bytes: number): void {
+    this.gaps.close(blob);
     if (bytes === 0) return;
     this.#doomedBytes += bytes;
     this.store.abandon(blob, () => {

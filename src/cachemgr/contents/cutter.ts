@@ -23,7 +23,8 @@ export class Cutter {
   /** After each write to a working copy, whose size was `sizeBefore`. */
   follow(copy: Contents, sizeBefore: number): void {
     const { blob, size, extents } = copy;
-    if (sizeBefore < STEP_BYTES && size >= STEP_BYTES && extents.isInPlace(0, size)) this.#admit(blob);
+    const isDue = sizeBefore < STEP_BYTES && size >= STEP_BYTES;
+    if (isDue && extents.isInPlace(0, size) && !this.cache.gaps.of(blob.id)) this.#admit(blob);
     if (blob.cuts && this.#hasStep(copy, blob.cuts))
       this.#run(copy, blob.cuts).catch(() => {
         blob.cuts = undefined;

@@ -1,16 +1,7 @@
-import {
-  type ChunkRef,
-  decodeChunkList,
-  isHole,
-  joinParts,
-  type PackedChunk,
-  totalSize,
-  unpackChunks,
-} from "../../chunks/index.js";
+import { type ChunkRef, isHole, joinParts, totalSize } from "../../chunks/index.js";
 import { freeBlockOf } from "../../platform/memory.js";
 import type { Platform } from "../../platform/platform.js";
 import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
-import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
@@ -18,6 +9,7 @@ import type { Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import { type Settings, travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
+import { savePeriodMs, unpackArrival } from "./arrival.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { ChunkLists, LIST_BYTES, type PlacedChunk, runsOf, spanOf } from "./chunk-lists.js";
 import type { ContentCache, Contents } from "./content-cache.js";
@@ -33,10 +25,6 @@ const QUICK_ROUND_TRIPS = 3;
 /** So much of a read is asked for together with the list, at the risk that the cache has it in another file. */
 const HEAD_BYTES = 32 * 1024;
 const MAX_SCOUTED_BYTES = LIST_BYTES / 8;
-/** What has arrived is recorded this often, so a restart fetches little again. */
-const SAVE_EVERY_MS = 1000;
-/** Or less often past 10 GB: each record lists every megabyte's checksum, so its cost grows with the file. */
-const SAVE_MS_PER_SUM = 0.1;
 /** Room for several of the largest reads, however small the cache. */
 const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
@@ -90,7 +78,7 @@ export class Download {
     this.session = parts.sessions.of(target.node);
     this.#lists = new ChunkLists(this.session, target, (offset, chunks) => this.#match(offset, chunks));
     this.#transfers = new Transfers(this.session, target, (reply) => this.#receive(reply));
-    this.#saveAtMs = parts.platform.clock.nowMs() + SAVE_EVERY_MS;
+    this.#saveAtMs = parts.platform.clock.nowMs() + savePeriodMs(0);
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
     this.#present = new Extents(cached?.extents);
@@ -175,30 +163,21 @@ export class Download {
   }
 
   /** Takes chunks that the server sent. */
-  async absorb({ offset, list, data }: WireContents): Promise<void> {
-    const refs = decodeChunkList(list);
-    const bytes = totalSize(refs);
-    if (data.length !== refs.length || offset + bytes > this.target.size || bytes === 0)
-      throw new FsError("EIO", "the server sent chunks that do not fit the file");
+  async absorb(reply: WireContents): Promise<void> {
+    const bytes = await unpackArrival(this.parts.platform.workers, reply, this.target.size, {
+      data: (offset, chunks, data) => this.#put(offset, chunks, data),
+      hole: (start, end) => this.#arrived(start, end),
+    });
     this.parts.received(
       bytes,
-      data.reduce((sum, part) => sum + part.length, 1),
+      reply.data.reduce((sum, part) => sum + part.length, 1),
     );
-    let run: PackedChunk[] = [];
-    let position = offset;
-    const putRun = async (): Promise<void> => {
-      const whole = joinParts(await unpackChunks(this.parts.platform.workers, run));
-      if (whole.length > 0) await this.#put(position - whole.length, run, whole);
-      run = [];
-    };
-    for (const [index, ref] of refs.entries()) {
-      if (isHole(ref)) {
-        await putRun();
-        this.#arrived(position, position + ref.size);
-      } else run.push({ hash: ref.hash, size: ref.size, data: data[index] as Buffer });
-      position += ref.size;
-    }
-    await putRun();
+  }
+
+  /** The version lies under these extents, and a backfill brings whatever has not arrived. */
+  completeAs(extents: Extents): void {
+    this.contents = { ...this.contents, extents };
+    this.#arrived(0, this.target.size);
   }
 
   /** Throws away the local copy, because it is damaged or its room is needed. */
@@ -321,8 +300,7 @@ export class Download {
   #save(): void {
     const { node, version, mtimeNs } = this.target;
     this.#unsavedBytes = 0;
-    const periodMs = Math.max(SAVE_EVERY_MS, SAVE_MS_PER_SUM * this.contents.blob.checksums.sums.length);
-    this.#saveAtMs = this.parts.platform.clock.nowMs() + periodMs;
+    this.#saveAtMs = this.parts.platform.clock.nowMs() + savePeriodMs(this.contents.blob.checksums.sums.length);
     this.parts.cache.seal(this.contents.blob);
     this.parts.cache.keep(this.contents, { node, version, mtimeNs, partial: !this.#whole }, this.#isGuess);
   }

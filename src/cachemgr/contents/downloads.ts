@@ -1,6 +1,5 @@
 import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
-import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
 import type { Contents } from "../../protocol/services.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
 import { Extents } from "./extents.js";
@@ -68,7 +67,6 @@ export class Downloads {
   incomplete(volume: number): [Id, Id][] {
     return [...this.#active.values()]
       .filter((download) => !download.isComplete && download.session.volume === volume)
-      .slice(0, MAX_IDS_PER_CALL)
       .map(({ target }) => [target.node, target.version]);
   }
 }

@@ -90,6 +90,10 @@ export class Extents {
     this.#list.splice(index, replaced, joined);
   }
 
+  unmap(start: number, end: number): void {
+    this.#clear(start, end);
+  }
+
   truncate(size: number): void {
     this.#clear(size, Number.POSITIVE_INFINITY);
   }

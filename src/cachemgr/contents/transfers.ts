@@ -21,7 +21,7 @@ export class Transfers {
 
   constructor(
     private readonly session: Session,
-    private readonly target: Target,
+    private readonly target: Pick<Target, "node" | "version">,
     private readonly store: (reply: Contents) => Promise<void>,
   ) {}
 

@@ -1,7 +1,7 @@
 import { type Clock, sleep } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
-import { FsError } from "../../protocol/errors.js";
-import { DamagedBlobError } from "../contents/blob-files.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
+import type { Backfills } from "../contents/backfills.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
 import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
@@ -18,6 +18,7 @@ const COPY_BYTES = 1024 * 1024;
 const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
 export interface BodyParts extends JumpParts {
+  readonly backfills: Backfills;
   readonly cutter: Cutter;
   readonly headStarts: HeadStarts;
   readonly clock: Clock;
@@ -55,7 +56,7 @@ export class FileBody {
   }
 
   async read(into: Buffer, position: number, caller: Interruptible | undefined): Promise<number> {
-    const { cache } = this.parts;
+    const { cache, backfills } = this.parts;
     for (let repaired = false; ; ) {
       const download = this.#download;
       const end = Math.min(position + into.length, this.size);
@@ -66,10 +67,14 @@ export class FileBody {
         await fetching;
         if (download !== this.#download || !download.has(position, end)) continue;
       }
+      const contents = this.#contents as Contents;
       try {
-        return cache.read(this.#contents as Contents, into, position);
+        const filling = backfills.require(contents, position, end, caller);
+        if (!filling) return cache.read(contents, into, position);
+        await filling;
       } catch (error) {
-        if (!(error instanceof DamagedBlobError) || !download || repaired) throw error;
+        if (contents !== this.#contents) continue;
+        if (codeOf(error) !== "EIO" || !download || repaired) throw error;
         download.restart();
         repaired = true;
       }
@@ -173,7 +178,8 @@ export class FileBody {
   /** Only the first `keepBytes` need to be in it. */
   async #makeWorkingCopy(keepBytes: number, caller: Interruptible | undefined): Promise<void> {
     if (this.#working && !this.#isWorn) return;
-    const { cache, space } = this.parts;
+    const { cache, space, backfills } = this.parts;
+    if (this.#download && keepBytes >= this.size / 2) await backfills.takeOver(this.#download, caller);
     await this.fetchUpTo(keepBytes, caller);
     // Damage can be mended from the server now, but not once it is part of an unsent version.
     const download = this.#download;
@@ -185,8 +191,12 @@ export class FileBody {
     if (!base || base.size === 0) return this.#adopt(new WorkingCopy(cache));
     const bytes = Math.min(keepBytes, base.extents.bytes);
     const mustCopy = !this.#working && (base.blob.hasWriter || this.#download?.isComplete === false);
-    if (mustCopy) await space.reserve(bytes, caller);
-    if (mustCopy || (WorkingCopy.isWorn(base) && space.fits(bytes))) return this.#copy(base, keepBytes);
+    if (mustCopy) {
+      await backfills.require(base, 0, Math.min(keepBytes, base.size), caller);
+      await space.reserve(bytes, caller);
+    }
+    if (mustCopy || (WorkingCopy.isWorn(base) && !cache.gaps.of(base.blob.id) && space.fits(bytes)))
+      return this.#copy(base, keepBytes);
     if (this.#working) this.#isWorn = false;
     else this.#adopt(new WorkingCopy(cache, base));
   }

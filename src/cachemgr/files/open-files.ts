@@ -1,6 +1,8 @@
 import { sleep } from "../../platform/clock.js";
+import { bytesOf } from "../../prefetch/source.js";
 import { type Attributes, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE } from "../../protocol/ids.js";
+import { Extents } from "../contents/extents.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
 import { recent } from "../recent.js";
@@ -70,12 +72,18 @@ export class OpenFiles {
     return shown.version === NONE ? undefined : shown;
   }
 
+  /** Whether it needs no download. A backfill may still be under way, which `cachedBytes` shows. */
   isCached({ version, size }: Attributes): boolean {
     return size === 0 || this.parts.log.get(version) !== undefined || this.parts.downloads.isComplete(version);
   }
 
   cachedBytes(node: Attributes): number {
-    return this.isCached(node) ? node.size : this.parts.downloads.cachedBytes(node.version);
+    const { log, cache, downloads } = this.parts;
+    if (!this.isCached(node)) return downloads.cachedBytes(node.version);
+    const contents = log.get(node.version)?.contents;
+    const cached = contents ? undefined : cache.find(node.version);
+    const gaps = cache.gaps.of(contents?.blob.id ?? cached?.blob ?? NONE);
+    return node.size - bytesOf(gaps?.within(contents?.extents ?? new Extents(cached?.extents), 0, node.size) ?? []);
   }
 
   /** An older version that is wholly cached, if the current one is not. */

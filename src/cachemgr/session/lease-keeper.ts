@@ -1,5 +1,6 @@
 import type { Clock, Timer } from "../../platform/clock.js";
 import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
+import { Mutex } from "../waiting.js";
 import type { Link, Reply, Request } from "./link.js";
 import type { Switchboard } from "./switchboard.js";
 
@@ -18,6 +19,7 @@ export interface LeasePorts {
 export class LeaseKeeper {
   /** How long the server had been silent, if that is why the session ended. */
   givenUpAfterMs = 0;
+  readonly #renewing = new Mutex();
   #renewAtMs = Number.NEGATIVE_INFINITY;
   #hadLease = true;
   #isEnquiring = false;
@@ -39,15 +41,23 @@ export class LeaseKeeper {
     this.#timer?.cancel();
   }
 
-  async renew(): Promise<void> {
+  /** One at a time, or an older list of versions could replace a newer one. Resolves with whether the server will keep them. */
+  renew(): Promise<boolean> {
+    return this.#renewing.run(() => this.#renew());
+  }
+
+  async #renew(): Promise<boolean> {
     const { link, ports } = this;
+    let isKept = false;
     this.#renewAtMs = Number.POSITIVE_INFINITY;
     const call = link.ask("renew", ports.renewal(link.volume), "renew", (reply, _, ticket) => {
       link.promises.renewed(ticket);
       this.#renewAtMs = link.promises.hasLease ? ticket.sentAtMs + RENEW_MS : Number.NEGATIVE_INFINITY;
       ports.renewed(link.volume, reply);
+      isKept = reply.isKept === true;
     });
     await link.vital(call.reply);
+    return isKept;
   }
 
   #watch(): void {

@@ -3,6 +3,7 @@ import { sleep, type Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
 import type { Seen } from "../../protocol/handshake.js";
+import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
 import type { Attached } from "../../protocol/lines.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -31,6 +32,8 @@ export interface SessionPorts extends LinkPorts, LeasePorts {
   revoked(): void;
   /** Whether the volume has unsent updates, or anything else that its server must go on hearing of. */
   isNeeded(volume: number): boolean;
+  /** The files and versions that its server must keep after a goodbye too. */
+  kept(volume: number): [Id, Id][];
   waking(): void;
   /** The session's silence has begun, ended or got in someone's way. */
   observe(isNeeded?: boolean): void;
@@ -107,13 +110,13 @@ export class Session {
     if (!this.root || !this.#isWanted || this.#users > 0 || this.ports.isNeeded(this.volume)) return;
     this.#isWanted = false;
     const link = this.link;
-    link?.wire.call("goodbye", [link.number, { unsent: false }], { priority: 0 }).reply.catch(ignore);
+    link?.wire.call("goodbye", [link.number, this.#farewell(false)], { priority: 0 }).reply.catch(ignore);
     link?.close(false);
   }
 
-  /** Asks now for what a renewal brings. */
-  renew(): Promise<void> {
-    return this.withLink(async () => this.#keeper?.renew());
+  /** Asks now for what a renewal brings. True if the server will keep the versions that it names, whatever happens. */
+  renew(): Promise<boolean> {
+    return this.withLink(async () => (await this.#keeper?.renew()) ?? false);
   }
 
   /** Does `work` in the current session, or the next, and again if that ends first. */
@@ -199,7 +202,7 @@ export class Session {
     const link = this.link;
     if (link) {
       link.invalidator.flush();
-      const goodbye = (): Promise<unknown> => link.call("goodbye", { unsent }, "renew").reply.catch(ignore);
+      const goodbye = (): Promise<unknown> => link.call("goodbye", this.#farewell(unsent), "renew").reply.catch(ignore);
       await this.attempt(PATIENCE_MS, goodbye);
     }
     this.#closing.abort(sessionEnded());
@@ -210,6 +213,10 @@ export class Session {
   /** After `close`, and once the switchboard has closed. */
   async stopped(): Promise<void> {
     await this.#running;
+  }
+
+  #farewell(unsent: boolean): Request<"goodbye"> {
+    return { unsent, reading: this.ports.kept(this.volume) };
   }
 
   async #run(): Promise<void> {

@@ -4,7 +4,8 @@ import { type DiskLock, readWholeFile, replaceFile } from "../../platform/disk.j
 import type { Platform } from "../../platform/platform.js";
 import { messageOf, SetupError } from "../../protocol/errors.js";
 
-const CACHE_FORMAT = 1;
+/** Format 1 has no gaps, and its readers would take them for zeros. */
+const CACHE_FORMAT = 2;
 const FILE = "identity.json";
 /** What may be in a folder that is not a cache yet. */
 const HARMLESS = /^(lock|lost\+found|identity\.json\.new|.*\.(log|sock))$/;
@@ -58,6 +59,13 @@ export function readIdentity({ disk }: Platform, directory: string): Identity | 
 
 export async function writeIdentity({ disk }: Platform, directory: string, identity: Identity): Promise<void> {
   await replaceFile(disk, `${directory}/${FILE}`, Buffer.from(`${JSON.stringify(identity, undefined, 2)}\n`));
+}
+
+/** Keeps older releases from reading the cache. */
+export async function raiseFormat(platform: Platform, directory: string): Promise<void> {
+  const identity = readIdentity(platform, directory);
+  if (identity && identity.format < CACHE_FORMAT)
+    await writeIdentity(platform, directory, { ...identity, format: CACHE_FORMAT });
 }
 
 export function lockCache({ disk }: Platform, directory: string): DiskLock {

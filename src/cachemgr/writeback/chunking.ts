@@ -16,6 +16,7 @@ import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Matcher, type Matches, NO_MATCHES } from "../contents/matcher.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
+import type { Waiting } from "../waiting.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
 import { callsOf, piecesOf } from "./pieces.js";
@@ -35,6 +36,8 @@ export interface UploadParts {
   settings(): Settings;
   windowOf(traffic: Traffic): Window;
   replacedBy(node: Id): Replaced | undefined;
+  /** Waits for a range that a backfill has yet to bring. */
+  filled(contents: Contents, start: number, end: number): Waiting;
   /** The upload has sent its last part, is landing, has become ready or has failed. */
   changed(): void;
 }
@@ -63,7 +66,9 @@ export class Chunking {
     private readonly parts: UploadParts,
     private readonly job: UploadJob,
   ) {
-    this.segments = new Segments(parts.workers, parts.cache, job.contents);
+    this.segments = new Segments(parts.workers, parts.cache, job.contents, (start, end) =>
+      parts.filled(job.contents, start, end),
+    );
     if (this.#usesDeltas) this.#heritage = new Heritage(parts.cache, parts.index, job.contents);
   }
 

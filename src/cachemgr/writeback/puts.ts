@@ -161,7 +161,7 @@ export class Puts {
     const puts: Promise<void>[] = [];
     for (const [at, run] of callsOf(offset, chunks)) {
       this.#check();
-      puts.push(...(await this.#issue(at, this.chunking.segments.load(at, run), [])));
+      puts.push(...(await this.#issue(at, await this.chunking.segments.load(at, run), [])));
     }
     await Promise.all(puts);
   }

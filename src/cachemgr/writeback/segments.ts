@@ -12,6 +12,7 @@ import { BufferPool } from "../../platform/buffer-pool.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { Waiting } from "../waiting.js";
 
 /** A smaller gap is sent as the zeros that it holds. */
 const MIN_HOLE_BYTES = 256 * 1024;
@@ -26,6 +27,8 @@ export class Segments {
     private readonly workers: WorkerPool,
     private readonly cache: ContentCache,
     private readonly contents: Contents,
+    /** Waits for a range that a backfill has yet to bring. */
+    private readonly filled: (start: number, end: number) => Waiting,
   ) {}
 
   /** The next chunks, from a boundary: one hole, or the chunks of about `length` bytes of data. */
@@ -50,13 +53,16 @@ export class Segments {
       return [{ hash: HOLE_HASH, size: end - offset, data: NO_DATA }];
     }
     const end = hole?.[0] ?? Math.min(size, offset + length);
+    const filling = this.filled(offset, end);
+    if (filling) await filling;
     const data = this.#allocate(end - offset);
     this.cache.read(this.contents, data, offset);
     return splitChunks(this.workers, data, hole !== undefined || end === size);
   }
 
   /** Reads chunks that are known already. */
-  load(offset: number, chunks: readonly ChunkRef[]): RawChunk[] {
+  async load(offset: number, chunks: readonly ChunkRef[]): Promise<RawChunk[]> {
+    await this.filled(offset, offset + totalSize(chunks));
     let end = offset;
     return chunks.map(({ hash, size }) => {
       const data = isHole({ hash }) ? NO_DATA : Buffer.allocUnsafe(size);

@@ -36,10 +36,13 @@ export class Upload {
     this.#chunking = new Chunking(parts, job);
     this.isInline = !Upload.isSentAhead(job.contents.size);
     this.#puts = this.isInline ? undefined : new Puts(parts, job, this.#chunking, traffic);
-    job.contents.blob.sent?.stop();
+    const { blob, size } = job.contents;
+    const gaps = parts.cache.gaps.of(blob.id);
+    blob.sent?.stop();
     // Contents may have lain on the disk for days.
-    job.contents.blob.checksums.distrust();
-    if (parts.index.isWorthIndexing(job.contents.size)) this.ended = this.#run();
+    blob.checksums.distrust();
+    gaps?.checksums.distrust();
+    if (gaps || parts.index.isWorthIndexing(size)) this.ended = this.#run();
     else this.#packAtOnce();
   }
 

@@ -21,7 +21,7 @@ const MAX_OVERLAP_BYTES = 16 * 1024 * 1024;
 /** What head starts have on its way is held in memory, beside the stores' parts. */
 const MAX_HEAD_START_BYTES = 8 * 1024 * 1024;
 
-export interface UploadsParts {
+export interface UploadsParts extends Pick<UploadParts, "filled"> {
   readonly platform: Platform;
   readonly log: Log;
   readonly metadata: Metadata;
@@ -47,7 +47,7 @@ export class Uploads {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
     const early = new Window(() => Math.min(MAX_HEAD_START_BYTES, limit()));
-    const { platform, log, metadata, cache, index, settings } = parts;
+    const { platform, log, metadata, cache, index, settings, filled } = parts;
     const windowOf = (traffic: Traffic): Window =>
       traffic === "prefetch" ? early : traffic === "store-unshared" ? unshared : shared;
     const { clock, workers } = platform;
@@ -62,6 +62,7 @@ export class Uploads {
       settings,
       windowOf,
       changed,
+      filled,
       replacedBy: (node) => replacedBy(node, log, metadata),
     };
   }

@@ -15,6 +15,7 @@ import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
+import type { UploadParts } from "./chunking.js";
 import { Churn } from "./churn.js";
 import { HeadStarts } from "./head-starts.js";
 import type { Outcomes } from "./outcomes.js";
@@ -35,7 +36,7 @@ const LULL_MS = 20;
 /** A stream outlasts a lull, which on a busy machine may be only a wait for the processor. */
 const STREAM_GAP_MS = 100;
 
-export interface WritebackParts {
+export interface WritebackParts extends Pick<UploadParts, "filled"> {
   readonly platform: Platform;
   readonly store: Store;
   readonly log: Log;

@@ -7,18 +7,21 @@ import { Weather } from "./weather.js";
 
 const PATH = "model";
 const LINKS = ["1024KB/s,20ms", "8MB/s,2ms", "4MB/s,300ms", "64MB/s,1ms"];
+const SLOW_LINKS = ["256KB/s,100ms", "1024KB/s,20ms"];
 
 /**
  * One file of several megabytes, under every fault. Its writer changes it in place, so that versions build on each other, or
- * slowly writes it anew, so that they build on a head start. A colleague reads here and there. Promises 2 and 3: a descriptor
- * reads one version, and the last that was closed is kept.
+ * slowly writes it anew, so that they build on a head start. If a colleague made it, they first build on a backfill. Both read
+ * here and there. Promises 2 and 3: a descriptor reads one version, and the last that was closed is kept.
  */
 export async function pages(trial: Trial): Promise<void> {
   const { world, random } = trial;
-  const writer = await world.laptop("writer", random.pick(LINKS));
+  const isInherited = trial.chance(0.5);
+  const maker = await world.laptop("maker", random.pick(LINKS));
   let data = trial.version(random.bytes(2 * MB + random.below(3 * MB)));
-  await writer.files.writeFile(PATH, data);
-  await writer.files.sync();
+  await maker.files.writeFile(PATH, data);
+  await maker.files.sync();
+  const writer = isInherited ? await world.laptop("writer", random.pick(SLOW_LINKS)) : maker;
   const reader = await world.laptop("reader", random.pick(LINKS), trial.chance(0.3) ? { cacheBytes: 4 * MB } : {});
   const weather = new Weather(trial, [writer, reader]);
   let isWriting = true;
@@ -28,7 +31,8 @@ export async function pages(trial: Trial): Promise<void> {
       await unlessOffline(trial, "an edit", async () => {
         data = await (trial.chance(0.25) ? record(trial, writer) : edit(trial, writer, data));
       });
-      if (trial.chance(0.1)) await restart(trial, writer);
+      if (trial.chance(isInherited ? 0.3 : 0.1)) await restart(trial, writer);
+      if (isInherited && trial.chance(0.3)) await unlessOffline(trial, "a look", () => look(trial, writer));
       await (trial.chance(0.5) ? trial.pause() : world.wait(random.below(3000)));
     }
     isWriting = false;

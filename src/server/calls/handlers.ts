@@ -1,6 +1,7 @@
 import type { CallContext, Handlers, RequestOf, SendPolicy } from "../../atp/rpc-types.js";
 import type { Outlet } from "../../chunks/index.js";
 import type { Peer } from "../../consistency/server/index.js";
+import type { Id } from "../../protocol/ids.js";
 import type { ServerService } from "../../protocol/services.js";
 import { setAccess } from "../administration/access-lists.js";
 import { attachVolume, detachVolume, release, rollBack } from "../administration/mount-points.js";
@@ -40,7 +41,7 @@ export interface Channel extends Peer {
 export interface SessionHooks {
   /** Resolves once the volume would remember this session after a restart. */
   recorded(): Promise<void>;
-  goodbye(unsent: boolean): Promise<void>;
+  goodbye(unsent: boolean, kept: readonly Id[]): Promise<void>;
 }
 
 export function createHandlers(caller: Caller, channel: Channel, hooks: SessionHooks): Handlers<ServerService> {
@@ -83,11 +84,17 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     },
     renew: serve(async (_caller, { floor, reading }: RequestOf<ServerService["renew"]>) => {
       const versions = reading.map(([, version]) => version);
-      await devices.renewed(session.device, floor, versions);
+      const isSaved = await devices.renewed(session.device, floor, versions);
       const usage = usageOf(await ledger.read((view) => stateOf(view, caller.volume)));
-      return { ...(await vault.reportedSpace()), usage, serial: consistency.serial(session) };
+      const reply = { ...(await vault.reportedSpace()), usage, serial: consistency.serial(session) };
+      return isSaved && versions.length > 0 ? { ...reply, isKept: true } : reply;
     }),
-    goodbye: done((_caller, { unsent }) => hooks.goodbye(unsent)),
+    goodbye: done((_caller, { unsent, reading = [] }) =>
+      hooks.goodbye(
+        unsent,
+        reading.map(([, version]) => version),
+      ),
+    ),
     invalidate: done((_caller, request) => consistency.invalidate(session, request)),
     put: done(put),
     validate: serve(validate),

@@ -1,0 +1,125 @@
+import { freeBlockOf } from "../../platform/memory.js";
+import type { Platform } from "../../platform/platform.js";
+import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
+import { FsError } from "../../protocol/errors.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Contents } from "../../protocol/services.js";
+import type { Session } from "../session/session.js";
+import type { Window } from "../window.js";
+import { savePeriodMs, unpackArrival } from "./arrival.js";
+import { type ChunkLists, LIST_BYTES, runsOf, spanOf } from "./chunk-lists.js";
+import type { ContentCache } from "./content-cache.js";
+import type { Gaps } from "./gaps.js";
+import type { Space } from "./space.js";
+import { Transfers } from "./transfers.js";
+
+const PARTS_PER_STEP = 4;
+
+export interface BackfillParts {
+  readonly platform: Platform;
+  readonly cache: ContentCache;
+  readonly space: Space;
+}
+
+/** Fetches what one blob lacks: at once where it is needed, and the rest in order. */
+export class Backfill {
+  /** Where the rest goes on. */
+  cursor = 0;
+  readonly #transfers: Transfers;
+  #saveAtMs = 0;
+
+  constructor(
+    private readonly parts: BackfillParts,
+    readonly gaps: Gaps,
+    readonly session: Session,
+    private readonly lists: ChunkLists,
+  ) {
+    this.#transfers = new Transfers(session, gaps.origin, (reply) => this.#receive(reply));
+  }
+
+  /** It is neither finished, nor has its blob gone. */
+  get isOpen(): boolean {
+    return this.parts.cache.gaps.of(this.gaps.blob) === this.gaps;
+  }
+
+  /** Resolves when the blob has a range. */
+  async fetch(start: number, end: number, traffic: Traffic): Promise<void> {
+    const spans: Promise<void>[] = [];
+    for (let from = spanOf(start); from < end; from += LIST_BYTES) {
+      const [low, high] = [Math.max(start, from), Math.min(end, from + LIST_BYTES)];
+      if (this.gaps.overlap(low, high)) spans.push(this.#fetchWithin(low, high, traffic));
+    }
+    await Promise.all(spans);
+    if (this.gaps.overlap(start, end)) throw new FsError("EIO", "the bytes that were asked for did not come");
+  }
+
+  /** Goes on at the lowest priority for as long as it is open and `isWanted`. */
+  async run(window: Window, isWanted: () => boolean): Promise<void> {
+    const steps = new Set<Promise<void>>();
+    const errors: unknown[] = [];
+    while (errors.length === 0 && !this.#isOver() && isWanted()) {
+      const start = this.gaps.missing.nextMapped(this.cursor);
+      const isAtEnd = start >= this.gaps.origin.size;
+      if (window.isFull || (isAtEnd && steps.size > 0)) await window.freed();
+      else if (isAtEnd) this.cursor = 0;
+      else {
+        const bytes = PARTS_PER_STEP * this.#partBytes;
+        const release = window.take(bytes);
+        this.cursor = start + bytes;
+        const step: Promise<void> = this.fetch(start, start + bytes, "prefetch")
+          .catch((error: unknown) => void errors.push(error))
+          .finally(() => {
+            steps.delete(step);
+            release();
+          });
+        steps.add(step);
+      }
+    }
+    if (errors.length > 0 && this.isOpen) throw errors[0];
+  }
+
+  cancel(): void {
+    this.#transfers.cancel();
+    this.lists.cancel();
+  }
+
+  get #partBytes(): number {
+    return this.session.link?.pace("down").partBytes ?? MAX_SMALL_BYTES;
+  }
+
+  /** For a range within one list. Whole chunks are asked for, or one would come with each of two neighbouring parts. */
+  async #fetchWithin(start: number, end: number, traffic: Traffic): Promise<void> {
+    const { chunks } = await this.lists.around(start, traffic);
+    const needed = chunks.filter(({ offset, size }) => {
+      const to = offset + size;
+      return offset < end && to > start && this.gaps.overlap(offset, to) && !this.#transfers.overlap(offset, to);
+    });
+    for (const run of runsOf(needed, this.#partBytes)) this.#transfers.start(run.start, run.end, traffic);
+    await this.#transfers.ended(start, end, traffic);
+  }
+
+  async #receive(reply: Contents): Promise<void> {
+    const { platform, space } = this.parts;
+    await unpackArrival(platform.workers, reply, this.gaps.origin.size, {
+      data: (offset, _, data) => space.retrying(async () => this.#put(offset, data)),
+    });
+    freeBlockOf(reply.data[0]);
+  }
+
+  #put(offset: number, data: Buffer): void {
+    const { platform, cache } = this.parts;
+    const { gaps } = this;
+    if (!this.isOpen) return;
+    cache.gaps.fill(gaps, data, offset);
+    const nowMs = platform.clock.nowMs();
+    if (this.#isOver() || nowMs < this.#saveAtMs) return;
+    cache.gaps.save(gaps);
+    this.#saveAtMs = nowMs + savePeriodMs(gaps.checksums.sums.length);
+  }
+
+  /** Ends it, if all has come. */
+  #isOver(): boolean {
+    if (this.isOpen && this.gaps.missing.count === 0) this.parts.cache.closeGaps(this.gaps);
+    return !this.isOpen;
+  }
+}
