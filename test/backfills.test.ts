@@ -281,3 +281,61 @@ scenario("a file of which an older version is cached is brought up to date inste
   expect((await cost(world, ann, () => appendAndLoseLink(world, ann))).received).toBeLessThan(100 * KB);
   expect(await reads(ann, Buffer.concat([APPENDED, LINE]))).toBe(true);
 });
+
+scenario("so is a copy of a cached file", async (world) => {
+  const [ann, bob] = await team(world, { prefetch: "off" });
+  await put(bob, { original: OLD });
+  await world.wait(1000);
+  await ann.files.readFile("original");
+  expect((await cost(world, ann, () => appendAndLoseLink(world, ann))).received).toBeLessThan(100 * KB);
+  expect(await reads(ann, APPENDED)).toBe(true);
+});
+
+scenario("a truncation that keeps only what is cached needs no server", async (world) => {
+  const [ann] = await team(world, { prefetch: "off" });
+  const file = await ann.files.open("log");
+  await file.read(Buffer.alloc(2.5 * MB), 0).finally(() => file.close());
+  await goOffline(world, ann);
+  await ann.files.truncate("log", 2.25 * MB);
+  expect(await reads(ann, OLD.subarray(0, 2.25 * MB))).toBe(true);
+});
+
+scenario("a reader of one file does not wait for the backfill of another", async (world) => {
+  const [ann, bob] = await team(world);
+  await put(bob, { other: noise(8 * MB, 2) });
+  await world.wait(1000);
+  ann.host.interface.reshape("2MB/s,200ms");
+  await ann.files.appendFile("other", LINE);
+  await ann.files.appendFile("log", LINE);
+  const [file, part] = [await ann.files.open("log"), Buffer.alloc(128 * KB)];
+  const reading = async () => {
+    for (let at = 0; at < OLD.length; at += part.length) await file.read(part, at);
+  };
+  expect((await cost(world, ann, reading)).ms).toBeLessThan(3500);
+});
+
+scenario("its room counts against a small disk from the start", async (world) => {
+  const [ann, bob] = await team(world);
+  await put(bob, { other: noise(4 * MB, 2) });
+  await world.wait(2000);
+  ann.host.disk.capacityBytes = ann.host.disk.usedBytes + 7 * MB;
+  await (await ann.files.open("log", "r+")).write(LINE, 0);
+  expect(await outcome(ann.files.appendFile("other", LINE))).toBe("ENOSPC");
+});
+
+scenario("on a disk that others fill, it leaves room for the change to be sent, and goes on later", async (world) => {
+  const [ann] = await team(world);
+  const { disk } = ann.host;
+  const file = await ann.files.open("log", "r+");
+  await file.write(LINE, OLD.length);
+  disk.capacityBytes = disk.usedBytes + MB;
+  await world.wait(MINUTE);
+  expect(await outcome(file.read(Buffer.alloc(2 * MB), MB))).toBe("ENOSPC");
+  await file.sync();
+  await ann.files.sync();
+  expect(await serverHas(world, "log", APPENDED)).toBe(true);
+  disk.capacityBytes += 100 * MB;
+  await filled(world, ann);
+  await goOffline(world, ann);
+  expect(await reads(ann, APPENDED)).toBe(true);
+});

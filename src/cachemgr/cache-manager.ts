@@ -238,11 +238,11 @@ export class CacheManager implements Client {
     this.#parts.writeback.headStarts.close();
     try {
       for (const file of this.#parts.files.all()) file.publish();
-      this.#parts.backfills.close();
       await store.checkpoint();
     } finally {
       await this.#sessions.close((volume) => log.volumes().includes(volume));
       this.#parts.writeback.close();
+      this.#parts.backfills.close();
       this.#parts.locks.close();
       this.#parts.nameLoans.close();
       try {

@@ -192,13 +192,9 @@ function sumsOf({ cache }: LocalCache, { blob }: Contents): Sum[] {
   return [...blob.checksums.sums, ...(cache.gaps.of(blob.id)?.checksums.sums ?? [])];
 }
 
-function hasGaps({ cache }: LocalCache, { blob, extents }: Contents, start: number, end: number): boolean {
-  return (cache.gaps.of(blob.id)?.within(extents, start, end).length ?? 0) > 0;
-}
-
 function flawOf(local: LocalCache, contents: Contents): Flaw | undefined {
   if (!sumsOf(local, contents).every((sum) => local.cache.files.holds([contents.blob.id, ...sum]))) return ".damaged";
-  return hasGaps(local, contents, 0, contents.size) ? ".incomplete" : undefined;
+  return local.cache.gaps.within(contents).length > 0 ? ".incomplete" : undefined;
 }
 
 function checkBlob(local: LocalCache, contents: Contents): void {
@@ -214,7 +210,8 @@ function checkVersion(local: LocalCache, version: Id, placement: Placement): voi
   for (const [start, chunks] of local.index.runs(version)) {
     let offset = start;
     for (const { hash, size } of chunks) {
-      if (contents.extents.covers(offset, offset + size) && !hasGaps(local, contents, offset, offset + size)) {
+      const end = offset + size;
+      if (contents.extents.covers(offset, end) && local.cache.gaps.within(contents, offset, end).length === 0) {
         const data = Buffer.allocUnsafe(size);
         local.cache.read(contents, data, offset);
         if (!hashChunk(data).equals(hash)) throw new Error(`the chunk at byte ${offset} does not match its hash`);

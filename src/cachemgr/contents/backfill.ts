@@ -5,15 +5,17 @@ import { FsError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
-import type { Window } from "../window.js";
+import { Window } from "../window.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
+import { DiskFullError } from "./blob-files.js";
 import { type ChunkLists, LIST_BYTES, runsOf, spanOf } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
 import type { Gaps } from "./gaps.js";
 import type { Space } from "./space.js";
 import { Transfers } from "./transfers.js";
 
-const PARTS_PER_STEP = 4;
+/** Backfills share one window at the lowest priority. For this long after a reader has caught up with one, that is its read-ahead. */
+const READER_MS = 1000;
 
 export interface BackfillParts {
   readonly platform: Platform;
@@ -23,10 +25,13 @@ export interface BackfillParts {
 
 /** Fetches what one blob lacks: at once where it is needed, and the rest in order. */
 export class Backfill {
-  /** Where the rest goes on. */
-  cursor = 0;
   readonly #transfers: Transfers;
+  /** Where the rest goes on. */
+  #cursor = 0;
+  #readFrom = 0;
+  #caughtUpAtMs = Number.NEGATIVE_INFINITY;
   #saveAtMs = 0;
+  #isCancelled = false;
 
   constructor(
     private readonly parts: BackfillParts,
@@ -37,9 +42,17 @@ export class Backfill {
     this.#transfers = new Transfers(session, gaps.origin, (reply) => this.#receive(reply));
   }
 
-  /** It is neither finished, nor has its blob gone. */
+  /** It is not finished or cancelled, and its blob has not gone. */
   get isOpen(): boolean {
-    return this.parts.cache.gaps.of(this.gaps.blob) === this.gaps;
+    return !this.#isCancelled && this.parts.cache.gaps.of(this.gaps.blob) === this.gaps;
+  }
+
+  /** A program waits for a range, and will probably read on. */
+  follow(start: number, end: number): void {
+    const isBehind = start >= this.#readFrom && start <= this.#cursor;
+    if (isBehind) this.#caughtUpAtMs = this.parts.platform.clock.nowMs();
+    this.#cursor = isBehind ? Math.max(this.#cursor, end) : end;
+    this.#readFrom = start;
   }
 
   /** Resolves when the blob has a range. */
@@ -53,38 +66,44 @@ export class Backfill {
     if (this.gaps.overlap(start, end)) throw new FsError("EIO", "the bytes that were asked for did not come");
   }
 
-  /** Goes on at the lowest priority for as long as it is open and `isWanted`. */
-  async run(window: Window, isWanted: () => boolean): Promise<void> {
-    const steps = new Set<Promise<void>>();
+  /** Goes on for as long as it is open and `isWanted`. */
+  async run(isWanted: () => boolean): Promise<void> {
+    const window = new Window(() => this.#windowBytes);
     const errors: unknown[] = [];
     while (errors.length === 0 && !this.#isOver() && isWanted()) {
-      const start = this.gaps.missing.nextMapped(this.cursor);
+      const start = this.gaps.missing.nextMapped(this.#cursor);
       const isAtEnd = start >= this.gaps.origin.size;
-      if (window.isFull || (isAtEnd && steps.size > 0)) await window.freed();
-      else if (isAtEnd) this.cursor = 0;
+      if (window.isFull || (isAtEnd && window.bytes > 0)) await window.freed();
+      else if (isAtEnd) this.#cursor = 0;
       else {
-        const bytes = PARTS_PER_STEP * this.#partBytes;
-        const release = window.take(bytes);
-        this.cursor = start + bytes;
-        const step: Promise<void> = this.fetch(start, start + bytes, "prefetch")
-          .catch((error: unknown) => void errors.push(error))
-          .finally(() => {
-            steps.delete(step);
-            release();
-          });
-        steps.add(step);
+        const bytes = this.#partBytes;
+        if (!this.parts.space.fitsBackfill(window.bytes + bytes)) throw new DiskFullError();
+        this.#cursor = start + bytes;
+        void this.fetch(start, start + bytes, this.#isRead ? "fetch-data" : "prefetch")
+          .catch((error: unknown) => errors.push(error))
+          .finally(window.take(bytes));
       }
     }
     if (errors.length > 0 && this.isOpen) throw errors[0];
   }
 
   cancel(): void {
+    this.#isCancelled = true;
     this.#transfers.cancel();
     this.lists.cancel();
   }
 
   get #partBytes(): number {
     return this.session.link?.pace("down").partBytes ?? MAX_SMALL_BYTES;
+  }
+
+  get #isRead(): boolean {
+    return this.parts.platform.clock.nowMs() - this.#caughtUpAtMs < READER_MS;
+  }
+
+  get #windowBytes(): number {
+    const sharers = this.#isRead ? 1 : this.parts.cache.gaps.all().length;
+    return (this.session.link?.pace("down").windowBytes ?? 1) / sharers;
   }
 
   /** For a range within one list. Whole chunks are asked for, or one would come with each of two neighbouring parts. */

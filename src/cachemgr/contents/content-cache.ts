@@ -188,7 +188,7 @@ export class ContentCache {
     if (this.clock.nowMs() < (this.#soundUntilMs.get(blob.id) ?? 0)) return true;
     const buffer = Buffer.allocUnsafe(Math.min(size, CHECK_STEP_BYTES));
     const present = new Extents(extents.toArray());
-    for (const range of this.gaps.of(blob.id)?.within(extents, 0, size) ?? []) present.unmap(...range);
+    for (const range of this.gaps.within(contents)) present.unmap(...range);
     let sinceRest = 0;
     try {
       for (const [start, end] of present.toArray()) {

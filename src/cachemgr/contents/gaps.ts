@@ -46,14 +46,6 @@ export class Gaps {
   overlap(start: number, end: number): boolean {
     return this.missing.nextMapped(start) < end;
   }
-
-  /** What is missing of a range of contents with these extents. */
-  within(extents: Extents, start: number, end: number): Range[] {
-    return extents
-      .segments(start, end)
-      .flatMap(([from, to, at]) => (at === undefined ? [] : this.missing.segments(at, at + to - from)))
-      .flatMap(([from, to, at]): Range[] => (at === undefined ? [] : [[from, to]]));
-  }
 }
 
 export class GapTable {
@@ -76,6 +68,24 @@ export class GapTable {
 
   all(): Gaps[] {
     return [...this.#byBlob.values()];
+  }
+
+  get missingBytes(): number {
+    return this.all().reduce((sum, { missing }) => sum + missing.bytes, 0);
+  }
+
+  /** What is missing of some contents, or of a range of them. */
+  within(
+    { blob, extents }: { readonly blob: { readonly id: number }; readonly extents: Extents },
+    start = 0,
+    end: number = Number.POSITIVE_INFINITY,
+  ): Range[] {
+    const gaps = this.#byBlob.get(blob.id);
+    if (!gaps) return [];
+    return extents
+      .segments(start, end)
+      .flatMap(([from, to, at]) => (at === undefined ? [] : gaps.missing.segments(at, at + to - from)))
+      .flatMap(([from, to, at]): Range[] => (at === undefined ? [] : [[from, to]]));
   }
 
   /** The versions that servers must keep. */

@@ -29,6 +29,7 @@ export interface SpacePorts {
 /** Keeps the cache within its size and its disk: by eviction, then by making writers wait, then by `ENOSPC`. */
 export class Space {
   #diskLimitBytes = 0;
+  #backfillRoomBytes = 0;
   #checkedAtMs = Number.NEGATIVE_INFINITY;
   #askedSinceCheck = 0;
 
@@ -41,14 +42,7 @@ export class Space {
   ) {}
 
   get limitBytes(): number {
-    const nowMs = this.platform.clock.nowMs();
-    if (this.#askedSinceCheck >= DISK_CHECK_BYTES || nowMs - this.#checkedAtMs > DISK_CHECK_MS) {
-      const onDisk = this.cache.usedBytes + this.cache.doomedBytes;
-      const { totalBytes, freeBytes } = this.platform.disk.space(this.directory);
-      this.#diskLimitBytes = Math.max(0, onDisk + freeBytes - Math.min(DISK_RESERVE_BYTES, totalBytes / 16));
-      this.#checkedAtMs = nowMs;
-      this.#askedSinceCheck = 0;
-    }
+    this.#measure();
     return Math.min(this.ports.limitBytes(), this.#diskLimitBytes);
   }
 
@@ -66,6 +60,13 @@ export class Space {
     if (this.cache.doomedBytes > Math.min(limit / 8, MAX_DOOMED_BYTES)) this.store.checkpointSoon();
     const used = this.cache.usedBytes + bytes;
     return used <= limit && used + this.cache.doomedBytes <= this.#diskLimitBytes;
+  }
+
+  /** A backfill has its room in the cache, but other programs may have taken it on the disk. It leaves half of the reserve. */
+  fitsBackfill(bytes: number): boolean {
+    this.#askedSinceCheck += bytes + BLOCK_BYTES;
+    this.#measure();
+    return bytes <= this.#backfillRoomBytes;
   }
 
   /** As `fits`, but waits for freed files to leave the disk. */
@@ -103,5 +104,18 @@ export class Space {
       if (bytes <= this.limitBytes && (await this.ports.drain(caller))) continue;
       throw new FsError("ENOSPC", `the cache (${formatBytes(this.limitBytes)}) is full of open files and unsent data`);
     }
+  }
+
+  #measure(): void {
+    const { platform, cache } = this;
+    const nowMs = platform.clock.nowMs();
+    if (this.#askedSinceCheck < DISK_CHECK_BYTES && nowMs - this.#checkedAtMs <= DISK_CHECK_MS) return;
+    const onDisk = cache.usedBytes + cache.doomedBytes - cache.gaps.missingBytes;
+    const { totalBytes, freeBytes } = platform.disk.space(this.directory);
+    const reserveBytes = Math.min(DISK_RESERVE_BYTES, totalBytes / 16);
+    this.#diskLimitBytes = Math.max(0, onDisk + freeBytes - reserveBytes);
+    this.#backfillRoomBytes = freeBytes - reserveBytes / 2;
+    this.#checkedAtMs = nowMs;
+    this.#askedSinceCheck = 0;
   }
 }

@@ -2,6 +2,7 @@ import { type Clock, sleep } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import type { Backfills } from "../contents/backfills.js";
+import { DiskFullError } from "../contents/blob-files.js";
 import type { ContentCache, Contents } from "../contents/content-cache.js";
 import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
@@ -74,7 +75,8 @@ export class FileBody {
         await filling;
       } catch (error) {
         if (contents !== this.#contents) continue;
-        if (codeOf(error) !== "EIO" || !download || repaired) throw error;
+        // A committed version can be fetched afresh, and then passes through a cache that has no room for it.
+        if (!(codeOf(error) === "EIO" || error instanceof DiskFullError) || !download || repaired) throw error;
         download.restart();
         repaired = true;
       }
@@ -179,7 +181,7 @@ export class FileBody {
   async #makeWorkingCopy(keepBytes: number, caller: Interruptible | undefined): Promise<void> {
     if (this.#working && !this.#isWorn) return;
     const { cache, space, backfills } = this.parts;
-    if (this.#download && keepBytes >= this.size / 2) await backfills.takeOver(this.#download, caller);
+    if (this.#download) await backfills.takeOver(this.#download, keepBytes, caller);
     await this.fetchUpTo(keepBytes, caller);
     // Damage can be mended from the server now, but not once it is part of an unsent version.
     const download = this.#download;
@@ -195,7 +197,7 @@ export class FileBody {
       await backfills.require(base, 0, Math.min(keepBytes, base.size), caller);
       await space.reserve(bytes, caller);
     }
-    if (mustCopy || (WorkingCopy.isWorn(base) && !cache.gaps.of(base.blob.id) && space.fits(bytes)))
+    if (mustCopy || (WorkingCopy.isWorn(base) && cache.gaps.within(base).length === 0 && space.fits(bytes)))
       return this.#copy(base, keepBytes);
     if (this.#working) this.#isWorn = false;
     else this.#adopt(new WorkingCopy(cache, base));

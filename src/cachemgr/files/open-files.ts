@@ -80,17 +80,17 @@ export class OpenFiles {
   cachedBytes(node: Attributes): number {
     const { log, cache, downloads } = this.parts;
     if (!this.isCached(node)) return downloads.cachedBytes(node.version);
-    const contents = log.get(node.version)?.contents;
-    const cached = contents ? undefined : cache.find(node.version);
-    const gaps = cache.gaps.of(contents?.blob.id ?? cached?.blob ?? NONE);
-    return node.size - bytesOf(gaps?.within(contents?.extents ?? new Extents(cached?.extents), 0, node.size) ?? []);
+    const cached = cache.find(node.version);
+    const committed = cached && { blob: { id: cached.blob }, extents: new Extents(cached.extents) };
+    const contents = log.get(node.version)?.contents ?? committed;
+    return node.size - (contents ? bytesOf(cache.gaps.within(contents)) : 0);
   }
 
   /** An older version that is wholly cached, if the current one is not. */
   fallback(node: Attributes): Attributes | undefined {
     const held = this.isCached(node) ? undefined : this.parts.metadata.heldVersion(node);
     const cached = held === undefined ? undefined : this.parts.cache.find(held);
-    if (!cached || cached.partial) return undefined;
+    if (!cached || cached.partial || this.parts.cache.gaps.of(cached.blob)) return undefined;
     return { ...node, version: cached.version, size: cached.size, mtimeNs: cached.mtimeNs };
   }
 

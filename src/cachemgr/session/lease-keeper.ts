@@ -43,13 +43,13 @@ export class LeaseKeeper {
 
   /** One at a time, or an older list of versions could replace a newer one. Resolves with whether the server will keep them. */
   renew(): Promise<boolean> {
+    this.#renewAtMs = Number.POSITIVE_INFINITY;
     return this.#renewing.run(() => this.#renew());
   }
 
   async #renew(): Promise<boolean> {
     const { link, ports } = this;
     let isKept = false;
-    this.#renewAtMs = Number.POSITIVE_INFINITY;
     const call = link.ask("renew", ports.renewal(link.volume), "renew", (reply, _, ticket) => {
       link.promises.renewed(ticket);
       this.#renewAtMs = link.promises.hasLease ? ticket.sentAtMs + RENEW_MS : Number.NEGATIVE_INFINITY;

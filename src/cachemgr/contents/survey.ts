@@ -1,0 +1,73 @@
+import { isHole, totalSize } from "../../chunks/index.js";
+import { FsError } from "../../protocol/errors.js";
+import { ignore } from "../waiting.js";
+import type { ChunkIndex } from "./chunk-index.js";
+import { type ChunkLists, LIST_BYTES, type PlacedChunk } from "./chunk-lists.js";
+import type { ContentCache } from "./content-cache.js";
+import { Extents } from "./extents.js";
+import type { Origin } from "./gaps.js";
+import { Matcher } from "./matcher.js";
+
+const LISTS_AT_ONCE = 32;
+
+/** Reads all of a version's chunk list, before a backfill. */
+export class Survey {
+  /** All but the holes, each byte at its own offset. */
+  readonly extents = new Extents();
+  #end = 0;
+  #askedTo = 0;
+  #isStopped = false;
+
+  constructor(
+    private readonly cache: ContentCache,
+    private readonly index: ChunkIndex,
+    private readonly origin: Origin,
+    private readonly lists: ChunkLists,
+  ) {}
+
+  get isComplete(): boolean {
+    return this.#end === this.origin.size;
+  }
+
+  /** Indexes the chunks, unless `mayGoOn` is false or the cache seems to have most of them in other files. */
+  async run(mayGoOn: Promise<boolean>): Promise<void> {
+    const [isAllowed, first] = await Promise.all([mayGoOn, this.#next()]);
+    if (!isAllowed || this.#isMostlyLocal(first)) return;
+    for (let chunks = first; !this.#isStopped; chunks = await this.#next()) {
+      this.index.add(this.origin, this.#end, chunks, true);
+      for (const chunk of chunks) {
+        this.#end = chunk.offset + chunk.size;
+        if (!isHole(chunk)) this.extents.map(chunk.offset, this.#end, chunk.offset);
+      }
+      if (this.isComplete) return;
+    }
+  }
+
+  /** No backfill has come of it. */
+  abandon(): void {
+    this.#isStopped = true;
+    this.lists.cancel();
+    if (this.#end > 0 && !this.cache.find(this.origin.version)) this.index.forget(this.origin.version);
+  }
+
+  async #next(): Promise<PlacedChunk[]> {
+    const { lists, origin } = this;
+    const end = Math.min(origin.size, this.#end + LISTS_AT_ONCE * LIST_BYTES);
+    for (this.#askedTo = Math.max(this.#askedTo, this.#end); this.#askedTo < end; this.#askedTo += LIST_BYTES)
+      lists.around(this.#askedTo, "fetch-data").catch(ignore);
+    const chunks = (await lists.around(this.#end, "fetch-data")).chunks.filter(({ offset }) => offset >= this.#end);
+    if (chunks[0]?.offset !== this.#end || this.#end + totalSize(chunks) > origin.size)
+      throw new FsError("EIO", "the server sent chunks that do not fit the file");
+    return chunks;
+  }
+
+  #isMostlyLocal(chunks: readonly PlacedChunk[]): boolean {
+    const { cache, index, origin } = this;
+    const matches = new Matcher(index, origin.size).match(0, chunks, true);
+    const local = chunks.filter((chunk) => {
+      const [, version = origin.version] = matches(chunk) ?? [];
+      return version !== origin.version && cache.find(version) !== undefined;
+    });
+    return local.length > chunks.length / 2;
+  }
+}
