@@ -225,7 +225,9 @@ scenario("a rescue saves what was written, and says that the rest is missing", a
   await ann.stop("kill");
   const { rescued, problems, faults } = await inspected(ann);
   expect(rescued["log.incomplete"]?.subarray(OLD.length)).toEqual(LINE);
-  expect(problems).toEqual([expect.stringMatching(/^log was changed before all of it was cached/)]);
+  expect(problems).toEqual([
+    expect.stringMatching(/^log was changed before all of it was cached, and has zeros for bytes \d+-\d+/),
+  ]);
   expect(faults).toEqual([]);
 });
 
@@ -314,6 +316,18 @@ scenario("a reader of one file does not wait for the backfill of another", async
   expect((await cost(world, ann, reading)).ms).toBeLessThan(3500);
 });
 
+scenario("and has a fair share of the link beside another reader", async (world) => {
+  const [ann, bob] = await team(world);
+  await put(bob, { other: noise(12 * MB, 2) });
+  await world.wait(1000);
+  ann.host.interface.reshape("1MB/s,100ms");
+  const reading = ann.files.readFile("other");
+  await world.wait(2000);
+  await ann.files.appendFile("log", LINE);
+  expect((await cost(world, ann, () => ann.files.readFile("log"))).ms).toBeLessThan(10_000);
+  await reading;
+});
+
 scenario("its room counts against a small disk from the start", async (world) => {
   const [ann, bob] = await team(world);
   await put(bob, { other: noise(4 * MB, 2) });
@@ -339,3 +353,20 @@ scenario("on a disk that others fill, it leaves room for the change to be sent, 
   await goOffline(world, ann);
   expect(await reads(ann, APPENDED)).toBe(true);
 });
+
+scenario(
+  "a change whose surroundings may no longer be read is refused with the cause, and is sent when they may",
+  async (world) => {
+    const [ann, bob] = await team(world);
+    await appendAndLoseLink(world, ann);
+    await bob.files.chmod("log", 0o200);
+    await bob.files.sync();
+    ann.cut(false);
+    const { refused } = await ann.client.sync();
+    expect(refused).toMatchObject([{ message: expect.stringMatching(/changed before all of it was cached.*mode/) }]);
+    await bob.files.chmod("log", 0o644);
+    await bob.files.sync();
+    await ann.files.sync();
+    expect(await serverHas(world, "log", APPENDED)).toBe(true);
+  },
+);

@@ -11,13 +11,13 @@ import { CUT_SHORT, LOST_RECORDS, LocalCache } from "./local-cache.js";
 import type { StoreFields } from "./log/recorder.js";
 import { DamagedIdentityError, lockCache, readIdentity } from "./store/identity.js";
 
-/** What is wrong with a rescued file, as the end of its name. */
-type Flaw = ".damaged" | ".incomplete";
+const MAX_NAMED_GAPS = 20;
 
-const FLAWS: Record<Flaw, string> = {
-  ".damaged": "is damaged; what could be read of it",
-  ".incomplete": "was changed before all of it was cached; a copy with zeros for what only the server has",
-};
+/** What is wrong with a rescued file, and how its name shows that. */
+interface Flaw {
+  readonly problem: string;
+  readonly suffix: string;
+}
 
 export interface RescuedFile {
   readonly path: Name[];
@@ -86,10 +86,11 @@ export async function rescueCache(
       if (node?.links === 0) continue;
       const path = pathOf(local, unsent);
       const flaw = flawOf(local, contents);
-      if (flaw) problems.push(`${textOf(path)} ${FLAWS[flaw]} ends in "${flaw}"`);
+      if (flaw) problems.push(`${textOf(path)} ${flaw.problem}; what could be read of it ends in "${flaw.suffix}"`);
+      const suffix = flaw?.suffix ?? "";
       const read = (into: Buffer, position: number): number => readAnyhow(local, contents, into, position);
       rescue({
-        path: flaw ? [...path.slice(0, -1), path.at(-1)?.slice(0, MAX_NAME_BYTES - flaw.length) + flaw] : path,
+        path: flaw ? [...path.slice(0, -1), path.at(-1)?.slice(0, MAX_NAME_BYTES - suffix.length) + suffix] : path,
         mode: (node ?? fields.home).mode,
         mtimeNs: fields.mtimeNs,
         size: contents.size,
@@ -193,8 +194,12 @@ function sumsOf({ cache }: LocalCache, { blob }: Contents): Sum[] {
 }
 
 function flawOf(local: LocalCache, contents: Contents): Flaw | undefined {
-  if (!sumsOf(local, contents).every((sum) => local.cache.files.holds([contents.blob.id, ...sum]))) return ".damaged";
-  return local.cache.gaps.within(contents).length > 0 ? ".incomplete" : undefined;
+  if (!sumsOf(local, contents).every((sum) => local.cache.files.holds([contents.blob.id, ...sum])))
+    return { problem: "is damaged", suffix: ".damaged" };
+  const gaps = local.cache.gaps.within(contents).map(([start, end]) => `${start}-${end - 1}`);
+  if (gaps.length > MAX_NAMED_GAPS) gaps.splice(MAX_NAMED_GAPS, gaps.length, "and more");
+  const problem = `was changed before all of it was cached, and has zeros for bytes ${gaps.join(", ")}`;
+  return gaps.length > 0 ? { problem, suffix: ".incomplete" } : undefined;
 }
 
 function checkBlob(local: LocalCache, contents: Contents): void {

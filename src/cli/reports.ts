@@ -159,7 +159,10 @@ export function describeStatus(mountPoint: string, status: MountStatus, offline:
     ),
     ...field(
       "backfill",
-      backfills.map(({ path, missingBytes }) => `${path}: ${formatBytes(missingBytes)} are not in the cache yet`),
+      backfills.map(
+        ({ path, missingBytes }) =>
+          `${path || "a deleted file"}: ${formatBytes(missingBytes)} are not in the cache yet`,
+      ),
     ),
     ...field("offline", offline),
     ...field("conflicts", [

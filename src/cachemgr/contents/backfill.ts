@@ -5,6 +5,7 @@ import { FsError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
+import { ignore, type Waiting } from "../waiting.js";
 import { Window } from "../window.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import { DiskFullError } from "./blob-files.js";
@@ -29,7 +30,9 @@ export class Backfill {
   /** Where the rest goes on. */
   #cursor = 0;
   #readFrom = 0;
-  #caughtUpAtMs = Number.NEGATIVE_INFINITY;
+  /** Those that have caught up with it and wait, and when one last did. */
+  #readers = 0;
+  #readAtMs = Number.NEGATIVE_INFINITY;
   #saveAtMs = 0;
   #isCancelled = false;
 
@@ -47,12 +50,20 @@ export class Backfill {
     return !this.#isCancelled && this.parts.cache.gaps.of(this.gaps.blob) === this.gaps;
   }
 
-  /** A program waits for a range, and will probably read on. */
-  follow(start: number, end: number): void {
-    const isBehind = start >= this.#readFrom && start <= this.#cursor;
-    if (isBehind) this.#caughtUpAtMs = this.parts.platform.clock.nowMs();
-    this.#cursor = isBehind ? Math.max(this.#cursor, end) : end;
+  /** A program waits for a range until `arrived`, and will probably read on. */
+  async follow(start: number, end: number, arrived: Waiting): Promise<void> {
+    const hasCaughtUp = start >= this.#readFrom && start <= this.#cursor;
+    this.#cursor = hasCaughtUp ? Math.max(this.#cursor, end) : end;
     this.#readFrom = start;
+    if (!hasCaughtUp) return arrived;
+    this.#transfers.ended(end, this.#cursor, "fetch-data").catch(ignore);
+    this.#readers++;
+    try {
+      await arrived;
+    } finally {
+      this.#readers--;
+      this.#readAtMs = this.parts.platform.clock.nowMs();
+    }
   }
 
   /** Resolves when the blob has a range. */
@@ -98,7 +109,7 @@ export class Backfill {
   }
 
   get #isRead(): boolean {
-    return this.parts.platform.clock.nowMs() - this.#caughtUpAtMs < READER_MS;
+    return this.#readers > 0 || this.parts.platform.clock.nowMs() - this.#readAtMs < READER_MS;
   }
 
   get #windowBytes(): number {

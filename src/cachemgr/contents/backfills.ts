@@ -28,6 +28,8 @@ import { Survey } from "./survey.js";
 /** A writer waits for what takes less than this, or is smaller than this. */
 const MIN_SPARED_MS = 1000;
 const MIN_SPARED_BYTES = 512 * 1024;
+/** What a truncation cuts off is fetched too. */
+const MIN_KEPT_PART = 0.9;
 /** Each holds up to 2 MB of lists in memory. */
 const MAX_BACKFILLS = 16;
 const RETRY_MS = 30_000;
@@ -105,9 +107,8 @@ export class Backfills {
     const missingBytes = backfill ? bytesOf(cache.gaps.within(contents, start, end)) : 0;
     if (!backfill || missingBytes === 0) return undefined;
     if (!space.fitsBackfill(missingBytes)) throw new DiskFullError();
-    backfill.follow(start, end);
     const need = { what: "contents", node: backfill.gaps.origin.node } as const;
-    return backfill.session.require(async () => this.fetch(contents, start, end), caller, need);
+    return backfill.session.require(() => backfill.follow(start, end, this.fetch(contents, start, end)), caller, need);
   }
 
   /** The files and versions that a volume's server must keep, however long this client stays away. */
@@ -130,7 +131,7 @@ export class Backfills {
     const { settings, metadata, space } = this.parts;
     const { backfill, deltas, wholeFileFetch } = settings();
     if (isComplete || !backfill || !deltas || wholeFileFetch) return false;
-    if (target.size > Math.min(space.limitBytes, 2 * keepBytes)) return false;
+    if (target.size > space.limitBytes || keepBytes < MIN_KEPT_PART * target.size) return false;
     if (hasFoundLocally || (metadata.get(target.node)?.held ?? target.version) !== target.version) return false;
     const sparedBytes = contents.extents
       .segments(0, Math.min(keepBytes, target.size))

@@ -104,7 +104,11 @@ export async function planRead(
   if (!record || !isCommitted(record) || !isOfFile) {
     throw new FsError("ESTALE", `file ${file} has no version ${version}, or no longer`);
   }
-  if (!(await access.mayReadVersion(node, version, record))) throw access.denial(Right.read);
+  if (!(await access.mayReadVersion(node, version, record))) {
+    // The cause may be the file's mode.
+    if (node) await access.demandRead(node);
+    throw access.denial(Right.read);
+  }
   const end = Math.min(offset + length, record.size);
   if (offset >= end) return { offset: Math.min(offset, record.size), chunks: [], located: [] };
   const span = await readSpan(view, record.list, offset, end);
