@@ -95,6 +95,18 @@ scenario("further changes wait for nothing, and other reads do not wait for it",
   expect(await reads(ann, data)).toBe(true);
 });
 
+scenario("scattered changes need little more than their own chunks, which come together", async (world) => {
+  const [ann] = await team(world);
+  ann.host.interface.reshape("1MB/s,300ms");
+  const [file, data] = [await ann.files.open("log", "r+"), Buffer.from(OLD)];
+  for (let position = 200 * KB; position < OLD.length; position += 500 * KB) {
+    await file.write(LINE, position);
+    LINE.copy(data, position);
+  }
+  expect((await cost(world, ann, () => file.close().then(() => ann.files.sync()))).ms).toBeLessThan(3000);
+  expect(await serverHas(world, "log", data)).toBe(true);
+});
+
 scenario("its writer reads any part of it without waiting for those before", async (world) => {
   const [ann] = await team(world);
   const file = await ann.files.open("log", "r+");

@@ -16,7 +16,7 @@ import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Matcher, type Matches, NO_MATCHES } from "../contents/matcher.js";
 import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
-import type { Waiting } from "../waiting.js";
+import { ignore, type Waiting } from "../waiting.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
 import { callsOf, piecesOf } from "./pieces.js";
@@ -74,7 +74,11 @@ export class Chunking {
 
   /** The next chunks, from a boundary: those that the last version has too, or else about `length` bytes of them with their data. */
   async next(offset: number, length: number): Promise<Inherited | RawChunk[]> {
+    const { link, filled } = this.parts;
     const heritage = this.#heritage;
+    if (heritage?.hasGaps)
+      for (const range of heritage.toBeCut(offset, link.pace("down").windowBytes))
+        filled(this.job.contents, ...range)?.catch(ignore);
     return heritage?.from(offset) ?? this.segments.next(offset, heritage?.bytesToCut(offset, length) ?? length);
   }
 

@@ -4,6 +4,7 @@
  * chunks are known without reading it. The server checks the digest of the whole list against its own copy of them.
  */
 import { type ChunkRef, MAX_CHUNK_BYTES } from "../../chunks/index.js";
+import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_KEPT_RANGES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { PatchPiece } from "../../protocol/updates.js";
@@ -12,12 +13,18 @@ import type { ContentCache, Contents } from "../contents/content-cache.js";
 import { Extents } from "../contents/extents.js";
 import { SentPrefix } from "../contents/sent-prefix.js";
 
-/** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
-const MIN_INHERITED_BYTES = 1024 * 1024;
+interface Margins {
+  /** A shorter stretch is cut and hashed with the changes around it, rather than get a call of its own. */
+  readonly minInheritedBytes: number;
+  /** Cutting finds its way back to the old boundaries within this much after a change, as a rule. */
+  readonly settlingBytes: number;
+}
+
+const CACHED: Margins = { minInheritedBytes: 1024 * 1024, settlingBytes: 3 * MAX_CHUNK_BYTES };
+/** What is cut has to cross the link first. */
+const WITH_GAPS: Margins = { minInheritedBytes: 128 * 1024, settlingBytes: 64 * 1024 };
 /** No chunk holds more ranges of this size than a patch may keep. */
 const MIN_KEPT_BYTES = MAX_CHUNK_BYTES / MAX_KEPT_RANGES;
-/** Cutting finds its way back to the old boundaries within this much after a change, as a rule. */
-const SETTLING_BYTES = 3 * MAX_CHUNK_BYTES;
 
 /** Consecutive chunks that an earlier version has at the same offset. */
 export interface Inherited {
@@ -54,8 +61,30 @@ export class Heritage {
 
   /** How many of the next `length` bytes have to be cut before more may be inherited. */
   bytesToCut(offset: number, length: number): number {
-    const [start = offset] = this.#nextUnchanged(offset, offset + length + MIN_INHERITED_BYTES) ?? [];
-    return start > offset ? Math.min(length, start - offset + SETTLING_BYTES) : length;
+    const { minInheritedBytes, settlingBytes } = this.#margins;
+    const [start] = this.#nextUnchanged(offset, offset + length + minInheritedBytes) ?? [];
+    if (start === undefined || (start === offset && !this.hasGaps)) return length;
+    return Math.min(length, start - offset + settlingBytes);
+  }
+
+  get hasGaps(): boolean {
+    return this.cache.gaps.of(this.contents.blob.id) !== undefined;
+  }
+
+  /** The next ranges that will probably have to be cut, about `bytes` in all. */
+  *toBeCut(offset: number, bytes: number): Generator<Range> {
+    const { minInheritedBytes, settlingBytes } = this.#margins;
+    let [from, left] = [offset, bytes];
+    for (const [start, end] of this.#unchanged(offset, this.contents.size)) {
+      if (start - from >= left) break;
+      if (end - start < minInheritedBytes) continue;
+      if (start > from) {
+        yield [from, start + settlingBytes];
+        left -= start + settlingBytes - from;
+      }
+      from = end;
+    }
+    if (left > 0) yield [from, from + left];
   }
 
   /** What a chunk of `size` at `offset` can take from the base, if that is worth a patch. */
@@ -68,9 +97,14 @@ export class Heritage {
     return { base: [this.#base.node, this.#base.version, offset], kept };
   }
 
+  get #margins(): Margins {
+    return this.hasGaps ? WITH_GAPS : CACHED;
+  }
+
   /** The first long stretch within a range. */
   #nextUnchanged(from: number, to: number): readonly [number, number] | undefined {
-    for (const range of this.#unchanged(from, to)) if (range[1] - range[0] >= MIN_INHERITED_BYTES) return range;
+    const { minInheritedBytes } = this.#margins;
+    for (const range of this.#unchanged(from, to)) if (range[1] - range[0] >= minInheritedBytes) return range;
     return undefined;
   }
 
