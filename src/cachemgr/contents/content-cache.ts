@@ -1,10 +1,4 @@
-/**
- * The contents of files on the local disk.
- *
- * A version is a list of extents in a blob, a plain file. Bytes of a closed version are never overwritten: a rewrite puts
- * its changes at the blob's end, under new extents. So a closed version stays frozen at no cost, while it uploads and
- * through a crash, and the price is a copy now and then to shed what no extent uses.
- */
+/** The blobs on the local disk: which are in use, which committed versions they hold, and what they take. */
 
 import { type Clock, sleep } from "../../platform/clock.js";
 import { crc32 } from "../../platform/crc.js";
@@ -14,13 +8,12 @@ import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import { Blob, type Contents, type Placement, placementOf } from "./blob.js";
 import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
 import type { ChunkIndex } from "./chunk-index.js";
-import type { CutList } from "./cut-list.js";
-import { type Extent, Extents } from "./extents.js";
+import { Extents } from "./extents.js";
 import { GapError, type Gaps, GapTable, type Origin } from "./gaps.js";
-import type { SentPrefix } from "./sent-prefix.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
 const BLOB_OVERHEAD_BYTES = 2048;
@@ -35,17 +28,6 @@ const GUESS_MS = 10 * 60_000;
 const CHECK_STEP_BYTES = 1024 * 1024;
 const SOUND_MS = 60 * 60_000;
 
-/** Where a version lies, as records hold it. */
-export interface Placement {
-  readonly blob: number;
-  /** The blob's length, and how much of it is not a hole. */
-  readonly blobEnd: number;
-  readonly blobBytes: number;
-  readonly sums: readonly Sum[];
-  readonly size: number;
-  readonly extents: readonly Extent[];
-}
-
 /** The committed version that a blob holds. */
 export interface CachedVersion extends Placement {
   readonly version: Id;
@@ -54,41 +36,6 @@ export interface CachedVersion extends Placement {
   /** Ranges without an extent have not been fetched. Otherwise they are zeros. */
   readonly partial: boolean;
   readonly usedAtMs: number;
-}
-
-/** A blob that something in memory uses. */
-export class Blob {
-  pins = 0;
-  /** Only one working copy may add to a blob at a time. */
-  hasWriter = false;
-  /** The part of `bytes` that the cache's stored total includes. */
-  recordedBytes = 0;
-  checksums = new Checksums();
-  cuts: CutList | undefined;
-  sent: SentPrefix | undefined;
-
-  constructor(
-    readonly id: number,
-    public end: number,
-    public bytes: number,
-  ) {}
-}
-
-export interface Contents {
-  readonly blob: Blob;
-  readonly size: number;
-  readonly extents: Extents;
-}
-
-export function placementOf({ blob, size, extents }: Contents): Placement {
-  return {
-    blob: blob.id,
-    blobEnd: blob.end,
-    blobBytes: blob.bytes,
-    sums: blob.checksums.sums,
-    size,
-    extents: extents.toArray(),
-  };
 }
 
 export class ContentCache {

@@ -1,6 +1,7 @@
 import { type RawChunk, splitChunks } from "../../chunks/index.js";
 import type { WorkerPool } from "../../platform/platform.js";
-import type { Blob, ContentCache, Contents } from "./content-cache.js";
+import type { Blob, Contents } from "./blob.js";
+import type { ContentCache } from "./content-cache.js";
 import { CutList } from "./cut-list.js";
 
 const STEP_BYTES = 4 * 1024 * 1024;

@@ -7,6 +7,7 @@ import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import type { Blob, Contents } from "./blob.js";
 import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
 import { type Extent, Extents } from "./extents.js";
@@ -76,7 +77,7 @@ export class GapTable {
 
   /** What is missing of some contents, or of a range of them. */
   within(
-    { blob, extents }: { readonly blob: { readonly id: number }; readonly extents: Extents },
+    { blob, extents }: Pick<Contents, "extents"> & { readonly blob: Pick<Blob, "id"> },
     start = 0,
     end: number = Number.POSITIVE_INFINITY,
   ): Range[] {

@@ -1,9 +1,10 @@
 /** The chunks of a download that the cache has already, in other versions or further up in the same one. */
 import { hashChunk, totalSize, withContents } from "../../chunks/index.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Contents } from "./blob.js";
 import { DamagedBlobError } from "./blob-files.js";
 import type { PlacedChunk } from "./chunk-lists.js";
-import type { ContentCache, Contents } from "./content-cache.js";
+import type { ContentCache } from "./content-cache.js";
 import type { Matches } from "./matcher.js";
 
 /** Chunks that are said to lie end to end in one version, and so are read together. */

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Simulation } from "../../platform/simulated/simulation.js";
 import { LocalCache } from "../local-cache.js";
-import { type Contents, placementOf } from "./content-cache.js";
+import { type Contents, placementOf } from "./blob.js";
 import { WorkingCopy } from "./working-copy.js";
 
 const step = fc.oneof(

@@ -1,4 +1,5 @@
-import type { Blob, ContentCache, Contents } from "./content-cache.js";
+import type { Blob, Contents } from "./blob.js";
+import type { ContentCache } from "./content-cache.js";
 import { Extents } from "./extents.js";
 
 const SLACK_BYTES = 1024 * 1024;

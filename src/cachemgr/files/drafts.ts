@@ -1,5 +1,5 @@
 import type { Id } from "../../protocol/ids.js";
-import type { Placement } from "../contents/content-cache.js";
+import type { Placement } from "../contents/blob.js";
 import type { StoreFields } from "../log/recorder.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";

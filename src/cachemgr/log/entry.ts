@@ -1,7 +1,7 @@
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { StoreUpdate, Update } from "../../protocol/updates.js";
-import type { Contents } from "../contents/content-cache.js";
+import type { Contents } from "../contents/blob.js";
 
 /** A store is chunked only when its turn comes. */
 export type LoggedStore = Omit<StoreUpdate, "digest" | "inline">;

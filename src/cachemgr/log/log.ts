@@ -1,7 +1,8 @@
 import { firstIndex } from "../../platform/search.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-import { type ContentCache, type Contents, placementOf } from "../contents/content-cache.js";
+import { type Contents, placementOf } from "../contents/blob.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import { Condition } from "../waiting.js";

@@ -2,7 +2,7 @@ import type { Clock } from "../../platform/clock.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { CreateUpdate, SetattrUpdate } from "../../protocol/updates.js";
-import type { Contents } from "../contents/content-cache.js";
+import type { Contents } from "../contents/blob.js";
 import type { View } from "../names/view.js";
 import type { IdSource } from "../store/id-source.js";
 import {

@@ -4,8 +4,8 @@
  */
 import { type Id, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import type { Placement } from "../contents/blob.js";
 import type { Sum } from "../contents/checksums.js";
-import type { Placement } from "../contents/content-cache.js";
 import type { Extent } from "../contents/extents.js";
 import type { LogRecord } from "./entry.js";
 

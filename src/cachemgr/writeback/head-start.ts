@@ -6,8 +6,8 @@
 import { totalSize } from "../../chunks/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Contents } from "../contents/blob.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
-import type { Contents } from "../contents/content-cache.js";
 import { SentPrefix } from "../contents/sent-prefix.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";

@@ -1,5 +1,5 @@
 import { setMaxListeners } from "node:events";
-import type { Blob, Contents } from "../contents/content-cache.js";
+import type { Blob, Contents } from "../contents/blob.js";
 import { ignore } from "../waiting.js";
 import { HeadStart, type HeadStartParts, type WrittenFile } from "./head-start.js";
 

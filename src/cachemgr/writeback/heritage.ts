@@ -8,8 +8,9 @@ import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_KEPT_RANGES, MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { PatchPiece } from "../../protocol/updates.js";
+import type { Contents } from "../contents/blob.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
-import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import { Extents } from "../contents/extents.js";
 import { SentPrefix } from "../contents/sent-prefix.js";
 

@@ -11,7 +11,8 @@ import {
 import { BufferPool } from "../../platform/buffer-pool.js";
 import type { WorkerPool } from "../../platform/platform.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
-import type { ContentCache, Contents } from "../contents/content-cache.js";
+import type { Contents } from "../contents/blob.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import type { Waiting } from "../waiting.js";
 
 /** A smaller gap is sent as the zeros that it holds. */
