@@ -71,6 +71,25 @@ describeMounted("kill -9", () => {
     await expectSound(cluster, "--cache-dir", laptop.cache);
   });
 
+  it("keeps a row that was added to a database of which little was cached", async () => {
+    const cluster = await Cluster.serving();
+    const office = await cluster.mount("office");
+    const rows = "with recursive n(i) as (select 1 union all select i + 1 from n where i < 8000) select i from n";
+    await cluster.shell(`sqlite3 office/db "create table t as select randomblob(1000) as a from (${rows})"`);
+    await office.sync();
+    await office.unmount();
+    const laptop = await cluster.mount("laptop", "--link", "256KB/s,20ms");
+    await cluster.shell(`sqlite3 laptop/db "insert into t values ('new')"`);
+    expect(await cluster.succeed("status", laptop.path)).toMatch(/backfill +db: .* MB are not in the cache yet/);
+    await laptop.kill();
+    await expectSound(cluster, "--cache-dir", laptop.cache);
+    await (await laptop.mount()).sync();
+    await office.mount();
+    const check = "pragma integrity_check; select count(*) from t; select a from t where rowid = 8001";
+    for (const { path } of [office, laptop])
+      expect(await cluster.shell(`sqlite3 db "${check}"`, path)).toBe("ok\n8001\nnew\n");
+  });
+
   it("keeps what was written through a duplicate or a mapping after close", async () => {
     const cluster = await Cluster.serving();
     const laptop = await cluster.mount("laptop");
