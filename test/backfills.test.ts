@@ -216,7 +216,7 @@ for (const [what, change] of [
     await change(ann, bob);
     await world.wait(500);
     await outcome(ann.files.stat("log"));
-    await world.wait(MINUTE);
+    await world.wait(11 * MINUTE);
     expect(ann.host.interface.receivedBytes).toBeLessThan(MB);
     expect(ann.files.status()).toMatchObject({ backfills: [], cache: { usedBytes: expect.toSatisfy((n) => n < MB) } });
   });
@@ -382,3 +382,34 @@ scenario(
     expect(await serverHas(world, "log", APPENDED)).toBe(true);
   },
 );
+
+scenario(
+  "colleagues who append in turn never wait for the file, and each part of it comes about once",
+  async (world) => {
+    const [ann] = await team(world);
+    const cid = await world.laptop("cid", LINK);
+    const lines = Array.from({ length: 12 }, (_, turn) => Buffer.from(`line ${turn}\n`));
+    for (const [turn, line] of lines.entries()) {
+      const laptop = turn % 2 === 0 ? ann : cid;
+      expect((await cost(world, laptop, () => laptop.files.appendFile("log", line))).ms).toBeLessThan(2000);
+      await laptop.files.sync();
+      await world.wait(3000);
+    }
+    expect(await reads(ann, Buffer.concat([OLD, ...lines]))).toBe(true);
+    expect(ann.host.interface.receivedBytes).toBeLessThan(1.3 * OLD.length);
+    expect(ann.files.status().backfills).toEqual([]);
+  },
+);
+
+scenario("many files are changed without a wait, and come one after another", async (world) => {
+  const [ann, bob] = await team(world);
+  const songs = Array.from({ length: 20 }, (_, index) => [`song${index}`, noise(600 * KB, index + 2)] as const);
+  await put(bob, Object.fromEntries(songs));
+  await world.wait(1000);
+  for (const [name] of songs)
+    expect((await cost(world, ann, () => ann.files.appendFile(name, LINE))).ms).toBeLessThan(1000);
+  await ann.files.sync();
+  await filled(world, ann);
+  await goOffline(world, ann);
+  for (const [name, data] of songs) expect(await ann.files.readFile(name)).toEqual(Buffer.concat([data, LINE]));
+});

@@ -138,6 +138,7 @@ export class CacheManager implements Client {
       pins: this.#parts.pins.status(),
       backfills: cache.gaps
         .all()
+        .slice(0, MAX_REPORTED)
         .map(({ origin, missing }) => ({ path: pathText(view, origin.node), missingBytes: missing.bytes })),
       conflicts: conflicts.known(),
       outstanding: outstanding.map(([id, writer]) => ({ path: pathText(view, id), writer })),

@@ -5,7 +5,7 @@ import { FsError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
-import { ignore, type Waiting } from "../waiting.js";
+import { Condition, ignore, type Waiting } from "../waiting.js";
 import { Window } from "../window.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import { DiskFullError } from "./blob-files.js";
@@ -15,7 +15,7 @@ import type { Gaps } from "./gaps.js";
 import type { Space } from "./space.js";
 import { Transfers } from "./transfers.js";
 
-/** Backfills share one window at the lowest priority. For this long after a reader has caught up with one, that is its read-ahead. */
+/** Backfills take turns, at the lowest priority. For this long after a reader has caught up with one, that is its read-ahead. */
 const READER_MS = 1000;
 
 export interface BackfillParts {
@@ -26,6 +26,8 @@ export interface BackfillParts {
 
 /** Fetches what one blob lacks: at once where it is needed, and the rest in order. */
 export class Backfill {
+  /** Its turn may have come. */
+  readonly woken = new Condition();
   readonly #transfers: Transfers;
   /** Where the rest goes on. */
   #cursor = 0;
@@ -40,7 +42,7 @@ export class Backfill {
     private readonly parts: BackfillParts,
     readonly gaps: Gaps,
     readonly session: Session,
-    private readonly lists: ChunkLists,
+    readonly lists: ChunkLists,
   ) {
     this.#transfers = new Transfers(session, gaps.origin, (reply) => this.#receive(reply));
   }
@@ -58,6 +60,7 @@ export class Backfill {
     if (!hasCaughtUp) return arrived;
     this.#transfers.ended(end, this.#cursor, "fetch-data").catch(ignore);
     this.#readers++;
+    this.woken.notify();
     try {
       await arrived;
     } finally {
@@ -78,13 +81,14 @@ export class Backfill {
   }
 
   /** Goes on for as long as it is open and `isWanted`. */
-  async run(isWanted: () => boolean): Promise<void> {
-    const window = new Window(() => this.#windowBytes);
+  async run(isWanted: () => boolean, hasTurn: () => boolean): Promise<void> {
+    const window = new Window(() => this.session.link?.pace("down").windowBytes ?? 1);
     const errors: unknown[] = [];
     while (errors.length === 0 && !this.#isOver() && isWanted()) {
       const start = this.gaps.missing.nextMapped(this.#cursor);
       const isAtEnd = start >= this.gaps.origin.size;
       if (window.isFull || (isAtEnd && window.bytes > 0)) await window.freed();
+      else if (!this.#isRead && !hasTurn()) await this.woken.changed();
       else if (isAtEnd) this.#cursor = 0;
       else {
         const bytes = this.#partBytes;
@@ -110,11 +114,6 @@ export class Backfill {
 
   get #isRead(): boolean {
     return this.#readers > 0 || this.parts.platform.clock.nowMs() - this.#readAtMs < READER_MS;
-  }
-
-  get #windowBytes(): number {
-    const sharers = this.#isRead ? 1 : this.parts.cache.gaps.all().length;
-    return (this.session.link?.pace("down").windowBytes ?? 1) / sharers;
   }
 
   /** For a range within one list. Whole chunks are asked for, or one would come with each of two neighbouring parts. */

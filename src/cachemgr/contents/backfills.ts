@@ -19,6 +19,7 @@ import type { Contents } from "./blob.js";
 import { DiskFullError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { ChunkLists } from "./chunk-lists.js";
+import type { CachedVersion } from "./content-cache.js";
 import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
 import type { Gaps, Origin } from "./gaps.js";
@@ -30,9 +31,13 @@ const MIN_SPARED_MS = 1000;
 const MIN_SPARED_BYTES = 512 * 1024;
 /** What a truncation cuts off is fetched too. */
 const MIN_KEPT_PART = 0.9;
-/** Each holds up to 2 MB of lists in memory. */
-const MAX_BACKFILLS = 16;
+/** Each renewal names them all. */
+const MAX_BACKFILLS = 256;
+/** The newest keep their lists, of up to 2 MB in memory, for their uploads. */
+const MAX_WITH_LISTS = 16;
 const RETRY_MS = 30_000;
+/** How long what has come of a file is kept after a colleague's change, for the next version. */
+const LINGER_MS = 10 * 60_000;
 
 export interface BackfillsParts extends BackfillParts {
   /** The cache's. */
@@ -47,6 +52,8 @@ export interface BackfillsParts extends BackfillParts {
 export class Backfills {
   /** By blob. */
   readonly #running = new Map<number, Backfill>();
+  /** In each volume, the first has its turn. */
+  readonly #queue = new Set<Backfill>();
   readonly #beginning = new Set<Origin>();
   readonly #raising = new Mutex();
   readonly #closing = new AbortController();
@@ -66,18 +73,23 @@ export class Backfills {
    */
   async takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
     const { platform, directory, cache, index, space } = this.parts;
-    if (!this.#isWorthIt(download, keepBytes)) return;
+    const older = this.#olderOf(download);
+    // An older version that is all here probably has most of this one.
+    if (older && !older.partial && !cache.gaps.of(older.blob)) return;
+    if (!this.#isWorthIt(download, keepBytes) || this.#running.size + this.#beginning.size >= MAX_BACKFILLS) return;
     const { session } = download;
     const { node, version, size } = download.target;
     const origin = { volume: session.volume, node, version, size };
     const lists = this.#listsOf(origin);
-    const survey = new Survey(cache, index, origin, lists);
+    const survey = new Survey(cache, index, origin, lists, download);
     let gaps: Gaps | undefined;
     this.#beginning.add(origin);
     try {
       if (!(await cache.isSound(download.contents))) download.restart();
       await session.require(() => survey.run(session.renew()), caller, { what: "contents", node });
       if (!survey.isComplete) return;
+      if (older && !cache.isPinned(older.blob)) cache.drop(older.version);
+      if (!this.#isWorthIt(download, keepBytes)) return;
       await space.reserve(Math.max(0, survey.extents.bytes - download.contents.blob.bytes), caller);
       await this.#raising.run(() => raiseFormat(platform, directory));
       const missing = new Extents(survey.extents.toArray());
@@ -126,19 +138,22 @@ export class Backfills {
     for (const gaps of cache.gaps.all()) cache.gaps.save(gaps);
   }
 
-  /** A file that has been in the cache is better fetched, since most of it may be there still. So is the start of one. */
-  #isWorthIt({ isComplete, hasFoundLocally, target, contents, session }: Download, keepBytes: number): boolean {
-    const { settings, metadata, space } = this.parts;
+  #olderOf({ isComplete, target }: Download): CachedVersion | undefined {
+    const { metadata, cache } = this.parts;
+    const held = isComplete ? undefined : metadata.get(target.node)?.held;
+    return held === undefined || held === target.version ? undefined : cache.find(held);
+  }
+
+  #isWorthIt({ isComplete, target, contents, session }: Download, keepBytes: number): boolean {
+    const { settings, space } = this.parts;
     const { backfill, deltas, wholeFileFetch } = settings();
     if (isComplete || !backfill || !deltas || wholeFileFetch) return false;
     if (target.size > space.limitBytes || keepBytes < MIN_KEPT_PART * target.size) return false;
-    if (hasFoundLocally || (metadata.get(target.node)?.held ?? target.version) !== target.version) return false;
     const sparedBytes = contents.extents
       .segments(0, Math.min(keepBytes, target.size))
       .reduce((sum, [start, end, at]) => sum + (at === undefined ? end - start : 0), 0);
     const rate = session.link?.connection.stats().receiveBytesPerSecond ?? 0;
-    const isLong = sparedBytes >= Math.max(MIN_SPARED_BYTES, (rate * MIN_SPARED_MS) / 1000);
-    return isLong && this.#running.size + this.#beginning.size < MAX_BACKFILLS;
+    return sparedBytes >= Math.max(MIN_SPARED_BYTES, (rate * MIN_SPARED_MS) / 1000);
   }
 
   #listsOf(origin: Origin): ChunkLists {
@@ -147,6 +162,7 @@ export class Backfills {
 
   #start(gaps: Gaps, lists: ChunkLists): void {
     const backfill = new Backfill(this.parts, gaps, this.parts.sessions.at(gaps.origin.volume), lists);
+    [...this.#running.values()].at(-MAX_WITH_LISTS)?.lists.clear();
     this.#running.set(gaps.blob, backfill);
     this.#run(backfill)
       .catch(ignore)
@@ -158,23 +174,39 @@ export class Backfills {
 
   /** What only the cache would have is given up when its file has moved on, or when it cannot be had. */
   async #run(backfill: Backfill): Promise<void> {
-    const { platform, cache, view } = this.parts;
+    const { platform, cache, view, metadata } = this.parts;
     const { blob } = backfill.gaps;
     const isWanted = (): boolean => {
       const cached = cache.isPinned(blob) ? undefined : cache.recordOf(blob);
       return cached ? view.node(cached.node)?.version === cached.version : cache.isPinned(blob);
     };
-    for (let hasFailed = false; ; hasFailed = true) {
+    const isLastHeld = (): boolean => {
+      const cached = cache.recordOf(blob);
+      return cached !== undefined && metadata.get(cached.node)?.held === cached.version;
+    };
+    for (let [hasFailed, idleMs] = [false, 0]; ; idleMs = isWanted() ? 0 : idleMs + RETRY_MS) {
       try {
-        await backfill.run(isWanted);
+        await this.#takeTurn(backfill, isWanted);
       } catch (error) {
         // Only the client's closing ends a wait for the server.
         if (codeOf(error) === "EHOSTDOWN") return;
         if (!hasFailed) platform.logger.warn({ error: messageOf(error) }, "cannot fetch the rest of a changed file");
+        hasFailed = true;
       }
       if (!backfill.isOpen) return;
-      if (!cache.isPinned(blob)) return cache.dropBlob(blob);
+      if (!cache.isPinned(blob) && (hasFailed || idleMs >= LINGER_MS || !isLastHeld())) return cache.dropBlob(blob);
       await sleep(platform.clock, RETRY_MS, this.#closing.signal);
+    }
+  }
+
+  async #takeTurn(backfill: Backfill, isWanted: () => boolean): Promise<void> {
+    const first = (): Backfill | undefined => [...this.#queue].find(({ session }) => session === backfill.session);
+    this.#queue.add(backfill);
+    try {
+      await backfill.run(isWanted, () => first() === backfill);
+    } finally {
+      this.#queue.delete(backfill);
+      first()?.woken.notify();
     }
   }
 }

@@ -83,6 +83,11 @@ export class ChunkLists {
     return list;
   }
 
+  /** Frees their memory. */
+  clear(): void {
+    this.#lists.clear();
+  }
+
   cancel(): void {
     for (const { urgency } of this.#lists.values()) urgency.cancel();
   }

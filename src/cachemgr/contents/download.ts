@@ -163,6 +163,12 @@ export class Download {
     if (totalSize(lacking) <= MAX_SCOUTED_BYTES) this.#transferChunks(lacking, "prefetch");
   }
 
+  /** Takes those of its consecutive chunks from `offset` that the cache has elsewhere, and asks for none. */
+  async gather(offset: number, chunks: readonly PlacedChunk[]): Promise<void> {
+    const needed = chunks.filter((chunk) => !this.#closed && this.#isNeeded(chunk));
+    await Promise.all(this.#copy(this.#findLocally(needed, this.#match(offset, chunks))));
+  }
+
   /** Takes chunks that the server sent. */
   async absorb(reply: WireContents): Promise<void> {
     const bytes = await unpackArrival(this.parts.platform.workers, reply, this.target.size, {
@@ -230,15 +236,23 @@ export class Download {
       if (!isHole(chunk)) [low, high] = [Math.min(low, from), Math.max(high, to)];
       if (this.#isNeeded(chunk)) needed.push(chunk);
     }
-    const own = { version: this.target.version, contents: this.contents };
-    const local = findLocally(this.parts.cache, own, needed, matches);
-    this.#hasFoundLocally ||= local.size > 0;
+    const local = this.#findLocally(needed, matches);
     const remote = needed.filter((chunk) => !local.has(chunk));
     this.#transferChunks(remote, traffic);
-    const copies = runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
+    await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic)]);
+  }
+
+  #findLocally(chunks: readonly PlacedChunk[], matches: Matches): Map<PlacedChunk, Buffer> {
+    const own = { version: this.target.version, contents: this.contents };
+    const local = findLocally(this.parts.cache, own, chunks, matches);
+    this.#hasFoundLocally ||= local.size > 0;
+    return local;
+  }
+
+  #copy(local: ReadonlyMap<PlacedChunk, Buffer>): Promise<void>[] {
+    return runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
       this.#put(start, chunks, joinParts(chunks.map((chunk) => local.get(chunk) as Buffer))),
     );
-    await Promise.all([...copies, this.#transfers.ended(low, high, traffic)]);
   }
 
   #match(offset: number, chunks: readonly ChunkRef[]): Matches {

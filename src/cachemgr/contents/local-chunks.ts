@@ -23,20 +23,27 @@ export function findLocally(
   matches: Matches,
 ): Map<PlacedChunk, Buffer> {
   const found = new Map<PlacedChunk, Buffer>();
-  const others = new Map<Id, Contents>();
+  const others = new Map<Id, Contents | undefined>();
   const contentsOf = (version: Id): Contents | undefined => {
     if (version === own.version) return own.contents;
-    const cached = others.has(version) ? undefined : cache.find(version);
-    if (cached) others.set(version, cache.pin(cached));
+    if (!others.has(version)) {
+      const cached = cache.find(version);
+      others.set(version, cached && cache.pin(cached));
+    }
     return others.get(version);
   };
+  const present: Matches = (chunk) => {
+    const place = matches(chunk);
+    const contents = place && contentsOf(place[1]);
+    return contents && cache.gaps.within(contents, place[2], place[2] + chunk.size).length === 0 ? place : undefined;
+  };
   try {
-    for (const stretch of stretchesOf(chunks, matches)) {
+    for (const stretch of stretchesOf(chunks, present)) {
       const contents = contentsOf(stretch.version);
       if (contents) collect(cache, contents, stretch, found);
     }
   } finally {
-    for (const { blob } of others.values()) cache.unpin(blob);
+    for (const contents of others.values()) if (contents) cache.unpin(contents.blob);
   }
   return found;
 }

@@ -4,13 +4,13 @@ import { ignore } from "../waiting.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { type ChunkLists, LIST_BYTES, type PlacedChunk } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
+import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
 import type { Origin } from "./gaps.js";
-import { Matcher } from "./matcher.js";
 
 const LISTS_AT_ONCE = 32;
 
-/** Reads all of a version's chunk list, before a backfill. */
+/** Reads all of a version's chunk list before a backfill, and has its download take what the cache has elsewhere. */
 export class Survey {
   /** All but the holes, each byte at its own offset. */
   readonly extents = new Extents();
@@ -23,17 +23,20 @@ export class Survey {
     private readonly index: ChunkIndex,
     private readonly origin: Origin,
     private readonly lists: ChunkLists,
+    private readonly download: Download,
   ) {}
 
   get isComplete(): boolean {
     return this.#end === this.origin.size;
   }
 
-  /** Indexes the chunks, unless `mayGoOn` is false or the cache seems to have most of them in other files. */
+  /** Indexes the chunks, unless `mayGoOn` is false. */
   async run(mayGoOn: Promise<boolean>): Promise<void> {
     const [isAllowed, first] = await Promise.all([mayGoOn, this.#next()]);
-    if (!isAllowed || this.#isMostlyLocal(first)) return;
-    for (let chunks = first; !this.#isStopped; chunks = await this.#next()) {
+    for (let chunks = first; isAllowed && !this.#isStopped; chunks = await this.#next()) {
+      // Afterwards the index leads to this version.
+      await this.download.gather(this.#end, chunks);
+      if (this.#isStopped) return;
       this.index.add(this.origin, this.#end, chunks, true);
       for (const chunk of chunks) {
         this.#end = chunk.offset + chunk.size;
@@ -59,15 +62,5 @@ export class Survey {
     if (chunks[0]?.offset !== this.#end || this.#end + totalSize(chunks) > origin.size)
       throw new FsError("EIO", "the server sent chunks that do not fit the file");
     return chunks;
-  }
-
-  #isMostlyLocal(chunks: readonly PlacedChunk[]): boolean {
-    const { cache, index, origin } = this;
-    const matches = new Matcher(index, origin.size).match(0, chunks, true);
-    const local = chunks.filter((chunk) => {
-      const [, version = origin.version] = matches(chunk) ?? [];
-      return version !== origin.version && cache.find(version) !== undefined;
-    });
-    return local.length > chunks.length / 2;
   }
 }
