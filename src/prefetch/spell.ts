@@ -31,8 +31,10 @@ export class Spell {
   #stirredAtMs = Number.NEGATIVE_INFINITY;
   /** A call has had to wait for the server, or would have but for a guess. */
   #hasMissed = false;
-  /** So has a listing of a directory that was new to the cache, which shows that the program goes where it has not been. */
+  /** So has a listing of a directory that no program had listed, which shows that this one goes where it has not been. */
   #isExploring = false;
+  /** The last stale node, unless a program has listed it. Confirming it also confirms a guessed listing, which is then no miss. */
+  #unvisited: Id | undefined;
   readonly #listed = new Set<Id>();
   readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
@@ -75,13 +77,14 @@ export class Spell {
   /** The file or listing that is being asked for is a miss, or is cached only thanks to a guess. */
   needed(node: Known, isMiss: boolean): void {
     this.#hasMissed = true;
-    this.#isExploring ||= isMiss && node.isDirectory && !this.ports.catalog.hasStaleListing(node.id);
+    this.#isExploring ||= isMiss && node.isDirectory && this.#isNew(node.id);
     for (const scan of this.#scans) scan.wentOn();
   }
 
   listed(directory: Known): void {
     if (this.#listed.size < MAX_REMEMBERED) this.#listed.add(directory.id);
     this.#scan?.visited(directory.id);
+    this.#isExploring ||= directory.id === this.#unvisited;
     if (this.#hasMissed) this.#followWalk(directory);
   }
 
@@ -90,6 +93,7 @@ export class Spell {
     const isSecond = this.#lastStale?.directory === directory.id && this.#lastStale.id !== id;
     this.#lastStale = { directory: directory.id, id };
     this.#hasMissed = true;
+    this.#unvisited = this.ports.catalog.mayBeColleagues(id) ? id : undefined;
     if (this.#listed.has(directory.id)) this.#followWalk(directory);
     if (isSecond) this.#ownScan().addDirectory(directory.id);
     if (this.#scan?.covers(directory.id)) this.#ownScan().visited(directory.id);
@@ -158,16 +162,21 @@ export class Spell {
     this.#missed("names", directory);
   }
 
+  #isNew(directory: Id): boolean {
+    const { catalog } = this.ports;
+    return !catalog.hasStaleListing(directory) || catalog.mayBeColleagues(directory);
+  }
+
   #missed(kind: string, directory: Id, fetches?: (file: Known) => boolean): void {
     if (this.#listed.has(directory) && this.#scan?.covers(directory)) return;
     if (!this.#spreads.has(kind) && this.#spreads.size < MAX_SPREADS)
       this.#spreads.set(kind, { spread: new Spread(this.ports.catalog) });
     const found = this.#spreads.get(kind);
     if (!found) return;
-    for (const { root, isThorough } of found.spread.add(directory)) {
+    for (const { root, depth } of found.spread.add(directory)) {
       found.scan ??= this.ports.newScan("spreads", fetches ?? (() => false));
       found.scan.readsFiles = fetches !== undefined;
-      found.scan.addTree(root, isThorough ? Depth.subdirectories : Depth.careful);
+      found.scan.addTree(root, depth);
     }
     if (!found.scan) return;
     found.scan.visited(directory);

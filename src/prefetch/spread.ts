@@ -1,4 +1,5 @@
 import type { Id } from "../protocol/ids.js";
+import { Depth } from "./scan.js";
 import type { Catalog } from "./source.js";
 
 /** Fewer would be met by any command that has a source and a target. */
@@ -9,8 +10,8 @@ const MAX_DIRECTORIES = 50_000;
 
 export interface Tree {
   readonly root: Id;
-  /** The program seems to be going into every subdirectory of the root. */
-  readonly isThorough: boolean;
+  /** How much of it the program seems to be going into. */
+  readonly depth: Depth;
 }
 
 /** Finds the trees in which a program is going here and there by path, as a compiler or git does. */
@@ -28,9 +29,23 @@ export class Spread {
       const branches = this.#branches.get(node.parent) ?? new Set();
       if (branches.has(node.id)) break;
       this.#branches.set(node.parent, branches.add(node.id));
-      const isThorough = branches.size === THOROUGH_BRANCHES;
-      if (isThorough || branches.size === BRANCHES) trees.push({ root: node.parent, isThorough });
+      const depth = this.#depthOf(branches);
+      if (depth !== Depth.none) trees.push({ root: node.parent, depth });
     }
     return trees;
+  }
+
+  /** For a directory of which the program has just entered the last of these subdirectories. */
+  #depthOf(branches: ReadonlySet<Id>): Depth {
+    if (branches.size === THOROUGH_BRANCHES) return Depth.subdirectories;
+    if (branches.size !== BRANCHES) return Depth.none;
+    return [...branches].slice(0, -1).every((branch) => this.#isExhausted(branch)) ? Depth.all : Depth.careful;
+  }
+
+  /** It has several subdirectories, and the program has been in them all, as rsync is. */
+  #isExhausted(directory: Id): boolean {
+    const entered = this.#branches.get(directory);
+    if (!entered || entered.size < 2) return false;
+    return this.catalog.children(directory)?.every((child) => !child.isDirectory || entered.has(child.id)) ?? false;
   }
 }

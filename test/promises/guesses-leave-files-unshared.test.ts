@@ -105,3 +105,43 @@ test.each([1, 2, 3, 4, 5, 6])("whatever is guessed and given up, every read is f
     }
   }),
 );
+
+/** Five folders of five of five, each with a file. */
+const DEEP = numbered(5, "a").flatMap((a) =>
+  numbered(5, "b").flatMap((b) => numbered(5, "c").map((c) => `t/${a}/${b}/${c}/x`)),
+);
+const LONG = "1MB/s,200ms";
+
+async function walk(laptop: Laptop, directory: string): Promise<void> {
+  for (const name of await laptop.files.readdir(directory))
+    if ((await laptop.files.lstat(`${directory}/${name}`)).isDirectory()) await walk(laptop, `${directory}/${name}`);
+}
+
+scenario("a walk of a tree whose guessed listings were given up is as quick as a first one", async (world) => {
+  const [ann] = await pair(world, false);
+  await put(ann, Object.fromEntries(DEEP.map((path) => [path, "old"])));
+  await ann.stop("close");
+  const [bob, cid] = [await world.laptop("bob", LONG), await world.laptop("cid", FAST)];
+  await bob.files.readdir("/");
+  await bob.files.readdir("a");
+  await world.wait(10_000);
+  expect(await bob.files.availability("t")).toMatchObject({ files: DEEP.length });
+  await walk(cid, "t");
+  expect((await cost(world, bob, () => walk(bob, "t"))).ms).toBeLessThan(5000);
+});
+
+scenario(
+  "a spread that has been all through two of a colleague's subtrees takes in those beside them",
+  async (world) => {
+    const [ann, bob] = await pair(world, false);
+    await put(ann, Object.fromEntries(DEEP.map((path) => [path, "old"])));
+    bob.host.interface.reshape(LONG);
+    const statAll = async () => {
+      for (const path of DEEP) await bob.files.stat(path);
+    };
+    expect((await cost(world, bob, statAll)).ms).toBeLessThan(15_000);
+    await world.wait(5000);
+    const { handle } = await ann.files.open(PRIVATE, "r+");
+    expect((await cost(world, ann, () => handle.lock(wholeFile("write"), true))).ms).toBeLessThan(10);
+  },
+);
