@@ -69,6 +69,7 @@ scenario("an append is soon on the server, and the rest of the file follows it i
   expect((await cost(world, ann, () => ann.files.sync())).ms).toBeLessThan(1000);
   expect(await serverHas(world, "log", APPENDED)).toBe(true);
   expect(ann.files.status().backfills).toEqual([{ path: "log", missingBytes: expect.any(Number) }]);
+  expect(ann.client.monitor.work().incoming).toMatchObject([{ path: "log", bytes: OLD.length, isAhead: true }]);
   await filled(world, ann);
   expect(ann.host.interface.receivedBytes).toBeLessThan(1.1 * OLD.length);
   await goOffline(world, ann);

@@ -73,7 +73,7 @@ export interface Work {
 export interface MonitorParts extends Pick<Assembly, "writeback" | "downloads" | "opener" | "resolver"> {
   readonly clock: Clock;
   readonly sessions: Sessions;
-  readonly local: Pick<LocalCache, "log" | "view">;
+  readonly local: Pick<LocalCache, "log" | "view" | "cache">;
   readonly totals: TrafficTotals;
   settings(): Settings;
 }
@@ -134,6 +134,14 @@ export class Monitor {
         level: settings().priorities.calls[isGuess ? "prefetch" : "fetch-data"],
         isAhead: isGuess,
       }));
+    for (const { origin, missing } of local.cache.gaps.all().slice(0, MAX_LISTED - incoming.length))
+      incoming.push({
+        path: pathOf(origin.node),
+        bytes: origin.size,
+        receivedBytes: origin.size - missing.bytes,
+        level: settings().priorities.calls.prefetch,
+        isAhead: true,
+      });
     const programs = [...sessions.meter.waits].slice(0, MAX_LISTED).map(
       ({ caller, need, sinceMs }): ProgramWait => ({
         thread: caller?.thread,
