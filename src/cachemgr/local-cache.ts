@@ -13,6 +13,7 @@ import { View } from "./names/view.js";
 import { IdSource } from "./store/id-source.js";
 import { Store } from "./store/store.js";
 import type { Table } from "./store/table.js";
+import { ignore } from "./waiting.js";
 
 export const LOST_RECORDS =
   'cache.db has lost its records, and the "files" folder may hold unsent contents without their names';
@@ -74,7 +75,8 @@ export class LocalCache {
       else this.#dropUnfinished(node);
       this.drafts.delete(key);
     }
-    this.store.commit();
+    // After a power loss they would be published again, under other identifiers. A full disk must not stop the start.
+    if (drafts.length > 0) await this.store.sync().catch(ignore);
   }
 
   close(): void {

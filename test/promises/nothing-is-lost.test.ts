@@ -147,3 +147,18 @@ scenario("sync waits through an outage, until it is interrupted", async (world) 
   expect(await patient).toBe("ok");
   expect(ann.files.status().unsent.updates).toBe(0);
 });
+
+scenario("a close that a start has recovered takes effect once, although the power then fails", async (world) => {
+  const [ann, bob] = [await world.laptop("ann"), await world.laptop("bob")];
+  const file = await ann.files.open("plan", "w");
+  await file.write("closed");
+  await file.handle.flush();
+  await ann.restart("kill");
+  await ann.files.sync();
+  await ann.stop("power");
+  await world.wait(1000);
+  await bob.files.unlink("plan");
+  await bob.files.sync();
+  await (await ann.start()).files.sync();
+  expect(await tree(await newcomer(world))).toEqual({});
+});
