@@ -9,7 +9,7 @@ import { Condition, ignore, type Waiting } from "../waiting.js";
 import { Window } from "../window.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import { DiskFullError } from "./blob-files.js";
-import { type ChunkLists, LIST_BYTES, runsOf, spanOf } from "./chunk-lists.js";
+import { type ChunkLists, cutAtLists, runsOf } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
 import type { Gaps } from "./gaps.js";
 import type { Space } from "./space.js";
@@ -72,10 +72,8 @@ export class Backfill {
   /** Resolves when the blob has a range. */
   async fetch(start: number, end: number, traffic: Traffic): Promise<void> {
     const spans: Promise<void>[] = [];
-    for (let from = spanOf(start); from < end; from += LIST_BYTES) {
-      const [low, high] = [Math.max(start, from), Math.min(end, from + LIST_BYTES)];
+    for (const [low, high] of cutAtLists(start, end))
       if (this.gaps.overlap(low, high)) spans.push(this.#fetchWithin(low, high, traffic));
-    }
     await Promise.all(spans);
     if (this.gaps.overlap(start, end)) throw new FsError("EIO", "the bytes that were asked for did not come");
   }

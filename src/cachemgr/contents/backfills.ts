@@ -75,7 +75,7 @@ export class Backfills {
     const { platform, directory, cache, index, space } = this.parts;
     const older = this.#olderOf(download);
     // An older version that is all here probably has most of this one.
-    if (older && !older.partial && !cache.gaps.of(older.blob)) return;
+    if (older && cache.isWhole(older)) return;
     if (!this.#isWorthIt(download, keepBytes) || this.#running.size + this.#beginning.size >= MAX_BACKFILLS) return;
     const { session } = download;
     const { node, version, size } = download.target;

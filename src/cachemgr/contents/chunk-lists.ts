@@ -1,4 +1,5 @@
 import { type ChunkRef, decodeChunkList } from "../../chunks/index.js";
+import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Session } from "../session/session.js";
@@ -22,6 +23,14 @@ export interface ChunkList {
 /** Where the list that covers `offset` begins. */
 export function spanOf(offset: number): number {
   return offset - (offset % LIST_BYTES);
+}
+
+/** A range, cut where one list ends and the next begins. */
+export function cutAtLists(start: number, end: number): Range[] {
+  const ranges: Range[] = [];
+  for (let from = spanOf(start); from < end; from += LIST_BYTES)
+    ranges.push([Math.max(start, from), Math.min(end, from + LIST_BYTES)]);
+  return ranges;
 }
 
 /** Chunks that follow each other in a file. */

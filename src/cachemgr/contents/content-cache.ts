@@ -13,7 +13,7 @@ import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { Extents } from "./extents.js";
-import { GapError, type Gaps, GapTable, type Origin } from "./gaps.js";
+import { type Gaps, GapTable, type Origin } from "./gaps.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
 const BLOB_OVERHEAD_BYTES = 2048;
@@ -205,6 +205,11 @@ export class ContentCache {
     return cached;
   }
 
+  /** Neither a download nor a backfill has anything left to bring. */
+  isWhole({ partial, blob }: CachedVersion): boolean {
+    return !partial && !this.gaps.of(blob);
+  }
+
   isPinned(blob: number): boolean {
     return this.#pinned.has(blob);
   }
@@ -299,7 +304,9 @@ export class ContentCache {
 
   #readChecked(blob: Blob, into: Buffer, at: number): void {
     const gaps = this.gaps.of(blob.id);
-    if (gaps?.overlap(at, at + into.length)) throw new GapError(`${this.files.pathOf(blob.id)} is not whole yet`);
+    // The read should have waited for a backfill. To a caller that does not know of those, this is as good as damage.
+    if (gaps?.overlap(at, at + into.length))
+      throw new DamagedBlobError(`${this.files.pathOf(blob.id)} is not whole yet`);
     this.files.read(blob.id, into, at);
     const checksum = (start: number, length: number): number =>
       start >= at && start + length <= at + into.length

@@ -12,7 +12,7 @@ import { ignore } from "../waiting.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import type { Contents } from "./blob.js";
 import type { ChunkIndex } from "./chunk-index.js";
-import { ChunkLists, LIST_BYTES, type PlacedChunk, runsOf, spanOf } from "./chunk-lists.js";
+import { ChunkLists, cutAtLists, LIST_BYTES, type PlacedChunk, runsOf } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
@@ -142,10 +142,8 @@ export class Download {
       return this.#transfers.ended(0, size, traffic);
     }
     const windows: Promise<void>[] = [];
-    for (let from = spanOf(start); from < end; from += LIST_BYTES) {
-      const [low, high] = [Math.max(start, from), Math.min(end, from + LIST_BYTES)];
+    for (const [low, high] of cutAtLists(start, end))
       if (!this.has(low, high)) windows.push(this.#fetchWithin(low, high, traffic));
-    }
     await Promise.all(windows);
   }
 

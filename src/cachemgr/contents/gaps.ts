@@ -8,7 +8,7 @@ import type { Id } from "../../protocol/ids.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import type { Blob, Contents } from "./blob.js";
-import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
+import type { BlobFiles } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
 import { type Extent, Extents } from "./extents.js";
 
@@ -25,9 +25,6 @@ interface GapsRow {
   readonly missing: readonly Extent[];
   readonly sums: readonly Sum[];
 }
-
-/** A read that should have waited for a backfill. To a caller that does not know of those, it is as good as damage. */
-export class GapError extends DamagedBlobError {}
 
 export class Gaps {
   readonly origin: Origin;

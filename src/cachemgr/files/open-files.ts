@@ -80,17 +80,18 @@ export class OpenFiles {
   cachedBytes(node: Attributes): number {
     const { log, cache, downloads } = this.parts;
     if (!this.isCached(node)) return downloads.cachedBytes(node.version);
+    const unsent = log.get(node.version)?.contents;
+    if (unsent) return node.size - bytesOf(cache.gaps.within(unsent));
     const cached = cache.find(node.version);
-    const committed = cached && { blob: { id: cached.blob }, extents: new Extents(cached.extents) };
-    const contents = log.get(node.version)?.contents ?? committed;
-    return node.size - (contents ? bytesOf(cache.gaps.within(contents)) : 0);
+    if (!cached || cache.isWhole(cached)) return node.size;
+    return node.size - bytesOf(cache.gaps.within({ blob: { id: cached.blob }, extents: new Extents(cached.extents) }));
   }
 
   /** An older version that is wholly cached, if the current one is not. */
   fallback(node: Attributes): Attributes | undefined {
     const held = this.isCached(node) ? undefined : this.parts.metadata.heldVersion(node);
     const cached = held === undefined ? undefined : this.parts.cache.find(held);
-    if (!cached || cached.partial || this.parts.cache.gaps.of(cached.blob)) return undefined;
+    if (!cached || !this.parts.cache.isWhole(cached)) return undefined;
     return { ...node, version: cached.version, size: cached.size, mtimeNs: cached.mtimeNs };
   }
 
