@@ -120,7 +120,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const downloads = new Downloads({
     ...base,
     space,
-    hasOlderVersion: (node) => metadata.get(node)?.held !== undefined,
+    olderVersion: (node) => metadata.get(node)?.held,
+    isSuperseded: ({ node, version }) => !log.mentions(node) && !metadata.mayHave(node, version),
     completed: ({ node, version }) => metadata.hold(node, version),
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });

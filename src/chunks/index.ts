@@ -1,3 +1,4 @@
+export { abridge, namesOf, PHRASE_NAME_BYTES, phrasesOf, restore } from "./abridge.js";
 export {
   deflateChunks,
   joinParts,

@@ -3,7 +3,7 @@ import { type ChunkRef, HASH_BYTES } from "./chunk.js";
 import { hashChunk } from "./packing.js";
 
 /** One entry of an encoded list: the hash, then the size as a little-endian uint32. */
-const CHUNK_REF_BYTES = HASH_BYTES + 4;
+export const CHUNK_REF_BYTES = HASH_BYTES + 4;
 
 export function encodeChunkList(refs: readonly ChunkRef[]): Buffer {
   const list = Buffer.allocUnsafe(refs.length * CHUNK_REF_BYTES);

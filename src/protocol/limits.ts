@@ -29,6 +29,9 @@ export const MAX_PAGE_ENTRIES = 2000;
 export const MAX_TRANSFER_BYTES = 4 * 1024 * 1024;
 /** The span of a file that one `put` may describe, or one `read` may list, without carrying its data. */
 export const MAX_SPAN_BYTES = 64 * 1024 * 1024;
+/** The phrases that one `compare` may name, which is many times what its span has as a rule; and those of its reply. */
+export const MAX_PHRASES = 4096;
+export const MAX_SPAN_PHRASES = 16_384;
 /** Patches in one `put`, which is more than 4 MB can have; and the ranges that one keeps. */
 export const MAX_PATCHES = 1024;
 export const MAX_KEPT_RANGES = 64;

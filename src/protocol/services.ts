@@ -9,9 +9,10 @@
  */
 import { z } from "zod";
 import type { Service } from "../atp/rpc-types.js";
+import { PHRASE_NAME_BYTES } from "../chunks/index.js";
 import { rightsSchema } from "./access.js";
 import { volumeService } from "./administration.js";
-import { attributesSchema, bufferSchema, countSchema, sizeSchema } from "./attributes.js";
+import { attributesSchema, bufferSchema, countSchema, hashSchema, sizeSchema } from "./attributes.js";
 import { grantSchema, lockKindSchema, lockSchema, locksSchema, markSchema, promiseKindSchema } from "./grants.js";
 import { idSchema } from "./ids.js";
 import {
@@ -21,7 +22,9 @@ import {
   MAX_LISTINGS_AHEAD,
   MAX_NAME_BYTES,
   MAX_PAGE_ENTRIES,
+  MAX_PHRASES,
   MAX_SPAN_BYTES,
+  MAX_SPAN_PHRASES,
   MAX_TRANSFER_BYTES,
 } from "./limits.js";
 import { bytesSchema, nameSchema } from "./names.js";
@@ -53,6 +56,19 @@ const contentsSchema = z.object({
   data: z.array(bufferSchema),
 });
 export type Contents = z.infer<typeof contentsSchema>;
+
+const abridgedSchema = z.object({
+  offset: sizeSchema,
+  /** Each is one phrase, or the first and the number of a run of the client's. */
+  passages: z
+    .array(z.union([bufferSchema, z.tuple([countSchema, countSchema])]))
+    .refine(
+      (all) => all.reduce((sum, one) => sum + (Array.isArray(one) ? one[1] : 1), 0) <= MAX_SPAN_PHRASES,
+      "too many phrases",
+    ),
+  /** The SHA-256 of the list in full. */
+  hash: hashSchema,
+});
 
 const listingSchema = z.object({
   serial,
@@ -181,6 +197,21 @@ export const serverService = {
       data: z.boolean(),
     }),
     reply: contentsSchema,
+  },
+
+  /** The list that `read` would give, abridged for a client that has a similar one. */
+  compare: {
+    request: z.object({
+      node: idSchema,
+      version: idSchema,
+      offset: sizeSchema,
+      length: z.int().min(1).max(MAX_SPAN_BYTES),
+      /** The names of the client's phrases, end to end. */
+      known: bufferSchema.refine(({ length }) => length <= MAX_PHRASES * PHRASE_NAME_BYTES, "too many phrases"),
+      /** If the other phrases are longer than this, nothing is sent. */
+      maxListBytes: countSchema.optional(),
+    }),
+    reply: z.object({ abridged: abridgedSchema.optional() }),
   },
 
   /**

@@ -6,7 +6,7 @@ import {
   MAX_CHUNK_BYTES,
   MIN_CHUNK_BYTES,
 } from "../../chunks/index.js";
-import type { Clock } from "../../platform/clock.js";
+import { type Clock, sleep } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
@@ -17,12 +17,12 @@ const KEY_BYTES = 12;
 /** Every chunk that begins this near to either end of a file is a landmark, and of the rest one in `LANDMARK_SPACING`. */
 const DENSE_BYTES = 1024 * 1024;
 const LANDMARK_SPACING = 8;
-const FORGET_CHUNKS_PER_TURN = 2000;
+const CHUNKS_PER_TURN = 2000;
 
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];
 
-interface Indexed {
+export interface Indexed {
   readonly node: Id;
   readonly version: Id;
   readonly size: number;
@@ -36,8 +36,8 @@ export function isLandmark(chunk: ChunkRef, offset: number, fileBytes: number): 
 }
 
 /**
- * Each version's chunks, and from a chunk's hash to where it was last seen. Only a hint: whoever uses a place checks the
- * hash.
+ * Each version's chunks, and from a chunk's hash to where it was last seen. A list may have gaps, but what it says is true. A
+ * place is only a hint: whoever uses one checks the hash.
  */
 export class ChunkIndex {
   readonly #places: Table<ChunkPlace>;
@@ -76,6 +76,21 @@ export class ChunkIndex {
     else if (size > 2 * DENSE_BYTES && this.#sparse.get(key)) this.#sparse.delete(key);
     for (const [hash, position] of placed(offset, chunks, sparseSize))
       this.#places.set(keyOf(hash), [node, version, position]);
+  }
+
+  /** Indexes all of a version anew and sparsely, a part at a time. It stops if the version is forgotten meanwhile. */
+  async replace(indexed: Indexed, runs: Iterable<readonly [number, readonly ChunkRef[]]>): Promise<void> {
+    this.forget(indexed.version);
+    let count = 0;
+    for (const [offset, chunks] of runs) {
+      if (count >= CHUNKS_PER_TURN) {
+        count = 0;
+        await sleep(this.clock, 0);
+        if (this.#closed || this.#indexed.get(indexed.version) !== true) return;
+      }
+      this.add(indexed, offset, chunks, true);
+      count += chunks.length;
+    }
   }
 
   /** What is known of a version's chunks, as the runs that begin at `from` or later, and their offsets. */
@@ -122,7 +137,7 @@ export class ChunkIndex {
     if (this.#closed || this.#indexed.get(version) !== false) return;
     let count = 0;
     for (const [offset, chunks] of this.runs(version)) {
-      if (count >= FORGET_CHUNKS_PER_TURN) {
+      if (count >= CHUNKS_PER_TURN) {
         this.clock.after(0, () => this.#forgetSome(version));
         return;
       }

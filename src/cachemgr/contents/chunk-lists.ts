@@ -61,6 +61,8 @@ export class ChunkLists {
     private readonly session: Session,
     private readonly file: { readonly node: Id; readonly version: Id; readonly size: number },
     private readonly match: (offset: number, chunks: readonly ChunkRef[]) => Matches,
+    /** The chunks that overlap a range, if they are to be had without asking. */
+    private readonly local?: (start: number, end: number) => PlacedChunk[] | undefined,
   ) {}
 
   get isEmpty(): boolean {
@@ -72,19 +74,12 @@ export class ChunkLists {
   }
 
   around(offset: number, traffic: Traffic): Promise<ChunkList> {
-    const { session } = this;
     const span = spanOf(offset);
     const known = this.#lists.get(span);
-    known?.urgency.raise(session.link, traffic);
+    known?.urgency.raise(this.session.link, traffic);
     if (known) return known.list;
-    const { node, version, size } = this.file;
-    const request = { node, version, offset: span, length: Math.min(LIST_BYTES, size - span), data: false };
     const urgency = new Urgency(traffic);
-    const list = session.withLink(async (link) => {
-      const reply = await urgency.follow(link.call("read", request, urgency.traffic));
-      const chunks = place(reply.offset, decodeChunkList(reply.list));
-      return { chunks, matches: this.match(reply.offset, chunks) };
-    });
+    const list = this.#get(span, urgency);
     list.catch(() => this.#lists.delete(span));
     this.#lists.set(span, { list, urgency });
     // Those far behind a reader are not needed again.
@@ -99,6 +94,18 @@ export class ChunkLists {
 
   cancel(): void {
     for (const { urgency } of this.#lists.values()) urgency.cancel();
+  }
+
+  async #get(offset: number, urgency: Urgency): Promise<ChunkList> {
+    const { node, version, size } = this.file;
+    const request = { node, version, offset, length: Math.min(LIST_BYTES, size - offset), data: false };
+    const chunks =
+      this.local?.(offset, offset + request.length) ??
+      (await this.session.withLink(async (link) => {
+        const reply = await urgency.follow(link.call("read", request, urgency.traffic));
+        return place(reply.offset, decodeChunkList(reply.list));
+      }));
+    return { chunks, matches: this.match(chunks[0]?.offset ?? offset, chunks) };
   }
 }
 

@@ -1,23 +1,20 @@
 import { type ChunkRef, isHole, joinParts, totalSize } from "../../chunks/index.js";
 import { freeBlockOf } from "../../platform/memory.js";
-import type { Platform } from "../../platform/platform.js";
 import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
-import { type Settings, travelsWhole } from "../settings.js";
+import { travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import type { Contents } from "./blob.js";
-import type { ChunkIndex } from "./chunk-index.js";
 import { ChunkLists, cutAtLists, LIST_BYTES, type PlacedChunk, runsOf } from "./chunk-lists.js";
-import type { ContentCache } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
-import type { Space } from "./space.js";
+import { Succession, type SuccessionParts } from "./succession.js";
 import { Transfers } from "./transfers.js";
 
 /** A file up to this size is asked for whole, as a small one is, if it is new to the cache and takes a few round trips. */
@@ -30,14 +27,8 @@ const MAX_SCOUTED_BYTES = LIST_BYTES / 8;
 const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
-export interface DownloadParts {
-  readonly platform: Platform;
+export interface DownloadParts extends SuccessionParts {
   readonly sessions: Sessions;
-  readonly cache: ContentCache;
-  readonly index: ChunkIndex;
-  readonly space: Space;
-  settings(): Settings;
-  hasOlderVersion(node: Id): boolean;
   completed(target: Target): void;
   received(fileBytes: number, linkBytes: number): void;
 }
@@ -58,6 +49,7 @@ export class Download {
   /** Hears of each part that the server has sent. */
   onPart: () => void = ignore;
   readonly session: Session;
+  readonly succession: Succession | undefined;
   readonly #lists: ChunkLists;
   readonly #transfers: Transfers;
   #matcher: Matcher | undefined;
@@ -77,13 +69,19 @@ export class Download {
     readonly target: Target,
   ) {
     this.session = parts.sessions.of(target.node);
-    this.#lists = new ChunkLists(this.session, target, (offset, chunks) => this.#match(offset, chunks));
+    this.#lists = new ChunkLists(
+      this.session,
+      target,
+      (offset, chunks) => this.#match(offset, chunks),
+      (start, end) => this.succession?.listOf(start, end),
+    );
     this.#transfers = new Transfers(this.session, target, (reply) => this.#receive(reply));
     this.#saveAtMs = parts.platform.clock.nowMs() + savePeriodMs(0);
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
     this.#present = new Extents(cached?.extents);
     if (cached && !cached.partial) this.#whole = true;
+    else this.succession = Succession.of(parts, this);
   }
 
   get isComplete(): boolean {
@@ -105,11 +103,11 @@ export class Download {
 
   /** A fetch of any part brings all of it. */
   get isAskedForWhole(): boolean {
-    const { settings, hasOlderVersion } = this.parts;
+    const { settings, olderVersion } = this.parts;
     const { node, size } = this.target;
     if (size <= MAX_SMALL_BYTES || travelsWhole(settings(), size)) return true;
     if (size > MAX_QUICK_FILE_BYTES || this.isSampled) return false;
-    if (!this.#lists.isEmpty || this.#present.count > 0 || hasOlderVersion(node)) return false;
+    if (!this.#lists.isEmpty || this.#present.count > 0 || olderVersion(node) !== undefined) return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 
@@ -155,7 +153,8 @@ export class Download {
 
   /** Fetches the list around `offset` and, if the cache seems to lack only a few of its chunks, those. */
   async scout(offset: number): Promise<void> {
-    if (this.has(offset, offset + LIST_BYTES)) return;
+    await this.succession?.comparing;
+    if (this.#closed || this.has(offset, offset + LIST_BYTES)) return;
     const { chunks, matches } = await this.#lists.around(offset, "prefetch");
     const lacking = this.#closed ? [] : chunks.filter((chunk) => this.#isNeeded(chunk) && !matches(chunk));
     if (totalSize(lacking) <= MAX_SCOUTED_BYTES) this.#transferChunks(lacking, "prefetch");
@@ -185,6 +184,17 @@ export class Download {
     this.#arrived(0, this.target.size);
   }
 
+  /** All of the version lies in these contents, whose pin is taken over. */
+  completeIn(contents: Contents): void {
+    const old = this.contents;
+    this.contents = contents;
+    try {
+      this.#arrived(0, this.target.size);
+    } finally {
+      this.parts.cache.unpin(old.blob);
+    }
+  }
+
   /** Throws away the local copy, because it is damaged or its room is needed. */
   restart(): void {
     const old = this.contents;
@@ -201,6 +211,7 @@ export class Download {
     this.#closed = true;
     this.#transfers.cancel();
     this.#lists.cancel();
+    this.succession?.cancel();
     if (this.#unsavedBytes > 0) this.#save();
     this.parts.cache.unpin(this.contents.blob);
   }
@@ -209,7 +220,7 @@ export class Download {
   #isHeadWorthAsking(start: number, traffic: Traffic): boolean {
     if (traffic !== "fetch-data" || this.#lists.has(start) || this.has(start, start + 1) || this.isFetching)
       return false;
-    if (this.#hasFoundLocally || this.parts.hasOlderVersion(this.target.node)) return false;
+    if (this.#hasFoundLocally || this.parts.olderVersion(this.target.node) !== undefined) return false;
     const roundTripBytes = this.session.link?.pace("down").roundTripBytes ?? 0;
     // Zero until enough has arrived to tell.
     return roundTripBytes === 0 || roundTripBytes >= HEAD_BYTES;

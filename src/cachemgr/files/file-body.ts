@@ -93,6 +93,8 @@ export class FileBody {
     const tooLarge = (): FsError =>
       new FsError("ENOSPC", `all of the file (${formatBytes(end)}) is needed, and does not fit in the cache`);
     if (end > space.limitBytes) throw tooLarge();
+    const succession = 2 * end > this.size ? download.succession : undefined;
+    if (succession) await this.#await(download, () => succession.complete(), caller);
     await space.reserve(Math.max(0, end - download.contents.blob.bytes), caller);
     for (let start = 0; start < end && download === this.#download; start += FETCH_STEP_BYTES) {
       if (download.has(start, start + FETCH_STEP_BYTES)) continue;
@@ -170,8 +172,12 @@ export class FileBody {
   }
 
   #fetch(download: Download, start: number, end: number, caller: Interruptible | undefined): Promise<void> {
+    return this.#await(download, () => download.fetch(start, end, "fetch-data"), caller);
+  }
+
+  #await(download: Download, work: () => Promise<void>, caller: Interruptible | undefined): Promise<void> {
     return download.session
-      .require(() => download.fetch(start, end, "fetch-data"), caller, { what: "contents", node: download.target.node })
+      .require(work, caller, { what: "contents", node: download.target.node })
       .catch((error: unknown) => {
         // A truncation or a lock has moved the file on, and stopped the fetch.
         if (download === this.#download) throw error;

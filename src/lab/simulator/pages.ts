@@ -12,17 +12,18 @@ const SLOW_LINKS = ["256KB/s,100ms", "1024KB/s,20ms"];
 /**
  * One file of several megabytes, under every fault. Its writer changes it in place, so that versions build on each other, or
  * slowly writes it anew, so that they build on a head start. If a colleague made it, they first build on a backfill. Both read
- * here and there. Promises 2 and 3: a descriptor reads one version, and the last that was closed is kept.
+ * here and there, and a reader that has had it all brings its copy up to date. Promises 2 and 3: a descriptor reads one version, and the last that was closed is kept.
  */
 export async function pages(trial: Trial): Promise<void> {
   const { world, random } = trial;
   const isInherited = trial.chance(0.5);
   const maker = await world.laptop("maker", random.pick(LINKS));
-  let data = trial.version(random.bytes(2 * MB + random.below(3 * MB)));
+  let data = trial.version(random.bytes(2 * MB + random.below(5 * MB)));
   await maker.files.writeFile(PATH, data);
   await maker.files.sync();
   const writer = isInherited ? await world.laptop("writer", random.pick(SLOW_LINKS)) : maker;
   const reader = await world.laptop("reader", random.pick(LINKS), trial.chance(0.3) ? { cacheBytes: 4 * MB } : {});
+  if (trial.chance(0.6)) await reader.files.readFile(PATH);
   const weather = new Weather(trial, [writer, reader]);
   let isWriting = true;
 

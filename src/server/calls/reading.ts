@@ -1,6 +1,6 @@
-/** `fetch`, `read` and `lock`. */
+/** `fetch`, `read`, `compare` and `lock`. */
 import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
-import { encodeChunkList } from "../../chunks/index.js";
+import { abridge, encodeChunkList, hashChunk } from "../../chunks/index.js";
 import { changeLocks } from "../../consistency/server/index.js";
 import { Right } from "../../protocol/access.js";
 import { isRegular } from "../../protocol/attributes.js";
@@ -54,6 +54,16 @@ export async function read(
     reader,
     await ledger.read((view) => planRead(view, accessTo(view), vault, node, version, offset, length, data)),
   );
+}
+
+export async function compare(
+  reader: Reader,
+  { known, maxListBytes = Number.POSITIVE_INFINITY, ...range }: RequestOf<ServerService["compare"]>,
+): Promise<ReplyOf<ServerService["compare"]>> {
+  const { offset, list } = await read(reader, { ...range, data: false });
+  const passages = abridge(list, known);
+  const listBytes = passages.reduce((sum, passage) => sum + (Array.isArray(passage) ? 0 : passage.length), 0);
+  return listBytes > maxListBytes ? {} : { abridged: { offset, passages, hash: hashChunk(list) } };
 }
 
 export async function lock(
