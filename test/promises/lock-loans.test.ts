@@ -1,8 +1,7 @@
 import { expect } from "vitest";
 import type { FileHandle } from "../../src/cachemgr/file-system.js";
 import { MAX_LOAN_MS } from "../../src/cachemgr/files/lock-calls.js";
-import { RIVALRY_MS } from "../../src/consistency/server/rivalry.js";
-import type { World } from "../../src/lab/world.js";
+import type { Laptop, World } from "../../src/lab/world.js";
 import { colleagues, cost, MINUTE, outcome, scenario, TRIP_MS, textOf, wholeFile } from "../support/scenario.js";
 
 const byte = (type: "read" | "write" | "unlock", at: number) => wholeFile(type, { start: at, end: at });
@@ -102,17 +101,33 @@ scenario("a borrower that loses the right to lock is soon refused", async (world
   expect(await Promise.race([refusal, world.wait(MAX_LOAN_MS + 1000)])).toBe("EACCES");
 });
 
-scenario("a file that two clients lock is not lent, until one has stopped", async (world) => {
+scenario("clients that take turns each borrow the file", async (world) => {
   const { ann, bob, hers, his } = await onLoan(world);
-  await transact(his.handle);
-  await world.wait(5 * TRIP_MS);
+  for (let round = 0; round < 3; round++) {
+    expect((await cost(world, bob, () => transact(his.handle))).ms).toBeLessThan(5 * TRIP_MS);
+    expect((await cost(world, ann, () => transact(hers.handle))).ms).toBeLessThan(5 * TRIP_MS);
+  }
+});
+
+scenario("a file is not lent while two clients lock it at once, so neither waits for the other", async (world) => {
+  const { ann, bob, hers, his } = await onLoan(world);
+  await world.wait(7 * TRIP_MS);
+  const lockMany = async (laptop: Laptop, handle: FileHandle, first: number) => {
+    for (let at = first; at < first + 20; at++) {
+      expect((await cost(world, laptop, () => handle.lock(byte("write", at), false))).ms).toBeLessThan(2.5 * TRIP_MS);
+      await handle.lock(byte("unlock", at), false);
+    }
+  };
+  await Promise.all([lockMany(ann, hers.handle, 0), world.wait(TRIP_MS).then(() => lockMany(bob, his.handle, 100))]);
+});
+
+scenario("a file is not lent while a colleague waits, who so gets it at the unlock", async (world) => {
+  const { bob, hers, his } = await onLoan(world);
+  await hers.handle.lock(byte("write", 5), false);
+  const waiting = his.handle.lock(byte("write", 5), true);
+  await world.wait(4 * TRIP_MS);
   await transact(hers.handle);
-  await world.wait(5 * TRIP_MS);
-  expect((await cost(world, bob, () => his.handle.lock(byte("read", 9), false))).ms).toBeLessThan(2 * TRIP_MS);
-  await his.close();
-  await world.wait(RIVALRY_MS + TRIP_MS);
-  await transact(hers.handle);
-  expect((await cost(world, ann, () => transact(hers.handle))).ms).toBe(0);
+  expect((await cost(world, bob, () => waiting)).ms).toBeLessThan(3 * TRIP_MS);
 });
 
 scenario("a lock that was taken on loan outlives a server restart", async (world) => {

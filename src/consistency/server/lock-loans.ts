@@ -19,6 +19,8 @@ const LOANS: Readonly<Record<LockKind, readonly DeviceLock[]>> = { read: wholeFi
 
 export class LockLoans {
   private readonly rivalry: Rivalry;
+  /** For each file, a session for each of its calls that is being decided. */
+  private readonly askers = new Map<Id, Session[]>();
 
   constructor(
     clock: Clock,
@@ -28,14 +30,25 @@ export class LockLoans {
     this.rivalry = new Rivalry(clock);
   }
 
-  noteCall(node: Id, session: Session): void {
+  /** Keeps a file from being lent to others while a call for more locks is decided, which may be a long wait. */
+  async during<Result>(node: Id, session: Session, decide: () => Promise<Result>): Promise<Result> {
+    const askers = this.askers.get(node) ?? [];
+    askers.push(session);
+    this.askers.set(node, askers);
     this.rivalry.note(node, session);
+    try {
+      return await decide();
+    } finally {
+      askers.splice(askers.indexOf(session), 1);
+      if (askers.length === 0) this.askers.delete(node);
+    }
   }
 
   /** A session that only reads borrows only read locks, so that it never keeps another reader waiting. */
   lend(node: Id, session: Session): LockKind | undefined {
     const [holder, another] = this.table.holders(node);
-    if (holder !== session || another || this.rivalry.hasRival(node, session)) return undefined;
+    if (holder !== session || another || !this.rivalry.isUndisturbed(node, session)) return undefined;
+    if (this.askers.get(node)?.some((asker) => asker !== session)) return undefined;
     const kind = this.table.held(node, session).some(({ write }) => write) ? "write" : "read";
     this.table.set(node, session, LOANS[kind]);
     return kind;

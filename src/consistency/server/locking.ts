@@ -10,6 +10,8 @@ import { Visit } from "./visit.js";
 /** How long a waiting request is held while a silent sole holder's locks are unknown. */
 const UNKNOWN_HOLD_MS = 1000;
 
+type LockRequest = Omit<RequestOf<ServerService["lock"]>, "invalidations">;
+
 export type LockResult =
   | { readonly kind: "refused"; readonly collision: DeviceLock }
   /** A test found no collision, or the set did not grow. */
@@ -22,19 +24,30 @@ export async function changeLocks(
   consistency: Consistency,
   clock: Clock,
   session: Session,
-  { node, locks, how }: Omit<RequestOf<ServerService["lock"]>, "invalidations">,
+  request: LockRequest,
   signal: AbortSignal,
 ): Promise<LockResult> {
   const table = consistency.locks;
+  const { node, locks, how } = request;
   const [first] = locks;
-  consistency.lockLoans.noteCall(node, session);
   if (how !== "test") table.stopWaiting(node, session);
   if (!first || !table.grows(node, session, locks)) {
     if (how !== "test") install(consistency, session, node, locks);
     return { kind: "clear" };
   }
   table.checkLimit(session);
+  return consistency.lockLoans.during(node, session, () => grow(consistency, clock, session, request, first, signal));
+}
 
+async function grow(
+  consistency: Consistency,
+  clock: Clock,
+  session: Session,
+  { node, locks, how }: LockRequest,
+  first: DeviceLock,
+  signal: AbortSignal,
+): Promise<LockResult> {
+  const table = consistency.locks;
   const visit = new Visit(consistency, session, signal, false);
   const isUnknown = (): boolean => (consistency.promises.privateHolder(node) ?? session) !== session;
   do await visit.recall([node]);

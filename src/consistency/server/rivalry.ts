@@ -2,7 +2,7 @@ import type { Clock } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Identity } from "./session.js";
 
-/** A loan costs others a round trip to its borrower, so what another device has wanted this lately is not lent. */
+/** A loan costs others a round trip to its borrower, so lending heeds what another device has wanted this lately. */
 export const RIVALRY_MS = 10_000;
 
 /** Who last wanted a node and when, and when any other device did. */
@@ -10,6 +10,8 @@ interface Interest {
   readonly device: number;
   readonly atMs: number;
   readonly rivalAtMs: number;
+  /** No other device has wanted it since the time before. */
+  readonly isInRun: boolean;
 }
 
 /** Which nodes more than one device has lately wanted. */
@@ -22,16 +24,23 @@ export class Rivalry {
   note(node: Id, { device }: Identity): void {
     const atMs = this.clock.nowMs();
     const rivalAtMs = this.rivalAtMs(node, device);
+    const isInRun = this.interests.get(node)?.device === device;
     this.interests.delete(node);
     for (const [id, interest] of this.interests) {
       if (atMs - interest.atMs < RIVALRY_MS) break;
       this.interests.delete(id);
     }
-    this.interests.set(node, { device, atMs, rivalAtMs });
+    this.interests.set(node, { device, atMs, rivalAtMs, isInRun });
   }
 
   hasRival(node: Id, { device }: Identity): boolean {
     return this.clock.nowMs() - this.rivalAtMs(node, device) < RIVALRY_MS;
+  }
+
+  /** Whether it has no rival, or has had two turns in a row. */
+  isUndisturbed(node: Id, identity: Identity): boolean {
+    const last = this.interests.get(node);
+    return (last?.device === identity.device && last.isInRun) || !this.hasRival(node, identity);
   }
 
   private rivalAtMs(node: Id, device: number): number {
