@@ -1,5 +1,6 @@
 import { deflateSync } from "node:zlib";
 import { describe, expect, test } from "vitest";
+import type { FileHandle } from "../src/cachemgr/file-system.js";
 import { DEFAULT_SETTINGS } from "../src/cachemgr/index.js";
 import { runTestbed } from "../src/lab/testbed/index.js";
 import { PREFETCH_TESTS } from "../src/lab/workloads/prefetching.js";
@@ -244,6 +245,27 @@ describe("without set-up", () => {
     expect(listed.ms).toBeLessThan(8 * TRIP_MS);
     await world.wait(10_000);
     expect(await find.files.availability("/")).toMatchObject({ files: 150, cachedBytes: 0 });
+  });
+
+  scenario("opening files for writing alone fetches no contents, until they are written", async (world) => {
+    const paths = numbered(60, "d/f");
+    await put(await world.laptop("office"), noisyFiles(paths, 4 * KB));
+    const laptop = await world.laptop("laptop", LINK);
+    await laptop.files.readdir("d");
+    const each = async (work: (handle: FileHandle) => Promise<unknown>) => {
+      for (const path of paths) {
+        const { ino } = await laptop.files.stat(path);
+        const handle = await laptop.client.fs.open(Number(ino), { write: true, mayOnlyTouch: true });
+        await work(handle).finally(() => handle.release());
+      }
+    };
+    expect((await cost(world, laptop, () => each((handle) => handle.setattr({ mtimeNs: 1n })))).ms).toBe(0);
+    await world.wait(10_000);
+    expect(await laptop.files.availability("d")).toMatchObject({ cachedBytes: 0 });
+    const writing = () => each((handle) => handle.write(Buffer.from("!"), 1));
+    expect((await cost(world, laptop, writing)).ms).toBeLessThan(12 * TRIP_MS);
+    const expected = Buffer.from(noisyFiles(paths, 4 * KB)[paths[30]]).fill("!", 1, 2);
+    expect(await laptop.files.readFile(paths[30])).toEqual(expected);
   });
 
   scenario('"off" fetches nothing that was not asked for', async (world) => {

@@ -18,6 +18,7 @@ import type {
 } from "./file-system.js";
 import { Handle, type HandleParts } from "./files/handle.js";
 import type { OpenFile } from "./files/open-file.js";
+import type { ContentsNeed } from "./files/opener.js";
 import type { Place } from "./log/entry.js";
 import type { Namespace } from "./names/namespace.js";
 import type { Resolver } from "./names/resolver.js";
@@ -121,18 +122,19 @@ export class CachedFileSystem implements FileSystem {
     }
   }
 
-  async open(id: Id, { write, truncate }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
+  async open(id: Id, { write, truncate, mayOnlyTouch }: OpenFlags, caller?: Interruptible): Promise<FileHandle> {
     const { completion, view, files, guessing } = this.parts;
     const writes = write || truncate === true;
-    if (truncate) guessing.stirred();
+    const need = truncate ? "none" : mayOnlyTouch ? "later" : "now";
+    if (need !== "now") guessing.stirred();
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
     const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);
-    const latest = (): Promise<OpenFile> => this.#openLatest(view.resolve(id), writes, !truncate, caller);
+    const latest = (): Promise<OpenFile> => this.#openLatest(view.resolve(id), writes, need, caller);
     const file = unlinked
       ? files.retain(unlinked, writes)
-      : await (truncate ? latest() : guessing.during(view.resolve(id), latest));
-    const handle = new Handle(this.parts, file, writes);
+      : await (need === "now" ? guessing.during(view.resolve(id), latest) : latest());
+    const handle = new Handle(this.parts, file, writes, need === "later");
     try {
       if (truncate) await handle.setattr({ size: 0 }, caller);
     } catch (error) {
@@ -203,14 +205,14 @@ export class CachedFileSystem implements FileSystem {
   async #openLatest(
     first: Id,
     write: boolean,
-    needsContents: boolean,
+    need: ContentsNeed,
     caller: Interruptible | undefined,
   ): Promise<OpenFile> {
     const { opener, namespace, view } = this.parts;
     for (let id = first, tries = 1; ; tries++) {
       const known = view.node(id);
       try {
-        return await opener.open(id, write, needsContents, caller);
+        return await opener.open(id, write, need, caller);
       } catch (error) {
         if (codeOf(error) !== "ESTALE" || !known || tries >= MAX_REPLACEMENTS) throw error;
         const successor = await namespace.find(this.#place(known.parent, known.name), caller);

@@ -65,6 +65,8 @@ export interface OpenFlags {
   readonly write: boolean;
   readonly truncate?: boolean;
   readonly exclusive?: boolean;
+  /** It is for writing alone, as by `touch`, so the contents may never be needed. They are fetched at the first write. */
+  readonly mayOnlyTouch?: boolean;
 }
 
 export interface DirectoryListing {

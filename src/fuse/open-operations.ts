@@ -13,7 +13,8 @@ const ACCESS_MODE = 3;
 function openFlagsOf(flags: number): OpenFlags {
   const truncate = (flags & constants.O_TRUNC) !== 0;
   const write = truncate || (flags & ACCESS_MODE) !== constants.O_RDONLY;
-  return { write, truncate, exclusive: (flags & constants.O_EXCL) !== 0 };
+  const mayOnlyTouch = (flags & (ACCESS_MODE | constants.O_APPEND | constants.O_TRUNC)) === constants.O_WRONLY;
+  return { write, truncate, exclusive: (flags & constants.O_EXCL) !== 0, mayOnlyTouch };
 }
 
 /**

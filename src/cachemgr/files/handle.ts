@@ -41,6 +41,8 @@ export class Handle implements FileHandle {
     private readonly parts: HandleParts,
     file: OpenFile,
     private readonly writable: boolean,
+    /** Guessing has not heard of the open, and will at the first write. */
+    private isUnannounced = false,
   ) {
     this.#file = file;
     this.#enter(file);
@@ -72,7 +74,11 @@ export class Handle implements FileHandle {
 
   async write(data: Buffer, position: number, caller?: Interruptible): Promise<void> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
-    const { quotas } = this.parts;
+    const { quotas, guessing } = this.parts;
+    if (this.isUnannounced) {
+      this.isUnannounced = false;
+      return guessing.during(this.id, () => this.write(data, position, caller));
+    }
     const end = position + data.length;
     if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
     await this.#open().write(data, position, caller);
@@ -157,7 +163,7 @@ export class Handle implements FileHandle {
     const { files, opener } = this.parts;
     const old = this.#file;
     if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
-    const latest = await opener.open(old.id, false, true, caller).catch((error: unknown) => {
+    const latest = await opener.open(old.id, false, "now", caller).catch((error: unknown) => {
       // A file that a colleague turns out to have removed can be locked, as on a local disk.
       if (codeOf(error) !== "ESTALE" || files.show(old.id)) throw error;
     });

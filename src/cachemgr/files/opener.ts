@@ -28,6 +28,9 @@ export interface OpenerParts {
   settings(): Settings;
 }
 
+/** `none`: the file is about to be emptied. `later`: only a write would need its contents. */
+export type ContentsNeed = "none" | "later" | "now";
+
 /** Finds the latest version of a file that can be had, and makes sure that it can be read. */
 export class Opener {
   /** Of the opens that needed contents, those that found all of them in the cache, and the rest. */
@@ -36,8 +39,9 @@ export class Opener {
 
   constructor(private readonly parts: OpenerParts) {}
 
-  /** The caller releases the result. Without `needsContents`, the file is about to be emptied. */
-  async open(id: Id, write: boolean, needsContents: boolean, caller: Interruptible | undefined): Promise<OpenFile> {
+  /** The caller releases the result. */
+  async open(id: Id, write: boolean, need: ContentsNeed, caller: Interruptible | undefined): Promise<OpenFile> {
+    const needsContents = need !== "none";
     const { files, sessions, settings, resolver, log } = this.parts;
     await this.parts.rights.demandOpen(id, write, needsContents, caller);
     const unmask = (): Waiting => resolver.unmask(log.ofNode(id), caller);
@@ -50,10 +54,10 @@ export class Opener {
     const node = this.#shown(id);
     const file = files.acquire(node, write);
     const isHit = file.body.isWhole && (had === undefined || had === node.version || node.size === 0);
-    if (needsContents) this.counts[isHit ? "hits" : "misses"]++;
+    if (need === "now") this.counts[isHit ? "hits" : "misses"]++;
     if (!needsContents || file.body.isWhole) return file;
 
-    const wantsAll = node.size <= MAX_SMALL_BYTES || settings().wholeFileFetch;
+    const wantsAll = (need === "now" && node.size <= MAX_SMALL_BYTES) || settings().wholeFileFetch;
     const older = files.fallback(node);
     try {
       // With an older version to offer, it is worth seeing that the server is there before a program relies on it.

@@ -47,7 +47,7 @@ export class AttributeEditor {
       await this.#demand(stats.node(id), changes, caller);
       return this.#record(stats.node(id), this.#fieldsOf(changes));
     }
-    const file = await opener.open(id, true, changes.size > 0, caller);
+    const file = await opener.open(id, true, changes.size > 0 ? "now" : "none", caller);
     try {
       await this.setOpen(file, changes, caller);
       file.flush();
