@@ -29,6 +29,19 @@ function scenario(name: string, body: (files: Files, other: Files) => Promise<vo
 
 const fails = (work: Promise<unknown>, code: string) => expect(work).rejects.toMatchObject({ code });
 
+scenario("appends that are made at once all arrive, whether the file is cached or not", async (files, other) => {
+  const start = "0".repeat(300_000);
+  await files.writeFile("log", start);
+  for (const [client, lines] of [
+    [files, "123"],
+    [other, "456"],
+  ] as const) {
+    await Promise.all([...lines].map((line) => client.appendFile("log", line)));
+    await client.sync();
+  }
+  expect([...(await other.readFile("log", "utf8")).slice(start.length)].sort().join("")).toBe("123456");
+});
+
 scenario("what one client writes, another reads", async (files, other) => {
   const large = Buffer.from(Array.from({ length: 400_000 }, (_, index) => index).join());
   await files.mkdir("/a/b/é", { recursive: true });

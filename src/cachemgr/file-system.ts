@@ -99,8 +99,11 @@ export interface FileHandle {
   stat(): Stat;
   /** Fills `into` unless the file ends first. Returns the count. */
   read(into: Buffer, position: number, caller?: Interruptible): Promise<number>;
-  /** `data` must stay untouched until this settles, and is not kept. */
-  write(data: Buffer, position: number, caller?: Interruptible): Promise<void>;
+  /**
+   * `data` must stay untouched until this settles, and is not kept. `end` is the end as it is after any wait, so appends never
+   * overwrite each other. Resolves with the position.
+   */
+  write(data: Buffer, position: number | "end", caller?: Interruptible): Promise<number>;
   setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat>;
   /** At each `close`: makes what was written safe from the client's death, and drops `owner`'s `fcntl` locks. */
   flush(owner?: bigint, caller?: Interruptible): Promise<void>;

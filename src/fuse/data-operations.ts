@@ -60,8 +60,7 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     const data = request.hold(WRITE_DATA_OFFSET, request.u32(16));
     if (flags & WriteFlag.killSetId && (await clearSetId(handle, request))) await cache.dropAttributes(node);
     // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
-    const position = appends && (isDirect || node.sizeIsSuspect) ? handle.stat().size : offset;
-    await handle.write(data, position, request);
+    const position = await handle.write(data, appends && (isDirect || node.sizeIsSuspect) ? "end" : offset, request);
     const told = cache.changedThrough(node, handle.generation);
     if (told !== undefined) await told;
     if (syncs) await handle.fsync(request);

@@ -105,7 +105,7 @@ describe("generations in the kernel's cache", () => {
     const { kernel, nodeId, fh } = await replacedFile({ isOpen: true });
     await kernel.lock(nodeId, fh);
     await kernel.write(nodeId, fh, 100, files.O_APPEND);
-    expect(kernel.handles[0]!.write.mock.calls[0]![1]).toBe(200);
+    expect(kernel.handles[0]!.write.mock.calls[0]![1]).toBe("end");
     expect(kernel.notices.splice(0)).toEqual([`pages ${nodeId}`]);
     await kernel.ask(Opcode.read, nodeId, [fh, 0n, 1, 0]);
     await kernel.write(nodeId, fh, 104, files.O_APPEND);

@@ -59,10 +59,12 @@ export class OpenFile {
   write(data: Data, position?: number): Promise<void> {
     return this.inTurn("write", async () => {
       const bytes = toBuffer(data);
-      const start = this.access.append ? this.handle.stat().size : checkOffset(position ?? this.cursor);
-      const end = checkOffset(start + bytes.length);
+      const { append } = this.access;
+      let end = append ? this.handle.stat().size : checkOffset(position ?? this.cursor);
+      checkOffset(end + bytes.length);
       for (let done = 0; done < bytes.length; done += STEP_BYTES) {
-        await this.handle.write(bytes.subarray(done, done + STEP_BYTES), start + done);
+        const part = bytes.subarray(done, done + STEP_BYTES);
+        end = (await this.handle.write(part, append ? "end" : end)) + part.length;
       }
       if (position === undefined) this.cursor = end;
     });

@@ -162,7 +162,7 @@ export class FakeKernel {
       generation: this.generation,
       stat: (): Stat => this.stat(FILE, handle.generation),
       read: async (into: Buffer): Promise<number> => into.fill(handle.generation).length,
-      write: vi.fn<FileHandle["write"]>(async () => {}),
+      write: vi.fn<FileHandle["write"]>(async (_, position) => (position === "end" ? handle.stat().size : position)),
       setattr: vi.fn<FileHandle["setattr"]>(async (): Promise<Stat> => handle.stat()),
       flush: async () => {},
       fsync: vi.fn<FileHandle["fsync"]>(async () => {}),

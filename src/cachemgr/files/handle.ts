@@ -72,16 +72,16 @@ export class Handle implements FileHandle {
     }
   }
 
-  async write(data: Buffer, position: number, caller?: Interruptible): Promise<void> {
+  async write(data: Buffer, position: number | "end", caller?: Interruptible): Promise<number> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
     const { quotas, guessing } = this.parts;
     if (this.isUnannounced) {
       this.isUnannounced = false;
       return guessing.during(this.id, () => this.write(data, position, caller));
     }
-    const end = position + data.length;
+    const end = (position === "end" ? this.#open().body.size : position) + data.length;
     if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
-    await this.#open().write(data, position, caller);
+    return this.#open().write(data, position, caller);
   }
 
   async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {

@@ -99,15 +99,17 @@ export class OpenFile {
     this.#holdName();
   }
 
-  async write(data: Buffer, position: number, caller: Interruptible | undefined): Promise<void> {
-    if (position + data.length > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
-    if (data.length === 0) return;
+  async write(data: Buffer, position: number | "end", caller: Interruptible | undefined): Promise<number> {
+    let start = this.#startOf(data, position);
+    if (data.length === 0) return start;
     await this.parts.space.retrying(async () => {
       while (!this.body.isWritable(data.length)) await this.body.prepare(data.length, caller);
+      start = this.#startOf(data, position);
       this.#touch();
       this.#written = true;
-      this.body.write(data, position, this);
+      this.body.write(data, start, this);
     });
+    return start;
   }
 
   async truncate(size: number, caller: Interruptible | undefined): Promise<void> {
@@ -188,6 +190,12 @@ export class OpenFile {
     this.#closedAtMs = undefined;
     if (this.version === NONE) this.#holdName();
     this.parts.store.commit();
+  }
+
+  #startOf(data: Buffer, position: number | "end"): number {
+    const start = position === "end" ? this.body.size : position;
+    if (start + data.length > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
+    return start;
   }
 
   #holdName(): void {

@@ -41,11 +41,11 @@ function watchFile(
             recorder.opening(file, handle, write),
           ),
       ),
-    write: (data, offset, caller) =>
+    write: (data, position, caller) =>
       watch(
         caller,
-        () => file.write(data, offset, caller),
-        () => scribe.write({ op: "write", handle, offset, length: data.length }),
+        () => file.write(data, position, caller),
+        (offset) => scribe.write({ op: "write", handle, offset, length: data.length }),
       ),
     setattr: (changes, caller) =>
       watch(
