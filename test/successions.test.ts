@@ -58,6 +58,11 @@ async function peek(world: World, laptop: Laptop, ms = 3000): Promise<void> {
   await file.close();
 }
 
+async function pin(world: World, laptop: Laptop): Promise<void> {
+  await laptop.files.pin("/");
+  await until(world, () => laptop.files.status().pins[0].isCurrent);
+}
+
 async function holdsOnly(world: World, laptop: Laptop, data: Buffer): Promise<void> {
   await goOffline(world, laptop);
   await laptop.restart("kill");
@@ -126,17 +131,27 @@ scenario("a sparse file is compared span by span, and keeps its holes", async (w
   expect(ann.files.status().cache.usedBytes).toBeLessThan(OLD.length + MB);
 });
 
-scenario("a descriptor on the older version goes on reading it, and a write through it keeps both", async (world) => {
+scenario("a descriptor on the older version goes on reading it", async (world) => {
   const [ann, bob] = await team(world);
-  const file = await ann.files.open("log", "r+");
+  const file = await ann.files.open("log");
   const data = await change(bob, OLD, 100, 5 * MB);
   await world.wait(1000);
   await peek(world, ann);
   expect((await textOf(file)) === OLD.toString("latin1")).toBe(true);
+  await holdsOnly(world, ann, data);
+});
+
+scenario("after a write through such a descriptor, both sides are cached", async (world) => {
+  const [ann, bob] = await team(world);
+  const file = await ann.files.open("log", "r+");
+  const data = await change(bob, OLD, 100, 5 * MB);
+  await world.wait(1000);
+  await pin(world, ann);
   await file.write(LINE, OLD.length);
   await file.close();
   await ann.files.sync();
   const [, copy = ""] = (await ann.files.readdir("/")).sort();
+  await goOffline(world, ann);
   for (const laptop of [ann, bob]) {
     expect(await reads(laptop, data)).toBe(true);
     expect(await reads(laptop, Buffer.concat([OLD, LINE]), copy)).toBe(true);
@@ -185,13 +200,53 @@ scenario("a power loss at any moment leaves one version or the other", async (wo
   }
 });
 
-scenario("damage to the older version is mended from the server", async (world) => {
-  const [ann, bob] = await team(world);
+/** Ann's copy has a wrong byte near its end, and Bob has changed the file since. */
+async function damaged(world: World): Promise<[Laptop, Buffer]> {
+  const old = OLD.subarray(0, 5.5 * MB);
+  const [ann, bob] = await team(world, old);
   await ann.stop("close");
-  ann.host.disk.flipByte(blobsOf(ann)[0] as string, 4 * MB);
-  const data = await change(bob, OLD, 100);
-  await ann.start();
-  expect(await serverHas(world, "log", await change(ann, data, 4 * MB + 100))).toBe(true);
+  ann.host.disk.flipByte(blobsOf(ann)[0] as string, 5.25 * MB);
+  const data = await change(bob, old, 2 * MB);
+  return [await ann.start(), data];
+}
+
+scenario("a writer mends damage to the older version, at the cost of that part", async (world) => {
+  const [ann, data] = await damaged(world);
+  expect((await cost(world, ann, () => change(ann, data, 5 * MB))).received).toBeLessThan(2 * MB);
+  LINE.copy(data, 5 * MB);
+  expect(await serverHas(world, "log", data)).toBe(true);
+});
+
+scenario("so does a pin", async (world) => {
+  const [ann, data] = await damaged(world);
+  await pin(world, ann);
+  await goOffline(world, ann);
+  expect(await reads(ann, data)).toBe(true);
+});
+
+scenario(
+  "damage that a reader takes over is not mistaken for a torn write, which would undo later saves",
+  async (world) => {
+    const [ann, data] = await damaged(world);
+    await world.wait(20_000);
+    await peek(world, ann, 1000);
+    ann.cut();
+    await ann.files.writeFile("thesis", "the only copy");
+    await ann.client.fs.fsync();
+    await ann.restart("kill");
+    expect(await ann.files.readFile("thesis", "utf8")).toBe("the only copy");
+    ann.cut(false);
+    expect(await reads(ann, data)).toBe(true);
+  },
+);
+
+scenario("a pin follows changes of any size up to half of the file, in one copy", async (world) => {
+  const [ann, bob] = await team(world);
+  await pin(world, ann);
+  const data = Buffer.concat([OLD.subarray(0, MB), noise(1.5 * MB, 2), OLD.subarray(2.5 * MB)]);
+  await put(bob, { log: data });
+  await world.wait(15_000);
+  await holdsOnly(world, ann, data);
 });
 
 scenario("a file that takes most of the cache is brought up to date within it", async (world) => {

@@ -121,14 +121,17 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     ...base,
     space,
     olderVersion: (node) => metadata.get(node)?.held,
-    isSuperseded: ({ node, version }) => !log.mentions(node) && !metadata.mayHave(node, version),
+    isSuperseded: ({ node, version }) =>
+      !log.mentions(node) &&
+      !metadata.mayHave(node, version) &&
+      !files.of(node).some((file) => file.version === version && file.writers > 0),
     completed: ({ node, version }) => metadata.hold(node, version),
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });
   const cutter = new Cutter(platform.workers, cache);
   const backfills: Backfills = new Backfills({ ...base, space, directory: options.cacheDirectory });
   const { headStarts } = writeback;
-  const files = new OpenFiles({ ...base, downloads, backfills, space, fetcher, cutter, headStarts });
+  const files: OpenFiles = new OpenFiles({ ...base, downloads, backfills, space, fetcher, cutter, headStarts });
   const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });

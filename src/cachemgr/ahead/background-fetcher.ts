@@ -6,6 +6,7 @@ import type { Contents } from "../../protocol/services.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
+import type { Succession } from "../contents/succession.js";
 import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import { Window } from "../window.js";
@@ -14,6 +15,7 @@ import { Window } from "../window.js";
 const STALL_MS = 15_000;
 /** What a request is reckoned to cost apart from its data, which also bounds how many are on their way. */
 export const REQUEST_BYTES = 2048;
+const MAX_SUCCESSIONS = 8;
 
 type Outcome = "done" | "stalled" | "full";
 
@@ -39,9 +41,7 @@ export class BackgroundFetcher {
   readonly window: Window;
 
   constructor(private readonly parts: BackgroundParts) {
-    this.window = new Window(
-      () => parts.downloads.expansion * (parts.sessions.best.link?.pace("down").windowBytes ?? 0),
-    );
+    this.window = new Window(() => this.#windowBytes);
   }
 
   /** Parts of a file's current version. */
@@ -53,6 +53,8 @@ export class BackgroundFetcher {
     const download = downloads.acquire({ node: id, version, size, mtimeNs }, options.isGuess);
     if (!download.isFetching && bytesOf(ranges) < size) download.isSampled = true;
     try {
+      if (download.succession && bytesOf(ranges) >= size && !(await this.#succeed(download.succession, options)))
+        return "stalled";
       return await this.fetchRanges(download, ranges, options);
     } finally {
       downloads.release(download);
@@ -97,6 +99,16 @@ export class BackgroundFetcher {
     await Promise.all(steps);
     if (failure) throw failure.error;
     return outcome;
+  }
+
+  /** It has a window of its own, and takes a share of this one so that only a few run at once. False if it stalls. */
+  #succeed(succession: Succession, { isWanted, signal }: FetchOptions): Promise<boolean> {
+    const release = this.window.take(Math.ceil(this.#windowBytes / MAX_SUCCESSIONS));
+    return this.orStall(succession.complete("prefetch", isWanted), signal).finally(release);
+  }
+
+  get #windowBytes(): number {
+    return this.parts.downloads.expansion * (this.parts.sessions.best.link?.pace("down").windowBytes ?? 0);
   }
 
   *#missingParts(download: Download, ranges: readonly Range[]): Generator<Range> {

@@ -71,13 +71,18 @@ export class BlobFiles implements WitnessedFiles {
     return crc32(data);
   }
 
-  holds([blob, at, length, crc]: Witness): boolean {
+  /** Undefined if the blob is missing or cut short. */
+  checksumIfThere(blob: number, at: number, length: number): number | undefined {
     try {
-      return this.checksum(blob, at, length) === crc;
+      return this.checksum(blob, at, length);
     } catch (error) {
-      if (error instanceof DamagedBlobError) return false;
+      if (error instanceof DamagedBlobError) return undefined;
       throw error;
     }
+  }
+
+  holds([blob, at, length, crc]: Witness): boolean {
+    return this.checksumIfThere(blob, at, length) === crc;
   }
 
   remove(blob: number): void {

@@ -94,7 +94,7 @@ export class Checksums {
   }
 
   /** Checks, once, the runs that a range touches. */
-  verify(at: number, length: number, compute: (at: number, length: number) => number): boolean {
+  verify(at: number, length: number, compute: (at: number, length: number) => number | undefined): boolean {
     for (let index = this.#firstEndingAfter(at); ; index++) {
       const run = this.#runs[index];
       if (!run || run.start >= at + length) return true;
@@ -133,7 +133,8 @@ export class Checksums {
   /** Adds a start of `data` to the run before `index`, or to a new one. Returns where that ends. */
   #fill(index: number, data: Buffer, at: number): number {
     let run = this.#runs[index - 1];
-    if (!run || run.end !== at || run.end - run.start >= MAX_RUN_BYTES) {
+    // Recovery would take old damage in a run that has grown for a torn write, and drop all later transactions.
+    if (!run?.trusted || run.end !== at || run.end - run.start >= MAX_RUN_BYTES) {
       run = { start: at, end: at, crc: 0, sealed: false, trusted: true };
       this.#runs.splice(index, 0, run);
     }

@@ -157,6 +157,8 @@ export class ContentCache {
   /** `grows` is false for bytes that replace others. */
   write(blob: Blob, data: Buffer, at: number, grows: boolean): void {
     if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
+    // The run that ends here can go on only if it is sound.
+    if (at > 0) blob.checksums.verify(at - 1, 1, (start, length) => this.files.checksumIfThere(blob.id, start, length));
     blob.cuts?.spoil(at, at + data.length);
     blob.sent?.spoil(at, at + data.length);
     let written = false;

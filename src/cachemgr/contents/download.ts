@@ -318,7 +318,9 @@ export class Download {
     this.#present.map(start, end, start);
     this.#whole = this.#present.count === 1 && this.#present.covers(0, this.target.size);
     if (this.#whole || this.parts.platform.clock.nowMs() >= this.#saveAtMs) this.#save();
-    if (this.#whole) this.parts.completed(this.target);
+    if (!this.#whole) return;
+    this.parts.completed(this.target);
+    this.succession?.ended();
   }
 
   #save(): void {

@@ -40,7 +40,7 @@ export interface SuccessionParts {
   settings(): Settings;
   /** The last one of a file that was wholly cached. */
   olderVersion(node: Id): Id | undefined;
-  /** Whether no file is known to have this version any longer, and no unsent one builds on it. */
+  /** Whether no file is known to have this version any longer, and nothing unsent builds on it or still may. */
   isSuperseded(older: CachedVersion): boolean;
 }
 
@@ -81,8 +81,13 @@ export class Succession {
   }
 
   /** For a caller that needs all of the file, and fetches it in the usual way if it is still incomplete afterwards. */
-  async complete(): Promise<void> {
-    if (this.#begin() && (await this.#comparison.run("fetch-data"))) await this.#fetchAndMove("fetch-data");
+  async complete(traffic: Traffic, isWanted?: () => boolean): Promise<void> {
+    if (this.#begin() && (await this.#comparison.run(traffic))) await this.#fetchAndMove(traffic, isWanted);
+  }
+
+  /** The download is complete. If the older version is still there, it is of little use now. */
+  ended(): void {
+    if (this.parts.isSuperseded(this.older)) this.parts.cache.retire(this.older.version);
   }
 
   cancel(): void {
@@ -108,6 +113,13 @@ export class Succession {
     return older !== undefined;
   }
 
+  /** If not, a plain download fetches only the damaged parts again. */
+  async #isSound(older: CachedVersion): Promise<boolean> {
+    const { cache } = this.parts;
+    const base = cache.pin(older);
+    return cache.isSound(base).finally(() => cache.unpin(base.blob));
+  }
+
   async #guess(): Promise<void> {
     if (this.#begin()) this.comparing = this.#comparison.run("prefetch", MAX_GUESSED_LIST_BYTES);
     if (!(await this.comparing)) return;
@@ -115,16 +127,23 @@ export class Succession {
     if (bytes <= MAX_GUESSED_BYTES && this.parts.settings().prefetch !== "off") await this.#fetchAndMove("prefetch");
   }
 
-  async #fetchAndMove(traffic: Traffic): Promise<void> {
+  async #fetchAndMove(traffic: Traffic, isWanted?: () => boolean): Promise<void> {
+    const { kept, changed } = this.#comparison;
+    const older = this.#older;
+    if (!older || changed.bytes > kept.bytes) return;
+    const [isSound] = await Promise.all([this.#isSound(older), this.#fetchChanges(traffic, isWanted)]);
+    if (isSound) await this.#moving.run(() => this.#move());
+  }
+
+  async #fetchChanges(traffic: Traffic, isWanted: (() => boolean) | undefined): Promise<void> {
     const { download } = this;
+    if (!this.parts.space.fits(this.#comparison.changed.bytes, download.isGuess)) return;
     const pace = (): Pace | undefined => download.session.link?.pace("down");
     const window = new Window(() => pace()?.windowBytes ?? 1);
     const errors: unknown[] = [];
-    const { kept, changed } = this.#comparison;
-    if (changed.bytes > kept.bytes || !this.parts.space.fits(changed.bytes, download.isGuess)) return;
     for (const [start, end] of this.#changes(() => 2 * (pace()?.partBytes ?? MAX_SMALL_BYTES))) {
       while (window.isFull) await window.freed();
-      if (errors.length > 0 || !this.#older) break;
+      if (errors.length > 0 || !this.#older || isWanted?.() === false) break;
       void download
         .fetch(start, end, traffic)
         .catch((error: unknown) => errors.push(error))
@@ -132,7 +151,6 @@ export class Succession {
     }
     while (window.bytes > 0) await window.freed();
     if (errors.length > 0) throw errors[0];
-    await this.#moving.run(() => this.#move());
   }
 
   async #move(): Promise<void> {

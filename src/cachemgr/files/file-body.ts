@@ -94,7 +94,7 @@ export class FileBody {
       new FsError("ENOSPC", `all of the file (${formatBytes(end)}) is needed, and does not fit in the cache`);
     if (end > space.limitBytes) throw tooLarge();
     const succession = 2 * end > this.size ? download.succession : undefined;
-    if (succession) await this.#await(download, () => succession.complete(), caller);
+    if (succession) await this.#await(download, () => succession.complete("fetch-data"), caller);
     await space.reserve(Math.max(0, end - download.contents.blob.bytes), caller);
     for (let start = 0; start < end && download === this.#download; start += FETCH_STEP_BYTES) {
       if (download.has(start, start + FETCH_STEP_BYTES)) continue;
@@ -192,6 +192,8 @@ export class FileBody {
     await this.fetchUpTo(keepBytes, caller);
     // Damage can be mended from the server now, but not once it is part of an unsent version.
     const download = this.#download;
+    // It would swap the contents that are about to be checked and copied.
+    download?.succession?.cancel();
     if (download && !(await cache.isSound(download.contents))) {
       download.restart();
       await this.fetchUpTo(keepBytes, caller);
