@@ -73,7 +73,15 @@ scenario("a silent borrower costs one wait, and a name that both have taken keep
   expect(locks.map(([, text]) => text).sort()).toEqual(["ann", "bob"]);
 });
 
-scenario("a directory in which two clients claim names is not lent, until one has stopped", async (world) => {
+scenario("clients that take turns each borrow the directory", async (world) => {
+  const { ann, bob } = await onLoan(world);
+  for (const laptop of [bob, ann, bob]) {
+    await world.wait(1000);
+    expect((await cost(world, laptop, () => copy(laptop, "d", 50))).ms).toBeLessThan(7 * TRIP_MS);
+  }
+});
+
+scenario("a loan that a colleague has run into is not made again for a while", async (world) => {
   const { ann, bob } = await onLoan(world);
   await claim(bob, "d/his");
   await world.wait(1000);

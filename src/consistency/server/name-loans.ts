@@ -52,10 +52,7 @@ export class NameLoans {
   claim(session: Session, creates: readonly CreateUpdate[]): () => void {
     const claim = { session, directories: new Set(creates.map(({ directory }) => directory)) };
     this.claims.add(claim);
-    return () => {
-      this.claims.delete(claim);
-      for (const directory of claim.directories) this.rivalry.note(directory, session);
-    };
+    return () => void this.claims.delete(claim);
   }
 
   /** Those of the creates whose names a borrower has taken. One that is silent is offline, and is not waited for. */
@@ -63,7 +60,10 @@ export class NameLoans {
     const questions = new Map<Session, CreateUpdate[]>();
     for (const create of creates) {
       const borrower = this.borrowers.get(create.directory);
-      if (!borrower?.isHeard || borrower === session) continue;
+      if (!borrower || borrower === session) continue;
+      // A lock file that comes and goes on loan would otherwise be taken whenever a colleague asks for it.
+      this.rivalry.note(create.directory, session);
+      if (!borrower.isHeard) continue;
       if (!questions.get(borrower)?.push(create)) questions.set(borrower, [create]);
     }
     const answers = await Promise.all([...questions].map(([borrower, asked]) => this.ask(borrower, asked)));
