@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { KB, type KnownFile, MB } from "../../dist/lab/workloads/contents.js";
 import { SeededRandom } from "../../dist/platform/simulated/seeded-random.js";
 import { check, contentsOf, nameOf } from "../data.js";
+import { percentile } from "../timing.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
 const PAGE_BYTES = 4 * KB;
@@ -41,6 +42,35 @@ export const pages: Row = {
     });
     await trial.inOffice(({ path }) => checkFiles(path, [file]));
     yield* [appendSeconds, writeSeconds];
+  },
+};
+
+export const turns: Row = {
+  name: "turns",
+  title: "A large file that two clients change in turn",
+  link: "2MB/s,100ms",
+  tuning: "fresh",
+  figures: [{ label: "a page read and one written, median", unit: "ms", better: "less" }],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const [file, random] = [fileOf("model", trial.sized(32 * MB)), new SeededRandom(1)];
+    await trial.seed([file]);
+    const clients = [await trial.client(), await trial.client()];
+    await trial.timed(() => Promise.all(clients.map(({ path }) => checkFiles(path, [file]))));
+    const times: number[] = [];
+    let at = 0;
+    for (const client of [...clients, ...clients, ...clients]) {
+      const turn = async (handle: FileHandle): Promise<void> => {
+        const { buffer } = await handle.read(Buffer.alloc(PAGE_BYTES), 0, PAGE_BYTES, at);
+        check(file.path, buffer, file.data.subarray(at, at + PAGE_BYTES));
+        at = PAGE_BYTES * random.below(Math.floor(file.size / PAGE_BYTES));
+        contentsOf(`turn ${times.length}`, PAGE_BYTES).copy(file.data, at);
+        await handle.write(file.data, at, PAGE_BYTES, at);
+      };
+      times.push(await trial.timed(() => withFile(`${client.path}/${file.path}`, "r+", turn)));
+      await trial.timed(() => client.commit());
+    }
+    await trial.inOffice(({ path }) => checkFiles(path, [file]));
+    yield percentile(times.slice(1), 50) * 1000;
   },
 };
 
