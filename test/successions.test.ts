@@ -58,8 +58,8 @@ async function peek(world: World, laptop: Laptop, ms = 3000): Promise<void> {
   await file.close();
 }
 
-async function pin(world: World, laptop: Laptop): Promise<void> {
-  await laptop.files.pin("/");
+async function pin(world: World, laptop: Laptop, path = "/"): Promise<void> {
+  await laptop.files.pin(path);
   await until(world, () => laptop.files.status().pins[0].isCurrent);
 }
 
@@ -93,7 +93,7 @@ scenario("appending in turn costs a few round trips and the last chunk, and copi
 
 const saves: Record<string, () => Buffer> = {
   "an insertion": () => Buffer.concat([OLD.subarray(0, MB), LINE, OLD.subarray(MB)]),
-  "a deletion": () => Buffer.concat([OLD.subarray(0, 100), OLD.subarray(MB)]),
+  "a deletion": () => Buffer.concat([OLD.subarray(0, 100), OLD.subarray(MB / 2)]),
   "two halves that change places": () => Buffer.concat([OLD.subarray(3 * MB), OLD.subarray(0, 3 * MB)]),
   "a part that repeats": () => Buffer.concat([OLD, OLD.subarray(MB, 2 * MB)]),
 };
@@ -158,18 +158,54 @@ scenario("after a write through such a descriptor, both sides are cached", async
   }
 });
 
-scenario("an older version that lives on under another name stays cached", async (world) => {
+for (const backup of ["log.bak", "old/log"])
+  scenario(`an older version that lives on as ${backup} stays cached`, async (world) => {
+    const [ann, bob] = await team(world);
+    await bob.files.mkdir("old");
+    await ann.files.readdir("/");
+    const data = Buffer.concat([OLD, LINE]);
+    await bob.files.rename("log", backup);
+    await put(bob, { log: data });
+    await world.wait(1000);
+    await ann.files.readdir("/");
+    await peek(world, ann);
+    expect(await reads(ann, data)).toBe(true);
+    await ann.files.stat(backup);
+    await goOffline(world, ann);
+    expect([await reads(ann, OLD, backup), await reads(ann, data)]).toEqual([true, true]);
+  });
+
+const threats: Record<string, (ann: Laptop, bob: Laptop) => Promise<unknown>> = {
+  "a succession": (ann, bob) => change(bob, OLD, MB).then(() => ann.files.appendFile("log", LINE)),
+  "its client's own change": (ann) => change(ann, OLD, MB),
+  "a full cache": (ann, bob) =>
+    put(bob, { log: noise(14 * MB, 2) })
+      .then(() => ann.restart("close"))
+      .then(() => ann.files.readFile("log")),
+};
+for (const [name, threat] of Object.entries(threats))
+  scenario(`a pinned snapshot, whose file was cached under its live name, outlasts ${name}`, async (world) => {
+    const [ann, bob] = await team(world, OLD, { cacheBytes: 16 * MB });
+    const root = await world.laptop("root", undefined, {}, { admin: true });
+    await root.files.admin.snapshots.create({ path: "", name: "then" });
+    await world.wait(1000);
+    await pin(world, ann, ".snapshots/then");
+    ann.host.interface.reshape("16MB/s,20ms");
+    await threat(ann, bob);
+    await world.wait(5000);
+    await goOffline(world, ann);
+    expect(await reads(ann, OLD, ".snapshots/then/log")).toBe(true);
+  });
+
+scenario("a large part that is cut out and put back is not fetched again", async (world) => {
   const [ann, bob] = await team(world);
-  await ann.files.readdir("/");
-  const data = Buffer.concat([OLD, LINE]);
-  await bob.files.rename("log", "log.bak");
-  await put(bob, { log: data });
+  await bob.files.truncate("log", 4.5 * MB);
+  await bob.files.sync();
   await world.wait(1000);
-  await ann.files.readdir("/");
   await peek(world, ann);
-  expect(await reads(ann, data)).toBe(true);
-  await goOffline(world, ann);
-  expect([await reads(ann, OLD, "log.bak"), await reads(ann, data)]).toEqual([true, true]);
+  await put(bob, { log: OLD });
+  await world.wait(1000);
+  expect((await cost(world, ann, () => reads(ann, OLD))).received).toBeLessThan(100 * KB);
 });
 
 scenario("until the changes have come, the older version is whole and is served offline", async (world) => {
@@ -240,8 +276,8 @@ scenario(
   },
 );
 
-scenario("a pin follows changes of any size up to half of the file, in one copy", async (world) => {
-  const [ann, bob] = await team(world);
+scenario("a pin follows large changes, in one copy if there is no room for two", async (world) => {
+  const [ann, bob] = await team(world, OLD, { cacheBytes: 10 * MB });
   await pin(world, ann);
   const data = Buffer.concat([OLD.subarray(0, MB), noise(1.5 * MB, 2), OLD.subarray(2.5 * MB)]);
   await put(bob, { log: data });
@@ -255,6 +291,14 @@ scenario("a file that takes most of the cache is brought up to date within it", 
   await world.wait(1000);
   expect((await cost(world, ann, () => ann.files.appendFile("log", LINE))).received).toBeLessThan(100 * KB);
   expect(await reads(ann, Buffer.concat([data, LINE]))).toBe(true);
+});
+
+scenario("so it is for a reader of all of it", async (world) => {
+  const [ann, bob] = await team(world, OLD, { cacheBytes: 9 * MB });
+  const data = await change(bob, OLD, OLD.length);
+  await world.wait(1000);
+  expect((await cost(world, ann, () => ann.files.readFile("log"))).received).toBeLessThan(100 * KB);
+  await holdsOnly(world, ann, data);
 });
 
 scenario("a reader of a few bytes is sent little of a file that is all new, or with prefetch off", async (world) => {

@@ -11,6 +11,7 @@ import { CachedFileSystem } from "./cached-file-system.js";
 import type { ClientOptions } from "./client.js";
 import { Conflicts } from "./conflicts.js";
 import { Backfills } from "./contents/backfills.js";
+import { holdersOf } from "./contents/content-cache.js";
 import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
 import { Space } from "./contents/space.js";
@@ -121,10 +122,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     ...base,
     space,
     olderVersion: (node) => metadata.get(node)?.held,
-    isSuperseded: ({ node, version }) =>
-      !log.mentions(node) &&
-      !metadata.mayHave(node, version) &&
-      !files.of(node).some((file) => file.version === version && file.writers > 0),
+    lookAgain: (node, traffic) => refresher.validate([node], traffic, true),
+    isSuperseded: (older) => holdersOf(older).every((node) => !files.mayNeed(node, older.version)),
     completed: ({ node, version }) => metadata.hold(node, version),
   });
   const fetcher = new BackgroundFetcher({ ...base, downloads, space });

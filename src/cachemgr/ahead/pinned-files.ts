@@ -2,6 +2,7 @@ import { type Clock, sleep, type Timer } from "../../platform/clock.js";
 import { type Attributes, isRegular } from "../../protocol/attributes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Refresher } from "../names/refresher.js";
@@ -23,6 +24,7 @@ export interface PinnedFileParts {
   readonly view: View;
   readonly refresher: Refresher;
   readonly files: OpenFiles;
+  readonly cache: ContentCache;
   readonly space: Space;
   readonly fetcher: BackgroundFetcher;
 }
@@ -110,10 +112,20 @@ export class PinnedFiles {
   #note(id: Id, roots: readonly Id[], problem?: string): void {
     const node = this.#lacking(id);
     this.#forget(id);
-    if (!node) return;
+    if (!node) {
+      this.#claim(id);
+      return;
+    }
     const missing = { roots, bytes: 0, problem };
     this.#missing.set(id, missing);
     this.#measure(missing, node);
+  }
+
+  /** Its contents may be cached in another file's name. */
+  #claim(id: Id): void {
+    const { cache, view } = this.parts;
+    const cached = cache.find(view.node(id)?.version ?? NONE);
+    if (cached && cached.node !== id && !this.#members.has(cached.pinnedAs ?? NONE)) cache.notePinned(cached, id);
   }
 
   #measure(missing: Missing, node: Attributes | undefined): void {

@@ -4,7 +4,7 @@ import { isDirectory, isRegular } from "../../protocol/attributes.js";
 import { FsError, messageOf } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Availability, PinStatus } from "../client.js";
-import type { CachedVersion } from "../contents/content-cache.js";
+import { type CachedVersion, holdersOf } from "../contents/content-cache.js";
 import { pathText } from "../status.js";
 import type { Store } from "../store/store.js";
 import { type ArrivalParts, Arrivals } from "./arrivals.js";
@@ -39,6 +39,10 @@ export class Pins {
     this.#members = new PinnedFiles(parts);
     this.#walker = new TreeWalker(parts);
     this.#arrivals = new Arrivals(parts);
+    parts.cache.onForgotten = (cached) => {
+      if (!this.#roots.isEmpty)
+        this.changed(holdersOf(cached).filter((id) => parts.view.node(id)?.version === cached.version));
+    };
   }
 
   /** Lists the tree, and refuses it if it cannot fit. Its contents then come in the background. */
@@ -88,10 +92,12 @@ export class Pins {
   }
 
   /** Whether eviction must leave a version alone. */
-  keeps({ node, version }: CachedVersion): boolean {
+  keeps(cached: CachedVersion): boolean {
     if (this.#roots.isEmpty) return false;
-    const record = this.parts.metadata.get(node);
-    return (record?.node.version === version || record?.held === version) && this.#isPinned(node);
+    return holdersOf(cached).some((id) => {
+      const record = this.parts.metadata.get(id);
+      return (record?.node.version === cached.version || record?.held === cached.version) && this.#isPinned(id);
+    });
   }
 
   /** Nodes have changed, here or on the server. */

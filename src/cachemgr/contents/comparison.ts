@@ -8,6 +8,7 @@ import {
   phrasesOf,
   restore,
 } from "../../chunks/index.js";
+import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_PHRASES, MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -70,6 +71,15 @@ export class Comparison {
       ?.filter((stretch) => stretch.start < end && stretch.end > start)
       .flatMap((stretch) => place(stretch.start, decodeChunkList(stretch.list)))
       .filter(({ offset, size }) => offset < end && offset + size > start);
+  }
+
+  /** The changed ranges, in steps. */
+  *changes(stepBytes: () => number): Generator<Range> {
+    for (const [from, to] of this.changed.toArray())
+      for (let [start, end] = [from, from]; start < to; start = end) {
+        end = Math.min(to, start + stepBytes());
+        yield [start, end];
+      }
   }
 
   /** All of the list, in runs that the index takes, and their offsets. */

@@ -36,10 +36,14 @@ export interface CachedVersion extends Placement {
   /** Ranges without an extent have not been fetched. Otherwise they are zeros. */
   readonly partial: boolean;
   readonly usedAtMs: number;
+  /** Another file that has this version and was found in a pinned tree. A snapshot's files share theirs with the live ones. */
+  readonly pinnedAs?: Id;
 }
 
 export class ContentCache {
   readonly gaps: GapTable;
+  /** Hears of each version that leaves, also for a newer one in its blob. */
+  onForgotten: ((cached: CachedVersion) => void) | undefined;
   readonly #byBlob: Table<CachedVersion>;
   readonly #blobOfVersion: Table<number>;
   readonly #byAge: Table<number>;
@@ -237,7 +241,7 @@ export class ContentCache {
     // Even a file of zeros has a record, and every record has a cost.
     if (blob.bytes === 0) this.#grow(blob, BLOB_OVERHEAD_BYTES);
     const old = this.versionIn(blob);
-    if (old && old.version !== about.version) this.#forgetVersion(old.version);
+    if (old && old.version !== about.version) this.#forgetVersion(old);
     if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
     blob.recordedBytes = blob.bytes;
@@ -250,18 +254,22 @@ export class ContentCache {
     this.#save({ ...cached, usedAtMs: this.#useTime() }, cached);
   }
 
+  notePinned(cached: CachedVersion, pinnedAs: Id): void {
+    this.#save({ ...cached, pinnedAs }, cached);
+  }
+
   /** A version that no file has any longer is worth keeping only for its chunks, and is the first to be evicted. */
   retire(version: Id): void {
     const cached = this.find(version);
     if (!cached) return;
-    if (this.index.isWorthIndexing(cached.size)) this.#save({ ...cached, usedAtMs: 0 }, cached);
+    if (this.index.isWorthIndexing(cached.size) || cached.pinnedAs) this.#save({ ...cached, usedAtMs: 0 }, cached);
     else this.drop(version);
   }
 
   drop(version: Id): void {
     const cached = this.find(version);
     if (!cached) return;
-    this.#forgetVersion(version);
+    this.#forgetVersion(cached);
     this.#byBlob.delete(cached.blob);
     this.#byAge.delete(ageKey(cached));
     this.#addRecorded(-cached.blobBytes);
@@ -332,10 +340,12 @@ export class ContentCache {
     this.#addRecorded(cached.blobBytes - (old?.blobBytes ?? 0));
   }
 
-  #forgetVersion(version: Id): void {
+  #forgetVersion(cached: CachedVersion): void {
+    const { version } = cached;
     this.#recent.delete(version);
     this.#blobOfVersion.delete(version);
     this.index.forget(version);
+    this.onForgotten?.(cached);
   }
 
   #addRecorded(bytes: number): void {
@@ -367,6 +377,10 @@ export class ContentCache {
     this.#lastUseMs = Math.max(this.#lastUseMs, this.#wallMs());
     return this.#lastUseMs;
   }
+}
+
+export function holdersOf({ node, pinnedAs }: CachedVersion): Id[] {
+  return pinnedAs === undefined ? [node] : [node, pinnedAs];
 }
 
 function sumsEnd(sums: readonly Sum[]): number {

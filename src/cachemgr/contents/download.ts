@@ -5,7 +5,6 @@ import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
-import type { Sessions } from "../session/sessions.js";
 import { travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
@@ -28,7 +27,6 @@ const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts extends SuccessionParts {
-  readonly sessions: Sessions;
   completed(target: Target): void;
   received(fileBytes: number, linkBytes: number): void;
 }

@@ -1,45 +1,41 @@
 /**
  * Turns the cached copy of a large file into a colleague's new version, at a cost that follows the change and not the file's
- * size. The changed chunks come by the usual download. They then go to the end of the older version's blob, as a program's
- * writes would, and the download's own blob is dropped. Until that step the older version stays whole.
+ * size. The changed chunks come by the usual download, and are then grafted on. Until that step the older version stays whole.
  */
-import { sleep } from "../../platform/clock.js";
-import type { Platform } from "../../platform/platform.js";
 import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
-import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Pace } from "../session/link.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
-import { ignore, Mutex } from "../waiting.js";
+import { ignore, Mutex, type Waiting } from "../waiting.js";
 import { Window } from "../window.js";
-import type { Contents } from "./blob.js";
-import { DamagedBlobError, DiskFullError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { LIST_BYTES, type PlacedChunk } from "./chunk-lists.js";
 import { Comparison } from "./comparison.js";
-import type { CachedVersion, ContentCache } from "./content-cache.js";
+import type { CachedVersion } from "./content-cache.js";
 import type { Download } from "./download.js";
-import { Extents } from "./extents.js";
-import type { Space } from "./space.js";
-import { WorkingCopy } from "./working-copy.js";
+import { type GraftParts, graft } from "./graft.js";
 
+const MB = 1024 * 1024;
 /** A smaller file has a list or two, and is soon copied. */
 const MIN_FILE_BYTES = 2 * LIST_BYTES;
 /** A reader may want little of the file. This bounds what is fetched for it unasked: of each span's list, and of the changes. */
 const MAX_GUESSED_LIST_BYTES = 32 * 1024;
-const MAX_GUESSED_BYTES = 1024 * 1024;
-const STEP_BYTES = 1024 * 1024;
+const MAX_GUESSED_BYTES = MB;
+/** A reader that has had this much copied is probably reading it all, and waits for changes of up to this size. */
+const COPIED_PART = 1 / 16;
+const MAX_AWAITED_BYTES = 256 * 1024;
 
-export interface SuccessionParts {
-  readonly platform: Platform;
-  readonly cache: ContentCache;
+export interface SuccessionParts extends GraftParts {
+  readonly sessions: Sessions;
   readonly index: ChunkIndex;
-  readonly space: Space;
   settings(): Settings;
   /** The last one of a file that was wholly cached. */
   olderVersion(node: Id): Id | undefined;
+  /** Finds out whether a file still exists. */
+  lookAgain(node: Id, traffic: Traffic): Promise<void>;
   /** Whether no file is known to have this version any longer, and nothing unsent builds on it or still may. */
   isSuperseded(older: CachedVersion): boolean;
 }
@@ -49,6 +45,9 @@ export class Succession {
   comparing: Promise<boolean> | undefined;
   readonly #comparison: Comparison;
   readonly #moving = new Mutex();
+  #hurrying: Waiting;
+  #hasHurried = false;
+  #soundness: Promise<boolean> | undefined;
   #listsAsked = 0;
   #hasBegun = false;
   #isCancelled = false;
@@ -76,13 +75,28 @@ export class Succession {
   listOf(start: number, end: number): PlacedChunk[] | undefined {
     const chunks = this.#comparison.between(start, end);
     if (chunks || this.#hasBegun || this.download.isSampled) return chunks;
-    if (++this.#listsAsked * MAX_SPAN_BYTES >= this.download.target.size) this.#guess().catch(ignore);
+    if (++this.#listsAsked * MAX_SPAN_BYTES >= this.download.target.size)
+      this.#ifSmall("prefetch", this.parts.settings().prefetch === "off" ? 0 : MAX_GUESSED_BYTES).catch(ignore);
     return undefined;
   }
 
   /** For a caller that needs all of the file, and fetches it in the usual way if it is still incomplete afterwards. */
   async complete(traffic: Traffic, isWanted?: () => boolean): Promise<void> {
     if (this.#begin() && (await this.#comparison.run(traffic))) await this.#fetchAndMove(traffic, isWanted);
+  }
+
+  /** What a reader's fetch should wait for, since it would otherwise copy the rest of the file first. */
+  forReader(): Waiting {
+    const { contents, target, hasFoundLocally } = this.download;
+    if (this.#hasHurried || !hasFoundLocally || contents.blob.bytes < Math.max(MB, COPIED_PART * target.size))
+      return this.#hurrying;
+    this.#hasHurried = true;
+    this.#hurrying = this.#ifSmall("fetch-data", MAX_AWAITED_BYTES)
+      .catch(ignore)
+      .then(() => {
+        this.#hurrying = undefined;
+      });
+    return this.#hurrying;
   }
 
   /** The download is complete. If the older version is still there, it is of little use now. */
@@ -120,19 +134,26 @@ export class Succession {
     return cache.isSound(base).finally(() => cache.unpin(base.blob));
   }
 
-  async #guess(): Promise<void> {
-    if (this.#begin()) this.comparing = this.#comparison.run("prefetch", MAX_GUESSED_LIST_BYTES);
-    if (!(await this.comparing)) return;
-    const { bytes } = this.#comparison.changed;
-    if (bytes <= MAX_GUESSED_BYTES && this.parts.settings().prefetch !== "off") await this.#fetchAndMove("prefetch");
+  async #ifSmall(traffic: Traffic, maxChangedBytes: number): Promise<void> {
+    if (this.#begin()) this.comparing = this.#comparison.run(traffic, MAX_GUESSED_LIST_BYTES);
+    if ((await this.comparing) && this.#comparison.changed.bytes <= maxChangedBytes) await this.#fetchAndMove(traffic);
   }
 
   async #fetchAndMove(traffic: Traffic, isWanted?: () => boolean): Promise<void> {
     const { kept, changed } = this.#comparison;
     const older = this.#older;
     if (!older || changed.bytes > kept.bytes) return;
-    const [isSound] = await Promise.all([this.#isSound(older), this.#fetchChanges(traffic, isWanted)]);
+    const looking = this.#lookForOlderFile(traffic);
+    this.#soundness ??= this.#isSound(older);
+    const [isSound] = await Promise.all([this.#soundness, this.#fetchChanges(traffic, isWanted), looking]);
     if (isSound) await this.#moving.run(() => this.#move());
+  }
+
+  /** After a save by rename it may be gone, or may have been kept as a backup. */
+  #lookForOlderFile(traffic: Traffic): Waiting {
+    const { parts, download, older } = this;
+    const isBeside = older.node !== download.target.node && parts.sessions.of(older.node) === download.session;
+    return isBeside && !parts.isSuperseded(older) ? parts.lookAgain(older.node, traffic).catch(ignore) : undefined;
   }
 
   async #fetchChanges(traffic: Traffic, isWanted: (() => boolean) | undefined): Promise<void> {
@@ -141,7 +162,7 @@ export class Succession {
     const pace = (): Pace | undefined => download.session.link?.pace("down");
     const window = new Window(() => pace()?.windowBytes ?? 1);
     const errors: unknown[] = [];
-    for (const [start, end] of this.#changes(() => 2 * (pace()?.partBytes ?? MAX_SMALL_BYTES))) {
+    for (const [start, end] of this.#comparison.changes(() => 2 * (pace()?.partBytes ?? MAX_SMALL_BYTES))) {
       while (window.isFull) await window.freed();
       if (errors.length > 0 || !this.#older || isWanted?.() === false) break;
       void download
@@ -154,64 +175,9 @@ export class Succession {
   }
 
   async #move(): Promise<void> {
-    const { cache, index } = this.parts;
-    const { download } = this;
-    const older = this.#older;
-    if (!older || !this.#comparison.changed.toArray().every(([start, end]) => download.has(start, end))) return;
-    const [base, arrived] = [cache.pin(older), cache.retain(download.contents)];
-    try {
-      const kept = this.#keptOf(base);
-      if (!kept || !(await this.#build(kept, arrived))) return;
-    } catch (error) {
-      // The plain download mends the one, and passes through the other.
-      if (error instanceof DamagedBlobError || error instanceof DiskFullError) return;
-      throw error;
-    } finally {
-      cache.unpin(base.blob);
-      cache.unpin(arrived.blob);
-    }
-    await index.replace(download.target, this.#comparison.runs());
-  }
-
-  /** The new version without its changes, unless a plain copy would serve better. */
-  #keptOf({ blob, extents }: Contents): Contents | undefined {
-    const { kept, changed } = this.#comparison;
-    const contents = { blob, size: this.download.target.size, extents: new Extents() };
-    for (const [start, end, old] of kept.toArray())
-      for (const [from, to, at] of extents.segments(old, old + end - start))
-        if (at !== undefined) contents.extents.map(start + from - old, start + to - old, at);
-    if (blob.hasWriter || WorkingCopy.isWorn(contents)) return undefined;
-    return this.#mayMove && this.parts.space.fits(changed.bytes, this.download.isGuess) ? contents : undefined;
-  }
-
-  /** Adds the changes and completes the download. False if things changed meanwhile. */
-  async #build(kept: Contents, arrived: Contents): Promise<boolean> {
-    const { platform, cache } = this.parts;
-    const copy = new WorkingCopy(cache, kept);
-    try {
-      let sinceRest = 0;
-      for (const [start, end] of this.#changes(() => STEP_BYTES)) {
-        const part = Buffer.allocUnsafe(end - start);
-        cache.read(arrived, part, start);
-        copy.write(part, start);
-        sinceRest += part.length;
-        if (sinceRest < STEP_BYTES) continue;
-        sinceRest = 0;
-        await sleep(platform.clock, 0);
-        if (!this.#mayMove) return false;
-      }
-      this.download.completeIn(copy.freeze());
-      return true;
-    } finally {
-      copy.release();
-    }
-  }
-
-  *#changes(stepBytes: () => number): Generator<Range> {
-    for (const [from, to] of this.#comparison.changed.toArray())
-      for (let [start, end] = [from, from]; start < to; start = end) {
-        end = Math.min(to, start + stepBytes());
-        yield [start, end];
-      }
+    const { parts, download } = this;
+    const older = this.#mayMove ? this.#older : undefined;
+    if (older && (await graft(parts, download, older, this.#comparison, () => this.#mayMove)))
+      await parts.index.replace(download.target, this.#comparison.runs());
   }
 }

@@ -1,6 +1,7 @@
 import { type Clock, sleep } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Backfills } from "../contents/backfills.js";
 import type { Contents } from "../contents/blob.js";
 import { DiskFullError } from "../contents/blob-files.js";
@@ -10,6 +11,7 @@ import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
+import type { Need } from "../session/meter.js";
 import { ignore, Mutex } from "../waiting.js";
 import type { WrittenFile } from "../writeback/head-start.js";
 import type { HeadStarts } from "../writeback/head-starts.js";
@@ -64,6 +66,9 @@ export class FileBody {
       const end = Math.min(position + into.length, this.size);
       if (position >= end) return 0;
       if (download && !download.isComplete) {
+        const succeeding = download.succession?.forReader();
+        if (succeeding) await download.session.attempt(PATIENCE_MS, () => succeeding, caller, needOf(download));
+        if (download !== this.#download || download.isComplete) continue;
         const fetching = download.has(position, end) ? undefined : this.#fetch(download, position, end, caller);
         this.#readAhead.note(download, position, end);
         await fetching;
@@ -176,12 +181,10 @@ export class FileBody {
   }
 
   #await(download: Download, work: () => Promise<void>, caller: Interruptible | undefined): Promise<void> {
-    return download.session
-      .require(work, caller, { what: "contents", node: download.target.node })
-      .catch((error: unknown) => {
-        // A truncation or a lock has moved the file on, and stopped the fetch.
-        if (download === this.#download) throw error;
-      });
+    return download.session.require(work, caller, needOf(download)).catch((error: unknown) => {
+      // A truncation or a lock has moved the file on, and stopped the fetch.
+      if (download === this.#download) throw error;
+    });
   }
 
   /** Only the first `keepBytes` need to be in it. */
@@ -253,4 +256,8 @@ export class FileBody {
     if (source && "download" in source) downloads.release(source.download);
     else if (source) cache.unpin(source.contents.blob);
   }
+}
+
+function needOf({ target }: Download): Need {
+  return { what: "contents", node: target.node };
 }

@@ -95,6 +95,13 @@ export class OpenFiles {
     return { ...node, version: cached.version, size: cached.size, mtimeNs: cached.mtimeNs };
   }
 
+  /** Whether a file is last known to have a version, or has unsent changes that build on it or still may. */
+  mayNeed(id: Id, version: Id): boolean {
+    const { metadata, log } = this.parts;
+    if (metadata.get(id)?.node.version === version || log.mentions(id)) return true;
+    return this.of(id).some((file) => file.version === version && file.writers > 0);
+  }
+
   /** Adds a use to the generation that `node`, as shown, names. */
   acquire(node: Attributes, write: boolean): OpenFile {
     let file = this.current(node);

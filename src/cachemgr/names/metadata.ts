@@ -143,13 +143,6 @@ export class Metadata {
     return heldAs === undefined || heldAs === `${parent}/${name}` ? held : undefined;
   }
 
-  /** Whether a file may still have a version. One whose only name has gone to another file is taken to have been replaced. */
-  mayHave(id: Id, version: Id): boolean {
-    const node = this.get(id)?.node;
-    if (node?.version !== version) return false;
-    return node.links > 1 || (this.entry(node.parent, node.name)?.node ?? id) === id;
-  }
-
   /** After another's save by rename, the old file is still the best that can be served offline under that name. */
   passOnHeld(directory: Id, entries: readonly (readonly [Name, Id])[]): void {
     if (this.get(directory)?.listedAt === undefined) return;
