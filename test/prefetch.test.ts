@@ -27,13 +27,31 @@ scenario("long listings count against the budget for guesses at their real size"
   const paths = numbered(24, "d").flatMap((directory) => numbered(300, `${directory}/`));
   await put(await world.laptop("office"), Object.fromEntries(paths.map((path) => [path, ""])));
   const { files } = await world.laptop("laptop", "10MB/s,10ms", { prefetchBudgetBytes: 200 * KB });
-  await files.readdir("/");
-  await files.readdir("d000000");
+  for (const path of ["/", "d000000", "d000001"]) await files.readdir(path);
   await world.wait(10_000);
   const { unlistedDirectories } = await files.availability("/");
   expect(unlistedDirectories).toBeGreaterThan(0);
   expect(unlistedDirectories).toBeLessThan(12);
 });
+
+for (const wanted of [["w"], ["a0", "w"]])
+  scenario(
+    `a search of ${wanted} is not starved by the folders beside it, when a pattern has listed them`,
+    async (world) => {
+      const office = await world.laptop("office");
+      const others = ["a0/f", ...numbered(800, "").map((name, index) => `b${index % 20}/${name}/f`)];
+      const own = numbered(8, "w/").flatMap((top) => numbered(8, `${top}/x/`).map((directory) => `${directory}/f`));
+      await put(office, { ...noisyFiles(others, 4 * KB), ...noisyFiles(own, 2 * KB, 2) });
+      await office.stop("close");
+      const laptop = await world.laptop("laptop", "4MB/s,200ms");
+      const { ms, received } = await cost(world, laptop, async () => {
+        await laptop.files.readdir("/");
+        for (const directory of wanted) await walk(laptop, directory, true);
+      });
+      expect(ms).toBeLessThan(wanted.length * 2200);
+      expect(received).toBeLessThan(wanted.length * 250 * KB);
+    },
+  );
 
 scenario("a guess fetches only the start of a very long listing, and a program then gets all of it", async (world) => {
   const [visited, long] = [["a/x", "b/x", "c/x"], numbered(4000, "long/")];

@@ -33,7 +33,7 @@ const MAX_SOURCES = 64;
 const MIN_LISTING_BYTES = 2048;
 const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
-/** The most that one miss lets a spread spend. */
+/** The most that one miss lets a scan spend. */
 const MAX_IDLE_BYTES = MB / 4;
 /** A list that nothing has touched for this long is dropped. */
 const IDLE_SOURCE_MS = 60_000;
@@ -91,7 +91,8 @@ export class Prefetcher {
     this.#steps = new Steps(new Account(clock, MB / 4, all));
     this.#spellPorts = {
       catalog,
-      newScan: (kind, fetches) => new Scan(catalog, new Account(clock, MB, this.#accounts[kind]), fetches),
+      newScan: (kind, fetches, startBytes = MB) =>
+        new Scan(catalog, new Account(clock, startBytes, this.#accounts[kind]), fetches),
       isSampled: (file) => this.#samples.covers(file, clock.nowMs()),
       promote: (scan) => this.#promote(scan),
     };
@@ -116,10 +117,10 @@ export class Prefetcher {
         if (this.habits.opened(keyOf(node.parent, node.name), this.clock.nowMs()) || isNeeded) this.#followHabit(node);
         if (isNeeded) this.#sequence.began(node, this.clock.nowMs());
         spell.opened(node, isNeeded);
-        if (isMiss && !wasGuessed) spell.waitsFor(node, Math.min(MAX_IDLE_BYTES, roundTripBytes));
         this.#revisions.began(node, this.clock.nowMs());
         if (!isSmall(node) && this.#samples.began(node, this.clock.nowMs())) this.#promote(this.#samples);
       }
+      if (isMiss && !wasGuessed) spell.waitsFor(node, Math.min(MAX_IDLE_BYTES, roundTripBytes));
     }
     if (node.group !== undefined) this.#followGroup(node.group, node.id);
   }

@@ -40,6 +40,7 @@ export class Scan implements Source {
   #listingsInFlight = 0;
   #listingsAllowed = FIRST_LISTINGS_IN_FLIGHT;
   #here: Id | undefined;
+  #leftOut: Id | undefined;
 
   constructor(
     private readonly catalog: Catalog,
@@ -62,6 +63,11 @@ export class Scan implements Source {
     if ((this.#reached.get(root) ?? Depth.none) >= depth) return;
     this.#reached.set(root, depth);
     this.#toExpand.add(root);
+  }
+
+  /** Another scan has this directory and all below it. */
+  leaveOut(directory: Id): void {
+    this.#leftOut = directory;
   }
 
   addLargeFiles(): void {
@@ -141,7 +147,7 @@ export class Scan implements Source {
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
     const depth = this.#reached.get(directory);
     if (depth === Depth.none) return;
-    for (const { id } of children.filter((child) => child.isDirectory)) {
+    for (const { id } of children.filter((child) => child.isDirectory && child.id !== this.#leftOut)) {
       this.addTree(id, depth === Depth.all ? Depth.all : Depth.careful);
       if (depth === Depth.subdirectories) this.addDirectory(id);
     }

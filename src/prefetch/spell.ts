@@ -3,6 +3,7 @@ import { extensionOf, isLarge, isMedium, isSmall, MAX_SMALL_BYTES } from "./kind
 import { Depth, type Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
+import { Walk } from "./walk.js";
 
 /** Calls that follow each other this closely come from a program, not from a person. */
 export const PROGRAM_GAP_MS = 100;
@@ -10,13 +11,14 @@ export const PROGRAM_GAP_MS = 100;
 const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
 const MAX_SPREADS = 10;
+const SIDE_BYTES = 256 * 1024;
 
 /** `scans` follow a program that goes through everything, and `spreads` one that picks what it needs. */
 export type ScanKind = "scans" | "spreads";
 
 export interface SpellPorts {
   readonly catalog: Catalog;
-  newScan(kind: ScanKind, fetches: (file: Known) => boolean): Scan;
+  newScan(kind: ScanKind, fetches: (file: Known) => boolean, startBytes?: number): Scan;
   /** Whether the program seems to want only the ends of such a file. */
   isSampled(file: Known): boolean;
   /** Moves a scan to the head of the prefetch list. */
@@ -35,7 +37,7 @@ export class Spell {
   #isExploring = false;
   /** The last stale node, unless a program has listed it. Confirming it also confirms a guessed listing, which is then no miss. */
   #unvisited: Id | undefined;
-  readonly #listed = new Set<Id>();
+  readonly #walk: Walk;
   readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
   #reading: { readonly file: Known; readonly wasNeeded: boolean; bytes: number } | undefined;
@@ -45,12 +47,19 @@ export class Spell {
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
   #scan: Scan | undefined;
   /**
+   * Has an allowance of its own, so that neither scan can starve the other. It takes the rest of a tree of which the program may
+   * want one branch, or the program's branch when the main scan has spent its allowance elsewhere.
+   */
+  #side: { readonly root: Id; readonly scan: Scan } | undefined;
+  /**
    * One for names, one for small files, and one for each extension of medium ones. They are apart, since a program may look at
    * all the names in a tree and open a few files in one corner of it.
    */
   readonly #spreads = new Map<string, { readonly spread: Spread; scan?: Scan }>();
 
-  constructor(private readonly ports: SpellPorts) {}
+  constructor(private readonly ports: SpellPorts) {
+    this.#walk = new Walk(ports.catalog);
+  }
 
   isOver(nowMs: number): boolean {
     return this.#busy === 0 && nowMs - this.#endMs > PROGRAM_GAP_MS;
@@ -82,10 +91,10 @@ export class Spell {
   }
 
   listed(directory: Known): void {
-    if (this.#listed.size < MAX_REMEMBERED) this.#listed.add(directory.id);
+    this.#walk.add(directory);
     this.#scan?.visited(directory.id);
     this.#isExploring ||= directory.id === this.#unvisited;
-    if (this.#hasMissed) this.#followWalk(directory);
+    if (this.#hasMissed) this.#followWalk(directory.id);
   }
 
   /** The cached attributes of something in a directory were out of date. A second such miss in a row is a scan of it. */
@@ -94,9 +103,9 @@ export class Spell {
     this.#lastStale = { directory: directory.id, id };
     this.#hasMissed = true;
     this.#unvisited = this.ports.catalog.mayBeColleagues(id) ? id : undefined;
-    if (this.#listed.has(directory.id)) this.#followWalk(directory);
+    if (this.#walk.has(directory.id)) this.#followWalk(directory.id);
     if (isSecond) this.#ownScan().addDirectory(directory.id);
-    if (this.#scan?.covers(directory.id)) this.#ownScan().visited(directory.id);
+    if (this.#covers(directory.id)) this.#ownScan().visited(directory.id);
   }
 
   /** A colleague has changed a node. */
@@ -117,9 +126,10 @@ export class Spell {
     if (isLarge(file) ? !this.#hasReadLarge : !isSmall(file) && !this.#lastTaken) return;
     const isSecond = this.#lastTaken?.parent === file.parent && this.#lastTaken.id !== file.id;
     if (isSmall(file)) this.#lastTaken = file;
-    if (!this.#hasMissed || !(isSecond || this.#scan?.covers(file.parent))) return;
+    if (!this.#hasMissed || !(isSecond || this.#covers(file.parent))) return;
     const scan = this.#ownScan();
     scan.readsFiles = true;
+    if (this.#side) this.#side.scan.readsFiles = true;
     scan.addDirectory(file.parent);
     if (isLarge(file)) scan.addLargeFiles();
     scan.visited(file.parent);
@@ -139,12 +149,20 @@ export class Spell {
   }
 
   /**
-   * A program waits for a file, and the link could carry `idleBytes` meanwhile. If a spread was too poor to fetch that file, it may
-   * spend those: its waste is then no more than the misses have cost.
+   * A program waits for a file or a listing, and the link could carry `idleBytes` meanwhile. If a scan was too poor to fetch that, it
+   * may spend those: its waste is then no more than the misses have cost.
    */
-  waitsFor(file: Known, idleBytes: number): void {
-    const scan = isSmall(file) ? this.#spreads.get("small")?.scan : undefined;
-    if (scan?.covers(file.parent) && scan.account.allowanceBytes() < MAX_SMALL_BYTES) scan.account.widen(idleBytes);
+  waitsFor(node: Known, idleBytes: number): void {
+    const spread = !node.isDirectory && isSmall(node) ? this.#spreads.get("small")?.scan : undefined;
+    if (spread?.covers(node.parent) && isPoor(spread)) spread.account.widen(idleBytes);
+    if (!this.#scan || !isPoor(this.#scan) || (!node.isDirectory && isLarge(node))) return;
+    const directory = node.isDirectory ? node.id : node.parent;
+    const { branch } = this.#walk.placeOf(directory) ?? {};
+    if (branch === undefined) return;
+    const side = this.#sideScan(branch, this.#depth);
+    if (isPoor(side)) side.account.widen(idleBytes);
+    side.visited(directory);
+    this.ports.promote(side);
   }
 
   /** The reads of a file that is being played or worked in could go on for ever, so those of a large one count only as a sample. */
@@ -168,7 +186,7 @@ export class Spell {
   }
 
   #missed(kind: string, directory: Id, fetches?: (file: Known) => boolean): void {
-    if (this.#listed.has(directory) && this.#scan?.covers(directory)) return;
+    if (this.#walk.has(directory) && this.#covers(directory)) return;
     if (!this.#spreads.has(kind) && this.#spreads.size < MAX_SPREADS)
       this.#spreads.set(kind, { spread: new Spread(this.ports.catalog) });
     const found = this.#spreads.get(kind);
@@ -183,30 +201,49 @@ export class Spell {
     this.ports.promote(found.scan);
   }
 
-  /** A directory listed after its parent is a walk of the tree, from the highest directory listed in this spell. */
-  #followWalk({ parent }: Known): void {
-    const { catalog } = this.ports;
-    const listed = this.#listed;
-    if (!listed.has(parent)) return;
-    let root = parent;
-    for (
-      let steps = 0, above = catalog.describe(root)?.parent;
-      above && listed.has(above) && steps < listed.size;
-      steps++
-    ) {
-      root = above;
-      above = catalog.describe(root)?.parent;
-    }
-    this.#ownScan().addTree(root, this.#isExploring ? Depth.all : Depth.careful);
+  /** `find src` opens the directory that it is run in, and a shell lists that for a pattern. So a walk's top is doubted at first. */
+  #followWalk(directory: Id): void {
+    const place = this.#walk.placeOf(directory);
+    if (!place) return;
+    if (place.isOnlyBranch) this.#sideScan(place.top, Depth.careful).leaveOut(place.branch);
+    this.#ownScan().addTree(place.isOnlyBranch ? place.branch : place.top, this.#depth);
+  }
+
+  get #depth(): Depth {
+    return this.#isExploring ? Depth.all : Depth.careful;
+  }
+
+  #covers(directory: Id): boolean {
+    return this.#scan?.covers(directory) === true || this.#side?.scan.covers(directory) === true;
   }
 
   get #scans(): Scan[] {
-    return [this.#scan, ...[...this.#spreads.values()].map(({ scan }) => scan)].filter((scan) => scan !== undefined);
+    const spreads = [...this.#spreads.values()].map(({ scan }) => scan);
+    return [this.#scan, this.#side?.scan, ...spreads].filter((scan) => scan !== undefined);
+  }
+
+  #sideScan(root: Id, depth: Depth): Scan {
+    if (this.#side?.root !== root) {
+      this.#side = { root, scan: this.#newScan(SIDE_BYTES) };
+      this.ports.promote(this.#side.scan);
+    }
+    const { scan } = this.#side;
+    scan.readsFiles = this.#scan?.readsFiles ?? false;
+    scan.addTree(root, depth);
+    return scan;
   }
 
   #ownScan(): Scan {
-    this.#scan ??= this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file));
+    this.#scan ??= this.#newScan();
     this.ports.promote(this.#scan);
     return this.#scan;
   }
+
+  #newScan(startBytes?: number): Scan {
+    return this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file), startBytes);
+  }
+}
+
+function isPoor({ account }: Scan): boolean {
+  return account.allowanceBytes() < MAX_SMALL_BYTES;
 }

@@ -18,6 +18,7 @@ export interface Tree {
 export class Spread {
   /** For each directory, the subdirectories through which the program has gone. */
   readonly #branches = new Map<Id, Set<Id>>();
+  readonly #deepBranches = new Map<Id, number>();
 
   constructor(private readonly catalog: Catalog) {}
 
@@ -31,8 +32,17 @@ export class Spread {
       this.#branches.set(node.parent, branches.add(node.id));
       const depth = this.#depthOf(branches);
       if (depth !== Depth.none) trees.push({ root: node.parent, depth });
+      const above = branches.size === 1 ? this.catalog.describe(node.parent)?.parent : undefined;
+      if (above && this.#countDeep(above) === THOROUGH_BRANCHES) trees.push({ root: above, depth: Depth.all });
     }
     return trees;
+  }
+
+  /** The program has gone below one more of a directory's subdirectories, as into packages under `node_modules`. */
+  #countDeep(directory: Id): number {
+    const count = (this.#deepBranches.get(directory) ?? 0) + 1;
+    this.#deepBranches.set(directory, count);
+    return count;
   }
 
   /** For a directory of which the program has just entered the last of these subdirectories. */

@@ -122,12 +122,32 @@ scenario("a walk of a tree whose guessed listings were given up is as quick as a
   await put(ann, Object.fromEntries(DEEP.map((path) => [path, "old"])));
   await ann.stop("close");
   const [bob, cid] = [await world.laptop("bob", LONG), await world.laptop("cid", FAST)];
-  await bob.files.readdir("/");
-  await bob.files.readdir("a");
+  for (const path of ["/", "a", "b"]) await bob.files.readdir(path);
   await world.wait(10_000);
   expect(await bob.files.availability("t")).toMatchObject({ files: DEEP.length });
   await walk(cid, "t");
   expect((await cost(world, bob, () => walk(bob, "t"))).ms).toBeLessThan(5000);
+});
+
+scenario(
+  "a walk of one folder leaves a colleague's others alone, although it has opened their parent",
+  async (world) => {
+    const [ann, bob] = await pair(world, false);
+    await bob.files.readdir("/");
+    await walk(bob, "a");
+    await world.wait(5000);
+    await expect(bob.files.availability("mine")).resolves.toMatchObject({ files: 0 });
+    const { handle } = await ann.files.open(PRIVATE, "r+");
+    expect((await cost(world, ann, () => handle.lock(wholeFile("write"), true))).ms).toBeLessThan(10);
+  },
+);
+
+scenario("a spread that has gone deep into eight of a colleague's packages takes in the others", async (world) => {
+  const [ann, bob] = await pair(world, false);
+  const paths = numbered(60, "modules/p").map((name) => `${name}/lib/index`);
+  await put(ann, Object.fromEntries(paths.map((path) => [path, "old"])));
+  bob.host.interface.reshape(LONG);
+  expect((await cost(world, bob, () => readAll(world, bob, paths))).ms).toBeLessThan(10_000);
 });
 
 scenario(
