@@ -37,6 +37,24 @@ function anywhere(count: number, size: number): number[] {
   return times(count, () => toPage(random.fraction() * size));
 }
 
+describe("a sequential reader", () => {
+  const run = (start: number, bytes: number) => times(bytes / (32 * KB), (index) => start + index * 32 * KB);
+
+  scenario("that seeks does not wait for what was on its way to the old place", async (world) => {
+    const offsets = [0, 20, 7, 15, 3].flatMap((megabytes) => run(megabytes * MB, 512 * KB));
+    const { ms, received } = await readAt(world, await reader(world, 24 * MB), offsets, 32 * KB);
+    expect(ms).toBeLessThan(8500);
+    expect(received).toBeLessThan(5 * MB);
+  });
+
+  scenario("of two places in turn is not set back at each turn", async (world) => {
+    const offsets = times(8, (turn) => (turn % 2) * 12 * MB + (turn >> 1) * MB).flatMap((start) => run(start, MB));
+    const { ms, received } = await readAt(world, await reader(world, 24 * MB), offsets, 32 * KB);
+    expect(ms).toBeLessThan(13_500);
+    expect(received).toBeLessThan(11 * MB);
+  });
+});
+
 describe("a reader that takes equal steps", () => {
   for (const step of [512 * KB, 500_000, -500_000])
     scenario(`of ${step} bytes waits a few round trips, and is sent little else`, async (world) => {

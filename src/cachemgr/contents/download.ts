@@ -128,8 +128,8 @@ export class Download {
     );
   }
 
-  /** Resolves when a range has arrived. In a full cache it may be gone again, so callers look. */
-  async fetch(start: number, wantedEnd: number, traffic: Traffic): Promise<void> {
+  /** Resolves when a range has arrived. In a full cache it may be gone again, so callers look. A lead may be dropped. */
+  async fetch(start: number, wantedEnd: number, traffic: Traffic, isLead = false): Promise<void> {
     const { size } = this.target;
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
@@ -139,8 +139,12 @@ export class Download {
     }
     const windows: Promise<void>[] = [];
     for (const [low, high] of cutAtLists(start, end))
-      if (!this.has(low, high)) windows.push(this.#fetchWithin(low, high, traffic));
+      if (!this.has(low, high)) windows.push(this.#fetchWithin(low, high, traffic, isLead));
     await Promise.all(windows);
+  }
+
+  dropLeads(): boolean {
+    return this.#transfers.dropLeads();
   }
 
   /** A fetch at `offset` is likely to follow, and should not have to wait for its list. */
@@ -229,7 +233,7 @@ export class Download {
   }
 
   /** For a range within one list. */
-  async #fetchWithin(start: number, end: number, traffic: Traffic): Promise<void> {
+  async #fetchWithin(start: number, end: number, traffic: Traffic, isLead: boolean): Promise<void> {
     const asksForHead = this.#isHeadWorthAsking(start, traffic);
     const list = this.#lists.around(start, traffic);
     if (asksForHead) this.#transfers.start(start, Math.min(end, start + HEAD_BYTES), traffic);
@@ -245,8 +249,8 @@ export class Download {
     }
     const local = this.#findLocally(needed, matches);
     const remote = needed.filter((chunk) => !local.has(chunk));
-    this.#transferChunks(remote, traffic);
-    await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic)]);
+    this.#transferChunks(remote, traffic, isLead);
+    await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic, isLead)]);
   }
 
   #findLocally(chunks: readonly PlacedChunk[], matches: Matches): Map<PlacedChunk, Buffer> {
@@ -278,9 +282,9 @@ export class Download {
     return !isHole(chunk) && !this.has(from, to) && !this.#transfers.overlap(from, to);
   }
 
-  #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic): void {
+  #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic, isLead = false): void {
     const partBytes = this.session.link?.pace("down").partBytes ?? MAX_SMALL_BYTES;
-    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfers.start(start, end, traffic);
+    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfers.start(start, end, traffic, isLead);
   }
 
   async #receive(reply: WireContents): Promise<void> {

@@ -12,6 +12,8 @@ interface Transfer {
   readonly end: number;
   readonly urgency: Urgency;
   done: Promise<void>;
+  /** Only a read-ahead has asked for it. */
+  isLead: boolean;
 }
 
 /** The parts of one version that have been asked for and not yet stored. */
@@ -34,10 +36,10 @@ export class Transfers {
     return false;
   }
 
-  start(start: number, end: number, traffic: Traffic): void {
+  start(start: number, end: number, traffic: Traffic, isLead = false): void {
     const { node, version } = this.target;
     const urgency = new Urgency(traffic);
-    const transfer: Transfer = { start, end, urgency, done: Promise.resolve() };
+    const transfer: Transfer = { start, end, urgency, done: Promise.resolve(), isLead };
     const request = { node, version, offset: start, length: end - start, data: true };
     const read = async (link: Link): Promise<void> => {
       if (!this.#isCancelled) await this.store(await urgency.follow(link.call("read", request, urgency.traffic)));
@@ -48,10 +50,23 @@ export class Transfers {
   }
 
   /** Waits for those of a range, and raises any that are less urgent than the waiter. */
-  async ended(start: number, end: number, traffic: Traffic): Promise<void> {
+  async ended(start: number, end: number, traffic: Traffic, isLead = false): Promise<void> {
     const needed = [...this.#active].filter((transfer) => transfer.start < end && transfer.end > start);
-    for (const { urgency } of needed) urgency.raise(this.session.link, traffic);
+    for (const transfer of needed) {
+      transfer.urgency.raise(this.session.link, traffic);
+      transfer.isLead &&= isLead;
+    }
     await Promise.all(needed.map((transfer) => transfer.done));
+  }
+
+  /** Cancels those that nobody waits for. False if there are none. */
+  dropLeads(): boolean {
+    const leads = [...this.#active].filter(({ isLead }) => isLead);
+    for (const transfer of leads) {
+      this.#active.delete(transfer);
+      transfer.urgency.cancel();
+    }
+    return leads.length > 0;
   }
 
   cancel(): void {

@@ -7,6 +7,8 @@ import { type JumpParts, Jumps } from "./jumps.js";
 
 /** A reader is taken to be sequential once it has read this much in a row. */
 const RUN_BYTES = 256 * 1024;
+/** Or this much, if it has just jumped away from such a run, as a player does. */
+const SEEK_RUN_BYTES = 48 * 1024;
 /** A reader can fall this far behind the link, while what was lost is sent again. */
 const LAG_ROUND_TRIPS = 6;
 /** A file may be read in several places at once: by threads, or for sound and picture. */
@@ -15,6 +17,8 @@ const SCOUT_BYTES = 64 * 1024 * 1024;
 
 class Run extends SequentialRun {
   scoutedUpTo = 0;
+  /** The reader jumped away, and what was on its way for it was dropped. */
+  wasLeft = false;
 
   constructor(readonly lead: Lead) {
     super();
@@ -26,6 +30,8 @@ export class ReadAhead {
   /** The one that was read last comes first. */
   #runs: Run[] = [];
   #jumps: Jumps | undefined;
+  /** The reader has come back to a run that it had left, so it reads in several places at once. */
+  #returns = false;
 
   constructor(private readonly parts: JumpParts) {}
 
@@ -38,6 +44,8 @@ export class ReadAhead {
     const [last] = this.#runs;
     const continued = this.#runs.find((run) => run.isContinuedBy(start, end));
     const run = continued ?? new Run(new Lead(download.target.size));
+    this.#returns ||= run.wasLeft;
+    if (!continued && !download.has(start, end)) this.#leave(download, start);
     run.add(start, end);
     if (run !== last) this.#runs = [run, ...this.#runs.filter((other) => other !== run)].slice(0, MAX_RUNS);
     if (last && !continued) {
@@ -54,15 +62,24 @@ export class ReadAhead {
     this.#jumps?.stop();
   }
 
+  /** After a seek, the reader would wait behind all that was asked for ahead of its old place. */
+  #leave(download: Download, offset: number): void {
+    const isNear = this.#runs.some(({ end, lead }) => offset >= end && offset < lead.end);
+    if (this.#returns || isNear || !download.dropLeads()) return;
+    for (const run of this.#runs) [run.wasLeft, run.lead.end] = [true, 0];
+  }
+
   #advance(download: Download, run: Run): void {
     const { link, isSilent } = download.session;
     const runBytes = run.end - run.start;
-    if (runBytes < RUN_BYTES || !link || isSilent) return;
+    const [, previous] = this.#runs;
+    const isSeek = previous?.wasLeft && !this.#returns && previous.end - previous.start >= RUN_BYTES;
+    if (runBytes < (isSeek ? SEEK_RUN_BYTES : RUN_BYTES) || !link || isSilent) return;
     const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
     const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download));
     const range = run.lead.extend(run.end, ahead);
     if (!range) return;
-    download.fetch(...range, "fetch-data").catch(ignore);
+    download.fetch(...range, "fetch-data", true).catch(ignore);
     download.expect(run.lead.end + ahead, "fetch-data");
     if (download.hasFoundLocally) this.#scout(download, run);
   }
