@@ -18,12 +18,13 @@ export async function pages(trial: Trial): Promise<void> {
   const { world, random } = trial;
   const isInherited = trial.chance(0.5);
   const maker = await world.laptop("maker", random.pick(LINKS));
-  let data = trial.version(random.bytes(2 * MB + random.below(5 * MB)));
+  let data = trial.version(random.bytes(3 * MB + random.below(4 * MB)));
   await maker.files.writeFile(PATH, data);
   await maker.files.sync();
   const writer = isInherited ? await world.laptop("writer", random.pick(SLOW_LINKS)) : maker;
-  const reader = await world.laptop("reader", random.pick(LINKS), trial.chance(0.3) ? { cacheBytes: 4 * MB } : {});
-  if (trial.chance(0.6)) await reader.files.readFile(PATH);
+  const isCramped = trial.chance(0.3);
+  const reader = await world.laptop("reader", random.pick(LINKS), isCramped ? { cacheBytes: 4 * MB } : {});
+  if (!isCramped) await (trial.chance(0.5) ? reader.files.pin(PATH) : reader.files.readFile(PATH));
   const weather = new Weather(trial, [writer, reader]);
   let isWriting = true;
 
@@ -131,6 +132,7 @@ async function look(trial: Trial, reader: Laptop): Promise<void> {
       trial.checkPart(size, at, buffer.subarray(0, count));
       at = (size + at + step + random.below(spread + 1)) % size;
     }
+    await trial.world.wait(random.pick([0, 1000]));
   } finally {
     await file.close();
   }
