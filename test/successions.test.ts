@@ -60,7 +60,7 @@ async function peek(world: World, laptop: Laptop, ms = 3000): Promise<void> {
 
 async function pin(world: World, laptop: Laptop, path = "/"): Promise<void> {
   await laptop.files.pin(path);
-  await until(world, () => laptop.files.status().pins[0].isCurrent);
+  await until(world, () => laptop.files.status().pins.every((one) => one.isCurrent));
 }
 
 async function holdsOnly(world: World, laptop: Laptop, data: Buffer): Promise<void> {
@@ -196,6 +196,28 @@ for (const [name, threat] of Object.entries(threats))
     await goOffline(world, ann);
     expect(await reads(ann, OLD, ".snapshots/then/log")).toBe(true);
   });
+
+scenario(
+  "so does one that is pinned while the live file is open, and after another has had its version",
+  async (world) => {
+    const [ann, bob] = await team(world);
+    const root = await world.laptop("root", undefined, {}, { admin: true });
+    for (const name of ["first", "second"]) await root.files.admin.snapshots.create({ path: "", name });
+    await bob.files.truncate("log", OLD.length - 100);
+    await bob.files.sync();
+    await world.wait(1000);
+    const file = await ann.files.open("log", "r+");
+    await pin(world, ann, ".snapshots/first");
+    await pin(world, ann, ".snapshots/second");
+    await root.files.admin.snapshots.remove({ path: "", name: "first" });
+    await world.wait(1000);
+    await file.write(LINE, 0);
+    ann.cut();
+    await file.close();
+    await goOffline(world, ann);
+    expect(await reads(ann, OLD, ".snapshots/second/log")).toBe(true);
+  },
+);
 
 scenario("a large part that is cut out and put back is not fetched again", async (world) => {
   const [ann, bob] = await team(world);

@@ -16,6 +16,8 @@ const SIDE_BYTES = 256 * 1024;
 /** `scans` follow a program that goes through everything, and `spreads` one that picks what it needs. */
 export type ScanKind = "scans" | "spreads";
 
+type Side = "rest" | "branch";
+
 export interface SpellPorts {
   readonly catalog: Catalog;
   newScan(kind: ScanKind, fetches: (file: Known) => boolean, startBytes?: number): Scan;
@@ -47,10 +49,10 @@ export class Spell {
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
   #scan: Scan | undefined;
   /**
-   * Has an allowance of its own, so that neither scan can starve the other. It takes the rest of a tree of which the program may
-   * want one branch, or the program's branch when the main scan has spent its allowance elsewhere.
+   * With allowances of their own, so that none can starve another: a scan of the `rest` of a tree of which the program may want
+   * one branch, and one of the program's `branch` when the main scan has spent its allowance elsewhere.
    */
-  #side: { readonly root: Id; readonly scan: Scan } | undefined;
+  readonly #sides = new Map<Side, { readonly root: Id; readonly scan: Scan }>();
   /**
    * One for names, one for small files, and one for each extension of medium ones. They are apart, since a program may look at
    * all the names in a tree and open a few files in one corner of it.
@@ -129,7 +131,7 @@ export class Spell {
     if (!this.#hasMissed || !(isSecond || this.#covers(file.parent))) return;
     const scan = this.#ownScan();
     scan.readsFiles = true;
-    if (this.#side) this.#side.scan.readsFiles = true;
+    for (const side of this.#sides.values()) side.scan.readsFiles = true;
     scan.addDirectory(file.parent);
     if (isLarge(file)) scan.addLargeFiles();
     scan.visited(file.parent);
@@ -159,8 +161,9 @@ export class Spell {
     const directory = node.isDirectory ? node.id : node.parent;
     const { branch } = this.#walk.placeOf(directory) ?? {};
     if (branch === undefined) return;
-    const side = this.#sideScan(branch, this.#depth);
-    if (isPoor(side)) side.account.widen(idleBytes);
+    const side = this.#sideScan("branch", branch, this.#depth);
+    // A walk needs every listing, but may pick its files.
+    if (node.isDirectory && isPoor(side)) side.account.widen(idleBytes);
     side.visited(directory);
     this.ports.promote(side);
   }
@@ -205,7 +208,7 @@ export class Spell {
   #followWalk(directory: Id): void {
     const place = this.#walk.placeOf(directory);
     if (!place) return;
-    if (place.isOnlyBranch) this.#sideScan(place.top, Depth.careful).leaveOut(place.branch);
+    if (place.isOnlyBranch) this.#sideScan("rest", place.top, Depth.careful).leaveOut(place.branch);
     this.#ownScan().addTree(place.isOnlyBranch ? place.branch : place.top, this.#depth);
   }
 
@@ -214,20 +217,21 @@ export class Spell {
   }
 
   #covers(directory: Id): boolean {
-    return this.#scan?.covers(directory) === true || this.#side?.scan.covers(directory) === true;
+    return (
+      this.#scan?.covers(directory) === true || [...this.#sides.values()].some(({ scan }) => scan.covers(directory))
+    );
   }
 
   get #scans(): Scan[] {
-    const spreads = [...this.#spreads.values()].map(({ scan }) => scan);
-    return [this.#scan, this.#side?.scan, ...spreads].filter((scan) => scan !== undefined);
+    const others = [...this.#sides.values(), ...this.#spreads.values()].map(({ scan }) => scan);
+    return [this.#scan, ...others].filter((scan) => scan !== undefined);
   }
 
-  #sideScan(root: Id, depth: Depth): Scan {
-    if (this.#side?.root !== root) {
-      this.#side = { root, scan: this.#newScan(SIDE_BYTES) };
-      this.ports.promote(this.#side.scan);
-    }
-    const { scan } = this.#side;
+  #sideScan(side: Side, root: Id, depth: Depth): Scan {
+    const known = this.#sides.get(side);
+    const scan = known?.root === root ? known.scan : this.#newScan(SIDE_BYTES);
+    if (scan !== known?.scan) this.ports.promote(scan);
+    this.#sides.set(side, { root, scan });
     scan.readsFiles = this.#scan?.readsFiles ?? false;
     scan.addTree(root, depth);
     return scan;

@@ -2,7 +2,7 @@ import { type Clock, sleep, type Timer } from "../../platform/clock.js";
 import { type Attributes, isRegular } from "../../protocol/attributes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
-import type { ContentCache } from "../contents/content-cache.js";
+import { type ContentCache, holdersOf } from "../contents/content-cache.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Refresher } from "../names/refresher.js";
@@ -125,7 +125,9 @@ export class PinnedFiles {
   #claim(id: Id): void {
     const { cache, view } = this.parts;
     const cached = cache.find(view.node(id)?.version ?? NONE);
-    if (cached && cached.node !== id && !this.#members.has(cached.pinnedAs ?? NONE)) cache.notePinned(cached, id);
+    if (!cached || holdersOf(cached).includes(id)) return;
+    const others = cached.pinnedAs?.filter((other) => view.node(other)?.version === cached.version) ?? [];
+    cache.notePinned(cached, [...others, id]);
   }
 
   #measure(missing: Missing, node: Attributes | undefined): void {

@@ -36,8 +36,8 @@ export interface CachedVersion extends Placement {
   /** Ranges without an extent have not been fetched. Otherwise they are zeros. */
   readonly partial: boolean;
   readonly usedAtMs: number;
-  /** Another file that has this version and was found in a pinned tree. A snapshot's files share theirs with the live ones. */
-  readonly pinnedAs?: Id;
+  /** Other files that had this version when they were found in pinned trees. A snapshot's files share theirs with the live ones. */
+  readonly pinnedAs?: readonly Id[];
 }
 
 export class ContentCache {
@@ -254,7 +254,7 @@ export class ContentCache {
     this.#save({ ...cached, usedAtMs: this.#useTime() }, cached);
   }
 
-  notePinned(cached: CachedVersion, pinnedAs: Id): void {
+  notePinned(cached: CachedVersion, pinnedAs: readonly Id[]): void {
     this.#save({ ...cached, pinnedAs }, cached);
   }
 
@@ -379,8 +379,8 @@ export class ContentCache {
   }
 }
 
-export function holdersOf({ node, pinnedAs }: CachedVersion): Id[] {
-  return pinnedAs === undefined ? [node] : [node, pinnedAs];
+export function holdersOf({ node, pinnedAs = [] }: CachedVersion): Id[] {
+  return [node, ...pinnedAs];
 }
 
 function sumsEnd(sums: readonly Sum[]): number {

@@ -63,7 +63,7 @@ export class Succession {
   private constructor(
     private readonly parts: SuccessionParts,
     private readonly download: Download,
-    private readonly older: CachedVersion,
+    private readonly older: Pick<CachedVersion, "version" | "blob" | "size">,
   ) {
     this.#comparison = new Comparison(download.session, parts.index, download.target, older);
   }
@@ -101,7 +101,9 @@ export class Succession {
 
   /** The download is complete. If the older version is still there, it is of little use now. */
   ended(): void {
-    if (this.parts.isSuperseded(this.older)) this.parts.cache.retire(this.older.version);
+    const { cache, isSuperseded } = this.parts;
+    const older = cache.find(this.older.version);
+    if (older && isSuperseded(older)) cache.retire(older.version);
   }
 
   cancel(): void {
@@ -116,7 +118,8 @@ export class Succession {
   }
 
   get #mayMove(): boolean {
-    return this.#older !== undefined && this.parts.isSuperseded(this.older);
+    const older = this.#older;
+    return older !== undefined && this.parts.isSuperseded(older);
   }
 
   #begin(): boolean {
@@ -143,15 +146,15 @@ export class Succession {
     const { kept, changed } = this.#comparison;
     const older = this.#older;
     if (!older || changed.bytes > kept.bytes) return;
-    const looking = this.#lookForOlderFile(traffic);
+    const looking = this.#lookFor(older, traffic);
     this.#soundness ??= this.#isSound(older);
     const [isSound] = await Promise.all([this.#soundness, this.#fetchChanges(traffic, isWanted), looking]);
     if (isSound) await this.#moving.run(() => this.#move());
   }
 
-  /** After a save by rename it may be gone, or may have been kept as a backup. */
-  #lookForOlderFile(traffic: Traffic): Waiting {
-    const { parts, download, older } = this;
+  /** After a save by rename, the older file may be gone, or may have been kept as a backup. */
+  #lookFor(older: CachedVersion, traffic: Traffic): Waiting {
+    const { parts, download } = this;
     const isBeside = older.node !== download.target.node && parts.sessions.of(older.node) === download.session;
     return isBeside && !parts.isSuperseded(older) ? parts.lookAgain(older.node, traffic).catch(ignore) : undefined;
   }
