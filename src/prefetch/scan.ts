@@ -24,6 +24,9 @@ export class Scan implements Source {
   readonly isEvident = true;
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
+  /** Other files are set aside, until `reconsider`. */
+  isLikely: (file: Known) => boolean = () => true;
+  #setAside: Id[] = [];
   /** Every directory that it has come upon, and how far it goes from there. */
   readonly #reached = new Map<Id, Depth>();
   readonly #asked = new Set<Id>();
@@ -87,6 +90,10 @@ export class Scan implements Source {
   /** A colleague has changed a file that the program has not come to yet. */
   changed(file: Known): void {
     if (this.readsFiles && this.covers(file.parent) && this.fetches(file)) this.#changed.add(file.id);
+  }
+
+  reconsider(): void {
+    for (const id of this.#setAside.splice(0).reverse()) this.#requeue(id);
   }
 
   /** The program still needs the server, so the files that have changed meanwhile are worth asking for. */
@@ -161,9 +168,10 @@ export class Scan implements Source {
       const files = this.#files.get(directory) ?? [];
       for (let id = files.at(-1); id !== undefined; id = files.at(-1)) {
         const file = this.catalog.describe(id);
-        const isWanted = file?.isMissing && this.fetches(file);
+        const isWanted = file?.isMissing && this.fetches(file) && this.isLikely(file);
         if (isWanted && file.size > allowanceBytes) return undefined;
         files.pop();
+        if (file?.isMissing && !this.isLikely(file)) this.#setAside.push(id);
         if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);

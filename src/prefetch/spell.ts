@@ -3,6 +3,7 @@ import { extensionOf, isLarge, isMedium, isSmall, MAX_SMALL_BYTES } from "./kind
 import { Depth, type Scan } from "./scan.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
+import { Taste } from "./taste.js";
 import { Walk } from "./walk.js";
 
 /** Calls that follow each other this closely come from a program, not from a person. */
@@ -40,6 +41,7 @@ export class Spell {
   /** The last stale node, unless a program has listed it. Confirming it also confirms a guessed listing, which is then no miss. */
   #unvisited: Id | undefined;
   readonly #walk: Walk;
+  readonly #taste: Taste;
   readonly #opened = new Set<Id>();
   /** The file that was opened last, until it has been read through. */
   #reading: { readonly file: Known; readonly wasNeeded: boolean; bytes: number } | undefined;
@@ -61,6 +63,7 @@ export class Spell {
 
   constructor(private readonly ports: SpellPorts) {
     this.#walk = new Walk(ports.catalog);
+    this.#taste = new Taste(ports.catalog);
   }
 
   isOver(nowMs: number): boolean {
@@ -130,6 +133,9 @@ export class Spell {
     if (isSmall(file)) this.#lastTaken = file;
     if (!this.#hasMissed || !(isSecond || this.#covers(file.parent))) return;
     const scan = this.#ownScan();
+    const wasPicky = this.#taste.isPicky;
+    this.#taste.opened(file);
+    if (wasPicky && !this.#taste.isPicky) for (const other of this.#scans) other.reconsider();
     scan.readsFiles = true;
     for (const side of this.#sides.values()) side.scan.readsFiles = true;
     scan.addDirectory(file.parent);
@@ -244,7 +250,9 @@ export class Spell {
   }
 
   #newScan(startBytes?: number): Scan {
-    return this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file), startBytes);
+    const scan = this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file), startBytes);
+    scan.isLikely = (file) => this.#taste.wants(file);
+    return scan;
   }
 }
 

@@ -1,0 +1,45 @@
+import type { Id } from "../protocol/ids.js";
+import { extensionOf, isLarge } from "./kinds.js";
+import type { Catalog, Known } from "./source.js";
+
+/** So many directories must show the same choice, and have so many other files between them. */
+const MIN_DIRECTORIES = 3;
+const MIN_PASSED_OVER = 6;
+
+/** Finds whether a program that walks a tree opens only files of one name or of some extensions, as `grep --include` does. */
+export class Taste {
+  /** That of every file so far, or false. */
+  #name: string | false | undefined;
+  readonly #extensions = new Set<string>();
+  /** Since it last opened a new kind of file: where it has been, and how many files of other kinds are there. */
+  readonly #directories = new Set<Id>();
+  #passedOver = 0;
+
+  constructor(private readonly catalog: Catalog) {}
+
+  get isPicky(): boolean {
+    return this.#directories.size >= MIN_DIRECTORIES && this.#passedOver >= MIN_PASSED_OVER;
+  }
+
+  wants(file: Known): boolean {
+    return !this.isPicky || this.#matches(file);
+  }
+
+  opened(file: Known): void {
+    if (!this.#matches(file)) {
+      this.#name = this.#name === undefined ? file.name : false;
+      this.#extensions.add(extensionOf(file));
+      this.#directories.clear();
+      this.#passedOver = 0;
+    }
+    if (this.isPicky || this.#directories.has(file.parent)) return;
+    this.#directories.add(file.parent);
+    if (this.#passedOver >= MIN_PASSED_OVER) return;
+    const files = this.catalog.children(file.parent)?.filter((other) => !other.isDirectory && !isLarge(other)) ?? [];
+    this.#passedOver += files.filter((other) => !this.#matches(other)).length;
+  }
+
+  #matches(file: Known): boolean {
+    return this.#name === false ? this.#extensions.has(extensionOf(file)) : file.name === this.#name;
+  }
+}
