@@ -265,6 +265,38 @@ describe("without set-up", () => {
     expect(await find.files.availability("/")).toMatchObject({ files: 150, cachedBytes: 0 });
   });
 
+  for (const direction of ["download", "upload"])
+    scenario(`a search is not starved by a large ${direction}`, async (world) => {
+      const large = noise(16 * MB);
+      await put(await world.laptop("office"), { ...source, "large/old": large });
+      const laptop = await world.laptop("laptop", LINK);
+      const transfer =
+        direction === "upload" ? put(laptop, { new: noise(16 * MB, 2) }) : laptop.files.readFile("large/old");
+      await world.wait(2000);
+      const { ms } = await cost(world, laptop, () => walk(laptop, "a", true).then(() => walk(laptop, "b", true)));
+      expect(ms).toBeLessThan(direction === "upload" ? 2200 : 3500);
+      await transfer;
+    });
+
+  for (const [choice, names] of Object.entries({ name: ["f3.c"], extension: ["f3.c", "f7.c"] }))
+    scenario(`a search that picks files by ${choice} is sent few others, until it wants them too`, async (world) => {
+      const kinds = ["f0.o", "f1.o", "f2.o", "f3.c", "f4.o", "f5.o", "f6.o", "f7.c", "f8.o", "f9.o"];
+      const directories = numbered(80, "d");
+      const paths = directories.flatMap((directory) => kinds.map((name) => `${directory}/${name}`));
+      await put(await world.laptop("office"), noisyFiles(paths, 4 * KB));
+      const laptop = await world.laptop("laptop", LINK);
+      const search = (from: string[], wanted: string[]) => async () => {
+        await laptop.files.readdir("/");
+        for (const directory of from)
+          for (const name of await laptop.files.readdir(directory))
+            if (wanted.includes(name)) await laptop.files.readFile(`${directory}/${name}`);
+      };
+      const picky = await cost(world, laptop, search(directories.slice(0, 60), names));
+      const whole = await cost(world, laptop, search(directories.slice(60), kinds));
+      expect(picky.received).toBeLessThan(MB);
+      expect(whole.ms).toBeLessThan(1200);
+    });
+
   scenario("opening files for writing alone fetches no contents, until they are written", async (world) => {
     const paths = numbered(60, "d/f");
     await put(await world.laptop("office"), noisyFiles(paths, 4 * KB));

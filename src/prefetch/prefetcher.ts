@@ -204,6 +204,11 @@ export class Prefetcher {
     return source !== undefined && !isTrusted(source);
   }
 
+  /** Whether a request comes from a scan whose program is at work, and will soon wait for it. */
+  isPressing(request: Request): boolean {
+    return this.#askedBy.get(request)?.isEvident === true && !this.#spell.isOver(this.clock.nowMs());
+  }
+
   /** Whether it succeeded or not. `isCutShort`: a listing had more entries than a guess may fetch. */
   finished(request: Request, isCutShort = false): void {
     const source = this.#askedBy.get(request);

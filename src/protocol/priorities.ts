@@ -17,6 +17,7 @@ export const DEFAULT_CALLS = {
   "store-shared": "store-fast",
   "store-unshared": "store-data",
   revalidate: "store-attr",
+  scan: "store-attr",
   prefetch: "prefetch",
 } as const satisfies Record<string, Level>;
 export type Traffic = keyof typeof DEFAULT_CALLS;
@@ -37,15 +38,15 @@ export interface PriorityTable {
 export const DEFAULT_PRIORITIES: PriorityTable = {
   order: LEVELS,
   calls: DEFAULT_CALLS,
-  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.02, "store-fast": 0.02, "store-data": 0.04, prefetch: 0.005 },
+  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.25, "store-fast": 0.02, "store-data": 0.04, prefetch: 0.005 },
   sendPeriodMs: 50,
   uniform: false,
   shortFirst: true,
 };
 
-/** The ATP priority of a kind of traffic. */
+/** The ATP priority of a kind of traffic. A table that a program made for an older release lacks the newer kinds. */
 export function priorityOf(table: PriorityTable, traffic: Traffic): number {
-  return table.uniform ? 0 : table.order.indexOf(table.calls[traffic]);
+  return table.uniform ? 0 : table.order.indexOf(table.calls[traffic] ?? DEFAULT_CALLS[traffic]);
 }
 
 export function sendPolicyOf(table: PriorityTable): SendPolicy {

@@ -2,6 +2,7 @@ import type { Clock } from "../../platform/clock.js";
 import { bytesOf, type Range } from "../../prefetch/source.js";
 import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
@@ -16,12 +17,15 @@ const STALL_MS = 15_000;
 /** What a request is reckoned to cost apart from its data, which also bounds how many are on their way. */
 export const REQUEST_BYTES = 2048;
 const MAX_SUCCESSIONS = 8;
+const GUESSES: readonly Traffic[] = ["scan", "prefetch"];
 
 type Outcome = "done" | "stalled" | "full";
 
 export interface FetchOptions {
   /** A guess evicts nothing that is of use. */
   readonly isGuess: boolean;
+  /** `prefetch` unless given. */
+  readonly traffic?: Traffic;
   /** Asked before each part. */
   readonly isWanted?: () => boolean;
   /** Gives up the parts that are on their way too, as a stall does. */
@@ -68,7 +72,7 @@ export class BackgroundFetcher {
   }
 
   async fetchRanges(download: Download, ranges: readonly Range[], options: FetchOptions): Promise<Outcome> {
-    const { isGuess, isWanted = (): boolean => true, signal } = options;
+    const { isGuess, isWanted = (): boolean => true, signal, traffic = "prefetch" } = options;
     const steps = new Set<Promise<void>>();
     let failure: { readonly error: unknown } | undefined;
     let outcome: Outcome = "done";
@@ -81,7 +85,7 @@ export class BackgroundFetcher {
         break;
       }
       const release = this.window.take(end - start + REQUEST_BYTES);
-      const step: Promise<void> = this.orStall(download.fetch(start, end, "prefetch"), signal)
+      const step: Promise<void> = this.orStall(download.fetch(start, end, traffic), signal)
         .then(
           (arrived) => {
             if (!arrived) outcome = "stalled";
@@ -121,15 +125,18 @@ export class BackgroundFetcher {
     }
   }
 
-  /** False if a whole spell passes in which nothing at all arrives at this priority, or if `signal` comes first. */
+  /** False if a whole spell passes in which nothing at all arrives at the priorities of guesses, or if `signal` comes first. */
   orStall(work: Promise<unknown>, signal?: AbortSignal): Promise<boolean> {
     const { clock, sessions } = this.parts;
     const received = (): number | undefined => {
-      const priority = sessions.best.link?.priorityOf("prefetch");
-      if (priority === undefined) return undefined;
-      return sessions.switchboard
-        .connections()
-        .reduce((sum, line) => sum + (line.stats().receivedBytes[priority] ?? 0), 0);
+      const { link } = sessions.best;
+      if (!link) return undefined;
+      let bytes = 0;
+      for (const line of sessions.switchboard.connections()) {
+        const { receivedBytes } = line.stats();
+        for (const traffic of GUESSES) bytes += receivedBytes[link.priorityOf(traffic)] ?? 0;
+      }
+      return bytes;
     };
     return new Promise((resolve, reject) => {
       let before = received();

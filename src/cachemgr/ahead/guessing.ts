@@ -8,6 +8,9 @@ import { MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/so
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import { LISTED_ENTRY_BYTES, MAX_AHEAD_BYTES } from "../../protocol/limits.js";
+import type { Traffic } from "../../protocol/priorities.js";
+import type { Downloads } from "../contents/downloads.js";
+import type { Log } from "../log/log.js";
 import type { Ahead, Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Sessions } from "../session/sessions.js";
@@ -26,10 +29,13 @@ const QUIET_MS = 20;
 const QUIET_GROWTH = 8;
 const MAX_QUIET_MS = 2000;
 const CAUTION_MS = 60_000;
+const CROWDING_BYTES = 128 * 1024;
 
 export interface GuessingParts {
   readonly platform: Platform;
   readonly store: Store;
+  readonly log: Log;
+  readonly downloads: Downloads;
   readonly sessions: Sessions;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
@@ -169,6 +175,7 @@ export class Guessing {
     const { sessions, fetcher, platform } = this.parts;
     const session = sessions.best;
     const isBusy = sessions.idleForMs() < this.#quietMs;
+    let isCrowded: boolean | undefined;
     for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
       if (count === REQUESTS_PER_TURN) {
         this.#wake();
@@ -176,7 +183,8 @@ export class Guessing {
       }
       const request = this.#prefetcher.next(isBusy);
       if (!request) break;
-      void this.#run(request);
+      isCrowded ??= this.#isCrowded;
+      void this.#run(request, isCrowded && this.#prefetcher.isPressing(request) ? "scan" : "prefetch");
     }
     if (!isBusy || session.isSilent) return;
     this.#quietTimer ??= platform.clock.after(QUIET_MS, () => {
@@ -185,7 +193,13 @@ export class Guessing {
     });
   }
 
-  async #run(request: Request): Promise<void> {
+  /** A long transfer would starve a scan. Without one, a scan needs no share, and a wrong one would take it from its own program. */
+  get #isCrowded(): boolean {
+    const { log, downloads } = this.parts;
+    return log.bytes >= CROWDING_BYTES || downloads.isReadingAhead;
+  }
+
+  async #run(request: Request, traffic: Traffic): Promise<void> {
     const { fetcher, platform, resolver } = this.parts;
     const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
     let isCutShort = false;
@@ -195,8 +209,8 @@ export class Guessing {
         // Each part on its way listens, and the window bounds those.
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
-        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal });
-      } else if (await fetcher.orStall(this.#ask(request)))
+        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal, traffic });
+      } else if (await fetcher.orStall(this.#ask(request, traffic)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {
       platform.logger.debug({ error: messageOf(error) }, "a prefetch failed");
@@ -207,10 +221,10 @@ export class Guessing {
     this.#wake();
   }
 
-  async #ask(request: Exclude<Request, { kind: "contents" }>): Promise<void> {
+  async #ask(request: Exclude<Request, { kind: "contents" }>, traffic: Traffic): Promise<void> {
     const { resolver, refresher, sessions, catalog } = this.parts;
-    if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES);
-    else if (request.kind === "validate") await refresher.validate(request.ids, "prefetch");
+    if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES, traffic);
+    else if (request.kind === "validate") await refresher.validate(request.ids, traffic);
     else if (request.kind === "glance") {
       const listings = request.directories.map((id) => resolver.glance(id, MAX_GUESSED_ENTRIES));
       await Promise.all([...listings, refresher.validate(request.ids, "prefetch", true)]);

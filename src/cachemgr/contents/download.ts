@@ -99,6 +99,10 @@ export class Download {
     return !this.#transfers.isEmpty;
   }
 
+  get hasLeads(): boolean {
+    return this.#transfers.hasLeads;
+  }
+
   /** A fetch of any part brings all of it. */
   get isAskedForWhole(): boolean {
     const { settings, olderVersion } = this.parts;

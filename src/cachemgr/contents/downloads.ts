@@ -58,6 +58,11 @@ export class Downloads {
     return (active ?? new Extents(this.parts.cache.find(version)?.extents)).bytes;
   }
 
+  get isReadingAhead(): boolean {
+    for (const download of this.#active.values()) if (download.hasLeads) return true;
+    return false;
+  }
+
   /** Those of which parts are on their way. */
   unfinished(): Download[] {
     return [...this.#active.values()].filter((download) => download.isFetching);

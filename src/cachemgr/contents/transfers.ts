@@ -31,6 +31,11 @@ export class Transfers {
     return this.#active.size === 0;
   }
 
+  get hasLeads(): boolean {
+    for (const { isLead } of this.#active) if (isLead) return true;
+    return false;
+  }
+
   overlap(from: number, to: number): boolean {
     for (const { start, end } of this.#active) if (start < to && end > from) return true;
     return false;

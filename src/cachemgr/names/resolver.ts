@@ -210,8 +210,8 @@ export class Resolver {
   }
 
   /** As `entries`, on a guess, and so for no more than `maxEntries`. */
-  async guess(directory: Id, maxEntries: number): Promise<void> {
-    if (!this.isListed(directory)) await this.#guessListing(directory, maxEntries, false);
+  async guess(directory: Id, maxEntries: number, traffic: Traffic): Promise<void> {
+    if (!this.isListed(directory)) await this.#guessListing(directory, traffic, { maxEntries, glance: false });
     // Only now, since a file that a rename has replaced must pass on its cached version before it is found gone.
     if (!this.isListed(directory)) return;
     const stale: Id[] = [];
@@ -220,12 +220,12 @@ export class Resolver {
       if (this.#isStale(id)) stale.push(id);
       if (stale.length === maxEntries || ++looked === MAX_SCANNED_ENTRIES) break;
     }
-    await this.refresher.validate(stale, "prefetch");
+    await this.refresher.validate(stale, traffic);
   }
 
   /** Brings a listing up to date, if that takes no pull. */
   async glance(directory: Id, maxEntries: number): Promise<void> {
-    await this.#guessListing(directory, maxEntries, true);
+    await this.#guessListing(directory, "prefetch", { maxEntries, glance: true });
   }
 
   #noteReply(id: Id): void {
@@ -251,12 +251,12 @@ export class Resolver {
     return !this.#isKnown(id) && !this.view.isLocal(id);
   }
 
-  #guessListing(directory: Id, maxEntries: number, glance: boolean): Promise<void> {
+  #guessListing(directory: Id, traffic: Traffic, options: { maxEntries: number; glance: boolean }): Promise<void> {
     // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
     const running = this.#listings.running(directory);
     if (running) return running;
     if (!this.metadata.wasVisited(directory) && !this.#lookups.has(directory)) this.metadata.setGuess(directory, true);
-    const start = (): Promise<void> => this.refresher.list(directory, "prefetch", { maxEntries, glance });
+    const start = (): Promise<void> => this.refresher.list(directory, traffic, options);
     return this.#listings.run(directory, () => true, start);
   }
 

@@ -16,7 +16,7 @@ export class Urgency {
 
   raise(link: Link | undefined, traffic: Traffic): void {
     if (link && link.priorityOf(traffic) >= link.priorityOf(this.traffic)) return;
-    if (link || this.traffic === "prefetch") this.traffic = traffic;
+    if (link || this.traffic === "prefetch" || this.traffic === "scan") this.traffic = traffic;
     if (link) this.#call?.raise(link.priorityOf(traffic));
   }
 

@@ -18,7 +18,8 @@ const TRAFFIC_NAMES: Readonly<Record<Traffic, string>> = {
   "store-shared": "Sending shared files",
   "store-unshared": "Sending other files",
   revalidate: "Checking the cache in bulk",
-  prefetch: "Guesses and pins",
+  scan: "Running ahead of a search",
+  prefetch: "Other guesses, and pins",
 };
 
 function field(label: string, control: Child): HTMLElement {

@@ -21,7 +21,7 @@ const PERIODS = ["high", "falling", "low"] as const;
 const KINDS: Record<string, readonly Traffic[]> = {
   attributes: ["attributes", "fetch-directory", "revalidate"],
   fetch: ["fetch-data"],
-  prefetch: ["prefetch"],
+  prefetch: ["scan", "prefetch"],
   names: ["store-names"],
   store: ["store-shared", "store-unshared"],
 };
