@@ -53,6 +53,22 @@ for (const wanted of [["w"], ["a0", "w"]])
     },
   );
 
+scenario(
+  "a spread over a whole volume gives way to one in the project where its program has settled",
+  async (world) => {
+    const office = await world.laptop("office");
+    const others = numbered(400, "").map((name, index) => `b${index % 20}/${name}/f`);
+    const own = numbered(6, "w/").flatMap((top) => numbered(6, `${top}/`).flatMap((below) => numbered(3, `${below}/`)));
+    await put(office, { ...noisyFiles(others, 4 * KB), ...noisyFiles(own, KB, 2) });
+    await office.stop("close");
+    const laptop = await world.laptop("laptop", "256KB/s,200ms");
+    const scattered = own.map((_, index) => own[(index * 19) % own.length]);
+    const { ms } = await cost(world, laptop, () => readAll(world, laptop, [...others.slice(0, 3), ...scattered]));
+    console.log(ms);
+    expect(ms).toBeLessThan(5000);
+  },
+);
+
 scenario("a guess fetches only the start of a very long listing, and a program then gets all of it", async (world) => {
   const [visited, long] = [["a/x", "b/x", "c/x"], numbered(4000, "long/")];
   const office = await world.laptop("office");

@@ -31,6 +31,10 @@ export class Scan implements Source {
   readonly #reached = new Map<Id, Depth>();
   readonly #asked = new Set<Id>();
   readonly #toExpand = new Set<Id>();
+  /** The directories of the tree in focus, as far as it has been expanded, and those of them that have work. */
+  #near = new Set<Id>();
+  #nearToExpand = new Set<Id>();
+  #nearWithFiles = new Set<Id>();
   /** Those in which the program is at work, or soon will be. */
   readonly #entered = new Set<Id>();
   readonly #passedOver = new Set<Id>();
@@ -66,6 +70,14 @@ export class Scan implements Source {
     if ((this.#reached.get(root) ?? Depth.none) >= depth) return;
     this.#reached.set(root, depth);
     this.#toExpand.add(root);
+  }
+
+  /** A tree within its reach goes before the rest, in place of any that did so far. */
+  focusOn(root: Id): void {
+    for (const directory of this.#nearToExpand) this.#toExpand.add(directory);
+    this.#near = new Set([root]);
+    this.#nearToExpand = new Set([root]);
+    this.#nearWithFiles = new Set();
   }
 
   /** Another scan has this directory and all below it. */
@@ -104,9 +116,20 @@ export class Scan implements Source {
   next(allowanceBytes: number): Request | undefined {
     if (allowanceBytes <= 0) return undefined;
     if (this.#isReviewDue) return this.#review();
+    return (
+      this.#nextListing(this.#nearToExpand) ??
+      this.#nextFile(this.#nearWithFiles, allowanceBytes) ??
+      this.#nextListing(this.#toExpand) ??
+      this.#nextFile(this.#files, allowanceBytes) ??
+      (this.readsFiles ? this.#large?.next(allowanceBytes) : undefined)
+    );
+  }
+
+  #nextListing(queue: Set<Id>): Request | undefined {
     let expansions = 0;
-    for (const directory of this.#toExpand) {
+    for (const directory of queue) {
       if (++expansions > EXPANSIONS_PER_CALL || this.#listingsInFlight >= this.#listingsAllowed) break;
+      queue.delete(directory);
       this.#toExpand.delete(directory);
       const mayShare = this.#reached.get(directory) === Depth.all || this.#entered.has(directory);
       if (!mayShare && this.catalog.mayBeColleagues(directory)) {
@@ -121,8 +144,7 @@ export class Scan implements Source {
         return { kind: "listing", id: directory };
       }
     }
-    if (!this.readsFiles) return undefined;
-    return this.#nextFile(allowanceBytes) ?? this.#large?.next(allowanceBytes);
+    return undefined;
   }
 
   finished(request: Request, listingBytes = 0): void {
@@ -131,7 +153,7 @@ export class Scan implements Source {
     this.#listingsInFlight--;
     const allowed = listingBytes <= LISTING_BYTES ? this.#listingsAllowed + 1 : FIRST_LISTINGS_IN_FLIGHT;
     this.#listingsAllowed = Math.min(MAX_LISTINGS_IN_FLIGHT, allowed);
-    this.#toExpand.add(request.id);
+    (this.#near.has(request.id) ? this.#nearToExpand : this.#toExpand).add(request.id);
   }
 
   #review(): Request {
@@ -152,17 +174,20 @@ export class Scan implements Source {
     const wanted = missing.filter((child) => this.fetches(child));
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
+    const isNear = this.#near.has(directory);
+    if (isNear && wanted.length > 0) this.#nearWithFiles.add(directory);
     const depth = this.#reached.get(directory);
     if (depth === Depth.none) return;
     for (const { id } of children.filter((child) => child.isDirectory && child.id !== this.#leftOut)) {
       this.addTree(id, depth === Depth.all ? Depth.all : Depth.careful);
       if (depth === Depth.subdirectories) this.addDirectory(id);
+      if (isNear && !this.#near.has(id)) for (const near of [this.#near, this.#nearToExpand]) near.add(id);
     }
   }
 
-  #nextFile(allowanceBytes: number): Request | undefined {
-    for (;;) {
-      const [first] = this.#files.keys();
+  #nextFile(directories: Set<Id> | Map<Id, unknown>, allowanceBytes: number): Request | undefined {
+    while (this.readsFiles && directories.size > 0) {
+      const [first] = directories.keys();
       const directory = this.#here !== undefined && this.#files.has(this.#here) ? this.#here : first;
       if (directory === undefined) return undefined;
       const files = this.#files.get(directory) ?? [];
@@ -175,6 +200,8 @@ export class Scan implements Source {
         if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);
+      directories.delete(directory);
     }
+    return undefined;
   }
 }

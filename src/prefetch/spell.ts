@@ -203,6 +203,7 @@ export class Spell {
     for (const { root, depth } of found.spread.add(directory)) {
       found.scan ??= this.ports.newScan("spreads", fetches ?? (() => false));
       found.scan.readsFiles = fetches !== undefined;
+      if (found.scan.covers(root)) found.scan.focusOn(root);
       found.scan.addTree(root, depth);
     }
     if (!found.scan) return;
