@@ -64,7 +64,6 @@ scenario(
     const laptop = await world.laptop("laptop", "256KB/s,200ms");
     const scattered = own.map((_, index) => own[(index * 19) % own.length]);
     const { ms } = await cost(world, laptop, () => readAll(world, laptop, [...others.slice(0, 3), ...scattered]));
-    console.log(ms);
     expect(ms).toBeLessThan(5000);
   },
 );
