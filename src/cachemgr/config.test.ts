@@ -65,7 +65,6 @@ test.each([
   ['priorities.traffic.lock = "top"', /priorities.traffic.lock cannot be "top"/],
   ["priorities.minimum-shares.fetch = nan", /cannot be NaN/],
   ["priorities.minimum-shares.fetch = 0.9", /add up to 0.98/],
-  ["priorities.minimum-shares = { fetch = 0.7, store-attr = 0.25 }", /add up to 1.01/],
   ['priorities.send-period = "0ms"', /from 1ms to 1s/],
   ["deltas = true\ncache-size = 10GB", /line 2, column \d+: .*quotes/],
   ["deltas = true\ndeltas = false", /line 2/],
@@ -78,10 +77,4 @@ test.each([
   const attempt = () => parseConfig(Buffer.from(text), "my.toml");
   expect(attempt).toThrow(expected);
   expect(attempt).toThrow(/^my\.toml: [^\n]+; [^\n]+$/);
-});
-
-test("the default share of store-attr gives way to those that are written", () => {
-  const shareBeside = (fetch: number) =>
-    parseConfig(`priorities.minimum-shares.fetch = ${fetch}`, "f").priorities.minimumShares["store-attr"];
-  expect([shareBeside(0.5), shareBeside(0.8)]).toEqual([0.25, 0.02]);
 });

@@ -117,16 +117,11 @@ const order = value<readonly Level[]>(
   `each level once, the most urgent first, such as [${quoted(LEVELS)}]`,
 );
 
-const YIELDED_SHARE = 0.02;
 const eachShare = tableOf(LEVELS, value(z.number().min(0).max(1), "a fraction of the link from 0 to 1, such as 0.05"));
 
 const shares: typeof eachShare = (written, key, preset) => {
-  const totalOf = (all: typeof preset): number => Number(LEVELS.reduce((sum, level) => sum + all[level], 0).toFixed(6));
-  let result = eachShare(written, key, preset);
-  // The one large default gives way to what is written.
-  if (totalOf(result) > MAX_TOTAL_SHARE)
-    result = eachShare(written, key, { ...preset, "store-attr": Math.min(preset["store-attr"], YIELDED_SHARE) });
-  const total = totalOf(result);
+  const result = eachShare(written, key, preset);
+  const total = Number(LEVELS.reduce((sum, level) => sum + result[level], 0).toFixed(6));
   if (total > MAX_TOTAL_SHARE) {
     throw new Mistake(`${key} add up to ${total}, with the defaults; lower them to ${MAX_TOTAL_SHARE} or less in all`);
   }

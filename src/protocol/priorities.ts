@@ -38,15 +38,27 @@ export interface PriorityTable {
 export const DEFAULT_PRIORITIES: PriorityTable = {
   order: LEVELS,
   calls: DEFAULT_CALLS,
-  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.25, "store-fast": 0.02, "store-data": 0.04, prefetch: 0.005 },
+  minimumShares: { validate: 0, fetch: 0, "store-attr": 0.02, "store-fast": 0.02, "store-data": 0.04, prefetch: 0.005 },
   sendPeriodMs: 50,
   uniform: false,
   shortFirst: true,
 };
 
+const SCAN_SHARE = 0.25;
+
 /** The ATP priority of a kind of traffic. A table that a program made for an older release lacks the newer kinds. */
 export function priorityOf(table: PriorityTable, traffic: Traffic): number {
   return table.uniform ? 0 : table.order.indexOf(table.calls[traffic] ?? DEFAULT_CALLS[traffic]);
+}
+
+/** The server's. A scan would starve beside a download, but on the way up its level carries name changes, which can wait. */
+export function replyPolicyOf(table: PriorityTable): SendPolicy {
+  const policy = sendPolicyOf(table);
+  const scan = table.uniform ? -1 : priorityOf(table, "scan");
+  const shares = policy.minimumShares.map((share, at) =>
+    at === scan && share > 0 ? Math.max(share, SCAN_SHARE) : share,
+  );
+  return { ...policy, minimumShares: shares };
 }
 
 export function sendPolicyOf(table: PriorityTable): SendPolicy {

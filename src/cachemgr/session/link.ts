@@ -5,7 +5,13 @@ import type { Platform } from "../../platform/platform.js";
 import { codeOf, messageOf } from "../../protocol/errors.js";
 import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
-import { type PriorityTable, priorityOf, sendPolicyOf, type Traffic } from "../../protocol/priorities.js";
+import {
+  type PriorityTable,
+  priorityOf,
+  replyPolicyOf,
+  sendPolicyOf,
+  type Traffic,
+} from "../../protocol/priorities.js";
 import type { ClientService, ServerService } from "../../protocol/services.js";
 import { ignore } from "../waiting.js";
 import type { Meter } from "./meter.js";
@@ -90,8 +96,8 @@ export class Link {
 
   /** Gives both ends the priority table. */
   configure(): void {
-    const policy = sendPolicyOf(this.ports.priorities());
-    this.connection.setPolicy(policy);
+    this.connection.setPolicy(sendPolicyOf(this.ports.priorities()));
+    const policy = replyPolicyOf(this.ports.priorities());
     const request = {
       ...policy,
       minimumShares: [...policy.minimumShares],
