@@ -2,6 +2,7 @@ import type { Clock } from "../platform/clock.js";
 
 /** Each byte of a guess that is used earns this many more. */
 const REWARD = 4;
+const THRIFTY_START_BYTES = 128 * 1024;
 /** Old successes and failures are forgotten by halves. */
 const HALF_LIFE_MS = 5 * 60_000;
 
@@ -24,6 +25,11 @@ export class Account {
   /** Whether any of its guesses has been used. */
   get isProven(): boolean {
     return this.#usedBytes >= 1;
+  }
+
+  /** What it may spend where a wrong guess takes the link from others: less at first, and half as much for each success. */
+  thriftyBytes(): number {
+    return Math.min(this.allowanceBytes(), THRIFTY_START_BYTES + 2 * this.#usedBytes - this.#unusedBytes);
   }
 
   allowanceBytes(): number {

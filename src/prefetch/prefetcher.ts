@@ -182,15 +182,20 @@ export class Prefetcher {
     if (this.#sequence.readThrough(id, nowMs)) this.#promote(this.#sequence);
   }
 
-  /** With `provenOnly`, lists none of whose guesses has been used yet must wait. */
-  next(provenOnly: boolean): Request | undefined {
+  /**
+   * With `provenOnly`, lists none of whose guesses has been used yet must wait. With `isCrowded`, pressing requests will take a
+   * share of the link from a long transfer, and must be likelier.
+   */
+  next(provenOnly: boolean, isCrowded = false): Request | undefined {
     if (this.settings().prefetch === "off") return undefined;
     const nowMs = this.clock.nowMs();
     for (const [source, touchedAtMs] of [...this.#sources].reverse()) {
       if (nowMs - touchedAtMs > IDLE_SOURCE_MS) this.#sources.delete(source);
       else if (!provenOnly || isTrusted(source)) {
+        const { account } = source;
+        const bytes = isCrowded && this.#isPressing(source) ? account.thriftyBytes() : account.allowanceBytes();
         let request: Request | undefined;
-        do request = source.next(source.account.allowanceBytes());
+        do request = source.next(bytes);
         while (request?.kind === "contents" && this.#coming.has(request.id));
         if (request) return this.#charge(source, request);
       }
@@ -206,7 +211,7 @@ export class Prefetcher {
 
   /** Whether a request comes from a scan whose program is at work, and will soon wait for it. */
   isPressing(request: Request): boolean {
-    return this.#askedBy.get(request)?.isEvident === true && !this.#spell.isOver(this.clock.nowMs());
+    return this.#isPressing(this.#askedBy.get(request));
   }
 
   /** Whether it succeeded or not. `isCutShort`: a listing had more entries than a guess may fetch. */
@@ -215,6 +220,10 @@ export class Prefetcher {
     if (request.kind === "contents") this.#coming.delete(request.id);
     source?.finished(request, request.kind === "listing" ? this.#recharge(request.id, isCutShort) : undefined);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
+  }
+
+  #isPressing(source: Source | undefined): boolean {
+    return source?.isEvident === true && !this.#spell.isOver(this.clock.nowMs());
   }
 
   #enterSpell(isStale = false): Spell {

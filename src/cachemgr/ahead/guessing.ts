@@ -175,15 +175,14 @@ export class Guessing {
     const { sessions, fetcher, platform } = this.parts;
     const session = sessions.best;
     const isBusy = sessions.idleForMs() < this.#quietMs;
-    let isCrowded: boolean | undefined;
+    const isCrowded = this.#isCrowded;
     for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
       if (count === REQUESTS_PER_TURN) {
         this.#wake();
         return;
       }
-      const request = this.#prefetcher.next(isBusy);
+      const request = this.#prefetcher.next(isBusy, isCrowded);
       if (!request) break;
-      isCrowded ??= this.#isCrowded;
       void this.#run(request, isCrowded && this.#prefetcher.isPressing(request) ? "scan" : "prefetch");
     }
     if (!isBusy || session.isSilent) return;
