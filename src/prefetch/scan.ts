@@ -193,10 +193,11 @@ export class Scan implements Source {
       const files = this.#files.get(directory) ?? [];
       for (let id = files.at(-1); id !== undefined; id = files.at(-1)) {
         const file = this.catalog.describe(id);
-        const isWanted = file?.isMissing && this.fetches(file) && this.isLikely(file);
+        const isSetAside = file?.isMissing && !this.isLikely(file);
+        const isWanted = file?.isMissing && !isSetAside && this.fetches(file);
         if (isWanted && file.size > allowanceBytes) return undefined;
         files.pop();
-        if (file?.isMissing && !this.isLikely(file)) this.#setAside.push(id);
+        if (isSetAside) this.#setAside.push(id);
         if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);

@@ -65,3 +65,12 @@ export interface Source {
   /** A program has opened a file that it may have asked for. */
   opened?(file: Known): void;
 }
+
+/** Ranges cut into steps. The size of each is asked for when its turn comes. */
+export function* inSteps(ranges: Iterable<Range>, stepBytes: () => number): Generator<Range> {
+  for (const [from, to] of ranges)
+    for (let [start, end] = [from, from]; start < to; start = end) {
+      end = Math.min(to, start + stepBytes());
+      yield [start, end];
+    }
+}

@@ -22,6 +22,9 @@ export const DEFAULT_CALLS = {
 } as const satisfies Record<string, Level>;
 export type Traffic = keyof typeof DEFAULT_CALLS;
 
+/** The kinds that no program waits for yet. */
+export const GUESSES: readonly Traffic[] = ["scan", "prefetch"];
+
 export interface PriorityTable {
   /** Every level, the most urgent first. */
   readonly order: readonly Level[];

@@ -1,8 +1,8 @@
 import type { Clock } from "../../platform/clock.js";
-import { bytesOf, type Range } from "../../prefetch/source.js";
+import { bytesOf, inSteps, type Range } from "../../prefetch/source.js";
 import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
-import type { Traffic } from "../../protocol/priorities.js";
+import { GUESSES, type Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
@@ -17,7 +17,6 @@ const STALL_MS = 15_000;
 /** What a request is reckoned to cost apart from its data, which also bounds how many are on their way. */
 export const REQUEST_BYTES = 2048;
 const MAX_SUCCESSIONS = 8;
-const GUESSES: readonly Traffic[] = ["scan", "prefetch"];
 
 type Outcome = "done" | "stalled" | "full";
 
@@ -116,13 +115,10 @@ export class BackgroundFetcher {
   }
 
   *#missingParts(download: Download, ranges: readonly Range[]): Generator<Range> {
-    for (const [from, to] of ranges) {
-      const last = Math.min(to, download.target.size);
-      for (let start = from, end = from; start < last; start = end) {
-        end = Math.min(last, start + 4 * (this.parts.sessions.best.link?.pace("down").partBytes ?? last));
-        if (!download.has(start, end)) yield [start, end];
-      }
-    }
+    const { size } = download.target;
+    const within = ranges.map(([start, end]): Range => [start, Math.min(end, size)]);
+    const stepBytes = (): number => 4 * (this.parts.sessions.best.link?.pace("down").partBytes ?? size);
+    for (const part of inSteps(within, stepBytes)) if (!download.has(...part)) yield part;
   }
 
   /** False if a whole spell passes in which nothing at all arrives at the priorities of guesses, or if `signal` comes first. */

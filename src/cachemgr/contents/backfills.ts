@@ -19,7 +19,6 @@ import type { Contents } from "./blob.js";
 import { DiskFullError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { ChunkLists } from "./chunk-lists.js";
-import type { CachedVersion } from "./content-cache.js";
 import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
 import type { Gaps, Origin } from "./gaps.js";
@@ -73,7 +72,7 @@ export class Backfills {
    */
   async takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
     const { platform, directory, cache, index, space } = this.parts;
-    const older = this.#olderOf(download);
+    const { older } = download;
     // An older version that is all here probably has most of this one.
     if (older && cache.isWhole(older)) return;
     if (!this.#isWorthIt(download, keepBytes) || this.#running.size + this.#beginning.size >= MAX_BACKFILLS) return;
@@ -136,12 +135,6 @@ export class Backfills {
     this.#closing.abort();
     for (const backfill of this.#running.values()) backfill.cancel();
     for (const gaps of cache.gaps.all()) cache.gaps.save(gaps);
-  }
-
-  #olderOf({ isComplete, target }: Download): CachedVersion | undefined {
-    const { metadata, cache } = this.parts;
-    const held = isComplete ? undefined : metadata.get(target.node)?.held;
-    return held === undefined || held === target.version ? undefined : cache.find(held);
   }
 
   #isWorthIt({ isComplete, target, contents, session }: Download, keepBytes: number): boolean {

@@ -8,7 +8,7 @@ import {
   phrasesOf,
   restore,
 } from "../../chunks/index.js";
-import type { Range } from "../../prefetch/source.js";
+import { inSteps, type Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_PHRASES, MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -74,12 +74,9 @@ export class Comparison {
   }
 
   /** The changed ranges, in steps. */
-  *changes(stepBytes: () => number): Generator<Range> {
-    for (const [from, to] of this.changed.toArray())
-      for (let [start, end] = [from, from]; start < to; start = end) {
-        end = Math.min(to, start + stepBytes());
-        yield [start, end];
-      }
+  changes(stepBytes: () => number): Generator<Range> {
+    const ranges = this.changed.toArray().map(([start, end]): Range => [start, end]);
+    return inSteps(ranges, stepBytes);
   }
 
   /** All of the list, in runs that the index takes, and their offsets. */

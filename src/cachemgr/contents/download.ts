@@ -10,6 +10,7 @@ import { ignore } from "../waiting.js";
 import { savePeriodMs, unpackArrival } from "./arrival.js";
 import type { Contents } from "./blob.js";
 import { ChunkLists, cutAtLists, LIST_BYTES, type PlacedChunk, runsOf } from "./chunk-lists.js";
+import type { CachedVersion } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
@@ -27,6 +28,8 @@ const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts extends SuccessionParts {
+  /** The last one of a file that was wholly cached. */
+  olderVersion(node: Id): Id | undefined;
   completed(target: Target): void;
   received(fileBytes: number, linkBytes: number): void;
 }
@@ -97,6 +100,13 @@ export class Download {
 
   get isFetching(): boolean {
     return !this.#transfers.isEmpty;
+  }
+
+  /** While it is incomplete: the version of its file that the cache last held. */
+  get older(): CachedVersion | undefined {
+    const { node, version } = this.target;
+    const held = this.isComplete ? undefined : this.parts.olderVersion(node);
+    return held === undefined || held === version ? undefined : this.parts.cache.find(held);
   }
 
   get hasLeads(): boolean {

@@ -32,8 +32,6 @@ export interface SuccessionParts extends GraftParts {
   readonly sessions: Sessions;
   readonly index: ChunkIndex;
   settings(): Settings;
-  /** The last one of a file that was wholly cached. */
-  olderVersion(node: Id): Id | undefined;
   /** Finds out whether a file still exists. */
   lookAgain(node: Id, traffic: Traffic): Promise<void>;
   /** Whether no file is known to have this version any longer, and nothing unsent builds on it or still may. */
@@ -54,9 +52,7 @@ export class Succession {
 
   /** For a download that is just beginning, so that the version which the cache holds is the older one. */
   static of(parts: SuccessionParts, download: Download): Succession | undefined {
-    const { node, size } = download.target;
-    const held = size > MIN_FILE_BYTES && parts.settings().deltas ? parts.olderVersion(node) : undefined;
-    const older = held === undefined ? undefined : parts.cache.find(held);
+    const older = download.target.size > MIN_FILE_BYTES && parts.settings().deltas ? download.older : undefined;
     return older && parts.cache.isWhole(older) ? new Succession(parts, download, older) : undefined;
   }
 
@@ -117,9 +113,10 @@ export class Succession {
     return older?.blob === this.older.blob ? older : undefined;
   }
 
-  get #mayMove(): boolean {
+  /** That record, if its blob may be taken over. */
+  get #spare(): CachedVersion | undefined {
     const older = this.#older;
-    return older !== undefined && this.parts.isSuperseded(older);
+    return older && this.parts.isSuperseded(older) ? older : undefined;
   }
 
   #begin(): boolean {
@@ -179,8 +176,8 @@ export class Succession {
 
   async #move(): Promise<void> {
     const { parts, download } = this;
-    const older = this.#mayMove ? this.#older : undefined;
-    if (older && (await graft(parts, download, older, this.#comparison, () => this.#mayMove)))
+    const older = this.#spare;
+    if (older && (await graft(parts, download, older, this.#comparison, () => this.#spare !== undefined)))
       await parts.index.replace(download.target, this.#comparison.runs());
   }
 }

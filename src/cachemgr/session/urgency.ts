@@ -1,5 +1,5 @@
 import type { Call } from "../../atp/index.js";
-import type { Traffic } from "../../protocol/priorities.js";
+import { GUESSES, type Traffic } from "../../protocol/priorities.js";
 import type { Link } from "./link.js";
 
 /** The priority of work that takes one call after another, which a later and more urgent waiter may raise. */
@@ -16,7 +16,7 @@ export class Urgency {
 
   raise(link: Link | undefined, traffic: Traffic): void {
     if (link && link.priorityOf(traffic) >= link.priorityOf(this.traffic)) return;
-    if (link || this.traffic === "prefetch" || this.traffic === "scan") this.traffic = traffic;
+    if (link || GUESSES.includes(this.traffic)) this.traffic = traffic;
     if (link) this.#call?.raise(link.priorityOf(traffic));
   }
 
