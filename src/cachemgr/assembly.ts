@@ -21,8 +21,10 @@ import { Opener } from "./files/opener.js";
 import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
 import { Ceilings } from "./names/ceilings.js";
+import { LastLookups } from "./names/last-lookups.js";
 import { Lister } from "./names/lister.js";
 import { NameLoans } from "./names/name-loans.js";
+import { NameTurns } from "./names/name-turns.js";
 import { Namespace } from "./names/namespace.js";
 import { Refresher } from "./names/refresher.js";
 import { Resolver } from "./names/resolver.js";
@@ -96,7 +98,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const refresher: Refresher = new Refresher(clock, sessions, metadata, log, {
     conflictsChanged: (volume) => conflicts.changed(volume),
   });
-  const outcomes = new Outcomes(metadata, log, view, cache, refresher);
+  const nameTurns = new NameTurns(clock);
+  const outcomes = new Outcomes(metadata, log, view, cache, refresher, nameTurns);
   const writeback: Writeback = new Writeback({
     ...base,
     outcomes,
@@ -148,11 +151,12 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const editor = new AttributeEditor({ ...core, opener });
   const nameLoans = new NameLoans(core);
   const isContested = (id: Id): boolean => !isPrivate(id);
-  const namespace = new Namespace({ ...core, opener, nameLoans, lister: new Lister(core), isContested });
+  const [lister, lastLookups] = [new Lister(core), new LastLookups(clock)];
+  const namespace = new Namespace({ ...core, opener, nameLoans, nameTurns, lister, lastLookups, isContested });
   const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
-  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, guessing, pins, observed });
+  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, lastLookups, guessing, pins, observed });
   return {
     fs,
     observers,

@@ -20,6 +20,7 @@ import { Handle, type HandleParts } from "./files/handle.js";
 import type { OpenFile } from "./files/open-file.js";
 import type { ContentsNeed } from "./files/opener.js";
 import type { Place } from "./log/entry.js";
+import type { LastLookups } from "./names/last-lookups.js";
 import type { Namespace } from "./names/namespace.js";
 import type { Resolver } from "./names/resolver.js";
 import type { View } from "./names/view.js";
@@ -31,6 +32,7 @@ export interface FileSystemParts extends HandleParts {
   readonly view: View;
   readonly resolver: Resolver;
   readonly namespace: Namespace;
+  readonly lastLookups: LastLookups;
   readonly observers: Observers;
   readonly pins: Pins;
 }
@@ -49,6 +51,7 @@ export class CachedFileSystem implements FileSystem {
     guessing.lookedIn(place[0]);
     const node = await namespace.find(place, caller);
     const validMs = resolver.nameValidMs(...place);
+    if (validMs === 0) this.parts.lastLookups.note(place, caller);
     if (node) return stats.of(node, validMs);
     // A file that is hidden until its contents arrive will appear without any change to its directory.
     return { id: 0, validMs: view.entry(...place) ? 0 : stats.cacheableMs(place[0], validMs) };

@@ -13,6 +13,8 @@ export interface Interruptible {
   readonly signal?: AbortSignal;
   /** Who calls, where that is known. */
   readonly thread?: number;
+  /** A lookup that the kernel makes again within one system call, since the first answer was not what it had cached. */
+  readonly isRepeat?: boolean;
 }
 
 export interface Stat {

@@ -3,7 +3,7 @@ import type { Invalidator } from "./invalidator.js";
 import type { KernelCache } from "./kernel-cache.js";
 import type { NodeTable } from "./nodes.js";
 import type { Request } from "./request.js";
-import type { StaleRetries } from "./stale-retries.js";
+import type { Retries } from "./retries.js";
 
 /** What this kernel can do, as learned from `INIT`. */
 export interface Features {
@@ -19,7 +19,8 @@ export interface Context {
   readonly nodes: NodeTable;
   readonly cache: KernelCache;
   readonly invalidator: Invalidator;
-  readonly retries: StaleRetries;
+  /** Those for whom `ESTALE` could now reach the program. One that is wrongly counted is still served correctly. */
+  readonly retries: Retries;
   readonly features: Features;
 }
 

@@ -6,17 +6,23 @@ import { Opcode, RENAME_NO_REPLACE } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
 import { Reply } from "./reply.js";
 import type { Request } from "./request.js";
+import { Retries } from "./retries.js";
 
 /** Finding, making, moving and removing names. The kernel has applied the caller's umask to every mode. */
 export function nameOperations({ fs, nodes, cache, invalidator }: Context): Handlers {
+  const repeats = new Retries();
+
   async function lookup(request: Request): Promise<void> {
     const directory = nodes.get(request.nodeId);
     const name = request.fileName(0);
     nodes.lookupCount++;
     nodes.isEntered = true;
+    request.isRepeat = repeats.take(request.thread);
+    const cached = directory.children?.get(name)?.node;
     const found = await fs.lookup(directory.id, name, request);
     if ("mode" in found) cache.sendEntry(request, directory, name, found);
     else cache.sendMiss(request, directory, name, found);
+    if (cached && cached !== directory.children?.get(name)?.node) repeats.note(request.thread);
   }
 
   async function make(request: Request, name: Name, node: Omit<NewNode, "uid" | "gid">): Promise<void> {

@@ -26,6 +26,7 @@ export class Request implements Interruptible {
   readonly thread: number;
   /** A second directory that the kernel keeps locked until the reply. */
   otherNodeId = 0;
+  isRepeat = false;
   isAnswered = false;
   /** Whether the buffer is in use until the handler settles. */
   holdsBuffer = false;

@@ -19,7 +19,7 @@ import type { Notifier } from "./notifier.js";
 import { openOperations } from "./open-operations.js";
 import { PendingRequests } from "./pending-requests.js";
 import { Request } from "./request.js";
-import { StaleRetries } from "./stale-retries.js";
+import { Retries } from "./retries.js";
 import { within } from "./within.js";
 import { xattrOperations } from "./xattr-operations.js";
 
@@ -39,7 +39,7 @@ export interface SessionOptions {
 export class Session {
   readonly nodes = new NodeTable();
   private readonly pending = new PendingRequests();
-  private readonly retries = new StaleRetries();
+  private readonly retries = new Retries();
   private readonly features: Features = { expireOnly: false, delegatesSetIdClearing: false };
   private readonly handlers: Handlers;
   private state: "open" | "closing" | "closed" = "open";

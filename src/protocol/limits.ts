@@ -47,6 +47,8 @@ export const SHARED_PROMISE_MS = 15 * 60_000;
 export const OUTLINE_MS = 10_000;
 /** The longest wait for a silent peer, where a cached or committed version could be served. */
 export const PATIENCE_MS = 3000;
+/** The longest that a lock or a name is left free for a device that was refused it. */
+export const MAX_TURN_MS = 2500;
 
 /** Roughly what an update takes on the link apart from its contents, for estimates of the time left. */
 export const UPDATE_BYTES = 150;

@@ -151,7 +151,8 @@ export type SetattrUpdate = z.infer<typeof setattr>;
 export type StoreUpdate = z.infer<typeof store>;
 
 export const outcomeSchema = z.discriminatedUnion("kind", [
-  z.object({ kind: z.literal("done") }),
+  /** `turnMs`: another device has just been refused this create's name, and should find it free for that long before the next. */
+  z.object({ kind: z.literal("done"), turnMs: countSchema.optional() }),
   /** Committed, though not as asked. The node that carries the conflict mark is in the reply. */
   z.object({ kind: z.literal("conflict"), node: idSchema }),
   /** Committed by folding `node` into an equal one: a directory of that name, or a file with the same contents. */

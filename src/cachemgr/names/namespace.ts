@@ -20,9 +20,11 @@ import type { Log } from "../log/log.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
 import type { Writeback } from "../writeback/writeback.js";
+import type { LastLookups } from "./last-lookups.js";
 import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
 import type { NameLoans } from "./name-loans.js";
+import type { NameTurns } from "./name-turns.js";
 import type { Resolver } from "./resolver.js";
 import type { Rights } from "./rights.js";
 import type { Stats } from "./stats.js";
@@ -36,6 +38,7 @@ export interface NamespaceParts {
   readonly view: View;
   readonly resolver: Resolver;
   readonly lister: Lister;
+  readonly lastLookups: LastLookups;
   readonly rights: Rights;
   readonly metadata: Metadata;
   readonly log: Log;
@@ -46,6 +49,7 @@ export interface NamespaceParts {
   readonly completion: Completion;
   readonly writeback: Writeback;
   readonly nameLoans: NameLoans;
+  readonly nameTurns: NameTurns;
   /** Whether another client may be making names in a directory. */
   isContested(directory: Id): boolean;
 }
@@ -58,7 +62,7 @@ export class Namespace {
   constructor(private readonly parts: NamespaceParts) {}
 
   async find(place: Place, caller: Caller): Promise<Attributes | undefined> {
-    const node = await this.findEntry(place, caller);
+    const node = await (caller?.isRepeat ? this.#findAgain(place, caller) : this.findEntry(place, caller));
     if (!node?.mount) return node;
     await this.parts.resolver.node(node.mount.root, caller);
     return this.parts.files.show(node.mount.root);
@@ -100,10 +104,12 @@ export class Namespace {
 
   /** A regular file comes back open for writing, and is seen by others once it is released. */
   async create(place: Place, node: NewNode, exclusive: boolean, caller: Caller): Promise<{ id: Id; file?: OpenFile }> {
-    const { recorder, files, view, completion, nameLoans, isContested } = this.parts;
+    const { recorder, files, view, completion, nameLoans, nameTurns, isContested } = this.parts;
+    const givingWay = exclusive && !view.entry(...place) ? nameTurns.giveWay(place, caller) : undefined;
+    if (givingWay) await givingWay;
     await completion.admit(caller);
     if (node.target !== undefined) await completion.admitValue(caller);
-    if (!(await this.findEntry(place, caller))) await this.parts.rights.demandIn(place[0], Right.insert, caller);
+    if (!(await this.#findAgain(place, caller))) await this.parts.rights.demandIn(place[0], Right.insert, caller);
     this.#checkVacant(place);
     if (isDirectory(node.mode)) this.#checkDepth(place[0]);
     const mustWin = exclusive && isContested(place[0]);
@@ -132,7 +138,7 @@ export class Namespace {
     await completion.admit(caller);
     await resolver.node(id, caller);
     const linked = files.show(id);
-    if (!(await this.findEntry(place, caller)) && linked && !isDirectory(linked.mode)) {
+    if (!(await this.#findAgain(place, caller)) && linked && !isDirectory(linked.mode)) {
       this.#checkSameVolume(id, place[0]);
       await rights.demandIn(place[0], Right.insert, caller);
       await rights.demandOn(linked, Right.read | Right.write, caller);
@@ -148,12 +154,13 @@ export class Namespace {
 
   async remove(place: Place, wantsDirectory: boolean, caller: Caller): Promise<void> {
     const { recorder, completion } = this.parts;
-    const found = await this.findEntry(place, caller);
+    const found = await this.#findAgain(place, caller);
     await this.#demandRemovable(found, place, caller);
     const isOfKind = found && isDirectory(found.mode) === wantsDirectory;
     const occupied = isOfKind ? await this.#knowContents(found, caller) : undefined;
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory, occupied);
+    this.parts.nameTurns.vacated(place);
     await completion.logged(recorder.remove(this.#letGo(node), place));
   }
 
@@ -161,7 +168,7 @@ export class Namespace {
     const { recorder, files, view, completion, rights } = this.parts;
     await completion.admit(caller);
     this.#checkSameVolume(from[0], to[0]);
-    const [moved, occupant] = [await this.findEntry(from, caller), await this.findEntry(to, caller)];
+    const [moved, occupant] = [await this.#findAgain(from, caller), await this.#findAgain(to, caller)];
     await this.#demandRemovable(moved, from, caller);
     if (moved) await rights.demandIn(to[0], Right.insert, caller);
     if (moved && !noReplace) await this.#demandRemovable(occupant, to, caller);
@@ -179,7 +186,14 @@ export class Namespace {
     if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
     const beingWritten = files.of(node.id).some((file) => file.isChanged);
     this.parts.lister.noteName(to);
+    this.parts.nameTurns.vacated(from);
     await completion.logged(recorder.rename(node, from, to, replaced && this.#letGo(replaced), beingWritten));
+  }
+
+  #findAgain(place: Place, caller: Caller): Promise<Attributes | undefined> | Attributes | undefined {
+    const { lastLookups, view } = this.parts;
+    const isKnown = lastLookups.covers(place, caller) && view.entry(...place) !== undefined;
+    return isKnown ? this.#at(place) : this.findEntry(place, caller);
   }
 
   #directory(id: Id): Attributes {

@@ -5,6 +5,7 @@ import type { Invalidation } from "../file-system.js";
 import type { Entry } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
+import type { NameTurns } from "../names/name-turns.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
 import type { Accept, Reply } from "../session/link.js";
@@ -19,6 +20,7 @@ export class Outcomes {
     private readonly view: View,
     private readonly cache: ContentCache,
     private readonly refresher: Refresher,
+    private readonly nameTurns: NameTurns,
   ) {}
 
   /** Returns what programs now see differently, which is nothing if every update did as it asked. */
@@ -34,6 +36,9 @@ export class Outcomes {
       const outcome = reply.outcomes[index];
       if (outcome?.kind === "refused") continue;
       if (outcome?.kind === "merged") merged.set(outcome.node, outcome.into);
+      const { update } = entry.record;
+      if (outcome?.kind === "done" && outcome.turnMs && update.kind === "create")
+        this.nameTurns.owe([update.directory, update.name], outcome.turnMs);
       this.#keepContents(entry, holders.get(entry.id));
       this.log.remove(entry, true);
     }

@@ -18,6 +18,7 @@ import { NameLoans } from "./name-loans.js";
 import { Outbox, type Pull } from "./outbox.js";
 import { Promises, type Shown } from "./promises.js";
 import { type Identity, type Peer, Session } from "./session.js";
+import { LockTurns, NameTurns } from "./turns.js";
 
 export const MAX_PROMISES = 250_000;
 export const MAX_MARKS = 200_000;
@@ -73,7 +74,9 @@ export class Consistency {
   readonly marks: MarkTable;
   readonly locks: LockTable;
   readonly lockLoans: LockLoans;
+  readonly lockTurns: LockTurns;
   readonly nameLoans: NameLoans;
+  readonly nameTurns: NameTurns;
   readonly arrivals: Arrivals;
   private readonly leftLocks: LeftLocks;
   private readonly members = new Map<number, Member>();
@@ -95,6 +98,8 @@ export class Consistency {
     this.leftLocks = new LeftLocks(clock, this.locks);
     this.lockLoans = new LockLoans(clock, this.locks, (session) => this.outboxOf(session));
     this.nameLoans = new NameLoans(clock, (session) => this.outboxOf(session));
+    this.lockTurns = new LockTurns(clock, this.locks);
+    this.nameTurns = new NameTurns(clock);
     this.arrivals = new Arrivals(clock, options.expected);
   }
 

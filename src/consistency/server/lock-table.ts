@@ -63,12 +63,17 @@ export class LockTable {
   }
 
   collision(node: Id, session: Session, locks: Locks): DeviceLock | undefined {
+    const [first] = this.collisions(node, session, locks);
+    return first?.[1];
+  }
+
+  /** Each other device that is in the way of `locks`, with one of its own. */
+  *collisions(node: Id, session: Session, locks: Locks): Generator<[holder: Session, lock: DeviceLock]> {
     const wanted = new LockCover(locks);
     for (const [holder, held] of this.files.get(node) ?? []) {
       const found = holder.device === session.device ? undefined : held.find((lock) => wanted.collides(lock));
-      if (found) return found;
+      if (found) yield [holder, found];
     }
-    return undefined;
   }
 
   /** Replaces a session's set. What that frees goes to waiters at once, before the session can take it again. */

@@ -27,16 +27,23 @@ export async function changeLocks(
   request: LockRequest,
   signal: AbortSignal,
 ): Promise<LockResult> {
-  const table = consistency.locks;
+  const { locks: table, lockLoans, lockTurns } = consistency;
   const { node, locks, how } = request;
   const [first] = locks;
   if (how !== "test") table.stopWaiting(node, session);
   if (!first || !table.grows(node, session, locks)) {
-    if (how !== "test") install(consistency, session, node, locks);
+    if (how === "test") return { kind: "clear" };
+    install(consistency, session, node, locks);
+    lockTurns.changed(node, session, false);
     return { kind: "clear" };
   }
   table.checkLimit(session);
-  return consistency.lockLoans.during(node, session, () => grow(consistency, clock, session, request, first, signal));
+  const givingWay = how === "try" ? lockTurns.giveWay(node, session, signal) : undefined;
+  if (givingWay) await givingWay;
+  const result = await lockLoans.during(node, session, () => grow(consistency, clock, session, request, first, signal));
+  if (result.kind === "grown") lockTurns.changed(node, session, true);
+  else if (result.kind === "refused" && how === "try") lockTurns.refused(node, session, locks);
+  return result;
 }
 
 async function grow(

@@ -1,9 +1,10 @@
 import type { Clock } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
+import { Lately } from "./lately.js";
 import type { Identity } from "./session.js";
 
 /** A loan costs others a round trip to its borrower, so lending heeds what another device has wanted this lately. */
-export const RIVALRY_MS = 10_000;
+export const RIVALRY_MS: number = Lately.MS;
 
 /** Who last wanted a node and when, and when any other device did. */
 interface Interest {
@@ -16,20 +17,16 @@ interface Interest {
 
 /** Which nodes more than one device has lately wanted. */
 export class Rivalry {
-  /** The oldest first. */
-  private readonly interests = new Map<Id, Interest>();
+  private readonly interests: Lately<Id, Interest>;
 
-  constructor(private readonly clock: Clock) {}
+  constructor(private readonly clock: Clock) {
+    this.interests = new Lately(clock);
+  }
 
   note(node: Id, { device }: Identity): void {
     const atMs = this.clock.nowMs();
     const rivalAtMs = this.rivalAtMs(node, device);
     const isInRun = this.interests.get(node)?.device === device;
-    this.interests.delete(node);
-    for (const [id, interest] of this.interests) {
-      if (atMs - interest.atMs < RIVALRY_MS) break;
-      this.interests.delete(id);
-    }
     this.interests.set(node, { device, atMs, rivalAtMs, isInRun });
   }
 

@@ -90,7 +90,8 @@ export async function lock(
       };
     });
     // Only now, or others would have to wait for the pull before the loan could be taken back.
-    const lent = request.borrow && consistency.lockLoans.lend(id, session);
+    const mayBorrow = request.borrow && consistency.lockTurns.allowsLoan(id, session);
+    const lent = mayBorrow && consistency.lockLoans.lend(id, session);
     return lent ? { ...reply, lent } : reply;
   } catch (error) {
     result.undo();

@@ -143,7 +143,8 @@ function write(
     },
     {
       committed: (result): CommitReply => {
-        const { asOf, usage, outcomes, gone, directories, moves } = result;
+        const { asOf, usage, gone, directories, moves } = result;
+        const outcomes = consistency.nameTurns.judged(session, request.updates, result.outcomes);
         // If that fails, the volume has closed or lost its store, and the promises end with their sessions.
         if (moves.length > 0) withdrawAfterMoves(caller, moves).catch(() => undefined);
         return { ...consistency.committed(session, result), asOf, usage, outcomes, gone, directories };

@@ -1,10 +1,10 @@
 const MAX_THREADS = 4096;
 
 /**
- * After `ESTALE` the kernel resolves the path afresh and repeats the system call, but only once. This remembers which
- * threads have used up that retry. A thread that is wrongly taken to be retrying is still served correctly.
+ * The threads for which the kernel is about to try again, which it does once. After `ESTALE` it resolves the path afresh and
+ * repeats the system call. After a lookup that contradicts its cache, it repeats the lookup.
  */
-export class StaleRetries {
+export class Retries {
   private readonly threads = new Set<number>();
 
   note(thread: number): void {
@@ -15,7 +15,7 @@ export class StaleRetries {
     this.threads.delete(oldest);
   }
 
-  /** Whether `ESTALE` could now reach the program. Threads of other process namespaces cannot be told apart. */
+  /** Whether this may be the second try. Threads of other process namespaces cannot be told apart. */
   take(thread: number): boolean {
     return this.threads.delete(thread) || thread === 0;
   }

@@ -1,0 +1,130 @@
+/**
+ * A program that tries again after a refusal can lose for ever to a colleague who is nearer the server, and takes the lock or
+ * the name anew within each round trip. So whoever was refused gets a turn, during which the winner does not take it again.
+ */
+import type { Clock } from "../../platform/clock.js";
+import type { DeviceLock } from "../../protocol/grants.js";
+import type { Id } from "../../protocol/ids.js";
+import { MAX_TURN_MS } from "../../protocol/limits.js";
+import type { Outcome, Update } from "../../protocol/updates.js";
+import { Lately } from "./lately.js";
+import type { LockTable } from "./lock-table.js";
+import type { Session } from "./session.js";
+
+/** Time for a program's pause, and for the calls with which it gives up and begins again. */
+const PAUSE_MS = 200;
+const ROUND_TRIPS = 5;
+/** Between its first read lock and its first write lock, a database catches up with the winner's changes. */
+const TURNS_TO_WRITE = 2;
+
+function turnMsOf({ roundTripMs }: Session): number {
+  return Math.min(MAX_TURN_MS, Math.ceil(PAUSE_MS + ROUND_TRIPS * roundTripMs));
+}
+
+interface LockTurn {
+  readonly session: Session;
+  /** The devices whose locks were in its way. */
+  readonly winners: Set<number>;
+  untilMs: number;
+  /** `wasted`: a winner has waited, and its program did not come back. */
+  state: "awaited" | "reading" | "wasted";
+}
+
+/** The server holds back a winner's first new lock. */
+export class LockTurns {
+  /** For each file, the oldest first. */
+  private readonly turns: Lately<Id, LockTurn[]>;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly table: LockTable,
+  ) {
+    this.turns = new Lately(clock);
+  }
+
+  refused(node: Id, session: Session, locks: readonly DeviceLock[]): void {
+    const nowMs = this.clock.nowMs();
+    const turns = (this.turns.get(node) ?? []).filter(({ untilMs }) => nowMs < untilMs);
+    const own = turns.find((turn) => turn.session === session);
+    if (own?.state === "wasted") return;
+    const turn = own ?? { session, winners: new Set(), untilMs: 0, state: "awaited" };
+    turn.state = "awaited";
+    turn.untilMs = nowMs + turnMsOf(session);
+    for (const [{ device }] of this.table.collisions(node, session, locks)) turn.winners.add(device);
+    this.turns.set(node, own ? turns : [...turns, turn]);
+  }
+
+  /** A turn is over when it has brought a write lock, or its read locks are gone again. */
+  changed(node: Id, session: Session, hasGrown: boolean): void {
+    const turn = this.running(node).find((other) => other.session === session);
+    if (!turn) return;
+    const held = this.table.held(node, session);
+    if (hasGrown ? held.some(({ write }) => write) : turn.state === "reading" && held.length === 0) {
+      turn.untilMs = 0;
+      session.wake();
+    } else if (hasGrown && turn.state === "awaited") {
+      turn.state = "reading";
+      turn.untilMs = this.clock.nowMs() + TURNS_TO_WRITE * turnMsOf(session);
+    }
+  }
+
+  /** A loan would hide the unlock that begins a turn, or ends it. */
+  allowsLoan(node: Id, session: Session): boolean {
+    return !this.running(node).some((turn) => turn.session === session || turn.winners.has(session.device));
+  }
+
+  /** Undefined if the session owes no turn, or holds a lock, for which the others could be waiting. */
+  giveWay(node: Id, session: Session, signal: AbortSignal): Promise<unknown> | undefined {
+    const owed = this.table.held(node, session).length === 0 ? this.owedBy(node, session) : [];
+    return owed.length > 0 ? Promise.all(owed.map((turn) => this.waitOut(turn, signal))) : undefined;
+  }
+
+  private async waitOut(turn: LockTurn, signal: AbortSignal): Promise<void> {
+    const { clock } = this;
+    // A third device can have it refused, and so renewed, again and again.
+    const limitMs = clock.nowMs() + TURNS_TO_WRITE * turnMsOf(turn.session);
+    const isOver = (): boolean => turn.state === "wasted" || clock.nowMs() >= Math.min(limitMs, turn.untilMs);
+    await turn.session.whileHeard(isOver, signal);
+    if (signal.aborted || turn.state !== "awaited" || turn.untilMs === 0) return;
+    turn.state = "wasted";
+    turn.untilMs = clock.nowMs() + Lately.MS;
+  }
+
+  /** Only older turns than its own, so that no two wait for each other. */
+  private owedBy(node: Id, session: Session): LockTurn[] {
+    const turns = this.running(node);
+    const own = turns.findIndex((turn) => turn.session === session);
+    return turns.slice(0, own < 0 ? undefined : own).filter(({ winners }) => winners.has(session.device));
+  }
+
+  private running(node: Id): LockTurn[] {
+    const nowMs = this.clock.nowMs();
+    return this.turns.get(node)?.filter(({ untilMs, state }) => nowMs < untilMs && state !== "wasted") ?? [];
+  }
+}
+
+/**
+ * The winner's client pauses before it next makes the name. A create that was held back here would have marked its directory, and
+ * the other's lookup would wait for it.
+ */
+export class NameTurns {
+  private readonly losers: Lately<string, Session>;
+
+  constructor(clock: Clock) {
+    this.losers = new Lately(clock);
+  }
+
+  /** Notes which exclusive creates were too late, and adds the turn to the outcome of the next that is not. */
+  judged(session: Session, updates: readonly Update[], outcomes: Outcome[]): Outcome[] {
+    return outcomes.map((outcome, index) => {
+      const update = updates[index];
+      if (update?.kind !== "create" || (!update.exclusive && this.losers.isEmpty)) return outcome;
+      const key = `${update.directory}/${update.name}`;
+      const loser = this.losers.get(key);
+      if (outcome.kind === "refused" && outcome.code === "EEXIST" && !loser) this.losers.set(key, session);
+      if (outcome.kind !== "done" || !loser) return outcome;
+      this.losers.delete(key);
+      return loser === session || !loser.isHeard ? outcome : { ...outcome, turnMs: turnMsOf(loser) };
+    });
+  }
+}
