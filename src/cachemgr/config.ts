@@ -8,12 +8,11 @@ import { z } from "zod";
 import { didYouMean } from "../platform/spelling.js";
 import { formatBytes, parseBytes, parseDurationMs } from "../platform/units.js";
 import { SetupError } from "../protocol/errors.js";
-import { DEFAULT_CALLS, LEVELS, type Level, type PriorityTable } from "../protocol/priorities.js";
+import { DEFAULT_CALLS, LEVELS, type Level, MAX_TOTAL_SHARE, type PriorityTable } from "../protocol/priorities.js";
 import { DEFAULT_SETTINGS, PAPER_SETTINGS, type Settings } from "./settings.js";
 
 export const MAX_CONFIG_BYTES = 64 * 1024;
 export const MIN_CACHE_BYTES = 1024 * 1024;
-export const MAX_TOTAL_SHARE = 0.9;
 const PRESETS = { default: DEFAULT_SETTINGS, paper: PAPER_SETTINGS };
 
 /** Turns what the file has at `key` into a value, given the preset's. Throws a `Mistake`. */

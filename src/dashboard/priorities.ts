@@ -1,9 +1,10 @@
 /** A priority table from the page goes through a configuration file's text, and so meets the same checks. */
 import { stringify } from "smol-toml";
 import { z } from "zod";
-import { MAX_TOTAL_SHARE, parseConfig } from "../cachemgr/config.js";
+import { parseConfig } from "../cachemgr/config.js";
 import { SetupError } from "../protocol/errors.js";
 import type { PriorityTable } from "../protocol/priorities.js";
+import { MAX_TOTAL_SHARE } from "../protocol/priorities.js";
 
 export const tableSchema = z.strictObject({
   order: z.array(z.string()).readonly(),

@@ -1,4 +1,5 @@
 import type { Clock } from "../platform/clock.js";
+import { MAX_MEDIUM_BYTES } from "./kinds.js";
 
 /** Each byte of a guess that is used earns this many more. */
 const REWARD = 4;
@@ -10,6 +11,7 @@ const HALF_LIFE_MS = 5 * 60_000;
 export class Account {
   #unusedBytes = 0;
   #usedBytes = 0;
+  #sparedBytes = 0;
   #atMs: number;
 
   /** Whatever is charged here is also charged to `parent`, and limited by it. */
@@ -27,9 +29,14 @@ export class Account {
     return this.#usedBytes >= 1;
   }
 
-  /** What it may spend where a wrong guess takes the link from others: less at first, and half as much for each success. */
+  /**
+   * What it may spend where a wrong guess takes the link from others: less at first, and half as much for each success. Whatever
+   * is left admits one more file that is not large, or that one would block all behind it.
+   */
   thriftyBytes(): number {
-    return Math.min(this.allowanceBytes(), THRIFTY_START_BYTES + 2 * this.#usedBytes - this.#unusedBytes);
+    const allowanceBytes = this.allowanceBytes();
+    const leftBytes = THRIFTY_START_BYTES + this.#sparedBytes + 2 * this.#usedBytes - this.#unusedBytes;
+    return leftBytes > 0 ? Math.min(allowanceBytes, Math.max(leftBytes, MAX_MEDIUM_BYTES - 1)) : 0;
   }
 
   allowanceBytes(): number {
@@ -59,11 +66,18 @@ export class Account {
     this.parent?.widen(bytes);
   }
 
+  /** Adds to `thriftyBytes` alone. */
+  spare(bytes: number): void {
+    this.#age();
+    this.#sparedBytes += bytes;
+  }
+
   #age(): void {
     const nowMs = this.clock.nowMs();
     const kept = 0.5 ** ((nowMs - this.#atMs) / HALF_LIFE_MS);
     this.#unusedBytes *= kept;
     this.#usedBytes *= kept;
+    this.#sparedBytes *= kept;
     this.#atMs = nowMs;
   }
 }

@@ -32,10 +32,11 @@ export class LargeFiles {
     this.#lastOpened = file;
   }
 
-  next(allowanceBytes: number): Request | undefined {
+  /** With less room than `leastBytes`, it waits for more. */
+  next(allowanceBytes: number, leastBytes: number = MAX_MEDIUM_BYTES): Request | undefined {
     const leadBytes = [...this.#lead.values()].reduce((sum, bytes) => sum + bytes, 0);
     const roomBytes = Math.floor(Math.min(allowanceBytes, MAX_LEAD_BYTES - leadBytes));
-    if (roomBytes < MAX_MEDIUM_BYTES) return undefined;
+    if (roomBytes < leastBytes) return undefined;
     for (let id = this.#take(); id !== undefined; id = this.#take()) {
       const file = this.catalog.describe(id);
       if (!file?.isMissing || id === this.#lastOpened?.id) continue;

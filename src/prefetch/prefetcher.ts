@@ -71,6 +71,8 @@ export class Prefetcher {
   readonly #steps: Steps;
   readonly #spellPorts: SpellPorts;
   #spell: Spell;
+  /** The sources that this spell has given reason for. */
+  #promoted = new WeakSet<Source>();
 
   constructor(
     private readonly clock: Clock,
@@ -165,6 +167,11 @@ export class Prefetcher {
     this.#spell.read(id, bytesOf([range]), this.#samples.read(id, range, nowMs), nowMs);
   }
 
+  /** Whether the wait for a read keeps the spell going. `ended` must then follow. */
+  beganRead(id: Id): boolean {
+    return this.#spell.beganRead(id);
+  }
+
   ended(): void {
     this.#spell.ended(this.clock.nowMs());
   }
@@ -184,14 +191,13 @@ export class Prefetcher {
 
   /**
    * With `provenOnly`, lists none of whose guesses has been used yet must wait. With `isCrowded`, pressing requests will take a
-   * share of the link from a long transfer, and must be likelier.
+   * share of the link from a long transfer, and must be likelier. With `pressingOnly`, there is no room for others.
    */
-  next(provenOnly: boolean, isCrowded = false): Request | undefined {
+  next(provenOnly: boolean, isCrowded = false, pressingOnly = false): Request | undefined {
     if (this.settings().prefetch === "off") return undefined;
-    const nowMs = this.clock.nowMs();
-    for (const [source, touchedAtMs] of [...this.#sources].reverse()) {
-      if (nowMs - touchedAtMs > IDLE_SOURCE_MS) this.#sources.delete(source);
-      else if (!provenOnly || isTrusted(source)) {
+    for (const source of [...this.#sources.keys()].reverse()) {
+      if (!this.#isListed(source)) this.#sources.delete(source);
+      else if (pressingOnly ? this.#isPressing(source) : !provenOnly || isTrusted(source)) {
         const { account } = source;
         const bytes = isCrowded && this.#isPressing(source) ? account.thriftyBytes() : account.allowanceBytes();
         let request: Request | undefined;
@@ -223,12 +229,15 @@ export class Prefetcher {
   }
 
   #isPressing(source: Source | undefined): boolean {
-    return source?.isEvident === true && !this.#spell.isOver(this.clock.nowMs());
+    return source?.isEvident === true && this.#promoted.has(source) && !this.#spell.isOver(this.clock.nowMs());
   }
 
   #enterSpell(isStale = false): Spell {
     const nowMs = this.clock.nowMs();
-    if (isStale ? !this.#spell.takesStale(nowMs) : this.#spell.isOver(nowMs)) this.#spell = new Spell(this.#spellPorts);
+    if (isStale ? !this.#spell.takesStale(nowMs) : this.#spell.isOver(nowMs)) {
+      this.#spell = new Spell(this.#spellPorts);
+      this.#promoted = new WeakSet();
+    }
     this.#spell.began();
     return this.#spell;
   }
@@ -268,11 +277,17 @@ export class Prefetcher {
     this.#guesses.delete(node.id);
     guess?.source.account.used(guess.bytes);
     guess?.source.opened?.(node);
-    if (guess) this.#promote(guess.source);
+    // Someone who opens one of its files much later is not the program that a scan followed.
+    if (guess && (!(guess.source instanceof Scan) || this.#isListed(guess.source))) this.#promote(guess.source);
     return guess !== undefined;
   }
 
+  #isListed(source: Source): boolean {
+    return this.clock.nowMs() - (this.#sources.get(source) ?? Number.NEGATIVE_INFINITY) <= IDLE_SOURCE_MS;
+  }
+
   #promote(source: Source): void {
+    this.#promoted.add(source);
     this.#sources.delete(source);
     this.#sources.set(source, this.clock.nowMs());
     for (const oldest of this.#sources.keys()) if (this.#sources.size > MAX_SOURCES) this.#sources.delete(oldest);

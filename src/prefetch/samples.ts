@@ -96,14 +96,15 @@ export class Samples implements Source {
 
   next(allowanceBytes: number): Request | undefined {
     const run = this.#run;
-    if (!run || this.#ends.headBytes + this.#ends.tailBytes === 0) return undefined;
+    const sampleBytes = this.#ends.headBytes + this.#ends.tailBytes;
+    if (!run || sampleBytes === 0) return undefined;
     for (let count = 0; run.files.isEmpty && count < DIRECTORIES_PER_CALL; count++) {
       const wanted = run.route.next()?.filter((file) => this.#isWanted(run, file));
       if (!wanted) break;
       for (const { id } of wanted) run.met.add(id);
       if (wanted[0]) run.files.add(wanted[0].parent, wanted);
     }
-    return run.files.next(allowanceBytes);
+    return run.files.next(allowanceBytes, sampleBytes);
   }
 
   finished(): void {}

@@ -13,6 +13,8 @@ const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
 const MAX_SPREADS = 10;
 const SIDE_BYTES = 256 * 1024;
+/** A right guess at a file saves a round trip. A spread of medium files risks no more than this many for it. */
+const MAX_STAKE = 16;
 
 /** `scans` follow a program that goes through everything, and `spreads` one that picks what it needs. */
 export type ScanKind = "scans" | "spreads";
@@ -48,6 +50,8 @@ export class Spell {
   /** The last file that was small, or was read through, or was medium and read for the most part. */
   #lastTaken: Known | undefined;
   #hasReadLarge = false;
+  /** As of the last miss. */
+  #roundTripBytes = Number.POSITIVE_INFINITY;
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
   #scan: Scan | undefined;
   /**
@@ -77,6 +81,14 @@ export class Spell {
 
   began(): void {
     this.#busy++;
+  }
+
+  /** Whether the read counts as a call, as for `read`. `ended` must then follow. */
+  beganRead(id: Id): boolean {
+    const file = this.#reading?.file;
+    if (file?.id !== id || (isLarge(file) && !this.ports.isSampled(file))) return false;
+    this.began();
+    return true;
   }
 
   ended(nowMs: number): void {
@@ -151,7 +163,7 @@ export class Spell {
     this.#hasReadLarge ||= isLarge(file);
     this.#reading = undefined;
     this.#endMs = nowMs;
-    if (!wasNeeded || !isMedium(file)) return;
+    if (!wasNeeded || !isMedium(file) || file.size > MAX_STAKE * this.#roundTripBytes) return;
     const extension = extensionOf(file);
     this.#missed(`medium${extension}`, file.parent, (other) => isMedium(other) && extensionOf(other) === extension);
   }
@@ -161,6 +173,8 @@ export class Spell {
    * may spend those: its waste is then no more than the misses have cost.
    */
   waitsFor(node: Known, idleBytes: number): void {
+    if (this.#covers(node.parent)) this.#scan?.account.spare(idleBytes);
+    this.#roundTripBytes = idleBytes;
     const spread = !node.isDirectory && isSmall(node) ? this.#spreads.get("small")?.scan : undefined;
     if (spread?.covers(node.parent) && isPoor(spread)) spread.account.widen(idleBytes);
     if (!this.#scan || !isPoor(this.#scan) || (!node.isDirectory && isLarge(node))) return;

@@ -34,9 +34,11 @@ export class Taste {
     }
     if (this.isPicky || this.#directories.has(file.parent)) return;
     this.#directories.add(file.parent);
-    if (this.#passedOver >= MIN_PASSED_OVER) return;
-    const files = this.catalog.children(file.parent)?.filter((other) => !other.isDirectory && !isLarge(other)) ?? [];
-    this.#passedOver += files.filter((other) => !this.#matches(other)).length;
+    // Not sooner, or a folder of `log.1`, `log.2` and so on would be gone through again for each of its files.
+    if (this.#directories.size < MIN_DIRECTORIES) return;
+    const uncounted = this.#directories.size === MIN_DIRECTORIES ? [...this.#directories] : [file.parent];
+    const files = uncounted.flatMap((directory) => this.catalog.children(directory) ?? []);
+    this.#passedOver += files.filter((other) => !other.isDirectory && !isLarge(other) && !this.#matches(other)).length;
   }
 
   #matches(file: Known): boolean {

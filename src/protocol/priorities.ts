@@ -47,19 +47,27 @@ export const DEFAULT_PRIORITIES: PriorityTable = {
   shortFirst: true,
 };
 
+/** Of all minimum shares together. */
+export const MAX_TOTAL_SHARE = 0.9;
 const SCAN_SHARE = 0.25;
 
 /** The ATP priority of a kind of traffic. A table that a program made for an older release lacks the newer kinds. */
 export function priorityOf(table: PriorityTable, traffic: Traffic): number {
-  return table.uniform ? 0 : table.order.indexOf(table.calls[traffic] ?? DEFAULT_CALLS[traffic]);
+  if (table.uniform) return 0;
+  const level = table.calls[traffic] ?? DEFAULT_CALLS[traffic];
+  const at = table.order.indexOf(level);
+  const passesReads = traffic === "scan" && level === DEFAULT_CALLS.scan && at <= priorityOf(table, "fetch-data");
+  // An order that puts name changes before reads was not meant to put guesses there.
+  return passesReads ? priorityOf(table, "prefetch") : at;
 }
 
 /** The server's. A scan would starve beside a download, but on the way up its level carries name changes, which can wait. */
 export function replyPolicyOf(table: PriorityTable): SendPolicy {
   const policy = sendPolicyOf(table);
   const scan = table.uniform ? -1 : priorityOf(table, "scan");
+  const spare = policy.minimumShares.reduce((left, share) => left - share, MAX_TOTAL_SHARE);
   const shares = policy.minimumShares.map((share, at) =>
-    at === scan && share > 0 ? Math.max(share, SCAN_SHARE) : share,
+    at === scan && share > 0 ? Math.max(share, Math.min(SCAN_SHARE, share + spare)) : share,
   );
   return { ...policy, minimumShares: shares };
 }

@@ -44,7 +44,7 @@ export class BackgroundFetcher {
   readonly window: Window;
 
   constructor(private readonly parts: BackgroundParts) {
-    this.window = new Window(() => this.#windowBytes);
+    this.window = new Window(() => this.windowBytes);
   }
 
   /** Parts of a file's current version. */
@@ -106,11 +106,11 @@ export class BackgroundFetcher {
 
   /** It has a window of its own, and takes a share of this one so that only a few run at once. False if it stalls. */
   #succeed(succession: Succession, { isWanted, signal }: FetchOptions): Promise<boolean> {
-    const release = this.window.take(Math.ceil(this.#windowBytes / MAX_SUCCESSIONS));
+    const release = this.window.take(Math.ceil(this.windowBytes / MAX_SUCCESSIONS));
     return this.orStall(succession.complete("prefetch", isWanted), signal).finally(release);
   }
 
-  get #windowBytes(): number {
+  get windowBytes(): number {
     return this.parts.downloads.expansion * (this.parts.sessions.best.link?.pace("down").windowBytes ?? 0);
   }
 

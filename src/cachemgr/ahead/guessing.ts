@@ -4,7 +4,7 @@ import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
-import { MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
+import { bytesOf, MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import { LISTED_ENTRY_BYTES, MAX_AHEAD_BYTES } from "../../protocol/limits.js";
@@ -18,6 +18,7 @@ import type { Settings } from "../settings.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import { ignore } from "../waiting.js";
+import { Window } from "../window.js";
 import { type BackgroundFetcher, REQUEST_BYTES } from "./background-fetcher.js";
 import type { CacheCatalog } from "./catalog.js";
 
@@ -55,6 +56,8 @@ export class Guessing {
   #caution = { quietMs: QUIET_MS, untilMs: 0 };
   #savedAtMs: number;
   #closed = false;
+  /** Pins and other guesses can keep the fetcher's window full, so pressing requests may also go while this one has room. */
+  readonly #pressing = new Window(() => this.parts.fetcher.windowBytes);
   readonly #ahead: Ahead = {
     bytes: (link) => {
       const downlink = { ...link.pace("down"), roundTripMs: link.connection.stats().minRoundTripMs };
@@ -114,6 +117,11 @@ export class Guessing {
   changed(ids: readonly Id[]): void {
     this.#prefetcher.changed(ids);
     this.#wake();
+  }
+
+  /** A program that waits for a read is still at work. */
+  duringRead<T>(id: Id, read: Promise<T>): Promise<T> {
+    return this.#prefetcher.beganRead(id) ? read.finally(() => this.#prefetcher.ended()) : read;
   }
 
   read(id: Id, range: Range): void {
@@ -176,14 +184,18 @@ export class Guessing {
     const session = sessions.best;
     const isBusy = sessions.idleForMs() < this.#quietMs;
     const isCrowded = this.#isCrowded;
-    for (let count = 0; session.link && !session.isSilent && !fetcher.window.isFull; count++) {
+    const hasRoom = (): boolean => !fetcher.window.isFull || !this.#pressing.isFull;
+    for (let count = 0; session.link && !session.isSilent && hasRoom(); count++) {
       if (count === REQUESTS_PER_TURN) {
         this.#wake();
         return;
       }
-      const request = this.#prefetcher.next(isBusy, isCrowded);
+      const request = this.#prefetcher.next(isBusy, isCrowded, fetcher.window.isFull);
       if (!request) break;
-      void this.#run(request, isCrowded && this.#prefetcher.isPressing(request) ? "scan" : "prefetch");
+      const isPressing = this.#prefetcher.isPressing(request);
+      const bytes = request.kind === "contents" ? bytesOf(request.ranges) + 2 * REQUEST_BYTES : LISTING_BYTES;
+      const release = this.#pressing.take(isPressing ? bytes : 0);
+      void this.#run(request, isCrowded && isPressing ? "scan" : "prefetch").finally(release);
     }
     if (!isBusy || session.isSilent) return;
     this.#quietTimer ??= platform.clock.after(QUIET_MS, () => {

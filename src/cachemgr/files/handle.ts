@@ -63,7 +63,7 @@ export class Handle implements FileHandle {
   async read(into: Buffer, position: number, caller?: Interruptible): Promise<number> {
     for (;;) {
       const file = this.#open();
-      const count = await file.body.read(into, position, caller);
+      const count = await this.parts.guessing.duringRead(file.id, file.body.read(into, position, caller));
       if (file !== this.#file) continue;
       this.#readBytes += count;
       this.parts.guessing.read(file.id, [position, position + count]);

@@ -1,6 +1,5 @@
 /** A search that changes one thing at a time, keeps the best change, and goes round until nothing helps. */
-import { MAX_TOTAL_SHARE } from "../../cachemgr/config.js";
-import { LEVELS, type Level, type PriorityTable } from "../../protocol/priorities.js";
+import { LEVELS, type Level, MAX_TOTAL_SHARE, type PriorityTable } from "../../protocol/priorities.js";
 
 const SHARES = [0, 0.05, 0.2, 0.5];
 const PERIODS_MS = [10, 25, 50, 100, 200];

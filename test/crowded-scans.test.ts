@@ -1,0 +1,77 @@
+import { expect, test } from "vitest";
+import type { Laptop, World } from "../src/lab/world.js";
+import { DEFAULT_PRIORITIES, priorityOf, replyPolicyOf } from "../src/protocol/priorities.js";
+import { noisyFiles, readAll, walk } from "./support/reading.js";
+import { cost, KB, MB, MINUTE, noise, numbered, put, scenario } from "./support/scenario.js";
+
+const tree = (top: string, folders: number, files: number) =>
+  numbered(folders, `${top}/d`).flatMap((folder) => numbered(files, `${folder}/f`));
+
+async function alone(world: World, files: Record<string, Buffer>): Promise<Laptop> {
+  const office = await world.laptop("office");
+  await put(office, files);
+  await office.stop("close");
+  return world.laptop("laptop", "1MB/s,100ms");
+}
+
+async function download(world: World, laptop: Laptop): Promise<void> {
+  laptop.files.readFile("large/film").catch(() => {});
+  await world.wait(3000);
+}
+
+scenario("a pin that is filling does not hold up a search", async (world) => {
+  const laptop = await alone(world, {
+    ...noisyFiles(tree("pinned", 10, 20), 50 * KB),
+    ...noisyFiles(tree("t", 5, 20), 8 * KB, 2),
+  });
+  await laptop.files.pin("pinned");
+  await world.wait(2000);
+  expect((await cost(world, laptop, () => walk(laptop, "t", true))).ms).toBeLessThan(2500);
+});
+
+scenario("a scan beside an upload goes on after wrong guesses", async (world) => {
+  const [unwanted, wanted] = ["a", "b"].map((kind) => tree("t", 10, 10).map((path) => path.replace("/f", `/${kind}`)));
+  const laptop = await alone(world, { ...noisyFiles(unwanted, 30 * KB), ...noisyFiles(wanted, 8 * KB, 2) });
+  await laptop.files.writeFile("upload", noise(16 * MB));
+  await world.wait(2000);
+  const { ms } = await cost(world, laptop, async () => {
+    await walk(laptop, "t", false);
+    await readAll(world, laptop, wanted);
+  });
+  expect(ms).toBeLessThan(6000);
+});
+
+scenario("a program that reads tags is guessed at beside a download", async (world) => {
+  const tracks = numbered(30, "music/");
+  const laptop = await alone(world, { ...noisyFiles(tracks, 600 * KB), "large/film": noise(20 * MB) });
+  await download(world, laptop);
+  const { ms } = await cost(world, laptop, async () => {
+    await laptop.files.readdir("music");
+    for (const path of tracks) {
+      const file = await laptop.files.open(path);
+      await file.read(Buffer.alloc(16 * KB), 0);
+      await file.close();
+    }
+  });
+  expect(ms).toBeLessThan(6500);
+});
+
+scenario("a scan whose program has gone is not taken up by another, or by a person", async (world) => {
+  const laptop = await alone(world, noisyFiles(tree("t", 20, 20), 30 * KB));
+  await laptop.files.readdir("t");
+  for (const folder of numbered(2, "t/d")) await walk(laptop, folder, true);
+  await world.wait(60 * MINUTE);
+  const { received } = await cost(world, laptop, async () => {
+    await laptop.files.readFile("t/d000002/f000000");
+    await world.wait(MINUTE);
+  });
+  expect(received).toBeLessThan(10 * KB);
+});
+
+test("scans stay behind reads when name changes are put first, and their share fits in the total", () => {
+  const order = ["validate", "store-attr", "fetch", "store-fast", "store-data", "prefetch"] as const;
+  expect(priorityOf({ ...DEFAULT_PRIORITIES, order }, "scan")).toBe(order.indexOf("prefetch"));
+  const minimumShares = { ...DEFAULT_PRIORITIES.minimumShares, "store-data": 0.8 };
+  const shares = replyPolicyOf({ ...DEFAULT_PRIORITIES, minimumShares }).minimumShares;
+  expect(shares.reduce((sum, share) => sum + share)).toBeCloseTo(0.9);
+});
