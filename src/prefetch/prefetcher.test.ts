@@ -21,6 +21,7 @@ function rig(settings: Partial<PrefetchSettings> = {}) {
   const catalog: Catalog = {
     describe: (id) => nodes.get(id),
     find: (parent, name) => [...nodes.values()].find((node) => node.parent === parent && node.name === name)?.id,
+    allChildren: (id) => catalog.children(id)?.map((node) => node.id) ?? [],
     countChildren: (id) => catalog.children(id)?.length ?? 0,
     children: (id) => (listed.has(id) ? [...nodes.values()].filter((node) => node.parent === id) : undefined),
     hasStaleListing: () => false,

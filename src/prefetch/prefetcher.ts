@@ -88,7 +88,7 @@ export class Prefetcher {
       habits: new Account(clock, 4 * MB, all),
     };
     this.#revisions = new Revisions(catalog, new Account(clock, 4 * MB, all));
-    this.#samples = new Samples(catalog, new Account(clock, 1.5 * MB, this.#accounts.scans));
+    this.#samples = new Samples(catalog, new Account(clock, 1.25 * MB, this.#accounts.scans));
     this.#sequence = new Sequence(catalog, new Account(clock, 4 * MB, all));
     this.#steps = new Steps(new Account(clock, MB / 4, all));
     this.#spellPorts = {
@@ -133,14 +133,14 @@ export class Prefetcher {
 
   /**
    * As `began`, for a name that is not cached, or is in a directory whose listing was a guess. With `stale`, for the outdated
-   * attributes of that node in the directory.
+   * attributes of that node in the directory. `roundTripBytes` is as for an access.
    */
-  beganLookup(directory: Known, stale?: Id): void {
+  beganLookup(directory: Known, stale?: Id, roundTripBytes = 0): void {
     const spell = this.#enterSpell(stale !== undefined);
     if (this.settings().prefetch !== "learned") return;
     this.#credit(directory);
     if (stale !== undefined) spell.foundStale(directory, stale);
-    spell.missedName(directory.id);
+    spell.missedName(directory.id, Math.min(MAX_IDLE_BYTES, roundTripBytes));
   }
 
   /** How much the server may add to the reply to a lookup. */

@@ -2,7 +2,9 @@ import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { isLarge } from "./kinds.js";
 import { LargeFiles } from "./large-files.js";
-import type { Catalog, Known, Request, Source } from "./source.js";
+import { type Bearing, Shelf } from "./shelf.js";
+import { type Catalog, type Known, MAX_SCANNED_ENTRIES, type Request, type Source } from "./source.js";
+import type { Taste } from "./taste.js";
 
 /** What a listing is reckoned to cost. */
 export const LISTING_BYTES = 8 * 1024;
@@ -11,6 +13,9 @@ const FIRST_LISTINGS_IN_FLIGHT = 16;
 const MAX_LISTINGS_IN_FLIGHT = 128;
 /** Directories that were cached cost no traffic, but looking through them takes time. */
 const EXPANSIONS_PER_CALL = 32;
+const FILES_PER_CALL = 2000;
+/** After so many misses in a directory that is too long for a guess, the scan takes on all of it. */
+const MISSES_FOR_ALL = 4;
 
 /**
  * How far a scan goes below a directory. To list one that only a colleague is using makes its files shared, so `careful` leaves
@@ -24,8 +29,8 @@ export class Scan implements Source {
   readonly isEvident = true;
   /** The program opens the files too, rather than only looking at their attributes. */
   readsFiles = false;
-  /** Other files are set aside, until `reconsider`. */
-  isLikely: (file: Known) => boolean = () => true;
+  /** Files that it does not want are set aside, until `reconsider`. */
+  taste: Taste | undefined;
   #setAside: Id[] = [];
   /** Every directory that it has come upon, and how far it goes from there. */
   readonly #reached = new Map<Id, Depth>();
@@ -40,8 +45,11 @@ export class Scan implements Source {
   readonly #passedOver = new Set<Id>();
   readonly #changed = new Set<Id>();
   #isReviewDue = false;
-  /** For each directory, the files that are still to be fetched, last first. */
-  readonly #files = new Map<Id, Id[]>();
+  readonly #files = new Map<Id, Shelf>();
+  /** As of the last miss. */
+  #bearing: Bearing | undefined;
+  /** The misses in each directory of which it knows only a part. */
+  readonly #long = new Map<Id, number>();
   /** Once the program has shown that it reads those too. */
   #large: LargeFiles | undefined;
   #listingsInFlight = 0;
@@ -99,6 +107,18 @@ export class Scan implements Source {
     this.#here = directory;
   }
 
+  /** The program waits for a file that was not asked for, so what follows that one comes first. */
+  missed(bearing: Bearing): void {
+    const directory = bearing.file.parent;
+    const misses = this.#long.get(directory);
+    this.#bearing = bearing;
+    if (misses === undefined) return;
+    this.#long.set(directory, misses + 1);
+    if (misses + 1 !== MISSES_FOR_ALL) return;
+    this.#asked.delete(directory);
+    this.#toExpand.add(directory);
+  }
+
   /** A colleague has changed a file that the program has not come to yet. */
   changed(file: Known): void {
     if (this.readsFiles && this.covers(file.parent) && this.fetches(file)) this.#changed.add(file.id);
@@ -137,11 +157,13 @@ export class Scan implements Source {
         continue;
       }
       const children = this.catalog.children(directory);
+      const isLong = children ? children.length >= MAX_SCANNED_ENTRIES : this.#asked.has(directory);
+      if (isLong && !this.#long.has(directory)) this.#long.set(directory, 0);
       if (children) this.#expand(directory, children);
       if (!children?.every((child) => child.isValid) && !this.#asked.has(directory)) {
         this.#asked.add(directory);
         this.#listingsInFlight++;
-        return { kind: "listing", id: directory };
+        return { kind: "listing", id: directory, ...(this.#wantsAll(directory) && { isWhole: true }) };
       }
     }
     return undefined;
@@ -165,15 +187,23 @@ export class Scan implements Source {
 
   #requeue(id: Id): void {
     const file = this.catalog.describe(id);
-    if (file?.isMissing && this.fetches(file) && !this.#files.get(file.parent)?.push(id))
-      this.#files.set(file.parent, [id]);
+    if (!file?.isMissing || !this.fetches(file)) return;
+    const shelf = this.#files.get(file.parent) ?? new Shelf(this.catalog, []);
+    this.#files.set(file.parent, shelf);
+    shelf.add(file);
+  }
+
+  #wantsAll(directory: Id): boolean {
+    return (this.#long.get(directory) ?? 0) >= MISSES_FOR_ALL;
   }
 
   #expand(directory: Id, children: readonly Known[]): void {
     const missing = children.filter((child) => child.isMissing);
-    const wanted = missing.filter((child) => this.fetches(child));
+    const wanted = this.#wantsAll(directory)
+      ? this.catalog.allChildren(directory)
+      : missing.filter((child) => this.fetches(child)).map(({ id }) => id);
     this.#large?.add(directory, missing.filter(isLarge));
-    if (wanted.length > 0) this.#files.set(directory, wanted.map(({ id }) => id).reverse());
+    if (wanted.length > 0) this.#files.set(directory, new Shelf(this.catalog, wanted));
     const isNear = this.#near.has(directory);
     if (isNear && wanted.length > 0) this.#nearWithFiles.add(directory);
     const depth = this.#reached.get(directory);
@@ -185,18 +215,27 @@ export class Scan implements Source {
     }
   }
 
+  #aimedShelf(directory: Id): Shelf | undefined {
+    const shelf = this.#files.get(directory);
+    if (!shelf || this.#bearing?.file.parent !== directory || shelf.bearing === this.#bearing) return shelf;
+    const passed = shelf.aim(this.#bearing);
+    this.taste?.passedOver(passed, this.#bearing);
+    return shelf;
+  }
+
   #nextFile(directories: Set<Id> | Map<Id, unknown>, allowanceBytes: number): Request | undefined {
-    while (this.readsFiles && directories.size > 0) {
+    for (let looked = 0; this.readsFiles && directories.size > 0; ) {
       const [first] = directories.keys();
       const directory = this.#here !== undefined && this.#files.has(this.#here) ? this.#here : first;
       if (directory === undefined) return undefined;
-      const files = this.#files.get(directory) ?? [];
-      for (let id = files.at(-1); id !== undefined; id = files.at(-1)) {
+      const shelf = this.#aimedShelf(directory);
+      for (let id = shelf?.next; id !== undefined; id = shelf?.next) {
+        if (++looked > FILES_PER_CALL) return undefined;
         const file = this.catalog.describe(id);
-        const isSetAside = file?.isMissing && !this.isLikely(file);
+        const isSetAside = file?.isMissing && this.taste?.wants(file) === false;
         const isWanted = file?.isMissing && !isSetAside && this.fetches(file);
         if (isWanted && file.size > allowanceBytes) return undefined;
-        files.pop();
+        shelf?.take();
         if (isSetAside) this.#setAside.push(id);
         if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }

@@ -9,6 +9,14 @@ const FILES_NEEDED = 3;
 const LEAD_FILES = 2;
 const MAX_FILE_BYTES = 8 * 1024 * 1024;
 
+let collator: Intl.Collator | undefined;
+
+/** As people sort: `n9` before `n10`, and regardless of case. */
+function byNumbers(a: string, b: string): number {
+  collator ??= new Intl.Collator("en", { numeric: true });
+  return collator.compare(a, b);
+}
+
 /** Keeps just ahead of someone who goes through a directory's files of one kind in order, too slowly for a scan: a slide show. */
 export class Sequence implements Source {
   /** The last few files, all but the last of which were read through. */
@@ -56,9 +64,19 @@ export class Sequence implements Source {
   /** None unless the recent files are neighbours, forwards or backwards. */
   #following(file: Known): Id[] {
     const extension = extensionOf(file);
-    const ids = (this.catalog.children(file.parent) ?? [])
-      .filter((other) => !other.isDirectory && extensionOf(other) === extension)
-      .map(({ id }) => id);
+    const alike = (this.catalog.children(file.parent) ?? []).filter(
+      (other) => !other.isDirectory && extensionOf(other) === extension,
+    );
+    // By bytes, `n10` also follows `n1`, but leads to `n100`. So the order of file managers is tried first.
+    const natural = this.#followingIn(
+      alike.toSorted((a, b) => byNumbers(a.name, b.name)),
+      file,
+    );
+    return natural.length > 0 ? natural : this.#followingIn(alike, file);
+  }
+
+  #followingIn(files: readonly Known[], file: Known): Id[] {
+    const ids = files.map(({ id }) => id);
     const at = ids.indexOf(file.id);
     const step = [1, -1].find((step) =>
       this.#recent.toReversed().every(({ id }, back) => ids[at - back * step] === id),

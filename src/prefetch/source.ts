@@ -5,7 +5,7 @@ import type { Account } from "./account.js";
 /** A guess fetches no more of one directory's listing. */
 export const MAX_GUESSED_ENTRIES = 1000;
 
-/** A scan runs ahead through no more of one directory. */
+/** A scan looks at no more of one directory at a time. */
 export const MAX_SCANNED_ENTRIES = 10_000;
 
 export type Range = readonly [start: number, end: number];
@@ -34,6 +34,8 @@ export interface Catalog {
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */
   children(directory: Id): Known[] | undefined;
+  /** In the same order, and beyond `MAX_SCANNED_ENTRIES` too. */
+  allChildren(directory: Id): Id[];
   /** The names that `children` would go through. 0 unless the cached listing is current. */
   countChildren(directory: Id): number;
   /** It was listed once, so that only its changes need to be asked for. */
@@ -46,8 +48,8 @@ export interface Catalog {
 
 export type Request =
   | { readonly kind: "contents"; readonly id: Id; readonly ranges: readonly Range[] }
-  /** Brings a directory up to date: its names, and the attributes of what they name. */
-  | { readonly kind: "listing"; readonly id: Id }
+  /** Brings a directory up to date: its names, and the attributes of what they name. `isWhole`: however many there are. */
+  | { readonly kind: "listing"; readonly id: Id; readonly isWhole?: boolean }
   /** Asks about directories' names and files' attributes, without making any writer hurry. It may bring no promise. */
   | { readonly kind: "glance"; readonly directories: readonly Id[]; readonly ids: readonly Id[] }
   | { readonly kind: "group"; readonly id: Id }

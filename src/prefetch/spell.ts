@@ -1,6 +1,7 @@
 import type { Id } from "../protocol/ids.js";
 import { extensionOf, isLarge, isMedium, isSmall, MAX_SMALL_BYTES } from "./kinds.js";
-import { Depth, type Scan } from "./scan.js";
+import { Depth, LISTING_BYTES, type Scan } from "./scan.js";
+import type { Bearing } from "./shelf.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
 import { Taste } from "./taste.js";
@@ -12,6 +13,7 @@ export const PROGRAM_GAP_MS = 100;
 const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
 const MAX_SPREADS = 10;
+const MAX_TREND = 3;
 const SIDE_BYTES = 256 * 1024;
 /** A right guess at a file saves a round trip. A spread of medium files risks no more than this many for it. */
 const MAX_STAKE = 16;
@@ -50,6 +52,9 @@ export class Spell {
   /** The last file that was small, or was read through, or was medium and read for the most part. */
   #lastTaken: Known | undefined;
   #hasReadLarge = false;
+  #bearing: Bearing | undefined;
+  /** Steps forwards through names, less those backwards. A few out of order, as between threads, do not turn it. */
+  #trend = 0;
   /** As of the last miss. */
   #roundTripBytes = Number.POSITIVE_INFINITY;
   #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
@@ -137,6 +142,7 @@ export class Spell {
    */
   opened(file: Known, wasNeeded: boolean): void {
     this.#reading = { file, wasNeeded, bytes: 0 };
+    this.#noteBearing(file);
     if (this.#opened.size < MAX_REMEMBERED) this.#opened.add(file.id);
     // A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes.
     if (wasNeeded && isSmall(file)) this.#missed("small", file.parent, isSmall);
@@ -145,9 +151,7 @@ export class Spell {
     if (isSmall(file)) this.#lastTaken = file;
     if (!this.#hasMissed || !(isSecond || this.#covers(file.parent))) return;
     const scan = this.#ownScan();
-    const wasPicky = this.#taste.isPicky;
-    this.#taste.opened(file);
-    if (wasPicky && !this.#taste.isPicky) for (const other of this.#scans) other.reconsider();
+    if (this.#taste.opened(file)) for (const other of this.#scans) other.reconsider();
     scan.readsFiles = true;
     for (const side of this.#sides.values()) side.scan.readsFiles = true;
     scan.addDirectory(file.parent);
@@ -177,9 +181,12 @@ export class Spell {
     this.#roundTripBytes = idleBytes;
     const spread = !node.isDirectory && isSmall(node) ? this.#spreads.get("small")?.scan : undefined;
     if (spread?.covers(node.parent) && isPoor(spread)) spread.account.widen(idleBytes);
-    if (!this.#scan || !isPoor(this.#scan) || (!node.isDirectory && isLarge(node))) return;
+    if (this.#bearing?.file === node) for (const scan of this.#ownScans) scan.missed(this.#bearing);
+    if (!this.#scan || !isPoor(this.#scan, node) || (!node.isDirectory && isLarge(node))) return;
     const directory = node.isDirectory ? node.id : node.parent;
     const { branch } = this.#walk.placeOf(directory) ?? {};
+    const isInRun = this.#bearing?.file === node && this.#bearing.previous !== undefined;
+    if (isInRun && this.#scan.covers(directory)) this.#scan.account.widen(idleBytes);
     if (branch === undefined) return;
     const side = this.#sideScan("branch", branch, this.#depth);
     // A walk needs every listing, but may pick its files.
@@ -198,9 +205,20 @@ export class Spell {
     if (isMedium(reading.file) && reading.bytes > reading.file.size / 2) this.#lastTaken = reading.file;
   }
 
-  /** A name in a directory was not cached, or only thanks to a guess. */
-  missedName(directory: Id): void {
+  /** A name in a directory was not cached, or only thanks to a guess. `idleBytes` is as for `waitsFor`. */
+  missedName(directory: Id, idleBytes: number): void {
     this.#missed("names", directory);
+    const scan = this.#spreads.get("names")?.scan;
+    if (scan && scan.account.allowanceBytes() < LISTING_BYTES) scan.account.widen(idleBytes);
+  }
+
+  #noteBearing(file: Known): void {
+    const last = this.#bearing?.file;
+    if (last?.id === file.id) return;
+    const previous = last?.parent === file.parent ? last : undefined;
+    if (previous)
+      this.#trend = Math.max(-MAX_TREND, Math.min(MAX_TREND, this.#trend + (previous.name < file.name ? 1 : -1)));
+    this.#bearing = { file, previous, isBackward: this.#trend < 0 };
   }
 
   #isNew(directory: Id): boolean {
@@ -238,14 +256,15 @@ export class Spell {
   }
 
   #covers(directory: Id): boolean {
-    return (
-      this.#scan?.covers(directory) === true || [...this.#sides.values()].some(({ scan }) => scan.covers(directory))
-    );
+    return this.#ownScans.some((scan) => scan.covers(directory));
   }
 
   get #scans(): Scan[] {
-    const others = [...this.#sides.values(), ...this.#spreads.values()].map(({ scan }) => scan);
-    return [this.#scan, ...others].filter((scan) => scan !== undefined);
+    return [...this.#ownScans, ...[...this.#spreads.values()].flatMap(({ scan }) => scan ?? [])];
+  }
+
+  get #ownScans(): Scan[] {
+    return [...(this.#scan ? [this.#scan] : []), ...[...this.#sides.values()].map(({ scan }) => scan)];
   }
 
   #sideScan(side: Side, root: Id, depth: Depth): Scan {
@@ -266,11 +285,12 @@ export class Spell {
 
   #newScan(startBytes?: number): Scan {
     const scan = this.ports.newScan("scans", (file) => !isLarge(file) && !this.ports.isSampled(file), startBytes);
-    scan.isLikely = (file) => this.#taste.wants(file);
+    scan.taste = this.#taste;
     return scan;
   }
 }
 
-function isPoor({ account }: Scan): boolean {
-  return account.allowanceBytes() < MAX_SMALL_BYTES;
+/** It cannot afford a small file, or one like `missed`. */
+function isPoor({ account }: Scan, missed?: Known): boolean {
+  return account.allowanceBytes() < Math.max(MAX_SMALL_BYTES, missed && !missed.isDirectory ? missed.size : 0);
 }

@@ -13,6 +13,8 @@ import type { Sessions } from "../session/sessions.js";
 
 /** A group's list of members is only a hint, so it is trusted for a while without any promise. */
 const MEMBERS_MS = 60_000;
+/** Their names are sorted in one step. */
+const MAX_SHELVED_ENTRIES = 250_000;
 
 export interface CatalogParts {
   readonly clock: Clock;
@@ -56,8 +58,12 @@ export class CacheCatalog implements Catalog {
   }
 
   children(directory: Id): Known[] | undefined {
-    const sorted = this.#entries(directory)?.sort(([a], [b]) => (a < b ? -1 : 1));
+    const sorted = this.#entries(directory)?.sort(byName);
     return sorted?.flatMap(([, id]) => this.describe(id) ?? []);
+  }
+
+  allChildren(directory: Id): Id[] {
+    return (this.#entries(directory, MAX_SHELVED_ENTRIES) ?? []).sort(byName).map(([, id]) => id);
   }
 
   countChildren(directory: Id): number {
@@ -84,11 +90,15 @@ export class CacheCatalog implements Catalog {
     this.#members.set(group, { ids, untilMs: this.parts.clock.nowMs() + MEMBERS_MS });
   }
 
-  #entries(directory: Id): [Name, Id][] | undefined {
+  #entries(directory: Id, limit: number = MAX_SCANNED_ENTRIES): [Name, Id][] | undefined {
     const { view, resolver } = this.parts;
     if (!resolver.isListed(directory)) return undefined;
     const entries: [Name, Id][] = [];
-    for (const entry of view.entries(directory)) if (entries.push(entry) >= MAX_SCANNED_ENTRIES) break;
+    for (const entry of view.entries(directory)) if (entries.push(entry) >= limit) break;
     return entries;
   }
+}
+
+function byName([a]: [Name, Id], [b]: [Name, Id]): number {
+  return a < b ? -1 : 1;
 }

@@ -98,7 +98,8 @@ export class Guessing {
 
   /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
   duringMiss(directory: Id, stale: Id | undefined, wait: (ahead: Ahead) => Promise<void>): Promise<void> {
-    if (!this.#beginLookup(directory, stale)) return wait(this.#ahead);
+    const pace = this.parts.sessions.of(directory).link?.pace("down");
+    if (!this.#beginLookup(directory, stale, pace?.roundTripBytes)) return wait(this.#ahead);
     return wait(this.#ahead).finally(() => this.#prefetcher.ended());
   }
 
@@ -140,10 +141,10 @@ export class Guessing {
     this.#save();
   }
 
-  #beginLookup(directory: Id, stale: Id | undefined): boolean {
+  #beginLookup(directory: Id, stale: Id | undefined, roundTripBytes?: number): boolean {
     const node = this.parts.catalog.describe(directory);
     if (!node) return false;
-    this.#prefetcher.beganLookup(node, stale);
+    this.#prefetcher.beganLookup(node, stale, roundTripBytes);
     this.#wake();
     return true;
   }
@@ -234,6 +235,7 @@ export class Guessing {
 
   async #ask(request: Exclude<Request, { kind: "contents" }>, traffic: Traffic): Promise<void> {
     const { resolver, refresher, sessions, catalog } = this.parts;
+    if (request.kind === "listing" && request.isWhole) await resolver.list(request.id, traffic);
     if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES, traffic);
     else if (request.kind === "validate") await refresher.validate(request.ids, traffic);
     else if (request.kind === "glance") {
