@@ -75,3 +75,14 @@ test("scans stay behind reads when name changes are put first, and their share f
   const shares = replyPolicyOf({ ...DEFAULT_PRIORITIES, minimumShares }).minimumShares;
   expect(shares.reduce((sum, share) => sum + share)).toBeCloseTo(0.9);
 });
+
+scenario("guesses take no share of a link that many waiting programs fill", async (world) => {
+  const paths = tree("t", 12, 20);
+  const office = await world.laptop("office");
+  await put(office, noisyFiles(paths, 8 * KB));
+  const laptop = await world.laptop("laptop", "64KB/s,10ms");
+  await laptop.files.writeFile("upload", noise(2 * MB));
+  const picks = numbered(12, "t/d").map((folder) => [3, 17, 8, 12].map((at) => `${folder}/${numbered(20, "f")[at]}`));
+  const { ms } = await cost(world, laptop, () => Promise.all(picks.map((own) => readAll(world, laptop, own))));
+  expect(ms).toBeLessThan((1.4 * 1000 * picks.flat().length * 8) / 64);
+});

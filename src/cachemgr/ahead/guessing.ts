@@ -31,6 +31,9 @@ const QUIET_GROWTH = 8;
 const MAX_QUIET_MS = 2000;
 const CAUTION_MS = 60_000;
 const CROWDING_BYTES = 128 * 1024;
+/** A transfer and one program make this many calls wait. Each further one is reckoned to bring a page in a round trip. */
+const FEW_WAITS = 3;
+const WAIT_BYTES = 4096;
 
 export interface GuessingParts {
   readonly platform: Platform;
@@ -205,10 +208,15 @@ export class Guessing {
     });
   }
 
-  /** A long transfer would starve a scan. Without one, a scan needs no share, and a wrong one would take it from its own program. */
+  /**
+   * A long transfer would starve a scan. Without one, a scan needs no share, and a wrong one would take it from its own program. Nor
+   * does it when so many programs wait that they fill each round trip themselves.
+   */
   get #isCrowded(): boolean {
-    const { log, downloads } = this.parts;
-    return log.bytes >= CROWDING_BYTES || downloads.isReadingAhead;
+    const { log, downloads, sessions } = this.parts;
+    if (log.bytes < CROWDING_BYTES && !downloads.isReadingAhead) return false;
+    const { link, meter } = sessions.best;
+    return (meter.waits.size - FEW_WAITS) * WAIT_BYTES <= (link?.pace("down").roundTripBytes ?? 0);
   }
 
   async #run(request: Request, traffic: Traffic): Promise<void> {
