@@ -149,8 +149,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const opener = new Opener(core);
   const locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
-  const nameLoans = new NameLoans(core);
   const isContested = (id: Id): boolean => !isPrivate(id);
+  const nameLoans = new NameLoans({ ...core, isContested });
   const [lister, lastLookups] = [new Lister(core), new LastLookups(clock)];
   const namespace = new Namespace({ ...core, opener, nameLoans, nameTurns, lister, lastLookups, isContested });
   const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });

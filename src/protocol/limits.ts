@@ -49,6 +49,8 @@ export const OUTLINE_MS = 10_000;
 export const PATIENCE_MS = 3000;
 /** The longest that a lock or a name is left free for a device that was refused it. */
 export const MAX_TURN_MS = 2500;
+/** The further directories that one call borrows or returns. */
+export const MAX_LOANS_PER_CALL = 500;
 
 /** Roughly what an update takes on the link apart from its contents, for estimates of the time left. */
 export const UPDATE_BYTES = 150;

@@ -20,6 +20,7 @@ import {
   MAX_BATCH_UPDATES,
   MAX_IDS_PER_CALL,
   MAX_LISTINGS_AHEAD,
+  MAX_LOANS_PER_CALL,
   MAX_NAME_BYTES,
   MAX_PAGE_ENTRIES,
   MAX_PHRASES,
@@ -36,6 +37,7 @@ const marks = z.array(markSchema).max(MAX_IDS_PER_CALL);
 const heldLocks = z.array(z.tuple([idSchema, locksSchema]));
 const groupNameSchema = bytesSchema(MAX_NAME_BYTES);
 const serial = countSchema;
+const otherLoans = z.array(idSchema).max(MAX_LOANS_PER_CALL).optional();
 const invalidations = countSchema;
 /** No program waits for the answer, so nothing is pulled for it, and a node that would need that comes without a promise. */
 const glance = z.boolean().optional();
@@ -320,10 +322,14 @@ export const serverService = {
   },
 
   /** While a directory is `lent`, this device is sent `askNames` before another's exclusive create in it is applied. */
-  borrowNames: { request: z.object({ directory: idSchema }), reply: z.object({ serial, lent: z.boolean() }) },
+  borrowNames: {
+    request: z.object({ directory: idSchema, others: otherLoans }),
+    /** `alsoLent` are among `others`. */
+    reply: z.object({ serial, lent: z.boolean(), alsoLent: otherLoans }),
+  },
 
   /** Ends such a loan, once the creates that relied on it are committed. */
-  returnNames: { request: z.object({ directory: idSchema, invalidations }), reply: nothing },
+  returnNames: { request: z.object({ directory: idSchema, others: otherLoans, invalidations }), reply: nothing },
 
   /** Fixes the sharing status of a node, or of a tree, or with `auto` leaves it to the server. */
   share: {

@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import { RIVALRY_MS } from "../../src/consistency/server/index.js";
 import type { Laptop, World } from "../../src/lab/world.js";
-import { colleagues, cost, newcomer, outcome, scenario, TRIP_MS, tree } from "../support/scenario.js";
+import { colleagues, cost, newcomer, numbered, outcome, scenario, TRIP_MS, tree } from "../support/scenario.js";
 
 const claim = ({ files, name }: Laptop, path: string) => files.writeFile(path, name, { flag: "wx" });
 
@@ -26,6 +26,31 @@ scenario("copying many files into a shared directory waits for two round trips",
   expect(Math.floor((await cost(world, ann, () => copy(ann, "d", 200))).ms / TRIP_MS)).toBe(2);
   await world.wait(2 * TRIP_MS);
   expect(await bob.files.readdir("d")).toHaveLength(201);
+});
+
+/** Ann has made a file in each of the first folders of many that Bob has listed. */
+async function onTour(world: World, count: number) {
+  const folders = numbered(8, "tree/").flatMap((top) => numbered(8, `${top}/`));
+  const [ann, bob] = await colleagues(world, Object.fromEntries(folders.map((folder) => [`${folder}/plan`, ""])));
+  const { ms } = await cost(world, ann, async () => {
+    for (const folder of folders.slice(0, count)) await copy(ann, folder, 1);
+  });
+  return { ann, bob, folders, ms };
+}
+
+scenario("a run through many shared directories borrows those around it", async (world) => {
+  expect((await onTour(world, 64)).ms).toBeLessThan(7 * TRIP_MS);
+});
+
+scenario("a directory that was borrowed ahead has one winner, and goes back alone", async (world) => {
+  const { ann, bob, folders } = await onTour(world, 3);
+  expect((await cost(world, ann, () => claim(ann, `${folders[5]}/lock`))).ms).toBe(0);
+  expect(await outcome(claim(bob, `${folders[5]}/lock`))).toBe("EEXIST");
+  expect((await cost(world, ann, () => claim(ann, `${folders[6]}/lock`))).ms).toBe(0);
+  await world.wait(8 * TRIP_MS);
+  await bob.files.readdir(folders[7]);
+  ann.cut();
+  expect((await cost(world, bob, () => claim(bob, `${folders[7]}/his`))).ms).toBeLessThan(3 * TRIP_MS);
 });
 
 scenario("a name that was taken on loan is refused to a colleague, and no other is", async (world) => {

@@ -1,5 +1,6 @@
 import type { Clock } from "../../platform/clock.js";
 import { type Id, NONE } from "../../protocol/ids.js";
+import { MAX_LOANS_PER_CALL } from "../../protocol/limits.js";
 import { type Entry, nodeLeftAt, type Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { Link } from "../session/link.js";
@@ -7,15 +8,23 @@ import { idleLimitMs, Loan } from "../session/loan.js";
 import type { Sessions } from "../session/sessions.js";
 import { ignore } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
+import { neighboursOf } from "./neighbours.js";
 import type { Resolver } from "./resolver.js";
+import type { View } from "./view.js";
 
 /** The server does not wait long for a borrower that it cannot hear, so one whose link may be down does not rely on a loan. */
 const MAX_SILENCE_MS = 1000;
+/** A run that has waited in so many other directories, as git and `tar` do, also borrows those around it. */
+const DIRECTORIES_BEFORE = 2;
+/** With less, a wait costs no more than looking for them. */
+const MIN_ROUND_TRIP_MS = 5;
+/** Those may stay unused while the others are at work, and each would cost a colleague a question. */
+const MAX_AROUND_MS = 10_000;
 
 /** From when it is asked for until the server has it back, so that a session never has two calls about one directory open. */
 interface Borrowing {
   readonly link: Link;
-  /** While it may be used. */
+  /** While it may be used. Directories that were borrowed together have the same. */
   loan?: Loan | undefined;
   /** A colleague wants a name in the directory. */
   isWanted: boolean;
@@ -25,14 +34,18 @@ export interface NameLoanParts {
   readonly clock: Clock;
   readonly sessions: Sessions;
   readonly log: Log;
+  readonly view: View;
   readonly resolver: Resolver;
   readonly writeback: Writeback;
+  isContested(directory: Id): boolean;
 }
 
 /** The shared directories in which a run of exclusive creates need not wait for the server, since it asks here first. */
 export class NameLoans {
   readonly #directories = new Map<Id, Borrowing>();
   #lastCreateMs = Number.NEGATIVE_INFINITY;
+  /** The last few directories in which this run has waited. */
+  #waitedIn: Id[] = [];
 
   constructor(private readonly parts: NameLoanParts) {}
 
@@ -50,7 +63,11 @@ export class NameLoans {
     const { clock, sessions } = this.parts;
     const { link, isSilent } = sessions.of(directory);
     const isInRun = link && clock.nowMs() - this.#lastCreateMs < idleLimitMs(link);
-    if (isInRun && !isSilent && this.#directories.get(directory)?.link !== link) void this.#borrow(link, directory);
+    const earlier = isInRun ? this.#waitedIn.filter((id) => id !== directory) : [];
+    const hasMoved = this.#waitedIn.at(-1) !== directory;
+    this.#waitedIn = [...earlier.slice(-DIRECTORIES_BEFORE), directory];
+    if (isInRun && !isSilent && !this.#has(link, directory))
+      void this.#borrow(link, [directory, ...(hasMoved ? this.#around(link, directory, earlier) : [])]);
     await asking().finally(() => {
       this.#lastCreateMs = clock.nowMs();
     });
@@ -60,7 +77,7 @@ export class NameLoans {
   yield([directory, name]: Place): boolean {
     const borrowing = this.#directories.get(directory);
     if (borrowing) borrowing.isWanted = true;
-    if (borrowing?.loan) void this.#giveBack(directory, borrowing);
+    if (borrowing?.loan) void this.#giveBack(borrowing.link, new Map([[directory, borrowing]]));
     const entries = this.parts.log.ofName(directory, name);
     return entries.some(({ refusal, record }) => !refusal && nodeLeftAt(record.update, directory, name) !== NONE);
   }
@@ -70,34 +87,61 @@ export class NameLoans {
     this.#directories.clear();
   }
 
-  /** A server that predates loans refuses the call. */
-  async #borrow(link: Link, directory: Id): Promise<void> {
-    const borrowing: Borrowing = { link, isWanted: false };
-    this.#directories.get(directory)?.loan?.end();
-    this.#directories.set(directory, borrowing);
-    const isLent = await link.ask("borrowNames", { directory }, "lock", ({ lent }) => lent).reply.catch(() => false);
-    const giveBack = (): void => void this.#giveBack(directory, borrowing);
-    if (!isLent) this.#forget(directory, borrowing);
-    else if (borrowing.isWanted) giveBack();
-    else borrowing.loan = new Loan(this.parts.clock, link, giveBack);
+  #has(link: Link, directory: Id): boolean {
+    return this.#directories.get(directory)?.link === link;
+  }
+
+  /** They leave room, within the server's limit, for the directories that programs are really in. */
+  #around(link: Link, directory: Id, earlier: readonly Id[]): Id[] {
+    const { view, isContested } = this.parts;
+    const found: Id[] = [];
+    if (earlier.length < DIRECTORIES_BEFORE || link.connection.stats().minRoundTripMs < MIN_ROUND_TRIP_MS) return found;
+    for (const id of neighboursOf(view, directory, earlier)) {
+      if (found.length + this.#directories.size >= MAX_LOANS_PER_CALL) break;
+      if (view.volumeOf(id) === link.volume && !this.#has(link, id) && isContested(id)) found.push(id);
+    }
+    return found;
+  }
+
+  /** A server that predates loans refuses the call, and one that predates `others` lends only the first. */
+  async #borrow(link: Link, wanted: readonly [Id, ...Id[]]): Promise<void> {
+    const [directory, ...others] = wanted;
+    const borrowings = new Map(wanted.map((id): [Id, Borrowing] => [id, { link, isWanted: false }]));
+    for (const [id, borrowing] of borrowings) this.#directories.set(id, borrowing);
+    const call = link.ask("borrowNames", requestFor(directory, others), "lock", ({ lent, alsoLent = [] }) =>
+      lent ? [directory, ...alsoLent] : alsoLent,
+    );
+    const lent = new Set(await call.reply.catch(() => []));
+    const giveBack = (): void => void this.#giveBack(link, new Map([...borrowings].filter(([, { loan }]) => loan)));
+    const loan =
+      lent.size > 0 ? new Loan(this.parts.clock, link, giveBack, lent.size > 1 ? MAX_AROUND_MS : undefined) : undefined;
+    for (const [id, borrowing] of borrowings)
+      if (!lent.has(id)) this.#forget(id, borrowing);
+      else if (borrowing.isWanted) void this.#giveBack(link, new Map([[id, borrowing]]));
+      else borrowing.loan = loan;
   }
 
   /** The server must go on asking until it has all the names that were taken. */
-  async #giveBack(directory: Id, borrowing: Borrowing): Promise<void> {
+  async #giveBack(link: Link, borrowings: ReadonlyMap<Id, Borrowing>): Promise<void> {
     const { log, writeback } = this.parts;
-    const { link } = borrowing;
-    borrowing.loan?.end();
-    borrowing.loan = undefined;
+    const [directory, ...others] = borrowings.keys();
+    if (directory === undefined) return;
+    for (const borrowing of borrowings.values()) borrowing.loan = undefined;
     const isMade = (entry: Entry): boolean => entry.urgent && entry.record.update.kind === "create";
-    await writeback.drained(() => (link.isOpen ? log.touching(directory).filter(isMade) : []));
-    if (link.isOpen)
-      await link
-        .call("returnNames", { directory, invalidations: link.invalidator.flush() }, "lock")
-        .reply.catch(ignore);
-    this.#forget(directory, borrowing);
+    const made = (): Entry[] => [directory, ...others].flatMap((id) => log.touching(id).filter(isMade));
+    await writeback.drained(() => (link.isOpen ? made() : []));
+    if (link.isOpen) {
+      const request = { ...requestFor(directory, others), invalidations: link.invalidator.flush() };
+      await link.call("returnNames", request, "lock").reply.catch(ignore);
+    }
+    for (const [id, borrowing] of borrowings) this.#forget(id, borrowing);
   }
 
   #forget(directory: Id, borrowing: Borrowing): void {
     if (this.#directories.get(directory) === borrowing) this.#directories.delete(directory);
   }
+}
+
+function requestFor(directory: Id, others: Id[]): { directory: Id; others?: Id[] } {
+  return others.length > 0 ? { directory, others } : { directory };
 }

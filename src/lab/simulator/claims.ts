@@ -5,6 +5,8 @@ import { expectNoConflict, shortGaps, team } from "./colleagues.js";
 import { type Trial, Violation } from "./trial.js";
 
 const DIRECTORIES = ["one", "two"];
+/** A run through these borrows the others with them. */
+const NEIGHBOURS = ["three", "four", "five"];
 
 /** Promise 1, for programs that make many exclusive creates in a row, so that clients borrow directories and return them. */
 export async function claims(trial: Trial): Promise<void> {
@@ -13,11 +15,12 @@ export async function claims(trial: Trial): Promise<void> {
   const laptops = await team(trial, { invalidation: trial.chance(0.2) ? "strict" : "asynchronous" }, isLossy, 2);
   const first = laptops[0] as Laptop;
   let latest = trial.contents();
-  for (const directory of DIRECTORIES) await first.files.mkdir(directory);
+  const everywhere = [...DIRECTORIES, ...NEIGHBOURS];
+  for (const directory of everywhere) await first.files.mkdir(directory);
   await first.files.writeFile("ledger", latest);
   await first.files.sync();
   await world.wait(5000);
-  for (const { files } of laptops) for (const directory of DIRECTORIES) await files.readdir(directory);
+  for (const { files } of laptops) for (const directory of everywhere) await files.readdir(directory);
   const note = trial.version(Buffer.from("mine"));
   const winners = new Map<string, string>();
 
@@ -51,7 +54,8 @@ export async function claims(trial: Trial): Promise<void> {
     await world.wait(random.pick([1000, RIVALRY_MS + 1000, RIVALRY_MS + 1000]));
     const borrow = async (directory: string): Promise<void> => {
       const laptop = random.pick(laptops);
-      for (let count = 1; count <= 3; count++) await claim(laptop, `${directory}/own${number}-${count}`);
+      const way = trial.chance(0.3) ? NEIGHBOURS : NEIGHBOURS.map(() => directory);
+      for (const [index, step] of way.entries()) await claim(laptop, `${step}/${directory}${number}-${index + 1}`);
       // With a promise on the directory, a client finds a name vacant without asking.
       await world.wait(random.below(300));
       await Promise.all(laptops.map(({ files }) => files.readdir(directory)));

@@ -20,6 +20,24 @@ describe("loans of names", () => {
   );
 
   it(
+    "are made and returned several at a time, leaving out what cannot be lent",
+    scenario(async ({ a, b }) => {
+      const made = ["free", "taken"].map((name) => a.mkdir(ROOT_ID, name));
+      await a.commit(made);
+      const [free, taken] = made.map(({ id }) => id);
+      const file = await a.write(ROOT_ID, "file", "text");
+      await borrow(b, taken);
+      const others = [free, taken, file.id, file.id + 1000];
+      expect(await a.call("borrowNames", { directory: ROOT_ID, others })).toMatchObject({
+        lent: true,
+        alsoLent: [free],
+      });
+      await a.call("returnNames", { directory: ROOT_ID, others, invalidations: 0 });
+      expect([await borrow(b, free), await borrow(a, taken)]).toEqual([true, false]);
+    }),
+  );
+
+  it(
     "are asked about in one call for a batch, and only for exclusive creates",
     scenario(async ({ a, b }) => {
       await borrow(a, ROOT_ID);
