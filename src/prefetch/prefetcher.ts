@@ -73,6 +73,7 @@ export class Prefetcher {
   #spell: Spell;
   /** The sources that this spell has given reason for. */
   #promoted = new WeakSet<Source>();
+  readonly #resting = new Set<Source>();
 
   constructor(
     private readonly clock: Clock,
@@ -110,6 +111,7 @@ export class Prefetcher {
     const { prefetch } = this.settings();
     const spell = this.#enterSpell();
     if (prefetch === "off") return;
+    if (isMiss) this.#resting.clear();
     const wasGuessed = this.#credit(node);
     if (prefetch === "learned") {
       const isNeeded = isMiss || wasGuessed;
@@ -197,6 +199,7 @@ export class Prefetcher {
     if (this.settings().prefetch === "off") return undefined;
     for (const source of [...this.#sources.keys()].reverse()) {
       if (!this.#isListed(source)) this.#sources.delete(source);
+      else if (this.#resting.has(source)) continue;
       else if (pressingOnly ? this.#isPressing(source) : !provenOnly || isTrusted(source)) {
         const { account } = source;
         const bytes = isCrowded && this.#isPressing(source) ? account.thriftyBytes() : account.allowanceBytes();
@@ -226,6 +229,15 @@ export class Prefetcher {
     if (request.kind === "contents") this.#coming.delete(request.id);
     source?.finished(request, request.kind === "listing" ? this.#recharge(request.id, isCutShort) : undefined);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
+  }
+
+  /** Before `finished`: the cache had no room for it. Its source rests until a program's own miss may have made some. */
+  refused(request: Request): void {
+    const source = this.#askedBy.get(request);
+    if (request.kind !== "contents" || !source?.putBack) return;
+    if (this.#guesses.delete(request.id)) source.account.guessed(-bytesOf(request.ranges));
+    source.putBack(request.id);
+    this.#resting.add(source);
   }
 
   #isPressing(source: Source | undefined): boolean {

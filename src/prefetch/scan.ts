@@ -107,16 +107,24 @@ export class Scan implements Source {
     this.#here = directory;
   }
 
-  /** The program waits for a file that was not asked for, so what follows that one comes first. */
-  missed(bearing: Bearing): void {
+  /**
+   * The program waits for a file that was not asked for, so what follows that one comes first. Returns whether it was the next, and
+   * so only lacked the allowance.
+   */
+  missed(bearing: Bearing): boolean {
     const directory = bearing.file.parent;
     const misses = this.#long.get(directory);
+    if (misses !== undefined) this.#long.set(directory, misses + 1);
+    if (misses === MISSES_FOR_ALL - 1) {
+      this.#asked.delete(directory);
+      this.#toExpand.add(directory);
+    }
     this.#bearing = bearing;
-    if (misses === undefined) return;
-    this.#long.set(directory, misses + 1);
-    if (misses + 1 !== MISSES_FOR_ALL) return;
-    this.#asked.delete(directory);
-    this.#toExpand.add(directory);
+    return this.#aim(directory);
+  }
+
+  putBack(id: Id): void {
+    this.#requeue(id);
   }
 
   /** A colleague has changed a file that the program has not come to yet. */
@@ -204,6 +212,7 @@ export class Scan implements Source {
       : missing.filter((child) => this.fetches(child)).map(({ id }) => id);
     this.#large?.add(directory, missing.filter(isLarge));
     if (wanted.length > 0) this.#files.set(directory, new Shelf(this.catalog, wanted));
+    this.#aim(directory);
     const isNear = this.#near.has(directory);
     if (isNear && wanted.length > 0) this.#nearWithFiles.add(directory);
     const depth = this.#reached.get(directory);
@@ -215,12 +224,12 @@ export class Scan implements Source {
     }
   }
 
-  #aimedShelf(directory: Id): Shelf | undefined {
-    const shelf = this.#files.get(directory);
-    if (!shelf || this.#bearing?.file.parent !== directory || shelf.bearing === this.#bearing) return shelf;
-    const passed = shelf.aim(this.#bearing);
-    this.taste?.passedOver(passed, this.#bearing);
-    return shelf;
+  #aim(directory: Id): boolean {
+    const [shelf, bearing] = [this.#files.get(directory), this.#bearing];
+    if (!shelf || bearing?.file.parent !== directory) return false;
+    const passed = shelf.aim(bearing);
+    if (passed) this.taste?.passedOver(passed, bearing);
+    return passed?.every((file) => !file.isMissing || this.taste?.wants(file) === false) ?? false;
   }
 
   #nextFile(directories: Set<Id> | Map<Id, unknown>, allowanceBytes: number): Request | undefined {
@@ -228,7 +237,7 @@ export class Scan implements Source {
       const [first] = directories.keys();
       const directory = this.#here !== undefined && this.#files.has(this.#here) ? this.#here : first;
       if (directory === undefined) return undefined;
-      const shelf = this.#aimedShelf(directory);
+      const shelf = this.#files.get(directory);
       for (let id = shelf?.next; id !== undefined; id = shelf?.next) {
         if (++looked > FILES_PER_CALL) return undefined;
         const file = this.catalog.describe(id);

@@ -16,7 +16,7 @@ export interface Bearing {
 export class Shelf {
   /** Between two of them. */
   #at = 0;
-  bearing: Bearing | undefined;
+  #isBackward = false;
 
   /** `ids` are in the order of their names. */
   constructor(
@@ -37,22 +37,21 @@ export class Shelf {
   add(file: Known): void {
     const index = this.#after(file);
     this.ids.splice(index, 0, file.id);
-    this.#at = this.bearing?.isBackward ? Math.max(this.#at, index) + 1 : Math.min(this.#at, index);
+    this.#at = this.#isBackward ? Math.max(this.#at, index) + 1 : Math.min(this.#at, index);
   }
 
-  /** Returns the files that the program has just stepped over. */
-  aim(bearing: Bearing): Known[] {
-    const { file, previous } = bearing;
-    this.bearing = bearing;
+  /** Returns the files that the program has just stepped over, unless it has jumped. */
+  aim({ file, previous, isBackward }: Bearing): Known[] | undefined {
     this.#at = this.#after(file);
-    const from = previous ? this.#after(previous) : this.#at;
-    if (Math.abs(this.#at - from) > MAX_PASSED) return [];
+    this.#isBackward = isBackward;
+    const from = previous && this.#after(previous);
+    if (from === undefined || Math.abs(this.#at - from) > MAX_PASSED) return undefined;
     const between = this.ids.slice(Math.min(from, this.#at), Math.max(from, this.#at));
     return between.flatMap((id) => (id === file.id || id === previous?.id ? [] : (this.catalog.describe(id) ?? [])));
   }
 
   get #index(): number {
-    return this.#at === this.ids.length || (this.bearing?.isBackward && this.#at > 0) ? this.#at - 1 : this.#at;
+    return this.#at === this.ids.length || (this.#isBackward && this.#at > 0) ? this.#at - 1 : this.#at;
   }
 
   #after({ name }: Known): number {

@@ -64,6 +64,8 @@ export interface Source {
   next(allowanceBytes: number): Request | undefined;
   /** With the size of the listing, if one has come. */
   finished(request: Request, listingBytes?: number): void;
+  /** A file that it asked for had no room in the cache, and should be asked for again. */
+  putBack?(id: Id): void;
   /** A program has opened a file that it may have asked for. */
   opened?(file: Known): void;
 }

@@ -1,10 +1,10 @@
 import type { Id } from "../protocol/ids.js";
 import { extensionOf, isLarge, isMedium, isSmall, MAX_SMALL_BYTES } from "./kinds.js";
 import { Depth, LISTING_BYTES, type Scan } from "./scan.js";
-import type { Bearing } from "./shelf.js";
 import type { Catalog, Known } from "./source.js";
 import { Spread } from "./spread.js";
 import { Taste } from "./taste.js";
+import { Trail } from "./trail.js";
 import { Walk } from "./walk.js";
 
 /** Calls that follow each other this closely come from a program, not from a person. */
@@ -13,7 +13,6 @@ export const PROGRAM_GAP_MS = 100;
 const MAX_STIRRED_MS = 2000;
 const MAX_REMEMBERED = 50_000;
 const MAX_SPREADS = 10;
-const MAX_TREND = 3;
 const SIDE_BYTES = 256 * 1024;
 /** A right guess at a file saves a round trip. A spread of medium files risks no more than this many for it. */
 const MAX_STAKE = 16;
@@ -47,17 +46,10 @@ export class Spell {
   readonly #walk: Walk;
   readonly #taste: Taste;
   readonly #opened = new Set<Id>();
-  /** The file that was opened last, until it has been read through. */
-  #reading: { readonly file: Known; readonly wasNeeded: boolean; bytes: number } | undefined;
-  /** The last file that was small, or was read through, or was medium and read for the most part. */
-  #lastTaken: Known | undefined;
-  #hasReadLarge = false;
-  #bearing: Bearing | undefined;
-  /** Steps forwards through names, less those backwards. A few out of order, as between threads, do not turn it. */
-  #trend = 0;
+  readonly #trail = new Trail();
   /** As of the last miss. */
   #roundTripBytes = Number.POSITIVE_INFINITY;
-  #lastStale: { readonly directory: Id; readonly id: Id } | undefined;
+  #hasFoundStale = false;
   #scan: Scan | undefined;
   /**
    * With allowances of their own, so that none can starve another: a scan of the `rest` of a tree of which the program may want
@@ -90,8 +82,8 @@ export class Spell {
 
   /** Whether the read counts as a call, as for `read`. `ended` must then follow. */
   beganRead(id: Id): boolean {
-    const file = this.#reading?.file;
-    if (file?.id !== id || (isLarge(file) && !this.ports.isSampled(file))) return false;
+    const file = this.#trail.reading(id)?.file;
+    if (!file || (isLarge(file) && !this.ports.isSampled(file))) return false;
     this.began();
     return true;
   }
@@ -102,7 +94,8 @@ export class Spell {
   }
 
   stirred(nowMs: number): void {
-    if (this.#lastStale && this.takesStale(nowMs) && nowMs - this.#endMs < MAX_STIRRED_MS) this.#stirredAtMs = nowMs;
+    if (this.#hasFoundStale && this.takesStale(nowMs) && nowMs - this.#endMs < MAX_STIRRED_MS)
+      this.#stirredAtMs = nowMs;
   }
 
   /** The file or listing that is being asked for is a miss, or is cached only thanks to a guess. */
@@ -119,10 +112,10 @@ export class Spell {
     if (this.#hasMissed) this.#followWalk(directory.id);
   }
 
-  /** The cached attributes of something in a directory were out of date. A second such miss in a row is a scan of it. */
+  /** The cached attributes of something in a directory were out of date. A second such miss there is a scan of it. */
   foundStale(directory: Known, id: Id): void {
-    const isSecond = this.#lastStale?.directory === directory.id && this.#lastStale.id !== id;
-    this.#lastStale = { directory: directory.id, id };
+    const isSecond = this.#trail.foundStale(directory.id, id);
+    this.#hasFoundStale = true;
     this.#hasMissed = true;
     this.#unvisited = this.ports.catalog.mayBeColleagues(id) ? id : undefined;
     if (this.#walk.has(directory.id)) this.#followWalk(directory.id);
@@ -136,20 +129,13 @@ export class Spell {
     if (node && !node.isDirectory) for (const scan of this.#scans) scan.changed(node);
   }
 
-  /**
-   * Two files in a row from one directory are a scan of it. In a tree that is being walked, one is enough. Medium files count
-   * only after a file has been taken whole, and large ones after a large one has. `wasNeeded` is as for `needed`.
-   */
+  /** A run of files from one directory is a scan of it. In a tree that is being walked, one is enough. `wasNeeded` is as for `needed`. */
   opened(file: Known, wasNeeded: boolean): void {
-    this.#reading = { file, wasNeeded, bytes: 0 };
-    this.#noteBearing(file);
+    const isRun = this.#trail.opened(file, wasNeeded);
     if (this.#opened.size < MAX_REMEMBERED) this.#opened.add(file.id);
     // A right guess saves a round trip whatever the file's size, and a wrong one costs its bytes.
     if (wasNeeded && isSmall(file)) this.#missed("small", file.parent, isSmall);
-    if (isLarge(file) ? !this.#hasReadLarge : !isSmall(file) && !this.#lastTaken) return;
-    const isSecond = this.#lastTaken?.parent === file.parent && this.#lastTaken.id !== file.id;
-    if (isSmall(file)) this.#lastTaken = file;
-    if (!this.#hasMissed || !(isSecond || this.#covers(file.parent))) return;
+    if (!this.#trail.counts(file) || !this.#hasMissed || !(isRun || this.#covers(file.parent))) return;
     const scan = this.#ownScan();
     if (this.#taste.opened(file)) for (const other of this.#scans) other.reconsider();
     scan.readsFiles = true;
@@ -161,11 +147,10 @@ export class Spell {
   }
 
   readThrough(id: Id, nowMs: number): void {
-    if (this.#reading?.file.id !== id) return;
-    const { file, wasNeeded } = this.#reading;
-    this.#lastTaken = file;
-    this.#hasReadLarge ||= isLarge(file);
-    this.#reading = undefined;
+    const reading = this.#trail.reading(id);
+    if (!reading) return;
+    const { file, wasNeeded } = reading;
+    this.#trail.readThrough(reading);
     this.#endMs = nowMs;
     if (!wasNeeded || !isMedium(file) || file.size > MAX_STAKE * this.#roundTripBytes) return;
     const extension = extensionOf(file);
@@ -181,12 +166,12 @@ export class Spell {
     this.#roundTripBytes = idleBytes;
     const spread = !node.isDirectory && isSmall(node) ? this.#spreads.get("small")?.scan : undefined;
     if (spread?.covers(node.parent) && isPoor(spread)) spread.account.widen(idleBytes);
-    if (this.#bearing?.file === node) for (const scan of this.#ownScans) scan.missed(this.#bearing);
+    const { bearing } = this.#trail;
+    const wasNext = bearing?.file === node && this.#ownScans.map((scan) => scan.missed(bearing)).includes(true);
     if (!this.#scan || !isPoor(this.#scan, node) || (!node.isDirectory && isLarge(node))) return;
     const directory = node.isDirectory ? node.id : node.parent;
     const { branch } = this.#walk.placeOf(directory) ?? {};
-    const isInRun = this.#bearing?.file === node && this.#bearing.previous !== undefined;
-    if (isInRun && this.#scan.covers(directory)) this.#scan.account.widen(idleBytes);
+    if (wasNext) this.#scan.account.widen(idleBytes);
     if (branch === undefined) return;
     const side = this.#sideScan("branch", branch, this.#depth);
     // A walk needs every listing, but may pick its files.
@@ -197,12 +182,10 @@ export class Spell {
 
   /** The reads of a file that is being played or worked in could go on for ever, so those of a large one count only as a sample. */
   read(id: Id, bytes: number, isSample: boolean, nowMs: number): void {
-    const reading = this.#reading;
-    if (reading?.file.id !== id || (isLarge(reading.file) && !isSample)) return;
+    const reading = this.#trail.reading(id);
+    if (!reading || (isLarge(reading.file) && !isSample)) return;
     this.#endMs = nowMs;
-    reading.bytes += bytes;
-    // The kernel may have the rest from an earlier open.
-    if (isMedium(reading.file) && reading.bytes > reading.file.size / 2) this.#lastTaken = reading.file;
+    this.#trail.read(reading, bytes);
   }
 
   /** A name in a directory was not cached, or only thanks to a guess. `idleBytes` is as for `waitsFor`. */
@@ -210,15 +193,6 @@ export class Spell {
     this.#missed("names", directory);
     const scan = this.#spreads.get("names")?.scan;
     if (scan && scan.account.allowanceBytes() < LISTING_BYTES) scan.account.widen(idleBytes);
-  }
-
-  #noteBearing(file: Known): void {
-    const last = this.#bearing?.file;
-    if (last?.id === file.id) return;
-    const previous = last?.parent === file.parent ? last : undefined;
-    if (previous)
-      this.#trend = Math.max(-MAX_TREND, Math.min(MAX_TREND, this.#trend + (previous.name < file.name ? 1 : -1)));
-    this.#bearing = { file, previous, isBackward: this.#trend < 0 };
   }
 
   #isNew(directory: Id): boolean {

@@ -229,7 +229,12 @@ export class Guessing {
         // Each part on its way listens, and the window bounds those.
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
-        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal, traffic });
+        const outcome = await fetcher.fetch(request.id, request.ranges, {
+          isGuess: true,
+          signal: stop.signal,
+          traffic,
+        });
+        if (outcome === "full") this.#prefetcher.refused(request);
       } else if (await fetcher.orStall(this.#ask(request, traffic)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {

@@ -1,4 +1,5 @@
 import type { HeldLock } from "../../consistency/client/lock-set.js";
+import { MAX_MEDIUM_BYTES } from "../../prefetch/kinds.js";
 import { Right } from "../../protocol/access.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
@@ -35,15 +36,17 @@ export class Handle implements FileHandle {
   #released = false;
   #hasLocked = false;
   #readBytes = 0;
+  #isFirstChange: boolean;
 
   /** Takes over one use of `file`. */
   constructor(
     private readonly parts: HandleParts,
     file: OpenFile,
     private readonly writable: boolean,
-    /** Guessing has not heard of the open, and will at the first write. */
-    private isUnannounced = false,
+    /** Guessing has not heard of the open, and will at the first change. */
+    private readonly isUnannounced = false,
   ) {
+    this.#isFirstChange = file.body.size > 0;
     this.#file = file;
     this.#enter(file);
   }
@@ -74,17 +77,15 @@ export class Handle implements FileHandle {
 
   async write(data: Buffer, position: number | "end", caller?: Interruptible): Promise<number> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
-    const { quotas, guessing } = this.parts;
-    if (this.isUnannounced) {
-      this.isUnannounced = false;
-      return guessing.during(this.id, () => this.write(data, position, caller));
-    }
+    const { quotas } = this.parts;
+    if (this.#isFirstChange) return this.#changeFirst(() => this.write(data, position, caller));
     const end = (position === "end" ? this.#open().body.size : position) + data.length;
     if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
     return this.#open().write(data, position, caller);
   }
 
   async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {
+    if (changes.size && this.#isFirstChange) return this.#changeFirst(() => this.setattr(changes, caller));
     await this.parts.editor.setOpen(this.#open(), changes, caller);
     return this.stat();
   }
@@ -146,6 +147,18 @@ export class Handle implements FileHandle {
   #open(): OpenFile {
     if (this.#released) throw new FsError("EBADF", "the file has been closed");
     return this.#file;
+  }
+
+  /** To guessing, a change that keeps some of the contents is a use of them. Unless the file is large, it takes them all. */
+  async #changeFirst<T>(change: () => Promise<T>): Promise<T> {
+    const { guessing } = this.parts;
+    const { id, body } = this.#open();
+    const takesAll = body.size > 0 && body.size <= MAX_MEDIUM_BYTES;
+    const run = (): Promise<T> => (takesAll ? guessing.duringRead(id, change()) : change());
+    this.#isFirstChange = false;
+    const result = await (this.isUnannounced ? guessing.during(id, run) : run());
+    if (takesAll) guessing.readThrough(id);
+    return result;
   }
 
   #asHeld({ owner, pid, space, start, end, type }: LockRequest): HeldLock {
