@@ -89,14 +89,28 @@ scenario("a far poller gets a lock folder that a colleague keeps making", async 
   expect(entries).toBeGreaterThan(80);
 });
 
-/** Bob holds the first byte while Ann tries for it once. Returns how long he then needs to take it again. */
-async function afterRefusal(world: World, bob: Laptop, [hers, his]: FileHandle[], meanwhile = async () => {}) {
-  expect(await takes(his as FileHandle, "write", 0)).toBe(true);
-  expect(await takes(hers as FileHandle, "write", 0)).toBe(false);
-  await his?.lock(wholeFile("unlock"), false);
+/** Bob takes the first byte, and Ann tries for it, so many times. Returns how long he then needs to take it again. */
+async function afterRefusal(
+  world: World,
+  bob: Laptop,
+  [hers, his]: FileHandle[],
+  meanwhile = async () => {},
+  times = 2,
+) {
+  for (let time = 0; time < times; time++) {
+    expect(await takes(his as FileHandle, "write", 0)).toBe(true);
+    expect(await takes(hers as FileHandle, "write", 0)).toBe(false);
+    await his?.lock(wholeFile("unlock"), false);
+    await world.wait(50);
+  }
   await meanwhile();
   return (await cost(world, bob, async () => expect(await takes(his as FileHandle, "write", 0)).toBe(true))).ms;
 }
+
+scenario("a single refusal costs the winner nothing", async (world) => {
+  const { laptops, handles } = await office(world);
+  expect(await afterRefusal(world, laptops[1], handles, undefined, 1)).toBeLessThan(20);
+});
 
 scenario("a program that does not come back costs the winner one wait in ten seconds", async (world) => {
   const { laptops, handles } = await office(world);

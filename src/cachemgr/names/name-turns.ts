@@ -5,6 +5,9 @@ import type { Place } from "../log/entry.js";
 import { recent } from "../recent.js";
 import { interruptible, type Waiting } from "../waiting.js";
 
+/** By then the colleague's program has given up, or will be refused again. */
+const OWED_MS = 10_000;
+
 interface Turn {
   untilMs: number;
   /** While this client still has the name. */
@@ -25,7 +28,7 @@ export class NameTurns {
   vacated(place: Place): void {
     const turn = this.#at(place);
     if (turn?.lengthMs === undefined) return;
-    turn.untilMs = this.clock.nowMs() + turn.lengthMs;
+    if (this.clock.nowMs() < turn.untilMs + OWED_MS) turn.untilMs = this.clock.nowMs() + turn.lengthMs;
     turn.lengthMs = undefined;
   }
 

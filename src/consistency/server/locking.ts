@@ -38,9 +38,13 @@ export async function changeLocks(
     return { kind: "clear" };
   }
   table.checkLimit(session);
+  // The queue of waiters is fair by itself.
+  if (how === "wait") lockTurns.end(node, session);
   const givingWay = how === "try" ? lockTurns.giveWay(node, session, signal) : undefined;
   if (givingWay) await givingWay;
+  const isAnew = table.held(node, session).length === 0;
   const result = await lockLoans.during(node, session, () => grow(consistency, clock, session, request, first, signal));
+  if (result.kind === "grown" && isAnew) lockTurns.retaken(node, session);
   if (result.kind === "grown") lockTurns.changed(node, session, true);
   else if (result.kind === "refused" && how === "try") lockTurns.refused(node, session, locks);
   return result;

@@ -1,6 +1,6 @@
 /**
  * A program that tries again after a refusal can lose for ever to a colleague who is nearer the server, and takes the lock or
- * the name anew within each round trip. So whoever was refused gets a turn, during which the winner does not take it again.
+ * the name anew within each round trip. So whoever has been passed over gets a turn, during which the winner does not take it again.
  */
 import type { Clock } from "../../platform/clock.js";
 import type { DeviceLock } from "../../protocol/grants.js";
@@ -26,8 +26,11 @@ interface LockTurn {
   /** The devices whose locks were in its way. */
   readonly winners: Set<number>;
   untilMs: number;
-  /** `wasted`: a winner has waited, and its program did not come back. */
-  state: "awaited" | "reading" | "wasted";
+  /**
+   * It begins, as `awaited`, only when its session has been `refused`, `passed` by a winner and refused again. `wasted`: a winner
+   * has waited, and its program did not come back.
+   */
+  state: "refused" | "passed" | "awaited" | "reading" | "wasted";
 }
 
 /** The server holds back a winner's first new lock. */
@@ -44,28 +47,40 @@ export class LockTurns {
 
   refused(node: Id, session: Session, locks: readonly DeviceLock[]): void {
     const nowMs = this.clock.nowMs();
-    const turns = (this.turns.get(node) ?? []).filter(({ untilMs }) => nowMs < untilMs);
+    const turns = this.unexpired(node);
     const own = turns.find((turn) => turn.session === session);
     if (own?.state === "wasted") return;
-    const turn = own ?? { session, winners: new Set(), untilMs: 0, state: "awaited" };
-    turn.state = "awaited";
-    turn.untilMs = nowMs + turnMsOf(session);
+    const turn = own ?? { session, winners: new Set(), untilMs: 0, state: "refused" };
+    if (turn.state !== "refused") turn.state = "awaited";
+    turn.untilMs = nowMs + (turn.state === "refused" ? 1 + TURNS_TO_WRITE : 1) * turnMsOf(session);
     for (const [{ device }] of this.table.collisions(node, session, locks)) turn.winners.add(device);
     this.turns.set(node, own ? turns : [...turns, turn]);
   }
 
+  /** The session has taken the file anew. */
+  retaken(node: Id, { device }: Session): void {
+    for (const turn of this.unexpired(node))
+      if (turn.state === "refused" && turn.winners.has(device)) turn.state = "passed";
+  }
+
   /** A turn is over when it has brought a write lock, or its read locks are gone again. */
   changed(node: Id, session: Session, hasGrown: boolean): void {
-    const turn = this.running(node).find((other) => other.session === session);
+    const turn = this.turnOf(node, session);
     if (!turn) return;
     const held = this.table.held(node, session);
-    if (hasGrown ? held.some(({ write }) => write) : turn.state === "reading" && held.length === 0) {
-      turn.untilMs = 0;
-      session.wake();
-    } else if (hasGrown && turn.state === "awaited") {
+    if (hasGrown ? held.some(({ write }) => write) : turn.state === "reading" && held.length === 0)
+      this.end(node, session);
+    else if (hasGrown && turn.state === "awaited") {
       turn.state = "reading";
       turn.untilMs = this.clock.nowMs() + TURNS_TO_WRITE * turnMsOf(session);
     }
+  }
+
+  end(node: Id, session: Session): void {
+    const turn = this.turnOf(node, session);
+    if (!turn) return;
+    turn.untilMs = 0;
+    session.wake();
   }
 
   /** A loan would hide the unlock that begins a turn, or ends it. */
@@ -97,9 +112,16 @@ export class LockTurns {
     return turns.slice(0, own < 0 ? undefined : own).filter(({ winners }) => winners.has(session.device));
   }
 
+  private turnOf(node: Id, session: Session): LockTurn | undefined {
+    return this.unexpired(node).find((turn) => turn.session === session && turn.state !== "wasted");
+  }
+
   private running(node: Id): LockTurn[] {
-    const nowMs = this.clock.nowMs();
-    return this.turns.get(node)?.filter(({ untilMs, state }) => nowMs < untilMs && state !== "wasted") ?? [];
+    return this.unexpired(node).filter(({ state }) => state === "awaited" || state === "reading");
+  }
+
+  private unexpired(node: Id): LockTurn[] {
+    return this.turns.get(node)?.filter(({ untilMs }) => this.clock.nowMs() < untilMs) ?? [];
   }
 }
 
