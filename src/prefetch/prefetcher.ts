@@ -231,13 +231,18 @@ export class Prefetcher {
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
   }
 
-  /** Before `finished`: the cache had no room for it. Its source rests until a program's own miss may have made some. */
-  refused(request: Request): void {
+  /**
+   * In place of `finished`, if the cache has no room for a request. Its source then rests until a program's own miss may have made
+   * some. False if the source cannot take it back.
+   */
+  putBack(request: Request): boolean {
     const source = this.#askedBy.get(request);
-    if (request.kind !== "contents" || !source?.putBack) return;
+    if (request.kind !== "contents" || !source?.putBack) return false;
+    this.#coming.delete(request.id);
     if (this.#guesses.delete(request.id)) source.account.guessed(-bytesOf(request.ranges));
     source.putBack(request.id);
     this.#resting.add(source);
+    return true;
   }
 
   #isPressing(source: Source | undefined): boolean {

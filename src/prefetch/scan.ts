@@ -31,7 +31,8 @@ export class Scan implements Source {
   readsFiles = false;
   /** Files that it does not want are set aside, until `reconsider`. */
   taste: Taste | undefined;
-  #setAside: Id[] = [];
+  /** The directories that have such files. */
+  readonly #setAside = new Set<Id>();
   /** Every directory that it has come upon, and how far it goes from there. */
   readonly #reached = new Map<Id, Depth>();
   readonly #asked = new Set<Id>();
@@ -132,8 +133,11 @@ export class Scan implements Source {
     if (this.readsFiles && this.covers(file.parent) && this.fetches(file)) this.#changed.add(file.id);
   }
 
+  /** Directories that the program has been in come last. */
   reconsider(): void {
-    for (const id of this.#setAside.splice(0).reverse()) this.#requeue(id);
+    for (const directory of this.#setAside) if (!this.#entered.has(directory)) this.#toExpand.add(directory);
+    for (const directory of this.#setAside) this.#toExpand.add(directory);
+    this.#setAside.clear();
   }
 
   /** The program still needs the server, so the files that have changed meanwhile are worth asking for. */
@@ -245,7 +249,7 @@ export class Scan implements Source {
         const isWanted = file?.isMissing && !isSetAside && this.fetches(file);
         if (isWanted && file.size > allowanceBytes) return undefined;
         shelf?.take();
-        if (isSetAside) this.#setAside.push(id);
+        if (isSetAside) this.#setAside.add(directory);
         if (isWanted) return { kind: "contents", id, ranges: [[0, file.size]] };
       }
       this.#files.delete(directory);

@@ -8,8 +8,9 @@ const MIN_DIRECTORIES = 3;
 const MIN_PASSED_OVER = 6;
 const MAX_KINDS = 1000;
 
+/** `log.1` and `log.2` are of one kind. */
 function kindOf(file: Known): string {
-  return `${extensionOf(file)}/${isSmall(file)}`;
+  return `${extensionOf(file).replaceAll(/\d/g, "")}/${isSmall(file)}`;
 }
 
 /**

@@ -42,15 +42,32 @@ scenario("a run through many shared directories borrows those around it", async 
   expect((await onTour(world, 64)).ms).toBeLessThan(7 * TRIP_MS);
 });
 
-scenario("a directory that was borrowed ahead has one winner, and goes back alone", async (world) => {
+scenario(
+  "a directory that was borrowed ahead has one winner, and goes back alone once it has been used",
+  async (world) => {
+    const { ann, bob, folders } = await onTour(world, 3);
+    expect((await cost(world, ann, () => claim(ann, `${folders[5]}/lock`))).ms).toBe(0);
+    expect(await outcome(claim(bob, `${folders[5]}/lock`))).toBe("EEXIST");
+    expect((await cost(world, ann, () => claim(ann, `${folders[6]}/lock`))).ms).toBe(0);
+    await world.wait(8 * TRIP_MS);
+    await bob.files.readdir(folders[7]);
+    ann.cut();
+    expect((await cost(world, bob, () => claim(bob, `${folders[7]}/his`))).ms).toBeLessThan(3 * TRIP_MS);
+  },
+);
+
+scenario("a colleague who meets one unused loan gets them all back", async (world) => {
   const { ann, bob, folders } = await onTour(world, 3);
-  expect((await cost(world, ann, () => claim(ann, `${folders[5]}/lock`))).ms).toBe(0);
-  expect(await outcome(claim(bob, `${folders[5]}/lock`))).toBe("EEXIST");
-  expect((await cost(world, ann, () => claim(ann, `${folders[6]}/lock`))).ms).toBe(0);
-  await world.wait(8 * TRIP_MS);
-  await bob.files.readdir(folders[7]);
-  ann.cut();
-  expect((await cost(world, bob, () => claim(bob, `${folders[7]}/his`))).ms).toBeLessThan(3 * TRIP_MS);
+  const staying = async () => {
+    for (let count = 0; count < 30; count++) await copy(ann, folders[2], 1).then(() => world.wait(TRIP_MS));
+  };
+  const visiting = async () => {
+    await claim(bob, `${folders[3]}/his`);
+    await world.wait(20 * TRIP_MS);
+    ann.cut();
+    expect((await cost(world, bob, () => claim(bob, `${folders[4]}/his`))).ms).toBeLessThan(3 * TRIP_MS);
+  };
+  await Promise.all([staying(), visiting()]);
 });
 
 scenario("a name that was taken on loan is refused to a colleague, and no other is", async (world) => {

@@ -2,6 +2,7 @@ import { setMaxListeners } from "node:events";
 import type { Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
+import { MAX_MEDIUM_BYTES } from "../../prefetch/kinds.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
 import { LISTING_BYTES } from "../../prefetch/scan.js";
 import { bytesOf, MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
@@ -10,6 +11,7 @@ import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import { LISTED_ENTRY_BYTES, MAX_AHEAD_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Downloads } from "../contents/downloads.js";
+import type { Space } from "../contents/space.js";
 import type { Log } from "../log/log.js";
 import type { Ahead, Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
@@ -40,6 +42,7 @@ export interface GuessingParts {
   readonly store: Store;
   readonly log: Log;
   readonly downloads: Downloads;
+  readonly space: Space;
   readonly sessions: Sessions;
   readonly resolver: Resolver;
   readonly refresher: Refresher;
@@ -196,10 +199,7 @@ export class Guessing {
       }
       const request = this.#prefetcher.next(isBusy, isCrowded, fetcher.window.isFull);
       if (!request) break;
-      const isPressing = this.#prefetcher.isPressing(request);
-      const bytes = request.kind === "contents" ? bytesOf(request.ranges) + 2 * REQUEST_BYTES : LISTING_BYTES;
-      const release = this.#pressing.take(isPressing ? bytes : 0);
-      void this.#run(request, isCrowded && isPressing ? "scan" : "prefetch").finally(release);
+      this.#start(request, isCrowded);
     }
     if (!isBusy || session.isSilent) return;
     this.#quietTimer ??= platform.clock.after(QUIET_MS, () => {
@@ -219,6 +219,18 @@ export class Guessing {
     return (meter.waits.size - FEW_WAITS) * WAIT_BYTES <= (link?.pace("down").roundTripBytes ?? 0);
   }
 
+  #start(request: Request, isCrowded: boolean): void {
+    const { fetcher, space } = this.parts;
+    const bytes = request.kind === "contents" ? bytesOf(request.ranges) : 0;
+    // Of a large file, as much is fetched as fits.
+    const lacksRoom =
+      bytes > 0 && bytes <= MAX_MEDIUM_BYTES && !space.fits(fetcher.window.bytes + REQUEST_BYTES + bytes, true);
+    if (lacksRoom && this.#prefetcher.putBack(request)) return;
+    const isPressing = this.#prefetcher.isPressing(request);
+    const release = this.#pressing.take(isPressing ? (bytes > 0 ? bytes + 2 * REQUEST_BYTES : LISTING_BYTES) : 0);
+    void this.#run(request, isCrowded && isPressing ? "scan" : "prefetch").finally(release);
+  }
+
   async #run(request: Request, traffic: Traffic): Promise<void> {
     const { fetcher, platform, resolver } = this.parts;
     const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
@@ -229,12 +241,7 @@ export class Guessing {
         // Each part on its way listens, and the window bounds those.
         setMaxListeners(0, stop.signal);
         this.#fetching.set(request, stop);
-        const outcome = await fetcher.fetch(request.id, request.ranges, {
-          isGuess: true,
-          signal: stop.signal,
-          traffic,
-        });
-        if (outcome === "full") this.#prefetcher.refused(request);
+        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal, traffic });
       } else if (await fetcher.orStall(this.#ask(request, traffic)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {

@@ -28,6 +28,8 @@ interface Borrowing {
   loan?: Loan | undefined;
   /** A colleague wants a name in the directory. */
   isWanted: boolean;
+  /** It was borrowed with another, and has not been used. */
+  isSpare: boolean;
 }
 
 export interface NameLoanParts {
@@ -46,13 +48,16 @@ export class NameLoans {
   #lastCreateMs = Number.NEGATIVE_INFINITY;
   /** The last few directories in which this run has waited. */
   #waitedIn: Id[] = [];
+  #modestUntilMs = 0;
 
   constructor(private readonly parts: NameLoanParts) {}
 
   /** Whether a name that the view has as vacant can be taken without asking. */
   covers([directory, name]: Place): boolean {
-    const { link, loan } = this.#directories.get(directory) ?? {};
-    if (!link || !loan?.isValid) return false;
+    const borrowing = this.#directories.get(directory);
+    if (!borrowing?.loan?.isValid) return false;
+    const { link, loan } = borrowing;
+    borrowing.isSpare = false;
     loan.used();
     this.#lastCreateMs = this.parts.clock.nowMs();
     return link.connection.silentForMs() < MAX_SILENCE_MS && this.parts.resolver.nameValidMs(directory, name) > 0;
@@ -77,7 +82,8 @@ export class NameLoans {
   yield([directory, name]: Place): boolean {
     const borrowing = this.#directories.get(directory);
     if (borrowing) borrowing.isWanted = true;
-    if (borrowing?.loan) void this.#giveBack(borrowing.link, new Map([[directory, borrowing]]));
+    if (borrowing?.isSpare) this.#returnSpares(borrowing.link);
+    else if (borrowing?.loan) void this.#giveBack(borrowing.link, new Map([[directory, borrowing]]));
     const entries = this.parts.log.ofName(directory, name);
     return entries.some(({ refusal, record }) => !refusal && nodeLeftAt(record.update, directory, name) !== NONE);
   }
@@ -87,14 +93,23 @@ export class NameLoans {
     this.#directories.clear();
   }
 
+  /** A colleague is at work nearby, and would have to ask in each. */
+  #returnSpares(link: Link): void {
+    const spares = [...this.#directories].filter(([, other]) => other.link === link && other.isSpare);
+    for (const [, spare] of spares) spare.isWanted = true;
+    this.#modestUntilMs = this.parts.clock.nowMs() + MAX_AROUND_MS;
+    void this.#giveBack(link, new Map(spares.filter(([, { loan }]) => loan)));
+  }
+
   #has(link: Link, directory: Id): boolean {
     return this.#directories.get(directory)?.link === link;
   }
 
   /** They leave room, within the server's limit, for the directories that programs are really in. */
   #around(link: Link, directory: Id, earlier: readonly Id[]): Id[] {
-    const { view, isContested } = this.parts;
+    const { clock, view, isContested } = this.parts;
     const found: Id[] = [];
+    if (clock.nowMs() < this.#modestUntilMs) return found;
     if (earlier.length < DIRECTORIES_BEFORE || link.connection.stats().minRoundTripMs < MIN_ROUND_TRIP_MS) return found;
     for (const id of neighboursOf(view, directory, earlier)) {
       if (found.length + this.#directories.size >= MAX_LOANS_PER_CALL) break;
@@ -106,7 +121,9 @@ export class NameLoans {
   /** A server that predates loans refuses the call, and one that predates `others` lends only the first. */
   async #borrow(link: Link, wanted: readonly [Id, ...Id[]]): Promise<void> {
     const [directory, ...others] = wanted;
-    const borrowings = new Map(wanted.map((id): [Id, Borrowing] => [id, { link, isWanted: false }]));
+    const borrowings = new Map(
+      wanted.map((id): [Id, Borrowing] => [id, { link, isWanted: false, isSpare: id !== directory }]),
+    );
     for (const [id, borrowing] of borrowings) this.#directories.set(id, borrowing);
     const call = link.ask("borrowNames", requestFor(directory, others), "lock", ({ lent, alsoLent = [] }) =>
       lent ? [directory, ...alsoLent] : alsoLent,
@@ -116,9 +133,9 @@ export class NameLoans {
     const loan =
       lent.size > 0 ? new Loan(this.parts.clock, link, giveBack, lent.size > 1 ? MAX_AROUND_MS : undefined) : undefined;
     for (const [id, borrowing] of borrowings)
-      if (!lent.has(id)) this.#forget(id, borrowing);
-      else if (borrowing.isWanted) void this.#giveBack(link, new Map([[id, borrowing]]));
-      else borrowing.loan = loan;
+      if (lent.has(id)) borrowing.loan = loan;
+      else this.#forget(id, borrowing);
+    void this.#giveBack(link, new Map([...borrowings].filter(([, { loan, isWanted }]) => loan && isWanted)));
   }
 
   /** The server must go on asking until it has all the names that were taken. */
