@@ -188,3 +188,19 @@ describe("the whole file is sent", () => {
       expect(lists).toHaveLength(1);
     });
 });
+
+scenario("a file that is saved by rename faster than it can be sent still arrives, and is sent once", async (world) => {
+  const laptop = await world.laptop("ann", "256KB/s,200ms");
+  let data = noise(2 * MB);
+  const { sent } = await cost(world, laptop, async () => {
+    for (let save = 0; save < 12; save++) {
+      data = Buffer.concat([data, Buffer.from("line")]);
+      await laptop.files.writeFile("draft", data);
+      await laptop.files.rename("draft", "plan");
+      await world.wait(2000);
+    }
+  });
+  expect(laptop.files.status().unsent.updates).toBe(0);
+  expect(sent).toBeLessThan(3.5 * MB);
+  expect(await serverHas(world, "plan", data)).toBe(true);
+});

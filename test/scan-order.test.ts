@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import type { World } from "../src/lab/world.js";
-import { noisyFiles, readAll } from "./support/reading.js";
+import { cachedOf, noisyFiles, readAll } from "./support/reading.js";
 import { cost, KB, MB, numbered, prose, put, scenario } from "./support/scenario.js";
 
 const TRIP_MS = 100;
@@ -143,4 +143,38 @@ scenario("a program that takes every fifth file earns its scan nothing by missin
   const { laptop, read } = await alone(world, noisyFiles(paths, 30 * KB));
   await laptop.files.readdir("frames");
   expect((await read(paths.filter((_, index) => index % 5 === 0))).received).toBeLessThan(6.5 * MB);
+});
+
+scenario("the ends of files are fetched ahead when each end has an open of its own", async (world) => {
+  const paths = numbered(30, "logs/");
+  const { laptop } = await alone(world, Object.fromEntries(paths.map((path) => [path, Buffer.alloc(600 * KB, path)])));
+  const { ms } = await cost(world, laptop, async () => {
+    for (const path of paths)
+      for (const position of [0, 599 * KB]) {
+        const file = await laptop.files.open(path);
+        await file.read(Buffer.alloc(KB), position).then(() => file.close());
+      }
+  });
+  expect(ms).toBeLessThan(20 * TRIP_MS);
+});
+
+scenario("a wait for a name in a shared folder is not taken for a pause of the program", async (world) => {
+  const paths = numbered(5, "work/");
+  await put(await world.laptop("office"), noisyFiles(paths, KB));
+  const laptop = await world.laptop("laptop", "1MB/s,200ms");
+  await laptop.files.readFile(paths[0]);
+  await laptop.files.mkdir("work/lock");
+  await readAll(world, laptop, [paths[1]], 5000);
+  expect(await cachedOf(laptop, paths)).toEqual(paths);
+});
+
+scenario("a reader of records of one length is not run ahead of past their ends", async (world) => {
+  const { laptop } = await alone(world, noisyFiles(["table"], 24 * MB));
+  const file = await laptop.files.open("table");
+  const records = [3, 17, 8, 21, 1, 12, 6, 19, 10, 15];
+  const { received } = await cost(world, laptop, async () => {
+    for (const record of records)
+      for (let at = 0; at < 320 * KB; at += 64 * KB) await file.read(Buffer.alloc(64 * KB), record * MB + at);
+  });
+  expect(received).toBeLessThan(1.5 * records.length * 320 * KB);
 });

@@ -151,8 +151,18 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const editor = new AttributeEditor({ ...core, opener });
   const isContested = (id: Id): boolean => !isPrivate(id);
   const nameLoans = new NameLoans({ ...core, isContested });
+  const duringWait = (wait: Promise<void>): Promise<void> => guessing.duringWait(wait);
   const [lister, lastLookups] = [new Lister(core), new LastLookups(clock)];
-  const namespace = new Namespace({ ...core, opener, nameLoans, nameTurns, lister, lastLookups, isContested });
+  const namespace = new Namespace({
+    ...core,
+    opener,
+    nameLoans,
+    nameTurns,
+    lister,
+    lastLookups,
+    isContested,
+    duringWait,
+  });
   const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();

@@ -45,7 +45,10 @@ export function openOperations({ fs, nodes, cache, retries, features }: Context)
     }
   }
 
-  /** `ESTALE` makes the kernel look the name up again, and so find the node of the current generation. */
+  /**
+   * `ESTALE` makes the kernel look the name up again, and so find the node of the current generation. To rebind a closed node at once
+   * would be quicker, but `execve` and `sendfile` would go on with its old size.
+   */
   async function open(request: Request): Promise<void> {
     const node = nodes.get(request.nodeId);
     const flags = openFlagsOf(request.u32(0));

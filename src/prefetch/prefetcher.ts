@@ -174,6 +174,13 @@ export class Prefetcher {
     return this.#spell.beganRead(id);
   }
 
+  /** Likewise for a wait that tells nothing of what the program will want. */
+  beganWait(): boolean {
+    if (this.#spell.isOver(this.clock.nowMs())) return false;
+    this.#spell.began();
+    return true;
+  }
+
   ended(): void {
     this.#spell.ended(this.clock.nowMs());
   }

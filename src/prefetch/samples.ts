@@ -54,9 +54,11 @@ export class Samples implements Source {
   began(file: Known, nowMs: number): boolean {
     if (nowMs - this.#lastMs > GAP_MS) this.#reset();
     this.#lastMs = nowMs;
+    // `head` and then `tail` open it twice.
+    const own = this.#watched.get(file.id) ?? { file, bytes: 0, headBytes: 0, tailBytes: 0 };
     this.#watched.delete(file.id);
     const taken = [...this.#watched.values()].filter(({ bytes }) => bytes > 0);
-    this.#watched.set(file.id, { file, bytes: 0, headBytes: 0, tailBytes: 0 });
+    this.#watched.set(file.id, own);
     for (const oldest of this.#watched.keys()) if (this.#watched.size > MAX_WATCHED) this.#watched.delete(oldest);
     const alike = taken.filter(
       (sample) => sample.file.parent === file.parent || extensionOf(sample.file) === extensionOf(file),

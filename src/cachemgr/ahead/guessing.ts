@@ -131,6 +131,11 @@ export class Guessing {
     return this.#prefetcher.beganRead(id) ? read.finally(() => this.#prefetcher.ended()) : read;
   }
 
+  /** So is one that waits to hear whether a name is free. */
+  duringWait(wait: Promise<void>): Promise<void> {
+    return this.#prefetcher.beganWait() ? wait.finally(() => this.#prefetcher.ended()) : wait;
+  }
+
   read(id: Id, range: Range): void {
     this.#prefetcher.read(id, range);
   }

@@ -6,7 +6,7 @@ import {
   MAX_CHUNK_BYTES,
   MIN_CHUNK_BYTES,
 } from "../../chunks/index.js";
-import { type Clock, sleep } from "../../platform/clock.js";
+import { type Clock, sleep, type Timer } from "../../platform/clock.js";
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
@@ -18,6 +18,8 @@ const KEY_BYTES = 12;
 const DENSE_BYTES = 1024 * 1024;
 const LANDMARK_SPACING = 8;
 const CHUNKS_PER_TURN = 2000;
+/** The server keeps an upload that was given up until its client's next renewal at least, and as a rule for longer. */
+const LINGER_MS = 30_000;
 
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];
@@ -45,6 +47,7 @@ export class ChunkIndex {
   readonly #indexed: Table<boolean>;
   /** By version and offset, for each run of which only landmarks have places: the version's size. */
   readonly #sparse: Table<number>;
+  readonly #lingering = new Set<Timer>();
   #closed = false;
 
   constructor(
@@ -124,6 +127,14 @@ export class ChunkIndex {
     this.#forgetSome(version);
   }
 
+  forgetLater(version: Id): void {
+    const timer = this.clock.after(LINGER_MS, () => {
+      this.#lingering.delete(timer);
+      this.forget(version);
+    });
+    this.#lingering.add(timer);
+  }
+
   /** Forgets, at the start, the versions whose contents went while the index was not watching. */
   sweep(isLive: (version: Id) => boolean): void {
     for (const [version] of [...this.#indexed.numberedRows()]) if (!isLive(version)) this.forget(version);
@@ -131,6 +142,7 @@ export class ChunkIndex {
 
   close(): void {
     this.#closed = true;
+    for (const timer of this.#lingering) timer.cancel();
   }
 
   #forgetSome(version: Id): void {

@@ -52,6 +52,8 @@ export interface NamespaceParts {
   readonly nameTurns: NameTurns;
   /** Whether another client may be making names in a directory. */
   isContested(directory: Id): boolean;
+  /** Tells guessing that a program is waiting, and has not paused. */
+  duringWait(wait: Promise<void>): Promise<void>;
 }
 
 /**
@@ -121,7 +123,7 @@ export class Namespace {
     file?.markNew();
     try {
       if (isLent) this.parts.writeback.hurry([entry]);
-      else if (mustWin) await nameLoans.beside(place[0], () => completion.won(entry));
+      else if (mustWin) await this.parts.duringWait(nameLoans.beside(place[0], () => completion.won(entry)));
       await completion.logged(entry, file !== undefined);
     } catch (error) {
       if (file) {

@@ -161,6 +161,7 @@ export class Writeback implements LogListener {
 
   removed(entry: Entry, committed: boolean): void {
     const { link, scheduler } = this.#outletOf(entry) ?? {};
+    const isCutOff = !committed && entry.started;
     scheduler?.remove(entry);
     if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
@@ -168,7 +169,11 @@ export class Writeback implements LogListener {
       if (committed) link?.invalidator.committed(id, entry.id);
       else link?.invalidator.changed(id);
     }
-    if (entry.attempted && !this.parts.cache.find(entry.id)) this.parts.index.forget(entry.id);
+    if (entry.attempted && !this.parts.cache.find(entry.id)) {
+      // Whatever replaces it, as in a save by rename, can refer to the parts that the server still has.
+      if (isCutOff) this.parts.index.forgetLater(entry.id);
+      else this.parts.index.forget(entry.id);
+    }
     // What a reader has pulled stays pulled when a newer store takes its place.
     const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
     if (successor && successor.id > entry.id) this.hurry([successor]);
