@@ -167,14 +167,3 @@ scenario("a wait for a name in a shared folder is not taken for a pause of the p
   await readAll(world, laptop, [paths[1]], 5000);
   expect(await cachedOf(laptop, paths)).toEqual(paths);
 });
-
-scenario("a reader of records of one length is not run ahead of past their ends", async (world) => {
-  const { laptop } = await alone(world, noisyFiles(["table"], 24 * MB));
-  const file = await laptop.files.open("table");
-  const records = [3, 17, 8, 21, 1, 12, 6, 19, 10, 15];
-  const { received } = await cost(world, laptop, async () => {
-    for (const record of records)
-      for (let at = 0; at < 320 * KB; at += 64 * KB) await file.read(Buffer.alloc(64 * KB), record * MB + at);
-  });
-  expect(received).toBeLessThan(1.5 * records.length * 320 * KB);
-});

@@ -13,7 +13,6 @@ const SEEK_RUN_BYTES = 48 * 1024;
 const LAG_ROUND_TRIPS = 6;
 /** A file may be read in several places at once: by threads, or for sound and picture. */
 const MAX_RUNS = 8;
-const RECORD_SPREAD = 1.25;
 const SCOUT_BYTES = 64 * 1024 * 1024;
 
 class Run extends SequentialRun {
@@ -33,8 +32,6 @@ export class ReadAhead {
   #jumps: Jumps | undefined;
   /** The reader has come back to a run that it had left, so it reads in several places at once. */
   #returns = false;
-  /** It has come back to any run. */
-  #alternates = false;
 
   constructor(private readonly parts: JumpParts) {}
 
@@ -48,7 +45,6 @@ export class ReadAhead {
     const continued = this.#runs.find((run) => run.isContinuedBy(start, end));
     const run = continued ?? new Run(new Lead(download.target.size));
     this.#returns ||= run.wasLeft;
-    this.#alternates ||= continued !== undefined && continued !== last;
     if (!continued && !download.has(start, end)) this.#leave(download, start);
     run.add(start, end);
     if (run !== last) this.#runs = [run, ...this.#runs.filter((other) => other !== run)].slice(0, MAX_RUNS);
@@ -80,21 +76,12 @@ export class ReadAhead {
     const isSeek = previous?.wasLeft && !this.#returns && previous.end - previous.start >= RUN_BYTES;
     if (runBytes < (isSeek ? SEEK_RUN_BYTES : RUN_BYTES) || !link || isSilent) return;
     const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
-    const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download), this.#likelyRest(runBytes));
-    const range = ahead > 0 ? run.lead.extend(run.end, ahead) : undefined;
+    const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download));
+    const range = run.lead.extend(run.end, ahead);
     if (!range) return;
     download.fetch(...range, "fetch-data", true).catch(ignore);
     download.expect(run.lead.end + ahead, "fetch-data");
     if (download.hasFoundLocally) this.#scout(download, run);
-  }
-
-  /** After two runs of about one length, as of records, the next will probably end there too, until it has gone well past that. */
-  #likelyRest(runBytes: number): number {
-    const [one = 0, other = 0] = this.#runs.slice(1, 3).map(({ start, end }) => end - start);
-    const usualBytes = Math.max(one, other);
-    const isUsual =
-      !this.#alternates && Math.min(one, other) * RECORD_SPREAD >= usualBytes && runBytes <= usualBytes * RECORD_SPREAD;
-    return isUsual ? usualBytes - runBytes : Number.POSITIVE_INFINITY;
   }
 
   /** A reader of what is mostly in the cache goes faster than the link, so what it lacks must be asked for much earlier. */
