@@ -20,6 +20,8 @@ export const SHORT_MESSAGE_BYTES = 24 * 1024;
 export const MAX_ACK_DELAY_MS = 20;
 /** Two hosts' clocks run apart by up to this much, so an old minimum of delay is allowed to creep upwards. */
 export const CLOCK_DRIFT = 1e-4;
+/** A packet this small adds next to no delay of its own. */
+export const SMALL_PACKET_BYTES = 256;
 
 export const DEFAULT_POLICY: SendPolicy = { minimumShares: [], sendPeriodMs: 50, shortFirst: true };
 

@@ -216,6 +216,55 @@ describe("rate control", () => {
   });
 });
 
+describe("with a stream each way", () => {
+  /** The client's is the less urgent, and has a minimum share. `first` has been running for a while when the other starts. */
+  async function contend(link: string, first: "upload" | "download" | "neither") {
+    const { world, read, client, server } = await setUp(link);
+    client.setPolicy({ ...DEFAULT_POLICY, minimumShares: [0, 0, 0, 0, 0.04] });
+    const starts = [() => stream(client, 4), () => stream(server, 2, 64 * KB, 16)];
+    for (const start of first === "download" ? starts.reverse() : starts) {
+      start();
+      if (first !== "neither") await world.clock.advance(2000);
+    }
+    return { world, read, client, server };
+  }
+
+  it.each([
+    [256, "1ms", 85],
+    [1024, "1ms", 45],
+    [1024, "30ms", 70],
+  ])("fills both directions at %i KB/s and %s, although acknowledgements queue", async (rateKb, trip, p90Ms) => {
+    const { world, read } = await contend(`${rateKb}KB/s,${trip}`, "upload");
+    const figures = await timeReads(world, read, 15);
+    expect(Math.min(figures.up, figures.down)).toBeGreaterThan(0.94 * rateKb * KB);
+    expect(figures.p90Ms).toBeLessThan(p90Ms);
+  });
+
+  it.each(["upload", "download", "neither"] as const)("tells one medium from two, with %s first", async (first) => {
+    for (const link of ["512KB/s,1ms", "512KB/s,200ms"])
+      for (const duplex of ["", ",half-duplex"]) {
+        const { world, client, server } = await contend(link + duplex, first);
+        await world.clock.advance(4000);
+        const before = receivedBy(server);
+        expect(await goodput(world, client, 4000), link + duplex).toBeGreaterThan(0.75 * 512 * KB);
+        expect((receivedBy(server) - before) / 4, link + duplex).toBeGreaterThan((duplex ? 0.03 : 0.75) * 512 * KB);
+      }
+  });
+
+  it("does not take a rival's queue on the uplink for a shared medium", async () => {
+    const { world, server } = await contend("512KB/s,50ms,queue=250ms", "neither");
+    await startCubic(world);
+    expect(await goodput(world, server, 12_000)).toBeGreaterThan(0.2 * 512 * KB);
+  });
+
+  it("stops yielding when the medium is no longer shared, even if the path is longer", async () => {
+    const { world, server } = await contend("512KB/s,10ms,half-duplex", "download");
+    world.clientHost.reshape("512KB/s,80ms");
+    await world.clock.advance(12_000);
+    expect(await goodput(world, server, 3000)).toBeGreaterThan(0.75 * 512 * KB);
+  });
+});
+
 describe("on busy hosts", () => {
   const BUSY = { stallMs: 20, everyMs: 40 };
 

@@ -1,6 +1,6 @@
 import type { Beat } from "./beat.js";
-import { Courtesy } from "./courtesy.js";
-import { FULL_PACKET_BYTES, SHORT_MESSAGE_BYTES } from "./limits.js";
+import { Counterflow } from "./counterflow.js";
+import { FULL_PACKET_BYTES, SHORT_MESSAGE_BYTES, SMALL_PACKET_BYTES } from "./limits.js";
 import { LossGuard } from "./loss-guard.js";
 import { Pacer } from "./pacer.js";
 import { QueueGauge } from "./queue-gauge.js";
@@ -14,8 +14,6 @@ import { MEMORY_MS, type Sample, Window } from "./window.js";
 const INITIAL_BYTES_PER_MS = 128;
 const QUEUED_PERIODS = 0.1;
 const PACING_GAIN = 1.25;
-/** A packet this small adds next to no delay of its own. */
-const SMALL_PACKET_BYTES = 256;
 /** A pause on the beat drains others' queue too, up to this many times our own in all. */
 const DRAINED_QUEUES = 2;
 /** Data waits this long after a ping, so that the pings of other flows get ahead of it. */
@@ -36,7 +34,7 @@ export class RateControl {
   /** The estimate of what the link carries for us. */
   bytesPerMs = INITIAL_BYTES_PER_MS;
   minRoundTripMs: number;
-  readonly courtesy: Courtesy;
+  readonly counterflow: Counterflow;
   private gauge = new QueueGauge();
   private rivalry = new Rivalry();
   private readonly window = new Window(FULL_PACKET_BYTES);
@@ -69,7 +67,7 @@ export class RateControl {
     public sendPeriodMs: number,
   ) {
     this.minRoundTripMs = roundTrip.smoothedMs;
-    this.courtesy = new Courtesy(roundTrip);
+    this.counterflow = new Counterflow(roundTrip);
     this.sounder = new Sounder(beat);
   }
 
@@ -77,23 +75,21 @@ export class RateControl {
     return this.window.bytes;
   }
 
+  /** What has most likely arrived, while its acknowledgement waits behind the peer's stream. */
+  excusedBytes(nowMs: number): number {
+    return this.counterflow.excusedMs(nowMs) * this.bytesPerMs;
+  }
+
   /** When the next packet of ordinary data may leave: never, while the window is full. */
   nextSendMs(flightBytes: number, nowMs: number): number {
     if (this.sounder.isPaused(nowMs) && !this.isIdle(flightBytes, nowMs)) return this.sounder.pingMs;
-    if (flightBytes + this.window.packetBytes / 2 > this.window.bytes) return Number.POSITIVE_INFINITY;
-    return this.pacer.nextMs;
+    const roomBytes = this.window.bytes + this.excusedBytes(nowMs) - flightBytes;
+    return roomBytes < this.window.packetBytes / 2 ? Number.POSITIVE_INFINITY : this.pacer.nextMs;
   }
 
   /** Whether a lone ping must go ahead of a message with `unsentBytes`, to find the floor. */
   wantsSounding(flightBytes: number, unsentBytes: number, nowMs: number): boolean {
     return this.isIdle(flightBytes, nowMs) ? unsentBytes > this.window.minBytes : this.sounder.isPaused(nowMs);
-  }
-
-  /** While our data contends with a more urgent stream, pings test the medium. Returns when the next is due. */
-  planTest(nowMs: number): number {
-    this.planBeat(nowMs);
-    if (this.courtesy.testDueMs <= nowMs) this.planSolo(nowMs);
-    return this.sounder.pingMs;
   }
 
   /** `hasMore`: other data waits. `lateMs`: by how much the host has overslept. */
@@ -104,8 +100,8 @@ export class RateControl {
     if (bytes > SMALL_PACKET_BYTES) this.dataSentMs = sentMs;
     this.runBytes = hasMore ? this.runBytes + bytes : 0;
     // A short message is not held up for the beat.
-    if (this.runBytes > SHORT_MESSAGE_BYTES) this.planBeat(sentMs);
-    else if (!hasMore) this.sounder.cancel();
+    if (!hasMore || this.counterflow.isYielding) this.sounder.cancel();
+    else if (this.runBytes > SHORT_MESSAGE_BYTES) this.planBeat(sentMs);
     const ceiling = Math.max(this.guard.ceilingBytesPerMs, this.window.minBytes / this.tripMs);
     const { windowBytesPerMs } = this;
     // A busy host wakes late. It may refill the queue at once, unless the bottleneck has shown that it has no room for one.
@@ -119,20 +115,22 @@ export class RateControl {
    * acknowledgements can come in a bunch, but arrivals are spaced by the link.
    */
   onAcked(packet: SentPacket, arrivedMs: number, ackedBytes: number, deliveredBytes: number, nowMs: number): void {
-    const { gauge, sample, window } = this;
+    const { counterflow, gauge, sample, window } = this;
     const { latestMs } = this.roundTrip;
     this.minRoundTripMs = Math.min(this.minRoundTripMs, latestMs);
     this.beat.add(arrivedMs - packet.sentMs, latestMs, nowMs);
     gauge.add(arrivedMs - packet.sentMs, this.tripMs, arrivedMs);
     const sounding = this.sounder.take(packet, arrivedMs);
     if (sounding) this.onSounded(sounding, nowMs);
+    counterflow.setLoad(this.runBytes > SHORT_MESSAGE_BYTES, nowMs);
+    counterflow.onAcked(packet, arrivedMs, sounding === "idle", nowMs);
     if (ackedBytes <= SMALL_PACKET_BYTES) return;
 
-    this.trips.add(latestMs, MEMORY_MS, arrivedMs);
+    sample.roundTripMs = latestMs - counterflow.excusedMs(nowMs);
+    this.trips.add(sample.roundTripMs, MEMORY_MS, arrivedMs);
     this.rivalry.follow(gauge.foreignMs);
-    sample.flightBytes = packet.flightBytes;
+    sample.flightBytes = Math.max(packet.bytes, packet.flightBytes - packet.excusedBytes);
     sample.ackedBytes = ackedBytes;
-    sample.roundTripMs = latestMs;
     sample.ownMs = gauge.ownMs;
     sample.standingMs = gauge.standingMs;
     sample.sinceUrgentMs = nowMs - this.urgentSentMs;
@@ -140,7 +138,7 @@ export class RateControl {
     if (this.haltedByMs === undefined && !window.hasRoom && this.runBytes > 0) this.haltStart(nowMs);
 
     const deliveredPerMs = (deliveredBytes - packet.deliveredBytes) / Math.max(nowMs - packet.sentMs, 0.1);
-    if (deliveredPerMs > this.bytesPerMs || !window.hasRoom) {
+    if (deliveredPerMs > this.bytesPerMs || !(window.hasRoom || counterflow.isYielding)) {
       this.bytesPerMs += (deliveredPerMs - this.bytesPerMs) * Math.min(1, ackedBytes / packet.flightBytes);
     }
     if (packet.sentMs >= this.roundStartMs) this.endRound(deliveredPerMs, nowMs);
@@ -182,6 +180,7 @@ export class RateControl {
     this.onInterruption(nowMs);
     this.gauge = new QueueGauge();
     this.rivalry = new Rivalry();
+    this.counterflow.onNewPath();
     this.runBytes = 0;
   }
 
@@ -207,7 +206,7 @@ export class RateControl {
 
   /** Whether a packet meets no queue of ours, nor, should the medium be shared, one of the peer's. */
   private isIdle(flightBytes: number, nowMs: number): boolean {
-    return flightBytes <= SMALL_PACKET_BYTES && this.runBytes === 0 && !this.courtesy.isStreamArriving(nowMs);
+    return flightBytes <= SMALL_PACKET_BYTES && this.runBytes === 0 && !this.counterflow.stream.isArriving(nowMs);
   }
 
   /** A queue that has outlasted one beat may have been underrated. A pause of a whole round trip leaves no doubt. */
@@ -221,27 +220,22 @@ export class RateControl {
     );
   }
 
-  private planSolo(nowMs: number): void {
-    this.sounder.planSolo(this.gauge.ownMs + this.packetMs, this.dataSentMs, nowMs);
-  }
-
   /** A queue that appears before the window has grown is more likely a longer path, so it is sounded at once. */
   private haltStart(nowMs: number): void {
     this.haltedByMs = this.gauge.standingMs;
-    if (this.window.isYoung && !this.courtesy.isStreamArriving(nowMs)) this.planSolo(nowMs);
+    if (this.window.isYoung && !this.counterflow.stream.isArriving(nowMs))
+      this.sounder.planSolo(this.gauge.ownMs + this.packetMs, this.dataSentMs, nowMs);
   }
 
   private onSounded(sounding: Sounding, nowMs: number): void {
-    const { gauge, courtesy } = this;
-    const isStreamArriving = courtesy.isStreamArriving(nowMs);
+    const { gauge, counterflow } = this;
+    const isStreamArriving = counterflow.stream.isArriving(nowMs);
     if (sounding === "beat") {
-      // A ping that misses the stream's pause would make its queue part of the floor, and hide it from the tests.
-      gauge.takeSoundedFloor(isStreamArriving && courtesy.isMediumShared);
-      courtesy.onBeat(gauge.ownMs);
+      // A ping that misses the stream's pause would make its queue part of the floor.
+      gauge.takeSoundedFloor(isStreamArriving && counterflow.isMediumShared);
       this.rivalry.onBeat(gauge.foreignMs, this.packetMs);
       if (!isStreamArriving) this.minRoundTripMs = this.roundTrip.latestMs;
-    } else if (sounding === "solo" && isStreamArriving) courtesy.onTested(gauge.ownMs, nowMs);
-    else {
+    } else if (sounding === "idle" || !isStreamArriving) {
       if (sounding === "solo" && this.window.isYoung && gauge.ownMs > NOT_OURS_ABOVE * (this.haltedByMs ?? 0)) {
         this.window.restart();
       }

@@ -15,6 +15,8 @@ export interface SentPacket {
   /** At the moment it left: bytes in flight with it, and bytes acknowledged so far. */
   readonly flightBytes: number;
   readonly deliveredBytes: number;
+  /** The part of that flight which did not count against the window. */
+  readonly excusedBytes: number;
   readonly pieces: readonly Piece[];
   readonly controls: readonly ControlFrame[];
 }

@@ -1,7 +1,7 @@
 import { ArrivalRate } from "./arrival-rate.js";
 import type { Beat } from "./beat.js";
 import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
-import { FULL_PACKET_BYTES, PRIORITIES } from "./limits.js";
+import { FULL_PACKET_BYTES } from "./limits.js";
 import { Liveness } from "./liveness.js";
 import type { Outbox } from "./outbox.js";
 import type { OutgoingMessage, Piece } from "./outgoing-message.js";
@@ -39,7 +39,6 @@ export class Transmitter {
   readonly deliveries = new ArrivalRate();
   lostPackets = 0;
   private wantsPing = false;
-  private wantsSounding = false;
   private readonly sent: SentPackets;
   private readonly writer: Writer;
   private readonly train = new TrainLength();
@@ -77,13 +76,13 @@ export class Transmitter {
   poll(isExpecting: boolean, nowMs: number): number {
     if (this.sent.lossDueMs <= nowMs) this.detectLosses(nowMs);
     if (this.probeDueMs(isExpecting) <= nowMs) this.onSilence(nowMs);
-    const courtesyDueMs = this.giveWay(nowMs);
+    const yieldingDueMs = this.giveWay(nowMs);
     const burstEndBytes = this.sent.flightBytes + MAX_BURST_BYTES;
     for (let burst = 0; this.sendOne(nowMs); burst++)
       if (burst >= MAX_BURST_PACKETS || this.sent.flightBytes >= burstEndBytes) return nowMs;
     this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs(nowMs) : Number.POSITIVE_INFINITY;
     const dueMs = Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
-    return Math.min(dueMs, courtesyDueMs);
+    return Math.min(dueMs, yieldingDueMs);
   }
 
   probe(): void {
@@ -98,7 +97,7 @@ export class Transmitter {
   }
 
   onData(priority: number, bytes: number, nowMs: number): void {
-    this.rate.courtesy.onData(priority, bytes, nowMs);
+    if (this.rate.counterflow.onData(priority, bytes, nowMs)) this.wantsPing = true;
     this.outbox.scheduler.onReceived(bytes);
   }
 
@@ -152,13 +151,9 @@ export class Transmitter {
   /** Holds back what is less urgent than an arriving stream, if they share the medium. Returns when to look again. */
   private giveWay(nowMs: number): number {
     const { scheduler } = this.outbox;
-    const { courtesy } = this.rate;
-    const priority = courtesy.streamPriority(nowMs);
-    scheduler.yieldsTo = courtesy.isMediumShared ? priority : PRIORITIES;
-    if (scheduler.lastPriority <= priority) return Number.POSITIVE_INFINITY;
-    const pingMs = this.rate.planTest(nowMs);
-    this.wantsSounding = pingMs <= nowMs;
-    return Math.min(pingMs, courtesy.streamEndMs);
+    const { counterflow } = this.rate;
+    scheduler.yieldsTo = counterflow.giveWay(scheduler.lastPriority, nowMs);
+    return counterflow.isYielding ? counterflow.stream.endMs : Number.POSITIVE_INFINITY;
   }
 
   /** No bulk data goes into a silence: it would be lost as well, or lengthen the queue that is holding up the answer. */
@@ -214,8 +209,7 @@ export class Transmitter {
     const { flightBytes } = this.sent;
     const isOpen = this.nextDataMs(nowMs) <= nowMs;
     let message = isOpen ? scheduler.next() : this.express();
-    const isSounding =
-      this.wantsSounding || (isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes, nowMs));
+    const isSounding = isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes, nowMs);
     if (isSounding) message = undefined;
     const isPing = isSounding || this.wantsPing;
     if (!message && !isPing && controls.length === 0 && this.received.ackDueMs > nowMs) return false;
@@ -238,6 +232,7 @@ export class Transmitter {
         rank,
         flightBytes: flightBytes + bytes,
         deliveredBytes,
+        excusedBytes: this.rate.excusedBytes(nowMs),
         pieces,
         controls: carried,
       };
@@ -247,7 +242,6 @@ export class Transmitter {
       this.sinceAckNowBytes += bytes;
     }
     this.wantsPing = false;
-    this.wantsSounding = false;
     this.mayOverdraw = false;
     this.emit(number, this.writer.position, isPing || this.takeAckNow());
     return true;
