@@ -1,3 +1,5 @@
+import { setLatest } from "../platform/latest.js";
+
 const MAX_THREADS = 4096;
 
 /**
@@ -5,14 +7,10 @@ const MAX_THREADS = 4096;
  * repeats the system call. After a lookup that contradicts its cache, it repeats the lookup.
  */
 export class Retries {
-  private readonly threads = new Set<number>();
+  private readonly threads = new Map<number, true>();
 
   note(thread: number): void {
-    this.threads.delete(thread);
-    this.threads.add(thread);
-    if (this.threads.size <= MAX_THREADS) return;
-    const [oldest = thread] = this.threads;
-    this.threads.delete(oldest);
+    setLatest(this.threads, thread, true, MAX_THREADS);
   }
 
   /** Whether this may be the second try. Threads of other process namespaces cannot be told apart. */

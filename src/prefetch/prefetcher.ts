@@ -4,7 +4,9 @@
  * As in the paper, an access moves its file's group to the head of the prefetch list. Scans and habits put lists there too.
  * Each list has an allowance of bytes that grows when its files are used, so a wrong guess costs little and stops by itself.
  */
+
 import type { Clock } from "../platform/clock.js";
+import { setLatest } from "../platform/latest.js";
 import type { Id } from "../protocol/ids.js";
 import { LISTED_ENTRY_BYTES } from "../protocol/limits.js";
 import { Account } from "./account.js";
@@ -169,16 +171,11 @@ export class Prefetcher {
     this.#spell.read(id, bytesOf([range]), this.#samples.read(id, range, nowMs), nowMs);
   }
 
-  /** Whether the wait for a read keeps the spell going. `ended` must then follow. */
-  beganRead(id: Id): boolean {
-    return this.#spell.beganRead(id);
-  }
-
-  /** Likewise for a wait that tells nothing of what the program will want. */
-  beganWait(): boolean {
-    if (this.#spell.isOver(this.clock.nowMs())) return false;
-    this.#spell.began();
-    return true;
+  /** Whether a wait, for a read of `file` or for something that tells nothing, keeps the spell going. `ended` must then follow. */
+  beganWait(file?: Id): boolean {
+    const counts = file === undefined ? !this.#spell.isOver(this.clock.nowMs()) : this.#spell.countsReadsOf(file);
+    if (counts) this.#spell.began();
+    return counts;
   }
 
   ended(): void {
@@ -312,9 +309,7 @@ export class Prefetcher {
 
   #promote(source: Source): void {
     this.#promoted.add(source);
-    this.#sources.delete(source);
-    this.#sources.set(source, this.clock.nowMs());
-    for (const oldest of this.#sources.keys()) if (this.#sources.size > MAX_SOURCES) this.#sources.delete(oldest);
+    setLatest(this.#sources, source, this.clock.nowMs(), MAX_SOURCES);
   }
 
   #followGroup(group: Id, member: Id): void {
@@ -324,9 +319,7 @@ export class Prefetcher {
     if (known && !known.account.isProven && [...this.#sources.keys()].at(-1) === known && this.#lastMember !== member)
       known.account.used(1024);
     this.#lastMember = member;
-    this.#groups.delete(group);
-    this.#groups.set(group, list);
-    for (const oldest of this.#groups.keys()) if (this.#groups.size > 16 * MAX_SOURCES) this.#groups.delete(oldest);
+    setLatest(this.#groups, group, list, 16 * MAX_SOURCES);
     list.accessed(member, this.clock.nowMs());
     this.#promote(list);
   }

@@ -1,16 +1,16 @@
+import { setLatest } from "../platform/latest.js";
 import { type Id, NONE } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { extensionOf, isLarge, isSmall } from "./kinds.js";
 import { LargeFiles } from "./large-files.js";
 import { Route } from "./route.js";
 import type { Catalog, Known, Range, Request, Source } from "./source.js";
+import { MAX_AT_ONCE } from "./trail.js";
 
 /** A program that reads more of a file than this, or more than half, is not sampling it. */
 const MAX_SAMPLE_BYTES = 512 * 1024;
 /** It may take this long over one file, as to make a thumbnail. */
 const GAP_MS = 1000;
-/** Several files may be open at once. */
-const MAX_WATCHED = 8;
 const SAMPLES_NEEDED = 2;
 const MAX_REMEMBERED = 100_000;
 const DIRECTORIES_PER_CALL = 32;
@@ -56,10 +56,8 @@ export class Samples implements Source {
     this.#lastMs = nowMs;
     // `head` and then `tail` open it twice.
     const own = this.#watched.get(file.id) ?? { file, bytes: 0, headBytes: 0, tailBytes: 0 };
-    this.#watched.delete(file.id);
-    const taken = [...this.#watched.values()].filter(({ bytes }) => bytes > 0);
-    this.#watched.set(file.id, own);
-    for (const oldest of this.#watched.keys()) if (this.#watched.size > MAX_WATCHED) this.#watched.delete(oldest);
+    const taken = [...this.#watched.values()].filter((sample) => sample !== own && sample.bytes > 0);
+    setLatest(this.#watched, file.id, own, MAX_AT_ONCE);
     const alike = taken.filter(
       (sample) => sample.file.parent === file.parent || extensionOf(sample.file) === extensionOf(file),
     );

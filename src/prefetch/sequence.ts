@@ -1,9 +1,10 @@
+import { setLatest } from "../platform/latest.js";
 import type { Id } from "../protocol/ids.js";
 import type { Account } from "./account.js";
 import { extensionOf } from "./kinds.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
 import { PROGRAM_GAP_MS } from "./spell.js";
-import { setLatest } from "./trail.js";
+import { MAX_AT_ONCE } from "./trail.js";
 
 const MAX_GAP_MS = 30_000;
 const FILES_NEEDED = 3;
@@ -42,10 +43,8 @@ export class Sequence implements Source {
     if (recent.at(-1)?.id === file.id) return;
     const goesOn = nowMs - readAtMs > PROGRAM_GAP_MS && nowMs - readAtMs < MAX_GAP_MS;
     const files = goesOn ? [...recent, file].slice(-FILES_NEEDED) : [file];
-    setLatest(this.#runs, file.parent, {
-      recent: files,
-      wanted: files.length === FILES_NEEDED ? this.#following(files) : [],
-    });
+    const wanted = files.length === FILES_NEEDED ? this.#following(files) : [];
+    setLatest(this.#runs, file.parent, { recent: files, wanted }, MAX_AT_ONCE);
   }
 
   /** Returns whether there is now something to fetch. */

@@ -80,12 +80,10 @@ export class Spell {
     this.#busy++;
   }
 
-  /** Whether the read counts as a call, as for `read`. `ended` must then follow. */
-  beganRead(id: Id): boolean {
+  /** Whether they count as calls, as for `read`. */
+  countsReadsOf(id: Id): boolean {
     const file = this.#trail.reading(id)?.file;
-    if (!file || (isLarge(file) && !this.ports.isSampled(file))) return false;
-    this.began();
-    return true;
+    return file !== undefined && (!isLarge(file) || this.ports.isSampled(file));
   }
 
   ended(nowMs: number): void {

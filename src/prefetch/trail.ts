@@ -1,10 +1,11 @@
+import { setLatest } from "../platform/latest.js";
 import type { Id } from "../protocol/ids.js";
 import { isLarge, isMedium, isSmall } from "./kinds.js";
 import type { Bearing } from "./shelf.js";
 import type { Known } from "./source.js";
 
 /** A program may work in so many directories in turn, as `diff` does in two, and have as many files open. */
-const MAX_AT_ONCE = 8;
+export const MAX_AT_ONCE = 8;
 const MAX_TREND = 3;
 /** With other directories in between, a run takes one file more to show. */
 const TAKEN_BEFORE_RUN = 2;
@@ -45,7 +46,7 @@ export class Trail {
   opened(file: Known, wasNeeded: boolean): boolean {
     const place = this.#enter(file.parent);
     const reading = { file, wasNeeded, bytes: 0 };
-    setLatest(this.#readings, file.id, reading);
+    setLatest(this.#readings, file.id, reading, MAX_AT_ONCE);
     const previous = place.last?.id === file.id ? undefined : place.last;
     if (previous)
       place.trend = Math.max(-MAX_TREND, Math.min(MAX_TREND, place.trend + (previous.name < file.name ? 1 : -1)));
@@ -89,17 +90,7 @@ export class Trail {
 
   #enter(directory: Id): Place {
     const place = this.#places.get(directory) ?? { trend: 0, taken: new Set() };
-    setLatest(this.#places, directory, place);
+    setLatest(this.#places, directory, place, MAX_AT_ONCE);
     return place;
-  }
-}
-
-/** Keeps as many as a program may work in at once. */
-export function setLatest<Value>(map: Map<Id, Value>, id: Id, value: Value): void {
-  map.delete(id);
-  map.set(id, value);
-  for (const oldest of map.keys()) {
-    if (map.size <= MAX_AT_ONCE) return;
-    map.delete(oldest);
   }
 }

@@ -126,14 +126,9 @@ export class Guessing {
     this.#wake();
   }
 
-  /** A program that waits for a read is still at work. */
-  duringRead<T>(id: Id, read: Promise<T>): Promise<T> {
-    return this.#prefetcher.beganRead(id) ? read.finally(() => this.#prefetcher.ended()) : read;
-  }
-
-  /** So is one that waits to hear whether a name is free. */
-  duringWait(wait: Promise<void>): Promise<void> {
-    return this.#prefetcher.beganWait() ? wait.finally(() => this.#prefetcher.ended()) : wait;
+  /** A program that waits for a read of `file`, or to hear whether a name is free, is still at work. */
+  duringWait<T>(wait: Promise<T>, file?: Id): Promise<T> {
+    return this.#prefetcher.beganWait(file) ? wait.finally(() => this.#prefetcher.ended()) : wait;
   }
 
   read(id: Id, range: Range): void {

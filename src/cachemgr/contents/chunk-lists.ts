@@ -1,4 +1,5 @@
 import { type ChunkRef, decodeChunkList } from "../../chunks/index.js";
+import { setLatest } from "../../platform/latest.js";
 import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -81,9 +82,8 @@ export class ChunkLists {
     const urgency = new Urgency(traffic);
     const list = this.#get(span, urgency);
     list.catch(() => this.#lists.delete(span));
-    this.#lists.set(span, { list, urgency });
     // Those far behind a reader are not needed again.
-    for (const old of this.#lists.keys()) if (this.#lists.size > MAX_LISTS) this.#lists.delete(old);
+    setLatest(this.#lists, span, { list, urgency }, MAX_LISTS);
     return list;
   }
 

@@ -66,7 +66,7 @@ export class Handle implements FileHandle {
   async read(into: Buffer, position: number, caller?: Interruptible): Promise<number> {
     for (;;) {
       const file = this.#open();
-      const count = await this.parts.guessing.duringRead(file.id, file.body.read(into, position, caller));
+      const count = await this.parts.guessing.duringWait(file.body.read(into, position, caller), file.id);
       if (file !== this.#file) continue;
       this.#readBytes += count;
       this.parts.guessing.read(file.id, [position, position + count]);
@@ -154,7 +154,7 @@ export class Handle implements FileHandle {
     const { guessing } = this.parts;
     const { id, body } = this.#open();
     const takesAll = body.size > 0 && body.size <= MAX_MEDIUM_BYTES;
-    const run = (): Promise<T> => (takesAll ? guessing.duringRead(id, change()) : change());
+    const run = (): Promise<T> => (takesAll ? guessing.duringWait(change(), id) : change());
     this.#isFirstChange = false;
     const result = await (this.isUnannounced ? guessing.during(id, run) : run());
     if (takesAll) guessing.readThrough(id);

@@ -1,3 +1,4 @@
+import { setLatest } from "../../platform/latest.js";
 import { FsError } from "../../protocol/errors.js";
 
 /** How many of a session's batches may be overtaken and not yet handled, or have failed lately. */
@@ -32,8 +33,7 @@ export class BatchOrder {
 
   /** None of the batch was committed. */
   failed(batch: number, error: unknown): void {
-    this.failures.set(batch, error);
-    if (this.failures.size > MAX_TRACKED) this.failures.delete(this.failures.keys().next().value ?? batch);
+    setLatest(this.failures, batch, error, MAX_TRACKED);
   }
 
   /** Throws the error of any of these batches, since what follows it must not be committed without it. */

@@ -12,13 +12,14 @@ import { Arrivals } from "./arrivals.js";
 import { LeftLocks } from "./left-locks.js";
 import { LockLoans } from "./lock-loans.js";
 import { LockTable } from "./lock-table.js";
+import { LockTurns } from "./lock-turns.js";
 import { restoreLocks } from "./locking.js";
 import { type HeldMark, MarkTable } from "./mark-table.js";
 import { NameLoans } from "./name-loans.js";
+import { NameTurns } from "./name-turns.js";
 import { Outbox, type Pull } from "./outbox.js";
 import { Promises, type Shown } from "./promises.js";
 import { type Identity, type Peer, Session } from "./session.js";
-import { LockTurns, NameTurns } from "./turns.js";
 
 export const MAX_PROMISES = 250_000;
 export const MAX_MARKS = 200_000;

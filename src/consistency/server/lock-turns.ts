@@ -1,25 +1,13 @@
-/**
- * A program that tries again after a refusal can lose for ever to a colleague who is nearer the server, and takes the lock or
- * the name anew within each round trip. So whoever has been passed over gets a turn, during which the winner does not take it again.
- */
 import type { Clock } from "../../platform/clock.js";
 import type { DeviceLock } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
-import { MAX_TURN_MS } from "../../protocol/limits.js";
-import type { Outcome, Update } from "../../protocol/updates.js";
 import { Lately } from "./lately.js";
 import type { LockTable } from "./lock-table.js";
 import type { Session } from "./session.js";
+import { turnMsOf } from "./turn.js";
 
-/** Time for a program's pause, and for the calls with which it gives up and begins again. */
-const PAUSE_MS = 200;
-const ROUND_TRIPS = 5;
 /** Between its first read lock and its first write lock, a database catches up with the winner's changes. */
 const TURNS_TO_WRITE = 2;
-
-function turnMsOf({ roundTripMs }: Session): number {
-  return Math.min(MAX_TURN_MS, Math.ceil(PAUSE_MS + ROUND_TRIPS * roundTripMs));
-}
 
 interface LockTurn {
   readonly session: Session;
@@ -122,31 +110,5 @@ export class LockTurns {
 
   private unexpired(node: Id): LockTurn[] {
     return this.turns.get(node)?.filter(({ untilMs }) => this.clock.nowMs() < untilMs) ?? [];
-  }
-}
-
-/**
- * The winner's client pauses before it next makes the name. A create that was held back here would have marked its directory, and
- * the other's lookup would wait for it.
- */
-export class NameTurns {
-  private readonly losers: Lately<string, Session>;
-
-  constructor(clock: Clock) {
-    this.losers = new Lately(clock);
-  }
-
-  /** Notes which exclusive creates were too late, and adds the turn to the outcome of the next that is not. */
-  judged(session: Session, updates: readonly Update[], outcomes: Outcome[]): Outcome[] {
-    return outcomes.map((outcome, index) => {
-      const update = updates[index];
-      if (update?.kind !== "create" || (!update.exclusive && this.losers.isEmpty)) return outcome;
-      const key = `${update.directory}/${update.name}`;
-      const loser = this.losers.get(key);
-      if (outcome.kind === "refused" && outcome.code === "EEXIST" && !loser) this.losers.set(key, session);
-      if (outcome.kind !== "done" || !loser) return outcome;
-      this.losers.delete(key);
-      return loser === session || !loser.isHeard ? outcome : { ...outcome, turnMs: turnMsOf(loser) };
-    });
   }
 }
