@@ -122,6 +122,17 @@ describe("large files", () => {
     expect(await cachedOf(bob, paths)).toEqual(paths.slice(4, 18));
   });
 
+  scenario("need no round trip for the second read of a program that starts with a large one", async (world) => {
+    const bob = await reader(world, { warm: noise(4 * MB, 99), ...photos });
+    await bob.files.readFile("warm");
+    await world.wait(60_000);
+    const [file, buffer] = [await bob.files.open(paths[0]!), Buffer.alloc(128 * KB)];
+    await file.read(buffer, 0);
+    expect((await cost(world, bob, () => file.read(buffer, 128 * KB))).ms).toBeLessThan(TRIP_MS / 2);
+    expect(buffer.equals(photos[paths[0]!]!.subarray(128 * KB, 256 * KB))).toBe(true);
+    await file.close();
+  });
+
   /** Reads the first and the last 4 KB. */
   async function sample(laptop: Laptop, path: string): Promise<void> {
     const [file, buffer] = [await laptop.files.open(path), Buffer.alloc(4 * KB)];

@@ -9,6 +9,8 @@ import { type JumpParts, Jumps } from "./jumps.js";
 const RUN_BYTES = 256 * 1024;
 /** Or this much, if it has just jumped away from such a run, as a player does. */
 const SEEK_RUN_BYTES = 48 * 1024;
+/** A program that starts with a read of this size, as `cp` does, is likely to go on. */
+const BULK_READ_BYTES = 128 * 1024;
 /** A reader can fall this far behind the link, while what was lost is sent again. */
 const LAG_ROUND_TRIPS = 6;
 /** A file may be read in several places at once: by threads, or for sound and picture. */
@@ -55,6 +57,7 @@ export class ReadAhead {
     // The link's rate is learned from what arrives, which may be long before the next read.
     download.onPart = () => this.#advance(download, run);
     this.#advance(download, run);
+    if (!last && start === 0 && end >= BULK_READ_BYTES && !download.has(start, end)) this.#setOut(download, run);
   }
 
   /** The reader has done with the download. */
@@ -67,6 +70,16 @@ export class ReadAhead {
     const isNear = this.#runs.some(({ end, lead }) => offset >= end && offset < lead.end);
     if (this.#returns || isNear || !download.dropLeads()) return;
     for (const run of this.#runs) [run.wasLeft, run.lead.end] = [true, 0];
+  }
+
+  /** The link would stand idle from the end of the first read until the second is asked for. */
+  #setOut(download: Download, run: Run): void {
+    const { link, isSilent } = download.session;
+    if (!link || isSilent) return;
+    // Zero until enough has arrived to tell.
+    const idleBytes = 2 * link.pace("down").roundTripBytes || RUN_BYTES;
+    const range = run.lead.extend(run.end, Math.min(idleBytes, RUN_BYTES, this.windowBytes(download)));
+    if (range) download.fetch(...range, "fetch-data", true).catch(ignore);
   }
 
   #advance(download: Download, run: Run): void {
