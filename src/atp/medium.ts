@@ -11,7 +11,9 @@ const ENOUGH_EVIDENCE = 2;
 const MAX_EVIDENCE = 5;
 /** For how many rounds separate queues are not doubted. Each such finding makes that four times as long. */
 const MIN_TRUST_ROUNDS = 2;
-const MAX_TRUST_ROUNDS = 400;
+const MAX_TRUST_ROUNDS = 80;
+/** A longer round had an outage in it. */
+const MAX_ROUND_MS = 1000;
 const TRUST_GROWTH = 4;
 
 /** Whose streams fill the link. */
@@ -76,7 +78,7 @@ export class Medium {
     this.round.samples = 0;
     if (finding === "separate" && this.load !== "both") {
       this.trustRounds = Math.min(MAX_TRUST_ROUNDS, TRUST_GROWTH * this.trustRounds);
-      this.trustedUntilMs = nowMs + this.trustRounds * (nowMs - this.round.startMs);
+      this.trustedUntilMs = nowMs + this.trustRounds * Math.min(MAX_ROUND_MS, nowMs - this.round.startMs);
     } else if (finding === "shared" && this.isSurelyShared) {
       this.trustRounds = MIN_TRUST_ROUNDS;
       this.trustedUntilMs = nowMs;

@@ -1,7 +1,7 @@
 import { RecentLow } from "./recent.js";
 
-/** Long enough to hold a beat, on which queues drain. */
-const HORIZON_MS = 10_000;
+/** It holds a few beats, on which queues drain. A path that grows longer passes for a queue this long. */
+const HORIZON_MS = 5000;
 
 /** How long packets wait in a queue on one way of the path, whoever fills it. Only changes of their delay mean anything. */
 export class OneWay {
