@@ -9,6 +9,7 @@ import {
   newcomer,
   noise,
   numbered,
+  prose,
   put,
   scenario,
   serverHas,
@@ -132,6 +133,27 @@ describe("large files", () => {
     expect(buffer.equals(photos[paths[0]!]!.subarray(128 * KB, 256 * KB))).toBe(true);
     await file.close();
   });
+
+  for (const [kind, film] of Object.entries({ noise: noise(12 * MB, 98), text: prose(24 * MB, 98) }))
+    scenario(`of ${kind} fill a long link, and hold up other reads by no more than their own length`, async (world) => {
+      const others = { "a/small": noise(8 * KB, 1), "b/medium": noise(60 * KB, 2), "c/large": noise(200 * KB, 3) };
+      const bob = await reader(world, { film, ...others });
+      for (const path of Object.keys(others)) await bob.files.readdir(path.slice(0, 1));
+      const [file, buffer] = [await bob.files.open("film"), Buffer.alloc(128 * KB)];
+      const playing = (async () => {
+        for (let at = 0; at < film.length; at += buffer.length) await file.read(buffer, at);
+      })();
+      await world.wait(7 * TRIP_MS);
+      const { ms, received } = await cost(world, bob, async () => {
+        for (const [path, { length }] of Object.entries(others)) {
+          const { ms } = await cost(world, bob, () => bob.files.readFile(path));
+          expect(ms, path).toBeLessThan(1.6 * TRIP_MS + (2.2 * 1000 * length) / MB);
+        }
+      });
+      expect(received).toBeGreaterThan((0.85 * MB * ms) / 1000);
+      await playing;
+      await file.close();
+    });
 
   /** Reads the first and the last 4 KB. */
   async function sample(laptop: Laptop, path: string): Promise<void> {

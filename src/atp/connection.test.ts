@@ -165,6 +165,34 @@ describe("scheduling", () => {
     expect(got.map((data) => data.length)).toEqual([32 * KB, MB]);
   });
 
+  it("lets series take turns, each in its own order, however short their parts", async () => {
+    const world = new World();
+    const { client, server } = await world.pair();
+    const got = collect(server);
+    const sendSeries = (series: number, count: number, size: number) => {
+      for (let part = 0; part < count; part++)
+        client.send(Buffer.alloc(size, Buffer.from([series, part])), { priority: 1, series });
+    };
+    sendSeries(1, 40, 16 * KB);
+    await world.clock.advance(100);
+    sendSeries(2, 3, 32 * KB);
+    client.send(Buffer.alloc(30 * KB, 3), { priority: 1 });
+    await world.clock.advance(300);
+    expect(got.filter(([series]) => series !== 1)).toHaveLength(4);
+    await world.clock.advance(1000);
+    expect(got.filter(([series]) => series === 1).map(([, part]) => part)).toEqual([...Array(40).keys()]);
+  });
+
+  it("gives a series a third beside any number of single messages", async () => {
+    const world = new World();
+    const { client, server } = await world.pair();
+    const got = collect(server);
+    for (let part = 0; part < 40; part++) client.send(Buffer.alloc(40 * KB), { priority: 1, series: 1 });
+    stream(client, 1, 32 * KB, 4);
+    await world.clock.advance(3000);
+    expect(got.filter(({ length }) => length === 40 * KB).length * 40 * KB).toBeGreaterThan(0.3 * receivedBy(server));
+  });
+
   it("does not let short messages starve a long one", async () => {
     const world = new World();
     const { client, server } = await world.pair();

@@ -13,6 +13,8 @@ export type SendOutcome = "delivered" | "cancelled" | "refused" | "timed-out" | 
 
 export interface SendOptions {
   readonly priority: number;
+  /** Messages with the same number are parts of one transfer, which takes turns with others of its priority. */
+  readonly series?: number | undefined;
   /** Cancels the message if it has not been acknowledged by then. */
   readonly timeoutMs?: number;
   /** Called once, and never from within `send`. */

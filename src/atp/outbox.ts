@@ -38,14 +38,14 @@ export class Outbox implements MessageOwner {
     return bytes;
   }
 
-  add(segments: readonly Buffer[], { priority, timeoutMs, onDone }: SendOptions): OutgoingTransfer {
+  add(segments: readonly Buffer[], { priority, series, timeoutMs, onDone }: SendOptions): OutgoingTransfer {
     checkPriority(priority);
     const size = segments.reduce((sum, segment) => sum + segment.length, 0);
     if (size > this.peerMaxMessageBytes) {
       throw new TransportError("EMSGSIZE", `a message has ${size} bytes; the peer takes ${this.peerMaxMessageBytes}`);
     }
     if (this.queuedCharge > MAX_QUEUED_BYTES) throw new TransportError("ENOBUFS", "1 GB already waits to be sent");
-    const message = new OutgoingMessage(this, segments, size, priority, onDone);
+    const message = new OutgoingMessage(this, segments, size, priority, series, onDone);
     if (timeoutMs !== undefined) message.timer = this.clock.after(timeoutMs, () => this.abandon(message, "timed-out"));
     this.open.add(message);
     this.queuedCharge += chargeFor(size);

@@ -26,6 +26,7 @@ export class OutgoingMessage implements OutgoingTransfer {
   timer: Timer | undefined;
   /** Its place in the scheduler. */
   isShort = false;
+  turnBytes = 0;
   previous: OutgoingMessage | undefined;
   next: OutgoingMessage | undefined;
   private sentUpTo = 0;
@@ -39,6 +40,7 @@ export class OutgoingMessage implements OutgoingTransfer {
     private segments: readonly Buffer[],
     readonly size: number,
     public priority: number,
+    readonly series: number | undefined,
     readonly onDone: ((outcome: SendOutcome) => void) | undefined,
   ) {}
 

@@ -15,6 +15,7 @@ export type ErrorListener = (error: unknown, method: string) => void;
 class ServedCall implements CallContext {
   name = "unknown";
   bytes = 0;
+  series: number | undefined;
   reply: Transfer | undefined;
   private controller: AbortController | undefined;
   abortCode: "ECANCELED" | "ECONNRESET" | undefined;
@@ -152,7 +153,11 @@ export class RpcCallee {
       return;
     }
     try {
-      call.reply = this.connection.send(seal(kind, call.id, body), { priority: call.priority, onDone });
+      call.reply = this.connection.send(seal(kind, call.id, body), {
+        priority: call.priority,
+        series: call.series,
+        onDone,
+      });
     } catch (error) {
       // The peer asks for far more than it takes. Closing is the only way left to tell it that no answer will come.
       this.listeners.onError?.(error, call.name);

@@ -67,6 +67,8 @@ export interface CallContext {
   readonly priority: number;
   /** Aborted when the caller cancels or the connection closes. */
   readonly signal: AbortSignal;
+  /** May be set, for the reply to be a part of that series of messages. */
+  series?: number | undefined;
   /** Raises this call from the serving side. */
   raise(priority: number): void;
 }

@@ -1,7 +1,7 @@
 /**
  * Chooses the message for the next packet: by priority, except that a priority which has earned its minimum share goes
  * first. Within a priority, short messages go before long ones, and a message passes those several times its size.
- * Messages of like size keep their order, and the oldest gets a trickle, so nothing starves.
+ * Messages of like size keep their order, except that a series takes turns with others. The oldest gets a trickle, so nothing starves.
  */
 import type { SendBudget } from "./flow-control.js";
 import { FULL_PACKET_BYTES, PRIORITIES, SHORT_MESSAGE_BYTES } from "./limits.js";
@@ -10,12 +10,21 @@ import type { SendPolicy } from "./rpc-types.js";
 
 const PASS_RATIO = 4;
 const MAX_PASSES = 256;
+/** However many single messages come, a series gets this much for each byte of theirs. */
+const SERIES_RATIO = 0.5;
 const TRICKLE_AFTER_BYTES = 15 * FULL_PACKET_BYTES;
 const MAX_CREDIT_BYTES = 8 * FULL_PACKET_BYTES;
 
 /** Lower is more urgent. */
 export function rankOf(message: OutgoingMessage): number {
   return 2 * message.priority + (message.isShort ? 0 : 1);
+}
+
+function passes(message: OutgoingMessage, other: OutgoingMessage): boolean {
+  const isInSeries = other.series !== undefined && !other.isShort;
+  if (isInSeries && other.series !== message.series)
+    return message.turnBytes + message.size < other.turnBytes + other.unsentBytes;
+  return other.unsentBytes > Math.max(PASS_RATIO * message.size, FULL_PACKET_BYTES);
 }
 
 /** A linked list, through the messages themselves. */
@@ -35,6 +44,12 @@ class Lane {
     message.next = undefined;
   }
 
+  lastOf(series: number): OutgoingMessage | undefined {
+    let message = this.last;
+    for (let looks = MAX_PASSES; message && message.series !== series && looks > 0; looks--) message = message.previous;
+    return message?.series === series ? message : undefined;
+  }
+
   private join(left: OutgoingMessage | undefined, right: OutgoingMessage | undefined): void {
     if (left) left.next = right;
     else this.first = right;
@@ -52,9 +67,16 @@ class Level {
   readonly started = new Set<OutgoingMessage>();
   creditBytes = 0;
   sinceTrickleBytes = 0;
+  /** How far turns have come, in the bytes of any one series. A message's turn is when those before it in its series are sent. */
+  turnBytes = 0;
 
   laneOf(message: OutgoingMessage): Lane {
     return message.isShort ? this.short : this.long;
+  }
+
+  takeTurn({ series, turnBytes }: OutgoingMessage, bytes: number): void {
+    const reachedBytes = series === undefined ? this.turnBytes + SERIES_RATIO * bytes : turnBytes;
+    this.turnBytes = Math.max(this.turnBytes, reachedBytes);
   }
 
   oldest(): OutgoingMessage | undefined {
@@ -79,13 +101,19 @@ export class Scheduler {
   }
 
   add(message: OutgoingMessage): void {
-    message.isShort = this.policy.shortFirst && message.size <= SHORT_MESSAGE_BYTES;
-    const lane = this.enter(message).laneOf(message);
+    const { series, size } = message;
+    const level = this.enter(message);
+    const before = series === undefined ? undefined : (level.long.lastOf(series) ?? level.short.lastOf(series));
+    message.isShort = this.policy.shortFirst && size <= SHORT_MESSAGE_BYTES && !before;
+    const lane = level.laneOf(message);
+    message.turnBytes = Math.max(level.turnBytes, before ? before.turnBytes + before.size : 0);
     let previous = lane.last;
-    for (let passes = this.policy.shortFirst ? MAX_PASSES : 0; previous && passes > 0; passes--) {
-      if (previous.unsentBytes <= Math.max(PASS_RATIO * message.size, FULL_PACKET_BYTES)) break;
+    for (
+      let count = this.policy.shortFirst ? MAX_PASSES : 0;
+      previous && count > 0 && passes(message, previous);
+      count--
+    )
       previous = previous.previous;
-    }
     lane.insertAfter(previous, message);
   }
 
@@ -148,6 +176,7 @@ export class Scheduler {
   onSent(message: OutgoingMessage, bytes: number): void {
     const own = this.levelOf(message);
     this.earn(bytes, own);
+    if (!message.isShort) own.takeTurn(message, bytes);
     const wasTrickle = own.sinceTrickleBytes >= TRICKLE_AFTER_BYTES && own.oldest() === message;
     own.sinceTrickleBytes = wasTrickle ? 0 : own.sinceTrickleBytes + bytes;
     if (message.hasMoreToSend) own.started.add(message);

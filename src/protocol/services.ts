@@ -197,6 +197,8 @@ export const serverService = {
       /** At most `MAX_TRANSFER_BYTES` with data. */
       length: z.int().min(1).max(MAX_SPAN_BYTES),
       data: z.boolean(),
+      /** The replies for one version take turns with others, which so do not wait for all that was read ahead. */
+      inTurns: z.boolean().optional(),
     }),
     reply: contentsSchema,
   },

@@ -111,7 +111,9 @@ export class BackgroundFetcher {
   }
 
   get windowBytes(): number {
-    return this.parts.downloads.expansion * (this.parts.sessions.best.link?.pace("down").windowBytes ?? 0);
+    const { downloads, sessions } = this.parts;
+    const { link } = sessions.best;
+    return link ? downloads.expansion.applyTo(link.pace("down")).windowBytes : 0;
   }
 
   *#missingParts(download: Download, ranges: readonly Range[]): Generator<Range> {

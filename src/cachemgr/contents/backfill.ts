@@ -80,7 +80,7 @@ export class Backfill {
 
   /** Goes on for as long as it is open and `isWanted`. */
   async run(isWanted: () => boolean, hasTurn: () => boolean): Promise<void> {
-    const window = new Window(() => this.session.link?.pace("down").windowBytes ?? 1);
+    const window = new Window(() => this.#transfers.pace?.windowBytes ?? 1);
     const errors: unknown[] = [];
     while (errors.length === 0 && !this.#isOver() && isWanted()) {
       const start = this.gaps.missing.nextMapped(this.#cursor);

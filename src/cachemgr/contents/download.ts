@@ -4,6 +4,7 @@ import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents as WireContents } from "../../protocol/services.js";
+import type { Pace } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import { travelsWhole } from "../settings.js";
 import { ignore } from "../waiting.js";
@@ -31,7 +32,7 @@ export interface DownloadParts extends SuccessionParts {
   /** The last one of a file that was wholly cached. */
   olderVersion(node: Id): Id | undefined;
   completed(target: Target): void;
-  received(fileBytes: number, linkBytes: number): void;
+  received(fileBytes: number, reply: WireContents): void;
 }
 
 export interface Target {
@@ -107,6 +108,11 @@ export class Download {
     const { node, version } = this.target;
     const held = this.isComplete ? undefined : this.parts.olderVersion(node);
     return held === undefined || held === version ? undefined : this.parts.cache.find(held);
+  }
+
+  /** In bytes of this version. Undefined without a link. */
+  get pace(): Pace | undefined {
+    return this.#transfers.pace;
   }
 
   get hasLeads(): boolean {
@@ -188,10 +194,7 @@ export class Download {
       data: (offset, chunks, data) => this.#put(offset, chunks, data),
       hole: (start, end) => this.#arrived(start, end),
     });
-    this.parts.received(
-      bytes,
-      reply.data.reduce((sum, part) => sum + part.length, 1),
-    );
+    this.parts.received(bytes, reply);
   }
 
   /** The version lies under these extents, and a backfill brings whatever has not arrived. */

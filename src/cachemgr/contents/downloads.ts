@@ -2,23 +2,19 @@ import type { Attributes } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Contents } from "../../protocol/services.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
+import { Expansion } from "./expansion.js";
 import { Extents } from "./extents.js";
-
-const MAX_EXPANSION = 6;
 
 /** The versions that are in use, each fetched once however many want it. */
 export class Downloads {
   readonly #active = new Map<Id, Download>();
 
-  /** How many bytes of files have lately come in one byte on the link. Windows count the former and must fill the latter. */
-  expansion = 1;
+  /** Of all files together. */
+  readonly expansion = new Expansion();
   private readonly parts: DownloadParts;
 
   constructor(parts: Omit<DownloadParts, "received">) {
-    const received = (fileBytes: number, linkBytes: number): void => {
-      this.expansion += (Math.min(MAX_EXPANSION, fileBytes / linkBytes) - this.expansion) / 3;
-    };
-    this.parts = { ...parts, received };
+    this.parts = { ...parts, received: (fileBytes, reply): void => this.expansion.add(fileBytes, reply) };
   }
 
   acquire(target: Target, isGuess = false): Download {

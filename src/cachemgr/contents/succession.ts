@@ -6,7 +6,6 @@ import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { Pace } from "../session/link.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import { ignore, Mutex, type Waiting } from "../waiting.js";
@@ -159,10 +158,9 @@ export class Succession {
   async #fetchChanges(traffic: Traffic, isWanted: (() => boolean) | undefined): Promise<void> {
     const { download } = this;
     if (!this.parts.space.fits(this.#comparison.changed.bytes, download.isGuess)) return;
-    const pace = (): Pace | undefined => download.session.link?.pace("down");
-    const window = new Window(() => pace()?.windowBytes ?? 1);
+    const window = new Window(() => download.pace?.windowBytes ?? 1);
     const errors: unknown[] = [];
-    for (const [start, end] of this.#comparison.changes(() => 2 * (pace()?.partBytes ?? MAX_SMALL_BYTES))) {
+    for (const [start, end] of this.#comparison.changes(() => 2 * (download.pace?.partBytes ?? MAX_SMALL_BYTES))) {
       while (window.isFull) await window.freed();
       if (errors.length > 0 || !this.#older || isWanted?.() === false) break;
       void download

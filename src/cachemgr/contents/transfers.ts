@@ -1,10 +1,12 @@
-import type { Traffic } from "../../protocol/priorities.js";
+import { SHORT_MESSAGE_BYTES } from "../../atp/limits.js";
+import { GUESSES, type Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
-import type { Link } from "../session/link.js";
+import type { Link, Pace } from "../session/link.js";
 import type { Session } from "../session/session.js";
 import { Urgency } from "../session/urgency.js";
 import { ignore } from "../waiting.js";
 import type { Target } from "./download.js";
+import { Expansion } from "./expansion.js";
 
 /** The chunks that overlap a range, on their way. */
 interface Transfer {
@@ -19,6 +21,7 @@ interface Transfer {
 /** The parts of one version that have been asked for and not yet stored. */
 export class Transfers {
   readonly #active = new Set<Transfer>();
+  readonly #expansion = new Expansion();
   #isCancelled = false;
 
   constructor(
@@ -36,6 +39,12 @@ export class Transfers {
     return false;
   }
 
+  /** In bytes of this version. Undefined without a link. */
+  get pace(): Pace | undefined {
+    const { link } = this.session;
+    return link && this.#expansion.applyTo(link.pace("down"));
+  }
+
   overlap(from: number, to: number): boolean {
     for (const { start, end } of this.#active) if (start < to && end > from) return true;
     return false;
@@ -45,9 +54,14 @@ export class Transfers {
     const { node, version } = this.target;
     const urgency = new Urgency(traffic);
     const transfer: Transfer = { start, end, urgency, done: Promise.resolve(), isLead };
-    const request = { node, version, offset: start, length: end - start, data: true };
+    // Guesses are asked for in the order in which they will be needed, and a short read passes its own file's leads.
+    const inTurns = !GUESSES.includes(traffic) && (isLead || end - start > SHORT_MESSAGE_BYTES);
+    const request = { node, version, offset: start, length: end - start, data: true, ...(inTurns && { inTurns }) };
     const read = async (link: Link): Promise<void> => {
-      if (!this.#isCancelled) await this.store(await urgency.follow(link.call("read", request, urgency.traffic)));
+      if (this.#isCancelled) return;
+      const reply = await urgency.follow(link.call("read", request, urgency.traffic));
+      this.#expansion.add(request.length, reply);
+      await this.store(reply);
     };
     this.#active.add(transfer);
     transfer.done = this.session.withLink(read).finally(() => this.#active.delete(transfer));

@@ -38,8 +38,8 @@ export class ReadAhead {
   constructor(private readonly parts: JumpParts) {}
 
   /** The most that is worth having on its way. */
-  windowBytes({ session }: Download): number {
-    return Math.min(session.link?.pace("down").windowBytes ?? 0, this.parts.space.leadBytes);
+  windowBytes({ pace }: Download): number {
+    return Math.min(pace?.windowBytes ?? 0, this.parts.space.leadBytes);
   }
 
   note(download: Download, start: number, end: number): void {
@@ -88,7 +88,7 @@ export class ReadAhead {
     const [, previous] = this.#runs;
     const isSeek = previous?.wasLeft && !this.#returns && previous.end - previous.start >= RUN_BYTES;
     if (runBytes < (isSeek ? SEEK_RUN_BYTES : RUN_BYTES) || !link || isSilent) return;
-    const lagBytes = LAG_ROUND_TRIPS * link.pace("down").roundTripBytes;
+    const lagBytes = LAG_ROUND_TRIPS * (download.pace?.roundTripBytes ?? 0);
     const ahead = Math.min(Math.max(2 * runBytes, lagBytes), this.windowBytes(download));
     const range = run.lead.extend(run.end, ahead);
     if (!range) return;

@@ -36,7 +36,7 @@ export interface LinkPorts extends Omit<InvalidatorPorts, "send"> {
 const MIN_PART_BYTES = 32 * 1024;
 const MAX_PART_BYTES = 2 * 1024 * 1024;
 const FAST_BYTES_PER_SECOND = 16 * 1024 * 1024;
-const MAX_WINDOW_BYTES = 24 * 1024 * 1024;
+export const MAX_WINDOW_BYTES = 24 * 1024 * 1024;
 
 /** How to cut up a transfer so that it fills a link, yet little is lost by cancelling it. */
 export interface Pace {

@@ -24,7 +24,7 @@ import type { Caller } from "./caller.js";
 import { group, groups, makeGroup, removeGroup } from "./groups.js";
 import { conflicts, list, lookup, validate } from "./listings.js";
 import { borrowNames, returnNames } from "./loans.js";
-import { compare, fetch, lock, read } from "./reading.js";
+import { compare, fetch, inTurns, lock, read } from "./reading.js";
 import { share } from "./sharing.js";
 import { abandon, commit, put, uploaded } from "./writing.js";
 
@@ -101,7 +101,7 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     lookup: serve(lookup),
     list: serve(list),
     fetch: serve(fetch),
-    read: serve(read),
+    read: inTurns(serve(read)),
     compare: serve(compare),
     snapshotRights: serve(snapshotRights),
     uploaded: serve(uploaded),

@@ -1,5 +1,5 @@
 /** `fetch`, `read`, `compare` and `lock`. */
-import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
+import type { Handlers, ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import { abridge, encodeChunkList, hashChunk } from "../../chunks/index.js";
 import { changeLocks } from "../../consistency/server/index.js";
 import { Right } from "../../protocol/access.js";
@@ -54,6 +54,13 @@ export async function read(
     reader,
     await ledger.read((view) => planRead(view, accessTo(view), vault, node, version, offset, length, data)),
   );
+}
+
+export function inTurns(handle: Handlers<ServerService>["read"]): Handlers<ServerService>["read"] {
+  return (request, context) => {
+    if (request.inTurns) context.series = request.version;
+    return handle(request, context);
+  };
 }
 
 export async function compare(

@@ -8,7 +8,7 @@ import { demandAdmin } from "../administration/office.js";
 import type { Reader, Visiting } from "../calls/caller.js";
 import type { Channel } from "../calls/handlers.js";
 import { list, lookup, validate } from "../calls/listings.js";
-import { fetch, read } from "../calls/reading.js";
+import { fetch, inTurns, read } from "../calls/reading.js";
 import { ChunkReader } from "../contents/chunk-reader.js";
 import type { View } from "../ledger/view.js";
 import { lackedBy } from "../stores/errors.js";
@@ -97,7 +97,7 @@ export function openFrozenSession(
     lookup: serve(lookup),
     list: serve(list),
     fetch: serve(fetch),
-    read: serve(read),
+    read: inTurns(serve(read)),
   };
   return { handlers, end };
 }
