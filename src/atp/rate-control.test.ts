@@ -151,6 +151,18 @@ describe("rate control", () => {
     expect(await goodput(world, server, 2000)).toBeGreaterThan(0.75 * rateMb * MB);
   });
 
+  it.each([
+    [1024, "40ms,queue=10ms", 110],
+    [256, "50ms,queue=20ms", 220],
+  ])("keeps reads quick beside a download at %i KB/s that overflows its queue", async (rateKb, link, p90Ms) => {
+    const { world, read, server } = await setUp(`${rateKb}KB/s,${link}`);
+    stream(server, 1, 64 * KB, 16);
+    await world.clock.advance(3000);
+    const figures = await timeReads(world, read, 20);
+    expect(figures.p90Ms).toBeLessThan(p90Ms);
+    expect(figures.down).toBeGreaterThan(0.9 * rateKb * KB);
+  });
+
   it("follows a policer that falls tenfold and recovers", async () => {
     const { world, client, server } = await setUp("2000KB/s,50ms,queue=8KB");
     stream(client);

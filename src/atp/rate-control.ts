@@ -14,6 +14,8 @@ import { MEMORY_MS, type Sample, Window } from "./window.js";
 const INITIAL_BYTES_PER_MS = 128;
 const QUEUED_PERIODS = 0.1;
 const PACING_GAIN = 1.25;
+/** Under a ceiling, a short message that passes others goes at this part of it, so that the full queue makes room. */
+const PASSING_PACE = 0.7;
 /** A pause on the beat drains others' queue too, up to this many times our own in all. */
 const DRAINED_QUEUES = 2;
 /** Data waits this long after a ping, so that the pings of other flows get ahead of it. */
@@ -22,6 +24,16 @@ const CLEARANCE_MS = 2;
 const DRAIN_ERROR_PACKETS = 2;
 /** The start goes on if a sounding still finds this part of the queue that halted it. */
 const NOT_OURS_ABOVE = 0.75;
+
+export interface Sending {
+  readonly isSounding: boolean;
+  /** It is of a short message that goes ahead of less urgent data. */
+  readonly isPassing: boolean;
+  /** Other data waits. */
+  readonly hasMore: boolean;
+  /** By how much the host has overslept. */
+  readonly lateMs: number;
+}
 
 /**
  * Decides how much may be in flight, and when.
@@ -92,8 +104,12 @@ export class RateControl {
     return this.isIdle(flightBytes, nowMs) ? unsentBytes > this.window.minBytes : this.sounder.isPaused(nowMs);
   }
 
-  /** `hasMore`: other data waits. `lateMs`: by how much the host has overslept. */
-  onSent(packet: SentPacket, isSounding: boolean, hasMore: boolean, lateMs: number): void {
+  /** When a packet that passes less urgent data may leave: at once, unless the bottleneck has no room for a burst. */
+  get nextExpressMs(): number {
+    return this.isCapped ? this.pacer.nextMs : Number.NEGATIVE_INFINITY;
+  }
+
+  onSent(packet: SentPacket, { isSounding, isPassing, hasMore, lateMs }: Sending): void {
     const { bytes, sentMs } = packet;
     const isIdle = this.isIdle(packet.flightBytes - bytes, sentMs);
     if (isSounding || isIdle) this.sounder.onPing(packet.number, isIdle, sentMs);
@@ -102,11 +118,9 @@ export class RateControl {
     // A short message is not held up for the beat.
     if (!hasMore || this.counterflow.isYielding) this.sounder.cancel();
     else if (this.runBytes > SHORT_MESSAGE_BYTES) this.planBeat(sentMs);
-    const ceiling = Math.max(this.guard.ceilingBytesPerMs, this.window.minBytes / this.tripMs);
-    const { windowBytesPerMs } = this;
     // A busy host wakes late. It may refill the queue at once, unless the bottleneck has shown that it has no room for one.
-    const excusedMs = ceiling < windowBytesPerMs ? 0 : Math.min(lateMs, this.ownSlackMs);
-    this.pacer.spend(bytes, Math.min(windowBytesPerMs, ceiling), excusedMs, sentMs);
+    if (this.isCapped) this.pacer.spend(bytes, (isPassing ? PASSING_PACE : 1) * this.ceilingBytesPerMs, 0, sentMs);
+    else this.pacer.spend(bytes, this.windowBytesPerMs, Math.min(lateMs, this.ownSlackMs), sentMs);
     if (isSounding && !isIdle) this.pacer.nextMs = Math.max(this.pacer.nextMs, sentMs + CLEARANCE_MS);
   }
 
@@ -192,6 +206,15 @@ export class RateControl {
 
   private get packetMs(): number {
     return this.window.packetBytes / this.bytesPerMs;
+  }
+
+  private get ceilingBytesPerMs(): number {
+    return Math.max(this.guard.ceilingBytesPerMs, this.window.minBytes / this.tripMs);
+  }
+
+  /** Loss limits the rate, and not the window. The bottleneck's queue is then short, and full. */
+  private get isCapped(): boolean {
+    return this.ceilingBytesPerMs < this.windowBytesPerMs;
   }
 
   /** A little above a window for each round trip, so that pacing is not what limits. */

@@ -1,7 +1,7 @@
 import { ArrivalRate } from "./arrival-rate.js";
 import type { Beat } from "./beat.js";
 import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
-import { FULL_PACKET_BYTES } from "./limits.js";
+import { FULL_PACKET_BYTES, SMALL_PACKET_BYTES } from "./limits.js";
 import { Liveness } from "./liveness.js";
 import type { Outbox } from "./outbox.js";
 import type { OutgoingMessage, Piece } from "./outgoing-message.js";
@@ -82,7 +82,7 @@ export class Transmitter {
       if (burst >= MAX_BURST_PACKETS || this.sent.flightBytes >= burstEndBytes) return nowMs;
     this.dataDueMs = this.outbox.scheduler.next() ? this.nextDataMs(nowMs) : Number.POSITIVE_INFINITY;
     const dueMs = Math.min(this.dataDueMs, this.received.ackDueMs, this.sent.lossDueMs, this.probeDueMs(isExpecting));
-    return Math.min(dueMs, yieldingDueMs);
+    return Math.min(dueMs, yieldingDueMs, this.expressDueMs(nowMs));
   }
 
   probe(): void {
@@ -208,7 +208,7 @@ export class Transmitter {
     const { scheduler, controls } = this.outbox;
     const { flightBytes } = this.sent;
     const isOpen = this.nextDataMs(nowMs) <= nowMs;
-    let message = isOpen ? scheduler.next() : this.express();
+    let message = isOpen ? scheduler.next() : this.express(nowMs);
     const isSounding = isOpen && !!message && this.rate.wantsSounding(flightBytes, message.unsentBytes, nowMs);
     if (isSounding) message = undefined;
     const isPing = isSounding || this.wantsPing;
@@ -220,6 +220,7 @@ export class Transmitter {
     if (isPing && !message) writeSignal(this.writer, "ping");
     const rank = message ? rankOf(message) : NO_RANK;
     if (message && this.overtakesWaiting(message)) this.rate.onUrgent(nowMs);
+    const isPassing = !!message?.isShort && this.passesOthers(message);
     const pieces = message ? this.fill(message, isOpen) : NONE;
     const number = this.nextNumber++;
     const bytes = linkBytesFor(this.writer.position);
@@ -237,7 +238,8 @@ export class Transmitter {
         controls: carried,
       };
       this.sent.add(packet);
-      this.rate.onSent(packet, isSounding, scheduler.lastPriority >= 0, Math.max(0, nowMs - this.dataDueMs));
+      const lateMs = Math.max(0, nowMs - this.dataDueMs);
+      this.rate.onSent(packet, { isSounding, isPassing, hasMore: scheduler.lastPriority >= 0, lateMs });
       this.liveness.onAsked(nowMs);
       this.sinceAckNowBytes += bytes;
     }
@@ -271,14 +273,25 @@ export class Transmitter {
   }
 
   /** A message that may leave although the window or the pacer says no, because less urgent data is the cause. */
-  private express(): OutgoingMessage | undefined {
+  private express(nowMs: number): OutgoingMessage | undefined {
     const message = this.outbox.scheduler.mostUrgent();
     if (!message || this.mayOverdraw) return message;
     const rank = rankOf(message);
     const allowedBytes = Math.max(MIN_EXPRESS_BYTES, Math.min(MAX_EXPRESS_BYTES, this.rate.windowBytes / 2));
     if (this.sent.bytesOfRank(rank) >= allowedBytes) return undefined;
-    const passesOthers = rank < this.sent.lastRank() || this.overtakesWaiting(message);
-    return passesOthers || this.liveness.timeouts >= 2 ? message : undefined;
+    if (this.liveness.timeouts >= 2) return message;
+    const isDue = message.size <= SMALL_PACKET_BYTES || this.rate.nextExpressMs <= nowMs;
+    return isDue && this.passesOthers(message) ? message : undefined;
+  }
+
+  /** When one that waits for the pacer alone may leave. */
+  private expressDueMs(nowMs: number): number {
+    const dueMs = this.rate.nextExpressMs;
+    return dueMs > nowMs && this.express(dueMs) ? dueMs : Number.POSITIVE_INFINITY;
+  }
+
+  private passesOthers(message: OutgoingMessage): boolean {
+    return rankOf(message) < this.sent.lastRank() || this.overtakesWaiting(message);
   }
 
   /** Whether it is a short message, and less urgent data waits. */
