@@ -204,3 +204,17 @@ scenario("a file that is saved by rename faster than it can be sent still arrive
   expect(sent).toBeLessThan(3.5 * MB);
   expect(await serverHas(world, "plan", data)).toBe(true);
 });
+
+scenario("so do two such files, although each waits long behind the other", async (world) => {
+  const laptop = await world.laptop("ann", "8KB/s,100ms");
+  const files = { plan: noise(MB, 1), notes: noise(MB, 2) };
+  for (let save = 0; save < 12; save++) {
+    const [name, data] = Object.entries(files)[save % 2]!;
+    data.writeUInt8(save, data.length - 1);
+    await laptop.files.writeFile("draft", data);
+    await laptop.files.rename("draft", name);
+    await world.wait(40_000);
+  }
+  expect(laptop.files.status().unsent.updates).toBe(0);
+  for (const [name, data] of Object.entries(files)) expect(await serverHas(world, name, data)).toBe(true);
+});

@@ -18,8 +18,8 @@ const KEY_BYTES = 12;
 const DENSE_BYTES = 1024 * 1024;
 const LANDMARK_SPACING = 8;
 const CHUNKS_PER_TURN = 2000;
-/** The server keeps an upload that was given up until its client's next renewal at least, and as a rule for longer. */
-const LINGER_MS = 30_000;
+/** What replaces an upload that was given up may wait long for its turn. If the server has dropped that, a round trip is lost. */
+const LINGER_MS = 10 * 60_000;
 
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
 export type ChunkPlace = readonly [node: Id, version: Id, offset: number];

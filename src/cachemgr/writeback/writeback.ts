@@ -161,7 +161,6 @@ export class Writeback implements LogListener {
 
   removed(entry: Entry, committed: boolean): void {
     const { link, scheduler } = this.#outletOf(entry) ?? {};
-    const isCutOff = !committed && entry.started;
     scheduler?.remove(entry);
     if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
@@ -171,8 +170,8 @@ export class Writeback implements LogListener {
     }
     if (entry.attempted && !this.parts.cache.find(entry.id)) {
       // Whatever replaces it, as in a save by rename, can refer to the parts that the server still has.
-      if (isCutOff) this.parts.index.forgetLater(entry.id);
-      else this.parts.index.forget(entry.id);
+      if (committed) this.parts.index.forget(entry.id);
+      else this.parts.index.forgetLater(entry.id);
     }
     // What a reader has pulled stays pulled when a newer store takes its place.
     const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
