@@ -134,6 +134,19 @@ describe("large files", () => {
     await file.close();
   });
 
+  scenario("cost nothing more for a program that keeps stopping after that read", async (world) => {
+    const bob = await reader(world, photos);
+    const { received } = await cost(world, bob, async () => {
+      for (const path of paths.slice(0, 10)) {
+        const file = await bob.files.open(path);
+        await file.read(Buffer.alloc(128 * KB), 0);
+        await world.wait(2000);
+        await file.close();
+      }
+    });
+    expect(received).toBeLessThan(10 * 160 * KB + 280 * KB);
+  });
+
   for (const [kind, film] of Object.entries({ noise: noise(12 * MB, 98), text: prose(24 * MB, 98) }))
     scenario(`of ${kind} fill a long link, and hold up other reads by no more than their own length`, async (world) => {
       const others = { "a/small": noise(8 * KB, 1), "b/medium": noise(60 * KB, 2), "c/large": noise(200 * KB, 3) };
@@ -149,6 +162,11 @@ describe("large files", () => {
           const { ms } = await cost(world, bob, () => bob.files.readFile(path));
           expect(ms, path).toBeLessThan(1.6 * TRIP_MS + (2.2 * 1000 * length) / MB);
         }
+        const [index, end] = [await bob.files.open("film"), Buffer.alloc(32 * KB)];
+        expect((await cost(world, bob, () => index.read(end, film.length - end.length))).ms).toBeLessThan(
+          2.6 * TRIP_MS,
+        );
+        await index.close();
       });
       expect(received).toBeGreaterThan((0.85 * MB * ms) / 1000);
       await playing;

@@ -218,3 +218,15 @@ scenario("so do two such files, although each waits long behind the other", asyn
   expect(laptop.files.status().unsent.updates).toBe(0);
   for (const [name, data] of Object.entries(files)) expect(await serverHas(world, name, data)).toBe(true);
 });
+
+scenario("a file is sent only once if it resembles a cut-off upload that the server has dropped", async (world) => {
+  const laptop = await world.laptop("ann", "256KB/s,60ms");
+  const data = noise(2 * MB);
+  await laptop.files.writeFile("first", data);
+  await world.wait(7000);
+  await laptop.files.unlink("first");
+  await world.wait(300_000);
+  for (let at = 0; at < data.length; at += 20 * KB) data[at]! ^= 1;
+  expect((await cost(world, laptop, () => put(laptop, { second: data }))).sent).toBeLessThan(2.35 * MB);
+  expect(await serverHas(world, "second", data)).toBe(true);
+});

@@ -183,12 +183,19 @@ describe("scheduling", () => {
     expect(got.filter(([series]) => series === 1).map(([, part]) => part)).toEqual([...Array(40).keys()]);
   });
 
-  it("gives a series a third beside any number of single messages", async () => {
+  it.each(["single messages", "new series"])("gives a series a third beside any number of %s", async (kind) => {
     const world = new World();
     const { client, server } = await world.pair();
     const got = collect(server);
     for (let part = 0; part < 40; part++) client.send(Buffer.alloc(40 * KB), { priority: 1, series: 1 });
-    stream(client, 1, 32 * KB, 4);
+    let next = 2;
+    const sendOther = () =>
+      void client.send(Buffer.alloc(32 * KB), {
+        priority: 1,
+        series: kind === "new series" ? next++ : undefined,
+        onDone: sendOther,
+      });
+    for (let count = 0; count < 4; count++) sendOther();
     await world.clock.advance(3000);
     expect(got.filter(({ length }) => length === 40 * KB).length * 40 * KB).toBeGreaterThan(0.3 * receivedBy(server));
   });

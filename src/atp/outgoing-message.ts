@@ -26,6 +26,8 @@ export class OutgoingMessage implements OutgoingTransfer {
   timer: Timer | undefined;
   /** Its place in the scheduler. */
   isShort = false;
+  /** An earlier message of its series was waiting when it came. */
+  isFollower = false;
   turnBytes = 0;
   previous: OutgoingMessage | undefined;
   next: OutgoingMessage | undefined;

@@ -70,6 +70,8 @@ export class RateControl {
   private urgentSentMs = Number.NEGATIVE_INFINITY;
   /** Sent since the sender last ran out of data. */
   private runBytes = 0;
+  /** Of short messages that have passed others, with less than a round trip between them. */
+  private readonly passing = { bytes: 0, lastMs: Number.NEGATIVE_INFINITY };
   /** The loss of what was sent before this says nothing of the link as it is now. */
   private trustedFromMs = Number.NEGATIVE_INFINITY;
 
@@ -118,8 +120,9 @@ export class RateControl {
     // A short message is not held up for the beat.
     if (!hasMore || this.counterflow.isYielding) this.sounder.cancel();
     else if (this.runBytes > SHORT_MESSAGE_BYTES) this.planBeat(sentMs);
+    const isGentle = isPassing && this.notePassing(bytes, sentMs);
     // A busy host wakes late. It may refill the queue at once, unless the bottleneck has shown that it has no room for one.
-    if (this.isCapped) this.pacer.spend(bytes, (isPassing ? PASSING_PACE : 1) * this.ceilingBytesPerMs, 0, sentMs);
+    if (this.isCapped) this.pacer.spend(bytes, (isGentle ? PASSING_PACE : 1) * this.ceilingBytesPerMs, 0, sentMs);
     else this.pacer.spend(bytes, this.windowBytesPerMs, Math.min(lateMs, this.ownSlackMs), sentMs);
     if (isSounding && !isIdle) this.pacer.nextMs = Math.max(this.pacer.nextMs, sentMs + CLEARANCE_MS);
   }
@@ -225,6 +228,14 @@ export class RateControl {
   /** The queue that we aim at, apart from the window's reserve and any rivals. */
   private get ownSlackMs(): number {
     return QUEUED_PERIODS * this.sendPeriodMs;
+  }
+
+  /** Returns whether it is no stream of them yet, which must not leave the link idle. */
+  private notePassing(bytes: number, nowMs: number): boolean {
+    const { passing } = this;
+    passing.bytes = bytes + (nowMs - passing.lastMs < this.tripMs ? passing.bytes : 0);
+    passing.lastMs = nowMs;
+    return passing.bytes <= SHORT_MESSAGE_BYTES;
   }
 
   /** Whether a packet meets no queue of ours, nor, should the medium be shared, one of the peer's. */

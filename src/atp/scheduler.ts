@@ -10,7 +10,7 @@ import type { SendPolicy } from "./rpc-types.js";
 
 const PASS_RATIO = 4;
 const MAX_PASSES = 256;
-/** However many single messages come, a series gets this much for each byte of theirs. */
+/** However many single messages and new series come, a series gets this much for each byte of theirs. */
 const SERIES_RATIO = 0.5;
 const TRICKLE_AFTER_BYTES = 15 * FULL_PACKET_BYTES;
 const MAX_CREDIT_BYTES = 8 * FULL_PACKET_BYTES;
@@ -74,8 +74,8 @@ class Level {
     return message.isShort ? this.short : this.long;
   }
 
-  takeTurn({ series, turnBytes }: OutgoingMessage, bytes: number): void {
-    const reachedBytes = series === undefined ? this.turnBytes + SERIES_RATIO * bytes : turnBytes;
+  takeTurn({ isFollower, turnBytes }: OutgoingMessage, bytes: number): void {
+    const reachedBytes = isFollower ? turnBytes : this.turnBytes + SERIES_RATIO * bytes;
     this.turnBytes = Math.max(this.turnBytes, reachedBytes);
   }
 
@@ -104,7 +104,8 @@ export class Scheduler {
     const { series, size } = message;
     const level = this.enter(message);
     const before = series === undefined ? undefined : (level.long.lastOf(series) ?? level.short.lastOf(series));
-    message.isShort = this.policy.shortFirst && size <= SHORT_MESSAGE_BYTES && !before;
+    message.isFollower = before !== undefined;
+    message.isShort = this.policy.shortFirst && size <= SHORT_MESSAGE_BYTES && !message.isFollower;
     const lane = level.laneOf(message);
     message.turnBytes = Math.max(level.turnBytes, before ? before.turnBytes + before.size : 0);
     let previous = lane.last;

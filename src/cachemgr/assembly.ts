@@ -133,7 +133,17 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const cutter = new Cutter(platform.workers, cache);
   const backfills: Backfills = new Backfills({ ...base, space, directory: options.cacheDirectory });
   const { headStarts } = writeback;
-  const files: OpenFiles = new OpenFiles({ ...base, downloads, backfills, space, fetcher, cutter, headStarts });
+  const bulkReads = { goOn: true };
+  const files: OpenFiles = new OpenFiles({
+    ...base,
+    downloads,
+    backfills,
+    space,
+    fetcher,
+    cutter,
+    headStarts,
+    bulkReads,
+  });
   const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;
   const ceilings = new Ceilings({ ...base, principal });

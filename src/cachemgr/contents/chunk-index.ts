@@ -18,7 +18,7 @@ const KEY_BYTES = 12;
 const DENSE_BYTES = 1024 * 1024;
 const LANDMARK_SPACING = 8;
 const CHUNKS_PER_TURN = 2000;
-/** What replaces an upload that was given up may wait long for its turn. If the server has dropped that, a round trip is lost. */
+/** What replaces an upload that was given up may wait long for its turn. */
 const LINGER_MS = 10 * 60_000;
 
 /** A place on the server, and perhaps in the cache, that holds a chunk. */
@@ -47,7 +47,7 @@ export class ChunkIndex {
   readonly #indexed: Table<boolean>;
   /** By version and offset, for each run of which only landmarks have places: the version's size. */
   readonly #sparse: Table<number>;
-  readonly #lingering = new Set<Timer>();
+  readonly #lingering = new Map<Id, Timer>();
   #closed = false;
 
   constructor(
@@ -129,10 +129,15 @@ export class ChunkIndex {
 
   forgetLater(version: Id): void {
     const timer = this.clock.after(LINGER_MS, () => {
-      this.#lingering.delete(timer);
+      this.#lingering.delete(version);
       this.forget(version);
     });
-    this.#lingering.add(timer);
+    this.#lingering.set(version, timer);
+  }
+
+  /** It is to be forgotten later, and the server may have dropped it already. */
+  isLingering(version: Id): boolean {
+    return this.#lingering.has(version);
   }
 
   /** Forgets, at the start, the versions whose contents went while the index was not watching. */
@@ -142,7 +147,7 @@ export class ChunkIndex {
 
   close(): void {
     this.#closed = true;
-    for (const timer of this.#lingering) timer.cancel();
+    for (const timer of this.#lingering.values()) timer.cancel();
   }
 
   #forgetSome(version: Id): void {

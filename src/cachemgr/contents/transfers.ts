@@ -1,4 +1,3 @@
-import { SHORT_MESSAGE_BYTES } from "../../atp/limits.js";
 import { GUESSES, type Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Link, Pace } from "../session/link.js";
@@ -7,6 +6,9 @@ import { Urgency } from "../session/urgency.js";
 import { ignore } from "../waiting.js";
 import type { Target } from "./download.js";
 import { Expansion } from "./expansion.js";
+
+/** With more than this asked for, apart from leads, the rest is a window that runs ahead too. */
+const MAX_READ_BYTES = 128 * 1024;
 
 /** The chunks that overlap a range, on their way. */
 interface Transfer {
@@ -45,6 +47,12 @@ export class Transfers {
     return link && this.#expansion.applyTo(link.pace("down"));
   }
 
+  get #awaitedBytes(): number {
+    let bytes = 0;
+    for (const { start, end, isLead } of this.#active) if (!isLead) bytes += end - start;
+    return bytes;
+  }
+
   overlap(from: number, to: number): boolean {
     for (const { start, end } of this.#active) if (start < to && end > from) return true;
     return false;
@@ -54,8 +62,8 @@ export class Transfers {
     const { node, version } = this.target;
     const urgency = new Urgency(traffic);
     const transfer: Transfer = { start, end, urgency, done: Promise.resolve(), isLead };
-    // Guesses are asked for in the order in which they will be needed, and a short read passes its own file's leads.
-    const inTurns = !GUESSES.includes(traffic) && (isLead || end - start > SHORT_MESSAGE_BYTES);
+    // Guesses are asked for in the order in which they will be needed, and a program's own read passes its file's leads.
+    const inTurns = !GUESSES.includes(traffic) && (isLead || this.#awaitedBytes >= MAX_READ_BYTES);
     const request = { node, version, offset: start, length: end - start, data: true, ...(inTurns && { inTurns }) };
     const read = async (link: Link): Promise<void> => {
       if (this.#isCancelled) return;

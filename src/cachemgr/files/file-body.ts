@@ -15,13 +15,12 @@ import type { Need } from "../session/meter.js";
 import { ignore, Mutex } from "../waiting.js";
 import type { WrittenFile } from "../writeback/head-start.js";
 import type { HeadStarts } from "../writeback/head-starts.js";
-import type { JumpParts } from "./jumps.js";
-import { ReadAhead } from "./read-ahead.js";
+import { ReadAhead, type ReadAheadParts } from "./read-ahead.js";
 
 const COPY_BYTES = 1024 * 1024;
 const FETCH_STEP_BYTES = 2 * 1024 * 1024;
 
-export interface BodyParts extends JumpParts {
+export interface BodyParts extends ReadAheadParts {
   readonly backfills: Backfills;
   readonly cutter: Cutter;
   readonly headStarts: HeadStarts;

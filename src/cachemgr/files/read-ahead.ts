@@ -27,6 +27,11 @@ class Run extends SequentialRun {
   }
 }
 
+export interface ReadAheadParts extends JumpParts {
+  /** Shared by all files: whether the last program that started with a large read has gone on. */
+  readonly bulkReads: { goOn: boolean };
+}
+
 /** Runs ahead of each sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
 export class ReadAhead {
   /** The one that was read last comes first. */
@@ -34,8 +39,10 @@ export class ReadAhead {
   #jumps: Jumps | undefined;
   /** The reader has come back to a run that it had left, so it reads in several places at once. */
   #returns = false;
+  /** The end of its first read, if that was large. */
+  #bulkEnd = Number.POSITIVE_INFINITY;
 
-  constructor(private readonly parts: JumpParts) {}
+  constructor(private readonly parts: ReadAheadParts) {}
 
   /** The most that is worth having on its way. */
   windowBytes({ pace }: Download): number {
@@ -58,6 +65,7 @@ export class ReadAhead {
     download.onPart = () => this.#advance(download, run);
     this.#advance(download, run);
     if (!last && start === 0 && end >= BULK_READ_BYTES && !download.has(start, end)) this.#setOut(download, run);
+    else if (start === this.#bulkEnd) this.parts.bulkReads.goOn = true;
   }
 
   /** The reader has done with the download. */
@@ -75,7 +83,11 @@ export class ReadAhead {
   /** The link would stand idle from the end of the first read until the second is asked for. */
   #setOut(download: Download, run: Run): void {
     const { link, isSilent } = download.session;
-    if (!link || isSilent) return;
+    const { bulkReads } = this.parts;
+    if (!link || isSilent || run.end >= download.target.size) return;
+    const { goOn } = bulkReads;
+    [bulkReads.goOn, this.#bulkEnd] = [false, run.end];
+    if (!goOn) return;
     // Zero until enough has arrived to tell.
     const idleBytes = 2 * link.pace("down").roundTripBytes || RUN_BYTES;
     const range = run.lead.extend(run.end, Math.min(idleBytes, RUN_BYTES, this.windowBytes(download)));

@@ -62,6 +62,8 @@ export class Chunking {
   #matcher: Matcher | undefined;
   #heritage: Heritage | undefined;
   #patches = 0;
+  /** Uploads that were given up, and that the server no longer has. */
+  readonly #dropped = new Set<Id>();
 
   constructor(
     private readonly parts: UploadParts,
@@ -92,7 +94,23 @@ export class Chunking {
     const { index, link } = this.parts;
     if (!this.#usesDeltas) return NO_MATCHES;
     this.#matcher ??= new Matcher(index, this.job.contents.size);
-    return this.#matcher.match(offset, chunks, link.pace("up").isFast);
+    const matches = this.#matcher.match(offset, chunks, link.pace("up").isFast);
+    return (chunk) => {
+      const place = matches(chunk);
+      return place && !this.#dropped.has(place[1]) ? place : undefined;
+    };
+  }
+
+  /** The server lacks something that these refer to. It drops older uploads first, so the oldest is not referred to again. */
+  lacked(pieces: readonly PartPiece[]): void {
+    const { index } = this.parts;
+    const versions = pieces.flatMap((piece) =>
+      "file" in piece && index.isLingering(piece.version) ? piece.version : [],
+    );
+    if (versions.length === 0) return;
+    const oldest = Math.min(...versions);
+    this.#dropped.add(oldest);
+    index.forget(oldest);
   }
 
   pieces(chunks: readonly RawChunk[], matches: Matches): Promise<Piece[]> {

@@ -185,7 +185,10 @@ export class Puts {
         placeholder();
         this.#check();
         if (!pieces.some(reliesOnServer)) reckon(bytesOf(pieces));
-        await this.#call(offset, pieces);
+        await this.#call(offset, pieces).catch((error: unknown) => {
+          if (codeOf(error) === "ENODATA") this.chunking.lacked(pieces);
+          throw error;
+        });
       } finally {
         release();
       }
