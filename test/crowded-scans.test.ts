@@ -86,3 +86,12 @@ scenario("guesses take no share of a link that many waiting programs fill", asyn
   const { ms } = await cost(world, laptop, () => Promise.all(picks.map((own) => readAll(world, laptop, own))));
   expect(ms).toBeLessThan((1.4 * 1000 * picks.flat().length * 8) / 64);
 });
+
+scenario("a build is guessed at beside a search", async (world) => {
+  const sources = numbered(60, "").map((name, index) => `src/m${index % 12}/${name}.c`);
+  const laptop = await alone(world, { ...noisyFiles(tree("t", 20, 30), 12 * KB), ...noisyFiles(sources, 3 * KB, 2) });
+  const searching = walk(laptop, "t", true);
+  await world.wait(2000);
+  expect((await cost(world, laptop, () => readAll(world, laptop, sources))).ms).toBeLessThan(3000);
+  await searching;
+});

@@ -64,6 +64,9 @@ export class Prefetcher {
   /** Files whose contents are on their way. */
   readonly #coming = new Set<Id>();
   readonly #askedBy = new WeakMap<Request, Source>();
+  readonly #kinds = new WeakMap<Source, ScanKind>();
+  /** About how many bytes are on their way. */
+  readonly #flying: Record<ScanKind, number> = { scans: 0, spreads: 0 };
   readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
@@ -96,8 +99,11 @@ export class Prefetcher {
     this.#steps = new Steps(new Account(clock, MB / 4, all));
     this.#spellPorts = {
       catalog,
-      newScan: (kind, fetches, startBytes = MB) =>
-        new Scan(catalog, new Account(clock, startBytes, this.#accounts[kind]), fetches),
+      newScan: (kind, fetches, startBytes = MB) => {
+        const scan = new Scan(catalog, new Account(clock, startBytes, this.#accounts[kind]), fetches);
+        this.#kinds.set(scan, kind);
+        return scan;
+      },
       isSampled: (file) => this.#samples.covers(file, clock.nowMs()),
       promote: (scan) => this.#promote(scan),
     };
@@ -201,7 +207,7 @@ export class Prefetcher {
    */
   next(provenOnly: boolean, isCrowded = false, pressingOnly = false): Request | undefined {
     if (this.settings().prefetch === "off") return undefined;
-    for (const source of [...this.#sources.keys()].reverse()) {
+    for (const source of this.#inTurn()) {
       if (!this.#isListed(source)) this.#sources.delete(source);
       else if (this.#resting.has(source)) continue;
       else if (pressingOnly ? this.#isPressing(source) : !provenOnly || isTrusted(source)) {
@@ -230,6 +236,7 @@ export class Prefetcher {
   /** Whether it succeeded or not. `isCutShort`: a listing had more entries than a guess may fetch. */
   finished(request: Request, isCutShort = false): void {
     const source = this.#askedBy.get(request);
+    this.#fly(request, -1);
     if (request.kind === "contents") this.#coming.delete(request.id);
     source?.finished(request, request.kind === "listing" ? this.#recharge(request.id, isCutShort) : undefined);
     if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
@@ -244,9 +251,25 @@ export class Prefetcher {
     if (request.kind !== "contents" || !source?.putBack) return false;
     this.#coming.delete(request.id);
     if (this.#guesses.delete(request.id)) source.account.guessed(-bytesOf(request.ranges));
+    this.#fly(request, -1);
     source.putBack(request.id);
     this.#resting.add(source);
     return true;
+  }
+
+  /** The head of the list first. A search renews its place there at every open, so a build beside it is let have half the link. */
+  #inTurn(): Source[] {
+    const sources = [...this.#sources.keys()].reverse();
+    if (this.#flying.spreads >= this.#flying.scans) return sources;
+    const first = sources.filter((source) => this.#kinds.get(source) === "spreads" && this.#isPressing(source));
+    return [...new Set([...first, ...sources])];
+  }
+
+  #fly(request: Request, sign: 1 | -1): void {
+    const source = this.#askedBy.get(request);
+    const kind = source && this.#kinds.get(source);
+    if (kind)
+      this.#flying[kind] += sign * (MIN_LISTING_BYTES + (request.kind === "contents" ? bytesOf(request.ranges) : 0));
   }
 
   #isPressing(source: Source | undefined): boolean {
@@ -277,6 +300,7 @@ export class Prefetcher {
 
   #charge(source: Source, request: Request): Request {
     this.#askedBy.set(request, source);
+    this.#fly(request, 1);
     if (request.kind !== "contents" && request.kind !== "listing") return request;
     // Two scans may ask for one listing, which is fetched once.
     if (request.kind === "listing" && this.#guesses.has(request.id)) return request;
