@@ -20,6 +20,24 @@ async function pinned(world: World, path = "p", settings: Partial<Settings> = {}
 }
 
 describe("a pin", () => {
+  for (const beside of ["an upload", "a larger pin"])
+    scenario(`fills beside ${beside}`, async (world) => {
+      const office = await world.laptop("office");
+      await put(office, {
+        ...noisyFiles(numbered(40, "p/f"), 10 * KB),
+        ...noisyFiles(numbered(200, "q/f"), 40 * KB, 2),
+      });
+      await office.stop("close");
+      const laptop = await world.laptop("laptop", "1MB/s,50ms,up=100KB/s");
+      await (beside === "an upload" ? laptop.files.writeFile("backlog", noise(2 * MB)) : laptop.files.pin("q"));
+      await world.wait(1000);
+      const { ms } = await cost(world, laptop, async () => {
+        await laptop.files.pin("p");
+        await until(world, () => laptop.files.status().pins.some(({ path, isCurrent }) => path === "p" && isCurrent));
+      });
+      expect(ms).toBeLessThan(4000);
+    });
+
   scenario("is not current until it has a colleague's unsent saves", async (world) => {
     const ann = await world.laptop("ann", "256KB/s,50ms");
     await put(ann, { "p/old": "v1" });

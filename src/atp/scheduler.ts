@@ -4,7 +4,7 @@
  * Messages of like size keep their order, except that a series takes turns with others. The oldest gets a trickle, so nothing starves.
  */
 import type { SendBudget } from "./flow-control.js";
-import { FULL_PACKET_BYTES, PRIORITIES, SHORT_MESSAGE_BYTES } from "./limits.js";
+import { FULL_PACKET_BYTES, PRIORITIES, SHORT_MESSAGE_BYTES, SMALL_PACKET_BYTES } from "./limits.js";
 import type { OutgoingMessage } from "./outgoing-message.js";
 import type { SendPolicy } from "./rpc-types.js";
 
@@ -12,6 +12,8 @@ const PASS_RATIO = 4;
 const MAX_PASSES = 256;
 /** However many single messages and new series come, a series gets this much for each byte of theirs. */
 const SERIES_RATIO = 0.5;
+/** The least share of a priority whose next message is a bare request, which would otherwise leave the way back idle. */
+const REQUEST_SHARE = 0.25;
 const TRICKLE_AFTER_BYTES = 15 * FULL_PACKET_BYTES;
 const MAX_CREDIT_BYTES = 8 * FULL_PACKET_BYTES;
 
@@ -186,7 +188,11 @@ export class Scheduler {
 
   private earn(bytes: number, spender: Level | undefined): void {
     for (const { level, priority } of this.busy) {
-      const earnedBytes = bytes * (this.policy.minimumShares[priority] ?? 0) - (level === spender ? bytes : 0);
+      const hasRequest =
+        this.yieldsTo === PRIORITIES && (level.short.first?.size ?? Number.POSITIVE_INFINITY) <= SMALL_PACKET_BYTES;
+      const share = this.policy.minimumShares[priority] ?? 0;
+      const earnedBytes =
+        bytes * (hasRequest && share > 0 ? Math.max(share, REQUEST_SHARE) : share) - (level === spender ? bytes : 0);
       level.creditBytes = Math.max(0, Math.min(MAX_CREDIT_BYTES + bytes, level.creditBytes + earnedBytes));
     }
   }

@@ -9,6 +9,7 @@ import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import type { BackgroundFetcher } from "./background-fetcher.js";
+import { Rota } from "./rota.js";
 
 /** Pins leave the rest of the cache for the files that programs have open, and for unsent writes. */
 export const PINNABLE_SHARE = 0.9;
@@ -41,8 +42,8 @@ export class PinnedFiles {
   /** The room that each takes. */
   readonly #members = new Map<Id, number>();
   readonly #missing = new Map<Id, Missing>();
-  /** Missing files that are to be tried now. Those that fail wait for the next retry. */
-  readonly #queue = new Set<Id>();
+  /** Missing files that are to be tried now, by pin. Those that fail wait for the next retry. */
+  readonly #queue = new Rota();
   readonly #fetching = new Map<Id, Missing>();
   #memberBytes = 0;
   #missingBytes = 0;
@@ -61,7 +62,7 @@ export class PinnedFiles {
     this.#memberBytes += bytes - (this.#members.get(id) ?? 0);
     this.#members.set(id, bytes);
     this.#note(id, roots);
-    if (this.#missing.has(id)) this.#queue.add(id);
+    this.#enqueue(id);
   }
 
   /** Forgets the members for which `test` holds. */
@@ -141,21 +142,26 @@ export class PinnedFiles {
     this.#missing.delete(id);
   }
 
+  #enqueue(id: Id): void {
+    const missing = this.#missing.get(id);
+    if (missing) this.#queue.add(missing.roots.at(-1) ?? NONE, id);
+  }
+
   async #pump(): Promise<void> {
     const { clock, sessions, fetcher } = this.parts;
     const canFetch = (): boolean => !this.#closed && sessions.best.link !== undefined && !sessions.best.isSilent;
     let started = 0;
     this.#isPumping = true;
-    for (const id of this.#queue) {
+    while (!this.#queue.isEmpty) {
       if (++started % FILES_PER_TURN === 0) await sleep(clock, 0);
       while (canFetch() && fetcher.window.isFull) await fetcher.window.freed();
       if (!canFetch()) break;
-      this.#queue.delete(id);
+      const id = this.#queue.take() as Id;
       const missing = this.#missing.get(id);
       if (missing && !this.#fetching.has(id)) void this.#fetch(id, missing);
     }
     this.#isPumping = false;
-    if (this.#queue.size > 0) this.#retryLater();
+    if (!this.#queue.isEmpty) this.#retryLater();
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
@@ -182,7 +188,7 @@ export class PinnedFiles {
     const isReplaced = latest !== undefined && latest.version !== node?.version;
     this.#note(id, roots, isReplaced ? undefined : problem);
     if (isReplaced) {
-      this.#queue.add(id);
+      this.#enqueue(id);
       this.fetchMissing();
     } else if (latest) this.#retryLater();
   }
@@ -191,7 +197,7 @@ export class PinnedFiles {
     if (this.#closed) return;
     this.#retry ??= this.parts.clock.after(RETRY_MS, () => {
       this.#retry = undefined;
-      for (const id of this.#missing.keys()) this.#queue.add(id);
+      for (const id of this.#missing.keys()) this.#enqueue(id);
       this.fetchMissing();
     });
   }
