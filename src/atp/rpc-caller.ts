@@ -33,6 +33,7 @@ class PendingCall implements Call<unknown> {
     readonly name: string,
     readonly schema: z.ZodType,
     public priority: number,
+    readonly series: number | undefined,
     readonly calledMs: number,
     readonly onAnswered: CallOptions["onAnswered"],
   ) {
@@ -63,9 +64,9 @@ export class RpcCaller {
   ) {}
 
   call(name: string, schema: z.ZodType, request: unknown, options: CallOptions): Call<unknown> {
-    const { priority, timeoutMs, onAnswered } = options;
+    const { priority, series, timeoutMs, onAnswered } = options;
     checkPriority(priority);
-    const call = new PendingCall(this, this.nextId++, name, schema, priority, this.clock.nowMs(), onAnswered);
+    const call = new PendingCall(this, this.nextId++, name, schema, priority, series, this.clock.nowMs(), onAnswered);
     try {
       if (this.connection.isClosed) throw closedDuring(call);
       if (this.waitingCount >= MAX_WAITING_CALLS) throw new RpcError("EBUSY", "too many calls are waiting");
@@ -190,6 +191,7 @@ export class RpcCaller {
     try {
       call.request = this.connection.send(segments, {
         priority: call.priority,
+        series: call.series,
         onDone: () => this.onRequestDone(call),
       });
     } catch (error) {

@@ -20,6 +20,8 @@ export type ReplyOf<M extends Method> = z.infer<M["reply"]>;
 
 export interface CallOptions {
   readonly priority: number;
+  /** Makes the request a part of that series of messages. */
+  readonly series?: number | undefined;
   /** Fails the call with `ETIMEDOUT` if it has not been answered by then. */
   readonly timeoutMs?: number;
   /** Hears where the time went, if the call is answered. */

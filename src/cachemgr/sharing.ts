@@ -140,7 +140,7 @@ export class Sharing {
         const wanted = (): Entry[] =>
           nodes.flatMap((id) => this.parts.log.touching(id)).filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
-          writeback.hurry(wanted());
+          writeback.pull(wanted());
           if (contents) this.#runAhead(link);
           await link.meter.whilePulled(nodes, this.parts.clock.nowMs(), writeback.drained(wanted));
         }

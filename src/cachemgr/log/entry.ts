@@ -37,6 +37,8 @@ export interface Entry {
   overtaken: boolean;
   /** It goes ahead of the backlog. */
   urgent: boolean;
+  /** A colleague waits for it, so it also goes ahead of what is only urgent. */
+  pulled: boolean;
   /** It was made with no server in reach, so it keeps its place in the backlog, even if shared, until it is pulled. */
   offline: boolean;
   /** A program waits to hear whether its name was free. */

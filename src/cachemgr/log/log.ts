@@ -230,6 +230,7 @@ export class Log {
       started: false,
       overtaken: false,
       urgent: false,
+      pulled: false,
       offline: true,
       exclusive: false,
       inDoubt: false,

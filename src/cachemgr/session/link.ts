@@ -107,10 +107,16 @@ export class Link {
     void this.vital(this.call("configure", request, "renew").reply);
   }
 
-  call<Name extends CallName>(name: Name, request: Request<Name>, traffic: Traffic): Call<Reply<Name>> {
+  call<Name extends CallName>(
+    name: Name,
+    request: Request<Name>,
+    traffic: Traffic,
+    series?: number,
+  ): Call<Reply<Name>> {
     if (!this.#isOpen) return { reply: Promise.reject(sessionEnded()), raise: ignore, cancel: ignore };
     const call = this.wire.call(name, [this.number, request] as never, {
       priority: this.priorityOf(traffic),
+      series,
       onAnswered: (times, wasRaised) => this.meter.answered(traffic, times, wasRaised),
     }) as Call<Reply<Name>>;
     this.#calls.add(call);
@@ -138,9 +144,10 @@ export class Link {
     traffic: Traffic,
     apply: (reply: Reply<Name>, accept: Accept, ticket: Ticket) => Result,
     ready?: (reply: Reply<Name>) => Promise<unknown>,
+    series?: number,
   ): Call<Result> {
     const ticket = this.promises.open();
-    const call = this.call(name, request, traffic);
+    const call = this.call(name, request, traffic, series);
     const applied = async (): Promise<Result> => {
       try {
         const reply = await call.reply;

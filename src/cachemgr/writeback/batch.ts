@@ -10,7 +10,10 @@ const UPDATE_BYTES = 64;
 /** Well within the largest message, since colleagues may have added to the nodes. */
 const MAX_REPLY_BYTES = 2 * 1024 * 1024;
 
-export type Lane = "names" | "urgent" | "ordered";
+export type Lane = "names" | "pulled" | "urgent" | "ordered";
+
+/** Shared contents that nobody waits for yet are one series of messages, with which what is pulled takes turns. */
+export const SHARED_SERIES = 0;
 
 /** Updates that travel, and commit, together. */
 export class Batch {

@@ -9,12 +9,15 @@ import { type Matches, NO_MATCHES } from "../contents/matcher.js";
 import { travelsWhole } from "../settings.js";
 import { Condition, ignore, Mutex } from "../waiting.js";
 import { Window } from "../window.js";
+import { SHARED_SERIES } from "./batch.js";
 import type { Chunking, UploadJob, UploadParts } from "./chunking.js";
 import type { Inherited } from "./heritage.js";
 import { bytesOf, callsOf, partsOf, reliesOnServer } from "./pieces.js";
 import { Predecessor } from "./predecessor.js";
 
 const MIN_SEGMENT_BYTES = 8 * MAX_CHUNK_BYTES;
+/** What is pulled may have this many parts on their way although others fill the window, up to twice its size. */
+const OWN_PARTS = 4;
 const LANDING_ROUND_TRIPS = 2;
 /** What unanswered references may span. They cost the link nothing, but their chunks are held in memory. */
 const MAX_REFERRED_BYTES = 512 * 1024 * 1024;
@@ -33,6 +36,7 @@ export class Puts {
   readonly #sending = new Set<Promise<void>>();
   #error: unknown;
   #cancelled = false;
+  #isPulled = false;
   /** The most that the unanswered parts can take on the link. One that relies on the server's chunks may have to go whole. */
   #openBytes = 0;
 
@@ -59,6 +63,11 @@ export class Puts {
   raise(traffic: Traffic): void {
     this.traffic = traffic;
     for (const call of this.#calls) call.raise(this.parts.link.priorityOf(traffic));
+    this.#moved.notify();
+  }
+
+  pull(): void {
+    this.#isPulled = true;
     this.#moved.notify();
   }
 
@@ -121,7 +130,7 @@ export class Puts {
       }
       const list = this.#predecessor.reach(at, at + totalSize(part));
       if (list) await this.#awaitList(list);
-      while (this.#window.isFull && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
+      while (!this.#hasRoom && !this.#cancelled) await Promise.race([this.#window.freed(), this.#moved.changed()]);
       this.#moved.notify();
       this.#check();
       puts.push(this.#put(at, part, matches).catch(this.#fail));
@@ -221,6 +230,12 @@ export class Puts {
     return this.parts.windowOf(this.traffic);
   }
 
+  get #hasRoom(): boolean {
+    if (!this.#window.isFull) return true;
+    if (!this.#isPulled || this.#openBytes >= OWN_PARTS * this.#partBytes) return false;
+    return this.#window.bytes < 2 * this.parts.link.pace("up").windowBytes;
+  }
+
   get #partBytes(): number {
     const { link, settings } = this.parts;
     return travelsWhole(settings(), this.job.contents.size) ? MAX_TRANSFER_BYTES : link.pace("up").partBytes;
@@ -233,7 +248,8 @@ export class Puts {
 
   #call(offset: number, pieces: PartPiece[]): Promise<unknown> {
     const { node, version } = this.job;
-    return this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic));
+    const series = this.traffic !== "store-shared" ? undefined : this.#isPulled ? version : SHARED_SERIES;
+    return this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic, series));
   }
 
   async #await<Reply>(call: Call<Reply>): Promise<Reply> {

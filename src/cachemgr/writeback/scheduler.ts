@@ -2,9 +2,9 @@
  * Decides, for one session, what leaves the log when.
  *
  * The ordered lane sends the whole log in order, at the priority of unshared data: if nothing else ran, the server would
- * only ever hold a prefix of the client's history. Two lanes take updates out of it early. The names lane takes name and
+ * only ever hold a prefix of the client's history. Three lanes take updates out of it early. The names lane takes name and
  * attribute changes, unless they would destroy committed data that earlier writes may be there to replace. The urgent lane
- * takes the contents of shared files, and whatever a reader has pulled. A batch names the batches that it depends on and
+ * takes the contents of shared files, and the pulled lane those that a colleague waits for. A batch names the batches that it depends on and
  * the server keeps that order, so no lane waits a round trip for another. Nor does the ordered lane wait for the answers to a
  * large store's last parts: the store takes its place in the order, and is sent when they have come.
  */
@@ -19,7 +19,7 @@ import { DamagedBlobError } from "../contents/blob-files.js";
 import { type Entry, isStore, touchedBy, victimOf } from "../log/entry.js";
 import type { View } from "../names/view.js";
 import { type Accept, isSessionEnd, type Link, type Reply } from "../session/link.js";
-import { Batch, type Lane } from "./batch.js";
+import { Batch, type Lane, SHARED_SERIES } from "./batch.js";
 import type { UploadParts } from "./chunking.js";
 import type { Upload } from "./upload.js";
 import { Uploads, type UploadsParts } from "./uploads.js";
@@ -29,6 +29,8 @@ const EAGER_BATCHES = 2;
 const MAX_BATCHES = 64;
 /** The server holds a lane's updates in memory until their turn. */
 const MAX_UPDATES_IN_FLIGHT = 8000;
+/** So many large files that colleagues wait for share the link. */
+const PULLED_AT_ONCE = 4;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 /** With this many name changes unsent, and a whole log that the link carries in this time, all goes in order. */
 const STREAM_NAMES = 8;
@@ -52,9 +54,11 @@ export class Scheduler {
   /** Name changes that the names lane has not judged yet. */
   readonly #names = new Set<Entry>();
   readonly #urgent = new Set<Entry>();
+  /** Those of the urgent stores that a colleague waits for. */
+  readonly #pulled = new Set<Entry>();
   /** The stores among the unsent, so that looking ahead for them does not pass over a long backlog of name changes. */
   readonly #stores = new Set<Entry>();
-  readonly #queues = [this.#unsent, this.#names, this.#urgent, this.#stores];
+  readonly #queues = [this.#unsent, this.#names, this.#urgent, this.#pulled, this.#stores];
   readonly #uploads: Uploads;
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
@@ -81,6 +85,7 @@ export class Scheduler {
   add(entry: Entry): void {
     if (isStore(entry) && entry.urgent) this.#urgent.add(entry);
     else for (const queue of [this.#unsent, isStore(entry) ? this.#stores : this.#names]) queue.add(entry);
+    if (entry.pulled) this.pull(entry);
   }
 
   remove(entry: Entry): void {
@@ -96,6 +101,12 @@ export class Scheduler {
     if (!this.#unsent.has(entry)) return;
     if (isStore(entry)) this.#dequeue(entry);
     (isStore(entry) ? this.#urgent : this.#names).add(entry);
+  }
+
+  /** Moves an urgent store, likewise, ahead of the others. */
+  pull(entry: Entry): void {
+    this.#uploads.of(entry)?.pull();
+    if (this.#urgent.has(entry)) this.#pulled.add(entry);
   }
 
   /** Raises the batch that an entry is in, and resolves when its reply has been applied. */
@@ -117,9 +128,11 @@ export class Scheduler {
     }
     for (let sent = true; sent && this.link.isOpen; ) {
       sent = this.#runLane("names", "store-names", this.#names);
+      if (this.#runLane("pulled", "store-shared", this.#pulled)) sent = true;
       if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;
       if (this.#runLane("ordered", "store-unshared", this.#unsent)) sent = true;
     }
+    this.#uploads.prepare(this.#pulled, "store-shared", PULLED_AT_ONCE);
     this.#uploads.prepare(this.#urgent, "store-shared");
     this.#uploads.prepare(this.#stores, "store-unshared");
   }
@@ -282,7 +295,8 @@ export class Scheduler {
     };
     const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
     const earlierSettled = Promise.all([...batch.after].map((earlier) => earlier.settled));
-    batch.call = link.ask("commit", request, batch.traffic, apply, () => earlierSettled);
+    const series = batch.lane === "urgent" && batch.isFull ? SHARED_SERIES : undefined;
+    batch.call = link.ask("commit", request, batch.traffic, apply, () => earlierSettled, series);
     return batch.call.reply;
   }
 

@@ -73,6 +73,11 @@ export class Upload {
     this.#puts?.raise(traffic);
   }
 
+  /** A colleague waits for it. */
+  pull(): void {
+    this.#puts?.pull();
+  }
+
   cancel(): void {
     this.#cancelled = true;
     this.#puts?.cancel();

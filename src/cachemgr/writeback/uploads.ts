@@ -1,5 +1,6 @@
 import { Deflater } from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
@@ -98,30 +99,37 @@ export class Uploads {
     return false;
   }
 
-  /** Starts on the stores at the head of a queue. Large ones go one after another, so that the first is not slowed. */
-  prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared"): void {
+  /** Starts on the stores at the head of a queue. Large ones go one after another, or `atOnce`, so that the first is not slowed. */
+  prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared", atOnce = 1): void {
     if (queue.size === 0) return;
     const isUrgent = traffic === "store-shared";
     const { partBytes, roundTripBytes } = this.link.pace("up");
     let bytesLeft = LOOKAHEAD_PARTS * partBytes;
     let overlapBytes = Math.min(MAX_OVERLAP_BYTES, OVERLAP_ROUND_TRIPS * roundTripBytes);
     let storesLeft = LOOKAHEAD_STORES;
-    let isSending = false;
+    /** A file's next version waits for the last, whose chunks it can then refer to. */
+    const sending = new Set<Id>();
     for (const entry of queue) {
       const { contents, record, id } = entry;
       if (!contents) continue;
       if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
       let upload = this.#uploads.get(entry);
+      const node = nodeOf(record.update);
       if (!upload) {
-        if (Upload.isSentAhead(contents.size) && (isSending || this.#awaitsItsBase(entry))) continue;
+        if (
+          Upload.isSentAhead(contents.size) &&
+          (sending.size >= atOnce || sending.has(node) || this.#awaitsItsBase(entry))
+        )
+          continue;
         const plain = this.#plain.has(entry);
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
           this.uploadParts,
-          { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
+          { node, version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
           traffic,
         );
         this.#uploads.set(entry, upload);
+        if (entry.pulled) upload.pull();
         entry.attempted = true;
         entry.started ||= !upload.isInline;
       }
@@ -129,7 +137,7 @@ export class Uploads {
       else if (upload.awaitsList && contents.size <= overlapBytes) overlapBytes -= contents.size;
       else if (!upload.isIssued) {
         if (!isUrgent) return;
-        isSending = true;
+        sending.add(node);
       }
     }
   }

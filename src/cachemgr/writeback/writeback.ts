@@ -175,7 +175,10 @@ export class Writeback implements LogListener {
     }
     // What a reader has pulled stays pulled when a newer store takes its place.
     const successor = entry.urgent && !committed ? this.parts.log.ofNode(nodeOf(update)).at(-1) : undefined;
-    if (successor && successor.id > entry.id) this.hurry([successor]);
+    if (successor && successor.id > entry.id) {
+      if (entry.pulled) this.pull([successor]);
+      else this.hurry([successor]);
+    }
     if (entry.refusal) this.#retrySoon();
     this.wake(true);
   }
@@ -190,14 +193,13 @@ export class Writeback implements LogListener {
 
   /** Moves entries, and what they depend on, ahead of the backlog. */
   hurry(entries: readonly Entry[]): void {
-    const found = new Set(entries.filter((entry) => !entry.urgent));
-    for (const entry of found)
-      for (const other of this.parts.log.dependencies(entry)) if (!other.urgent) found.add(other);
-    for (const entry of [...found].sort((a, b) => a.id - b.id)) {
-      entry.urgent = true;
-      this.#outletOf(entry)?.scheduler.hurry(entry);
-    }
-    if (found.size > 0) this.wake();
+    for (const entry of this.#mark(entries, "urgent")) this.#outletOf(entry)?.scheduler.hurry(entry);
+  }
+
+  /** Likewise for what a colleague waits for, which also goes ahead of what has only been hurried. */
+  pull(entries: readonly Entry[]): void {
+    this.hurry(entries);
+    for (const entry of this.#mark(entries, "pulled")) this.#outletOf(entry)?.scheduler.pull(entry);
   }
 
   /** Resolves when each of `entries()` that was made by now, or has taken over from one that was, is committed or refused. */
@@ -259,6 +261,17 @@ export class Writeback implements LogListener {
       this.parts.store.commit();
       for (const volume of this.parts.log.volumes()) this.#outlets.get(volume)?.scheduler.pump();
     });
+  }
+
+  /** Marks entries and what they depend on. Returns those that were not marked yet, in order. */
+  #mark(entries: readonly Entry[], mark: "urgent" | "pulled"): Entry[] {
+    const found = new Set(entries.filter((entry) => !entry[mark]));
+    for (const entry of found) {
+      entry[mark] = true;
+      for (const other of this.parts.log.dependencies(entry)) if (!other[mark]) found.add(other);
+    }
+    if (found.size > 0) this.wake();
+    return [...found].sort((a, b) => a.id - b.id);
   }
 
   /** Nothing is gained by gathering if nothing more is coming. */
