@@ -25,7 +25,7 @@ describe("a pin", () => {
       const office = await world.laptop("office");
       await put(office, {
         ...noisyFiles(numbered(40, "p/f"), 10 * KB),
-        ...noisyFiles(numbered(200, "q/f"), 40 * KB, 2),
+        ...noisyFiles(numbered(25, "q/f"), 320 * KB, 2),
       });
       await office.stop("close");
       const laptop = await world.laptop("laptop", "1MB/s,50ms,up=100KB/s");

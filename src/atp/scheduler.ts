@@ -13,7 +13,7 @@ const MAX_PASSES = 256;
 /** However many single messages and new series come, a series gets this much for each byte of theirs. */
 const SERIES_RATIO = 0.5;
 /** The least share of a priority whose next message is a bare request, which would otherwise leave the way back idle. */
-const REQUEST_SHARE = 0.25;
+const REQUEST_SHARE = 0.1;
 const TRICKLE_AFTER_BYTES = 15 * FULL_PACKET_BYTES;
 const MAX_CREDIT_BYTES = 8 * FULL_PACKET_BYTES;
 

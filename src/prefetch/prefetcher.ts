@@ -37,6 +37,8 @@ const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** The most that one miss lets a scan spend. */
 const MAX_IDLE_BYTES = MB / 4;
+/** A spread's program counts as at work this long after its last hit or miss, even if others keep the spell going. */
+const SPREAD_BUSY_MS = 700;
 /** A list that nothing has touched for this long is dropped. */
 const IDLE_SOURCE_MS = 60_000;
 
@@ -67,6 +69,7 @@ export class Prefetcher {
   readonly #kinds = new WeakMap<Source, ScanKind>();
   /** About how many bytes are on their way. */
   readonly #flying: Record<ScanKind, number> = { scans: 0, spreads: 0 };
+  #spreadBusyUntilMs = Number.NEGATIVE_INFINITY;
   readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
@@ -260,7 +263,7 @@ export class Prefetcher {
   /** The head of the list first. A search renews its place there at every open, so a build beside it is let have half the link. */
   #inTurn(): Source[] {
     const sources = [...this.#sources.keys()].reverse();
-    if (this.#flying.spreads >= this.#flying.scans) return sources;
+    if (this.#flying.spreads >= this.#flying.scans || this.clock.nowMs() > this.#spreadBusyUntilMs) return sources;
     const first = sources.filter((source) => this.#kinds.get(source) === "spreads" && this.#isPressing(source));
     return [...new Set([...first, ...sources])];
   }
@@ -333,6 +336,7 @@ export class Prefetcher {
 
   #promote(source: Source): void {
     this.#promoted.add(source);
+    if (this.#kinds.get(source) === "spreads") this.#spreadBusyUntilMs = this.clock.nowMs() + SPREAD_BUSY_MS;
     setLatest(this.#sources, source, this.clock.nowMs(), MAX_SOURCES);
   }
 

@@ -44,6 +44,29 @@ for (const [backlog, begin] of Object.entries(BACKLOGS))
     });
   });
 
+scenario("a small change to a large file passes a larger one", async (world) => {
+  const [ann, bob] = await sharing(world, ["large", "log"]);
+  await put(ann, { log: noise(2 * MB, 2) });
+  await bob.files.readFile("log");
+  await ann.files.writeFile("large", noise(4 * MB));
+  await world.wait(2000);
+  await ann.files.appendFile("log", "line");
+  await world.wait(200);
+  expect((await cost(world, bob, () => bob.files.readFile("log"))).ms).toBeLessThan(1500);
+});
+
+scenario("copies that are pulled together are sent once", async (world) => {
+  const [ann, bob] = await sharing(world, ["a", "b", "c"]);
+  const data = noise(MB);
+  const { sent } = await cost(world, ann, async () => {
+    for (const path of "abc") await ann.files.writeFile(path, data);
+    await world.wait(200);
+    for (const copy of await Promise.all([..."abc"].map((path) => bob.files.readFile(path))))
+      expect(copy.equals(data)).toBe(true);
+  });
+  expect(sent).toBeLessThan(1.7 * MB);
+});
+
 scenario("a file that is rewritten while it is pulled is not sent twice", async (world) => {
   const [ann, bob] = await sharing(world, ["plan"]);
   const data = noise(MB);

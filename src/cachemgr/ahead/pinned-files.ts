@@ -144,7 +144,7 @@ export class PinnedFiles {
 
   #enqueue(id: Id): void {
     const missing = this.#missing.get(id);
-    if (missing) this.#queue.add(missing.roots.at(-1) ?? NONE, id);
+    if (missing) this.#queue.add(missing.roots.at(-1) ?? NONE, id, missing.bytes + NODE_OVERHEAD_BYTES);
   }
 
   async #pump(): Promise<void> {

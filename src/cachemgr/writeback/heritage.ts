@@ -88,6 +88,14 @@ export class Heritage {
     if (left > 0) yield [from, from + left];
   }
 
+  /** About how much of all of it has to be cut, and so may have to be sent. */
+  get newBytes(): number {
+    const { size } = this.contents;
+    let bytes = 0;
+    for (const [start, end] of this.toBeCut(0, size)) bytes += Math.min(end, size) - start;
+    return bytes;
+  }
+
   /** What a chunk of `size` at `offset` can take from the base, if that is worth a patch. */
   keptIn(offset: number, size: number): Pick<PatchPiece, "base" | "kept"> | undefined {
     const kept = [...this.#unchanged(offset, offset + size)]

@@ -29,8 +29,6 @@ const EAGER_BATCHES = 2;
 const MAX_BATCHES = 64;
 /** The server holds a lane's updates in memory until their turn. */
 const MAX_UPDATES_IN_FLIGHT = 8000;
-/** So many large files that colleagues wait for share the link. */
-const PULLED_AT_ONCE = 4;
 const DAMAGED = 'its only copy, in the cache, is damaged: save it again, delete it, or try "mfs rescue"';
 /** With this many name changes unsent, and a whole log that the link carries in this time, all goes in order. */
 const STREAM_NAMES = 8;
@@ -132,7 +130,7 @@ export class Scheduler {
       if (this.#runLane("urgent", "store-shared", this.#urgent)) sent = true;
       if (this.#runLane("ordered", "store-unshared", this.#unsent)) sent = true;
     }
-    this.#uploads.prepare(this.#pulled, "store-shared", PULLED_AT_ONCE);
+    this.#uploads.prepare(this.#pulled, "store-shared");
     this.#uploads.prepare(this.#urgent, "store-shared");
     this.#uploads.prepare(this.#stores, "store-unshared");
   }

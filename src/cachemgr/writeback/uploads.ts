@@ -1,6 +1,5 @@
 import { Deflater } from "../../chunks/index.js";
 import type { Platform } from "../../platform/platform.js";
-import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
@@ -11,11 +10,14 @@ import type { Link } from "../session/link.js";
 import type { Settings } from "../settings.js";
 import { Window } from "../window.js";
 import type { UploadParts } from "./chunking.js";
+import { Heritage } from "./heritage.js";
 import { replacedBy } from "./predecessor.js";
 import { Upload } from "./upload.js";
 
 const LOOKAHEAD_STORES = 600;
 const LOOKAHEAD_PARTS = 4;
+/** What a colleague waits for starts beside uploads that have this many times as much left. */
+const PASS_RATIO = 4;
 /** Uploads that wait for a list let the next begin, as far as the link could carry them whole in this time. */
 const OVERLAP_ROUND_TRIPS = 32;
 const MAX_OVERLAP_BYTES = 16 * 1024 * 1024;
@@ -38,6 +40,7 @@ export class Uploads {
   readonly #uploads = new Map<Entry, Upload>();
   /** Stores whose first attempt relied on chunks that the server did not have. */
   readonly #plain = new WeakSet<Entry>();
+  readonly #newBytes = new WeakMap<Entry, number>();
   readonly uploadParts: UploadParts;
 
   constructor(
@@ -99,33 +102,28 @@ export class Uploads {
     return false;
   }
 
-  /** Starts on the stores at the head of a queue. Large ones go one after another, or `atOnce`, so that the first is not slowed. */
-  prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared", atOnce = 1): void {
+  /** Starts on the stores at the head of a queue. Large ones go one after another, so that the first is not slowed. */
+  prepare(queue: ReadonlySet<Entry>, traffic: "store-shared" | "store-unshared"): void {
     if (queue.size === 0) return;
     const isUrgent = traffic === "store-shared";
     const { partBytes, roundTripBytes } = this.link.pace("up");
     let bytesLeft = LOOKAHEAD_PARTS * partBytes;
     let overlapBytes = Math.min(MAX_OVERLAP_BYTES, OVERLAP_ROUND_TRIPS * roundTripBytes);
     let storesLeft = LOOKAHEAD_STORES;
-    /** A file's next version waits for the last, whose chunks it can then refer to. */
-    const sending = new Set<Id>();
+    let unsentBytes = isUrgent ? this.#leastUnsentBytes() : Number.POSITIVE_INFINITY;
     for (const entry of queue) {
       const { contents, record, id } = entry;
       if (!contents) continue;
       if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
       let upload = this.#uploads.get(entry);
-      const node = nodeOf(record.update);
       if (!upload) {
-        if (
-          Upload.isSentAhead(contents.size) &&
-          (sending.size >= atOnce || sending.has(node) || this.#awaitsItsBase(entry))
-        )
+        if (Upload.isSentAhead(contents.size) && (!this.#mayStart(entry, unsentBytes) || this.#awaitsItsBase(entry)))
           continue;
         const plain = this.#plain.has(entry);
         const resume = !plain && (entry.maybeSent || entry.attempted);
         upload = new Upload(
           this.uploadParts,
-          { node, version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
+          { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
           traffic,
         );
         this.#uploads.set(entry, upload);
@@ -137,9 +135,30 @@ export class Uploads {
       else if (upload.awaitsList && contents.size <= overlapBytes) overlapBytes -= contents.size;
       else if (!upload.isIssued) {
         if (!isUrgent) return;
-        sending.add(node);
+        unsentBytes = Math.min(unsentBytes, contents.size - upload.sentBytes);
       }
     }
+  }
+
+  /** Of the large urgent stores that have parts to send. */
+  #leastUnsentBytes(): number {
+    let bytes = Number.POSITIVE_INFINITY;
+    for (const [{ urgent, contents }, upload] of this.#uploads)
+      if (urgent && contents && !upload.isInline && !upload.isIssued && !upload.awaitsList)
+        bytes = Math.min(bytes, contents.size - upload.sentBytes);
+    return bytes;
+  }
+
+  /** Whether a large store may start beside one with `unsentBytes`. One of like size waits, and can then refer to that one's chunks. */
+  #mayStart(entry: Entry, unsentBytes: number): boolean {
+    const { pulled, contents } = entry;
+    if (unsentBytes === Number.POSITIVE_INFINITY) return true;
+    if (!pulled || !contents) return false;
+    const { cache, index, settings } = this.parts;
+    const bytes =
+      this.#newBytes.get(entry) ?? (settings().deltas ? new Heritage(cache, index, contents).newBytes : contents.size);
+    this.#newBytes.set(entry, bytes);
+    return PASS_RATIO * bytes <= unsentBytes;
   }
 
   /** A change in place to a version that is on its way is sent once that has committed, or it would repeat that one's changes. */
