@@ -8,7 +8,7 @@ import type { Mounted } from "../rig/mounted.js";
 import { trafficOf } from "../rig/usage.js";
 import { percentile, secondsOf } from "../timing.js";
 import { pages, parts, recording, text, turns } from "./large-file-rows.js";
-import { revision, team } from "./team-rows.js";
+import { handover, revision, team } from "./team-rows.js";
 import { behind, gitWork, grep, status } from "./tree-rows.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
 
@@ -188,6 +188,7 @@ export const ROWS: readonly Row[] = [
   parts,
   share,
   revision,
+  handover,
   team,
   lossy,
   folder,

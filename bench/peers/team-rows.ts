@@ -3,7 +3,7 @@ import { readdir, readFile, rename, writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
 import { setTimeout } from "node:timers/promises";
 import Database from "better-sqlite3";
-import { KB } from "../../dist/lab/workloads/contents.js";
+import { KB, MB } from "../../dist/lab/workloads/contents.js";
 import { wrongContents } from "../../dist/lab/workloads/program.js";
 import { nameOf } from "../data.js";
 import { percentile } from "../timing.js";
@@ -16,6 +16,8 @@ const insert = new (require(sqlite))(path).prepare("INSERT INTO rows VALUES (?)"
 for (let row = 0; row < Number(count); row++) insert.run(row);`;
 
 const NOTICE_MS = 3000;
+/** What the writer takes to tell the reader. */
+const MESSAGE_MS = 300;
 
 function emptyDatabase(): Buffer {
   return new Database(":memory:").exec("CREATE TABLE rows (number)").serialize();
@@ -75,5 +77,24 @@ export const revision: Row = {
       reads.push(await trial.timed(() => checkFiles(reader.path, [saved])));
     }
     yield percentile(reads, 50) * 1000;
+  },
+};
+
+export const handover: Row = {
+  name: "handover",
+  title: "A large save that a colleague waits for",
+  link: "1MB/s,100ms",
+  tuning: "fresh",
+  figures: [{ label: "from the save until it has been read", unit: "s", better: "less" }],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const saved = fileOf("team/plan", trial.sized(8 * MB));
+    await trial.seed([fileOf("team/notes", KB)]);
+    const [writer, reader] = [await trial.client(), await trial.client()];
+    await readdir(`${reader.path}/team`);
+    yield await trial.timed(async () => {
+      await writeFiles(writer.path, [saved]);
+      await setTimeout(MESSAGE_MS);
+      await checkFiles(reader.path, [saved]);
+    });
   },
 };

@@ -14,6 +14,7 @@ import { Backfills } from "./contents/backfills.js";
 import { holdersOf } from "./contents/content-cache.js";
 import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
+import { Relays } from "./contents/relays.js";
 import { Space } from "./contents/space.js";
 import { Locks } from "./files/locks.js";
 import { OpenFiles } from "./files/open-files.js";
@@ -47,6 +48,7 @@ export interface Assembly {
   readonly resolver: Resolver;
   readonly writeback: Writeback;
   readonly downloads: Downloads;
+  readonly relays: Relays;
   readonly backfills: Backfills;
   readonly space: Space;
   readonly files: OpenFiles;
@@ -119,11 +121,14 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
     limitBytes: () => settings().cacheBytes,
     keeps: (cached) => pins.keeps(cached),
+    shed: () => relays.dropAll(),
     drain: (caller) => completion.drainSome(caller),
   });
+  const relays: Relays = new Relays({ ...base, space });
   const downloads = new Downloads({
     ...base,
     space,
+    relays,
     olderVersion: (node) => metadata.get(node)?.held,
     lookAgain: (node, traffic) => refresher.validate([node], traffic, true),
     isSuperseded: (older) => holdersOf(older).every((node) => !files.mayNeed(node, older.version)),
@@ -149,7 +154,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const ceilings = new Ceilings({ ...base, principal });
   const rights = new Rights({ ...base, resolver, ceilings, device, principal });
   const quotas: Quotas = new Quotas({ ...base, files, drained: (entries) => writeback.drained(entries) });
-  const core = { ...base, refresher, resolver, writeback, completion, downloads, files, stats, rights, quotas };
+  const core = { ...base, refresher, resolver, writeback, completion, downloads, relays, files, stats, rights, quotas };
 
   const ahead = { ...core, space, catalog: new CacheCatalog(core), fetcher };
   const guessing: Guessing = new Guessing(ahead);
@@ -184,6 +189,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     resolver,
     writeback,
     downloads,
+    relays,
     backfills,
     space,
     files,

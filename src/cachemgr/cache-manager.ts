@@ -235,6 +235,7 @@ export class CacheManager implements Client {
     const { store, log } = this.#local;
     this.#parts.guessing.close();
     this.#parts.pins.close();
+    this.#parts.relays.close();
     this.#parts.conflicts.close();
     this.#parts.writeback.headStarts.close();
     try {

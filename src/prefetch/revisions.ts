@@ -6,7 +6,7 @@ import { type Catalog, type Known, MAX_GUESSED_ENTRIES, type Request, type Sourc
 /** A file is watched for this long after a program has opened it. */
 export const WATCH_MS = 10 * 60_000;
 const MAX_WATCHED = 2000;
-/** Between two opens, this many of its versions are fetched, and this many callbacks are followed up. A save causes two or three. */
+/** Between two opens, this many of its versions are relayed and fetched, and this many callbacks are followed up. A save causes two or three. */
 const MAX_VERSIONS = 2;
 const MAX_CALLBACKS = 8;
 /** A glance fails while the writer's changes are on their way, and no callback says when they have arrived. */
@@ -21,6 +21,9 @@ interface Watch {
   isWhole: boolean;
   versions: number;
   callbacks: number;
+  readonly relayed: Id[];
+  /** Of the allowance, for a version that is being relayed. The request for its contents takes that over. */
+  heldBytes: number;
 }
 
 /** The glances that have been taken since a callback. */
@@ -43,7 +46,9 @@ export class Revisions implements Source {
   ) {}
 
   began({ id, parent, name, isMissing }: Known, nowMs: number): void {
-    this.#drop(this.#watched.get(id));
+    const last = this.#watched.get(id);
+    if (last?.heldBytes) this.account.used(last.heldBytes);
+    this.#drop(last);
     this.#watched.set(id, {
       id,
       parent,
@@ -52,6 +57,8 @@ export class Revisions implements Source {
       isWhole: !isMissing,
       versions: 0,
       callbacks: 0,
+      relayed: [],
+      heldBytes: 0,
     });
     if (this.#watched.size <= MAX_WATCHED) return;
     for (const oldest of [...this.#watched.values()].slice(0, MAX_WATCHED / 4)) this.#drop(oldest);
@@ -74,7 +81,7 @@ export class Revisions implements Source {
   }
 
   next(allowanceBytes: number): Request | undefined {
-    if (allowanceBytes <= 0) this.#due.clear();
+    if (allowanceBytes <= 0) for (const watch of this.#due.keys()) if (watch.heldBytes === 0) this.#due.delete(watch);
     if (this.#isGlancing) return undefined;
     return this.#nextVersion(allowanceBytes) ?? this.#glance();
   }
@@ -90,11 +97,30 @@ export class Revisions implements Source {
       if (file && !file.isValid && attempts.atFile < MAX_GLANCES) continue;
       this.#due.delete(watch);
       if (file?.isValid && !this.catalog.hasStaleListing(watch.parent)) this.#settle(watch);
-      if (!file?.isValid || !file.isMissing) continue;
-      watch.versions++;
-      return { kind: "contents", id: file.id, ranges: [[0, Math.min(file.size, Math.ceil(allowanceBytes))]] };
+      const request = file?.isValid ? this.#requestFor(watch, file, allowanceBytes) : undefined;
+      if (request) return request;
     }
     return undefined;
+  }
+
+  #requestFor(watch: Watch, { id, size, unsent, isMissing }: Known, allowanceBytes: number): Request | undefined {
+    const affordable = (bytes: number): number =>
+      Math.min(bytes, Math.ceil(Math.max(0, allowanceBytes) + watch.heldBytes));
+    if (unsent && (watch.relayed.includes(unsent.version) || watch.relayed.length < MAX_VERSIONS)) {
+      if (!watch.relayed.includes(unsent.version)) watch.relayed.push(unsent.version);
+      this.#hold(watch, affordable(unsent.size));
+      return { kind: "relay", id, maxBytes: watch.heldBytes };
+    }
+    if (!isMissing) return undefined;
+    const end = affordable(size);
+    this.#hold(watch, 0);
+    watch.versions++;
+    return { kind: "contents", id, ranges: [[0, end]] };
+  }
+
+  #hold(watch: Watch, bytes: number): void {
+    this.account.guessed(bytes - watch.heldBytes);
+    watch.heldBytes = bytes;
   }
 
   /** Names come first, since a file that a rename has replaced must pass on its cached version before it is found gone. */

@@ -203,6 +203,21 @@ export const serverService = {
     reply: contentsSchema,
   },
 
+  /**
+   * Chunks of a file's `unsent` version, while it is being uploaded. Positions count the bytes that have come as data, in the order of
+   * their arrival. The reply has the chunks that begin in that span, and waits until it has arrived or the upload has ended.
+   */
+  relay: {
+    request: z.object({
+      node: idSchema,
+      version: idSchema,
+      position: sizeSchema,
+      length: z.int().min(1).max(MAX_TRANSFER_BYTES),
+    }),
+    /** `isLast`: no later position has anything. */
+    reply: contentsSchema.omit({ offset: true }).extend({ isLast: z.boolean() }),
+  },
+
   /** The list that `read` would give, abridged for a client that has a similar one. */
   compare: {
     request: z.object({

@@ -38,8 +38,8 @@ export class CacheCatalog implements Catalog {
     if (!node || node.links === 0) return undefined;
     const { parent, name, size, group, mode, version } = node;
     // Contents that are about to be replaced are not worth fetching, nor a guess worth hurrying their writer.
-    const isFetchable =
-      isRegular(mode) && version !== NONE && !sessions.promisesOf(id).unsent(id) && this.parts.rights.mayRead(node);
+    const unsent = sessions.promisesOf(id).unsent(id);
+    const isFetchable = isRegular(mode) && version !== NONE && !unsent && this.parts.rights.mayRead(node);
     const isValid = resolver.validMs(id) > 0;
     return {
       id,
@@ -49,6 +49,7 @@ export class CacheCatalog implements Catalog {
       group,
       isDirectory: isDirectory(mode),
       isValid,
+      unsent,
       isMissing: isFetchable && !files.isCached(node),
     };
   }

@@ -11,6 +11,7 @@ import { type Id, volumeOfGroup } from "../../protocol/ids.js";
 import { LISTED_ENTRY_BYTES, MAX_AHEAD_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Downloads } from "../contents/downloads.js";
+import type { Relays } from "../contents/relays.js";
 import type { Space } from "../contents/space.js";
 import type { Log } from "../log/log.js";
 import type { Ahead, Refresher } from "../names/refresher.js";
@@ -37,11 +38,14 @@ const CROWDING_BYTES = 128 * 1024;
 const FEW_WAITS = 3;
 const WAIT_BYTES = 4096;
 
+type Transfer = Extract<Request, { kind: "contents" | "relay" }>;
+
 export interface GuessingParts {
   readonly platform: Platform;
   readonly store: Store;
   readonly log: Log;
   readonly downloads: Downloads;
+  readonly relays: Relays;
   readonly space: Space;
   readonly sessions: Sessions;
   readonly resolver: Resolver;
@@ -58,7 +62,7 @@ export class Guessing {
   readonly #table: Table<[FileKey, FileKey][]>;
   #pumpTimer: Timer | undefined;
   #quietTimer: Timer | undefined;
-  readonly #fetching = new Map<Request, AbortController>();
+  readonly #fetching = new Map<Transfer, AbortController>();
   #caution = { quietMs: QUIET_MS, untilMs: 0 };
   #savedAtMs: number;
   #closed = false;
@@ -167,7 +171,7 @@ export class Guessing {
   /** Even the lowest priority keeps a queue on the link, in which a program's fetch would wait. */
   #giveWay(wanted: Id): void {
     const inTheWay = [...this.#fetching].filter(
-      ([request]) => request.kind === "contents" && request.id !== wanted && this.#prefetcher.isUnproven(request),
+      ([request]) => request.id !== wanted && this.#prefetcher.isUnproven(request),
     );
     if (inTheWay.length === 0) return;
     for (const [request, fetch] of inTheWay) {
@@ -232,28 +236,33 @@ export class Guessing {
   }
 
   async #run(request: Request, traffic: Traffic): Promise<void> {
-    const { fetcher, platform, resolver } = this.parts;
+    const { fetcher, relays, platform, resolver } = this.parts;
     const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
     let isCutShort = false;
     try {
-      if (request.kind === "contents") {
-        const stop = new AbortController();
-        // Each part on its way listens, and the window bounds those.
-        setMaxListeners(0, stop.signal);
-        this.#fetching.set(request, stop);
-        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: stop.signal, traffic });
-      } else if (await fetcher.orStall(this.#ask(request, traffic)))
+      if (request.kind === "contents")
+        await fetcher.fetch(request.id, request.ranges, { isGuess: true, signal: this.#signalFor(request), traffic });
+      else if (request.kind === "relay") await relays.follow(request.id, this.#signalFor(request), request.maxBytes);
+      else if (await fetcher.orStall(this.#ask(request, traffic)))
         isCutShort = request.kind === "listing" && !resolver.isListed(request.id);
     } catch (error) {
       platform.logger.debug({ error: messageOf(error) }, "a prefetch failed");
     }
-    this.#fetching.delete(request);
+    this.#fetching.delete(request as Transfer);
     release();
     this.#prefetcher.finished(request, isCutShort);
     this.#wake();
   }
 
-  async #ask(request: Exclude<Request, { kind: "contents" }>, traffic: Traffic): Promise<void> {
+  #signalFor(request: Transfer): AbortSignal {
+    const stop = new AbortController();
+    // Each part on its way listens, and the window bounds those.
+    setMaxListeners(0, stop.signal);
+    this.#fetching.set(request, stop);
+    return stop.signal;
+  }
+
+  async #ask(request: Exclude<Request, Transfer>, traffic: Traffic): Promise<void> {
     const { resolver, refresher, sessions, catalog } = this.parts;
     if (request.kind === "listing" && request.isWhole) await resolver.list(request.id, traffic);
     if (request.kind === "listing") await resolver.guess(request.id, MAX_GUESSED_ENTRIES, traffic);

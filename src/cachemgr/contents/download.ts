@@ -15,6 +15,7 @@ import type { CachedVersion } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
+import type { Relays } from "./relays.js";
 import { Succession, type SuccessionParts } from "./succession.js";
 import { Transfers } from "./transfers.js";
 
@@ -29,6 +30,7 @@ const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
 export interface DownloadParts extends SuccessionParts {
+  readonly relays: Relays;
   /** The last one of a file that was wholly cached. */
   olderVersion(node: Id): Id | undefined;
   completed(target: Target): void;
@@ -121,11 +123,10 @@ export class Download {
 
   /** A fetch of any part brings all of it. */
   get isAskedForWhole(): boolean {
-    const { settings, olderVersion } = this.parts;
-    const { node, size } = this.target;
-    if (size <= MAX_SMALL_BYTES || travelsWhole(settings(), size)) return true;
+    const { size } = this.target;
+    if (size <= MAX_SMALL_BYTES || travelsWhole(this.parts.settings(), size)) return true;
     if (size > MAX_QUICK_FILE_BYTES || this.isSampled) return false;
-    if (!this.#lists.isEmpty || this.#present.count > 0 || olderVersion(node) !== undefined) return false;
+    if (!this.#lists.isEmpty || this.#present.count > 0 || this.#mayBeHereInPart) return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 
@@ -154,7 +155,7 @@ export class Download {
     const end = Math.min(wantedEnd, size);
     if (start >= end || this.has(start, end)) return;
     if (this.isAskedForWhole) {
-      if (this.#transfers.isEmpty) this.#transfers.start(0, size, traffic);
+      if (this.#transfers.isEmpty) this.#transfer(0, size, traffic);
       return this.#transfers.ended(0, size, traffic);
     }
     const windows: Promise<void>[] = [];
@@ -178,7 +179,9 @@ export class Download {
     await this.succession?.comparing;
     if (this.#closed || this.has(offset, offset + LIST_BYTES)) return;
     const { chunks, matches } = await this.#lists.around(offset, "prefetch");
-    const lacking = this.#closed ? [] : chunks.filter((chunk) => this.#isNeeded(chunk) && !matches(chunk));
+    const isLacking = (chunk: PlacedChunk): boolean =>
+      this.#isNeeded(chunk) && !matches(chunk) && !this.parts.relays.has(chunk);
+    const lacking = this.#closed ? [] : chunks.filter(isLacking);
     if (totalSize(lacking) <= MAX_SCOUTED_BYTES) this.#transferChunks(lacking, "prefetch");
   }
 
@@ -239,10 +242,15 @@ export class Download {
   #isHeadWorthAsking(start: number, traffic: Traffic): boolean {
     if (traffic !== "fetch-data" || this.#lists.has(start) || this.has(start, start + 1) || this.isFetching)
       return false;
-    if (this.#hasFoundLocally || this.parts.olderVersion(this.target.node) !== undefined) return false;
+    if (this.#hasFoundLocally || this.#mayBeHereInPart) return false;
     const roundTripBytes = this.session.link?.pace("down").roundTripBytes ?? 0;
     // Zero until enough has arrived to tell.
     return roundTripBytes === 0 || roundTripBytes >= HEAD_BYTES;
+  }
+
+  get #mayBeHereInPart(): boolean {
+    const { node, version } = this.target;
+    return this.parts.olderVersion(node) !== undefined || this.parts.relays.hasBrought(version);
   }
 
   #empty(): Contents {
@@ -253,7 +261,7 @@ export class Download {
   async #fetchWithin(start: number, end: number, traffic: Traffic, isLead: boolean): Promise<void> {
     const asksForHead = this.#isHeadWorthAsking(start, traffic);
     const list = this.#lists.around(start, traffic);
-    if (asksForHead) this.#transfers.start(start, Math.min(end, start + HEAD_BYTES), traffic);
+    if (asksForHead) this.#transfer(start, Math.min(end, start + HEAD_BYTES), traffic);
     const { chunks, matches } = await list;
     const needed: PlacedChunk[] = [];
     let [low, high] = [start, end];
@@ -273,8 +281,13 @@ export class Download {
   #findLocally(chunks: readonly PlacedChunk[], matches: Matches): Map<PlacedChunk, Buffer> {
     const own = { version: this.target.version, contents: this.contents };
     const local = findLocally(this.parts.cache, own, chunks, matches);
-    this.#hasFoundLocally ||= local.size > 0;
-    return local;
+    const found = new Map<PlacedChunk, Buffer>();
+    for (const chunk of chunks) {
+      const data = local.get(chunk) ?? this.parts.relays.read(chunk);
+      if (data) found.set(chunk, data);
+    }
+    this.#hasFoundLocally ||= found.size > 0;
+    return found;
   }
 
   #copy(local: ReadonlyMap<PlacedChunk, Buffer>): Promise<void>[] {
@@ -301,7 +314,12 @@ export class Download {
 
   #transferChunks(chunks: readonly PlacedChunk[], traffic: Traffic, isLead = false): void {
     const partBytes = this.session.link?.pace("down").partBytes ?? MAX_SMALL_BYTES;
-    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfers.start(start, end, traffic, isLead);
+    for (const { start, end } of runsOf(chunks, partBytes)) this.#transfer(start, end, traffic, isLead);
+  }
+
+  #transfer(start: number, end: number, traffic: Traffic, isLead = false): void {
+    this.parts.relays.stop(this.target.version);
+    this.#transfers.start(start, end, traffic, isLead);
   }
 
   async #receive(reply: WireContents): Promise<void> {
@@ -338,6 +356,7 @@ export class Download {
     this.#whole = this.#present.count === 1 && this.#present.covers(0, this.target.size);
     if (this.#whole || this.parts.platform.clock.nowMs() >= this.#saveAtMs) this.#save();
     if (!this.#whole) return;
+    this.parts.relays.drop(this.target.version);
     this.parts.completed(this.target);
     this.succession?.ended();
   }

@@ -7,7 +7,7 @@ const MAX_RATIO = 6;
 export class Expansion {
   #ratio = 1;
 
-  add(fileBytes: number, { data }: Contents): void {
+  add(fileBytes: number, { data }: Pick<Contents, "data">): void {
     const linkBytes = data.reduce((sum, part) => sum + part.length, 1);
     this.#ratio += (Math.min(MAX_RATIO, fileBytes / linkBytes) - this.#ratio) / 3;
   }

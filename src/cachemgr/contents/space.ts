@@ -22,6 +22,8 @@ export interface SpacePorts {
   limitBytes(): number;
   /** Whether a version is pinned. */
   keeps(cached: CachedVersion): boolean;
+  /** Gives up what is held on a guess and cannot be evicted. */
+  shed(): void;
   /** Waits for the log to shrink. False if it will not: nothing is on its way, or the server is silent. */
   drain(caller: Interruptible | undefined): Promise<boolean>;
 }
@@ -57,6 +59,7 @@ export class Space {
     const limit = this.limitBytes;
     const slackBytes = Math.min(limit / 32, MAX_DOOMED_BYTES / 8);
     if (this.cache.usedBytes + bytes > limit) this.cache.evict(limit - bytes - slackBytes, this.ports.keeps, forGuess);
+    if (this.cache.usedBytes + bytes > limit && !forGuess) this.ports.shed();
     if (this.cache.doomedBytes > Math.min(limit / 8, MAX_DOOMED_BYTES)) this.store.checkpointSoon();
     const used = this.cache.usedBytes + bytes;
     return used <= limit && used + this.cache.doomedBytes <= this.#diskLimitBytes;

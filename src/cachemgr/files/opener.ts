@@ -4,6 +4,7 @@ import { FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Downloads } from "../contents/downloads.js";
+import type { Relays } from "../contents/relays.js";
 import type { Interruptible } from "../file-system.js";
 import type { Log } from "../log/log.js";
 import type { Refresher } from "../names/refresher.js";
@@ -24,6 +25,7 @@ export interface OpenerParts {
   readonly rights: Rights;
   readonly refresher: Refresher;
   readonly downloads: Downloads;
+  readonly relays: Relays;
   readonly files: OpenFiles;
   settings(): Settings;
 }
@@ -46,7 +48,7 @@ export class Opener {
     await this.parts.rights.demandOpen(id, write, needsContents, caller);
     const unmask = (): Waiting => resolver.unmask(log.ofNode(id), caller);
     if (log.mentions(id)) await unmask();
-    const had = this.#isFresh(id) ? undefined : await this.#refresh(id, needsContents, caller);
+    const had = this.#isFresh(id) ? undefined : await this.#refresh(id, need, caller);
     if (had !== undefined) {
       await unmask();
       await this.parts.rights.demandOpen(id, write, needsContents, caller);
@@ -74,7 +76,7 @@ export class Opener {
   }
 
   async awaitUnsent(id: Id, caller: Interruptible | undefined): Promise<void> {
-    if (this.parts.sessions.promisesOf(id).unsent(id)) await this.#refresh(id, false, caller);
+    if (this.parts.sessions.promisesOf(id).unsent(id)) await this.#refresh(id, "none", caller);
   }
 
   /** Whether the view names a version that is both the latest and on the server, or this client's own. */
@@ -85,8 +87,9 @@ export class Opener {
   }
 
   /** Returns the version that the cache held before. */
-  async #refresh(id: Id, needsContents: boolean, caller: Interruptible | undefined): Promise<Id> {
-    const { view, files, refresher, sessions, downloads } = this.parts;
+  async #refresh(id: Id, need: ContentsNeed, caller: Interruptible | undefined): Promise<Id> {
+    const { view, files, refresher, sessions, downloads, relays } = this.parts;
+    const needsContents = need !== "none";
     const known = view.node(id, true);
     const size = view.node(id)?.size ?? 0;
     const have = known && files.isCached(known) ? known.version : NONE;
@@ -98,10 +101,9 @@ export class Opener {
         : refresher.latest(id, have, length, ({ node }, contents) => downloads.absorb(node, contents));
     const canDoWithout =
       known !== undefined && (!needsContents || have !== NONE || files.fallback(known) !== undefined);
-    const need = { what: "contents", node: id } as const;
-    await sessions
-      .of(id)
-      .consult(canDoWithout, () => this.#fetches.run(id, () => this.#isFresh(id), fetch), caller, need);
+    if (need === "now" && sessions.promisesOf(id).unsent(id)) void relays.follow(id, caller?.signal);
+    const start = (): Promise<void> => this.#fetches.run(id, () => this.#isFresh(id), fetch);
+    await sessions.of(id).consult(canDoWithout, start, caller, { what: "contents", node: id });
     return have;
   }
 

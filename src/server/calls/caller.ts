@@ -4,6 +4,7 @@ import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Access } from "../access.js";
 import type { ChunkReader } from "../contents/chunk-reader.js";
+import type { Feeds } from "../contents/feeds.js";
 import type { Unfinished } from "../contents/unfinished.js";
 import type { Vault } from "../contents/vault.js";
 import type { Devices } from "../devices.js";
@@ -20,6 +21,7 @@ export interface Services extends Site {
   readonly vault: Vault;
   readonly devices: Devices;
   readonly unfinished: Unfinished;
+  readonly feeds: Feeds;
   readonly consistency: Consistency;
 }
 

@@ -25,6 +25,7 @@ import { group, groups, makeGroup, removeGroup } from "./groups.js";
 import { conflicts, list, lookup, validate } from "./listings.js";
 import { borrowNames, returnNames } from "./loans.js";
 import { compare, fetch, inTurns, lock, read } from "./reading.js";
+import { relay } from "./relaying.js";
 import { share } from "./sharing.js";
 import { abandon, commit, put, uploaded } from "./writing.js";
 
@@ -102,6 +103,7 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
     list: serve(list),
     fetch: serve(fetch),
     read: inTurns(serve(read)),
+    relay: serve(relay),
     compare: serve(compare),
     snapshotRights: serve(snapshotRights),
     uploaded: serve(uploaded),

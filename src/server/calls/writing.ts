@@ -52,6 +52,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
     await new Uploads(transaction, vault, delivery, caller.accessTo(transaction)).put(node, version, offset, pieces);
     await noteId(transaction, version);
   });
+  caller.feeds.of(version).add(offset, request.pieces);
   freeBlockOf(chunks[0]?.data);
 }
 
@@ -84,8 +85,12 @@ export function uploaded(
   });
 }
 
-export function abandon({ session, ledger }: Caller, { version }: RequestOf<ServerService["abandon"]>): Promise<void> {
+export function abandon(
+  { session, ledger, feeds }: Caller,
+  { version }: RequestOf<ServerService["abandon"]>,
+): Promise<void> {
   assertOwn(session.device, version);
+  feeds.end(version);
   return ledger.write((transaction) => dropUpload(transaction, version));
 }
 
@@ -145,6 +150,7 @@ function write(
       committed: (result): CommitReply => {
         const { asOf, usage, gone, directories, moves } = result;
         const outcomes = consistency.nameTurns.judged(session, request.updates, result.outcomes);
+        for (const { id, isStore } of result.updates) if (isStore) caller.feeds.end(id);
         // If that fails, the volume has closed or lost its store, and the promises end with their sessions.
         if (moves.length > 0) withdrawAfterMoves(caller, moves).catch(() => undefined);
         return { ...consistency.committed(session, result), asOf, usage, outcomes, gone, directories };

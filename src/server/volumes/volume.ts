@@ -1,4 +1,5 @@
 import type { Seen } from "../../protocol/handshake.js";
+import { Feeds } from "../contents/feeds.js";
 import { Unfinished } from "../contents/unfinished.js";
 import { type Incoming, Vault } from "../contents/vault.js";
 import { Devices, highestId } from "../devices.js";
@@ -46,6 +47,7 @@ export class Volume {
       vault,
       devices,
       unfinished: new Unfinished(platform.clock, devices),
+      feeds: new Feeds(),
     };
     this.sessions = new Sessions(services, () => site.promiseLimit(number));
     this.reclaimer = new Reclaimer(this.sessions.services, chunks, parts.assertOwned);
