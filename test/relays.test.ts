@@ -139,3 +139,25 @@ for (const settings of [{ prefetch: "off" }, { prefetch: "groups" }, { deltas: f
     const { received } = await cost(world, bob, async () => (await bob.files.open("d/plan")).close());
     expect(received).toBeLessThan(100 * KB);
   });
+
+scenario("a scan of large files that are all on their way keeps up with their upload", async (world) => {
+  const [ann, bob] = await pair(world);
+  const files = Array.from({ length: 8 }, (_, seed) => noise(MB, 20 + seed));
+  for (const [index, data] of files.entries()) await ann.files.writeFile(`d/${index}`, data);
+  await world.wait(100);
+  const { ms, received } = await cost(world, bob, async () => {
+    await bob.files.readdir("d");
+    for (const [index, data] of files.entries())
+      expect((await bob.files.readFile(`d/${index}`)).equals(data)).toBe(true);
+  });
+  expect(ms).toBeLessThan(2.1 * TRANSFER_MS);
+  expect(received).toBeLessThan(8.75 * MB);
+});
+
+scenario("a pinned file is current soon after its upload", async (world) => {
+  const [ann, bob] = await pair(world);
+  await bob.files.pin("d");
+  await put(ann, { "d/plan": NEW });
+  await world.wait(500);
+  expect((await reading(world, bob, NEW)).ms).toBe(0);
+});

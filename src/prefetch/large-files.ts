@@ -39,10 +39,10 @@ export class LargeFiles {
     if (roomBytes < leastBytes) return undefined;
     for (let id = this.#take(); id !== undefined; id = this.#take()) {
       const file = this.catalog.describe(id);
-      if (!file?.isMissing || id === this.#lastOpened?.id) continue;
+      if (!file || !(file.isMissing || file.unsent) || id === this.#lastOpened?.id) continue;
       const ranges = this.partsOf(file, roomBytes);
       this.#lead.set(id, bytesOf(ranges));
-      return { kind: "contents", id, ranges };
+      return file.unsent ? { kind: "relay", id, maxBytes: bytesOf(ranges) } : { kind: "contents", id, ranges };
     }
     return undefined;
   }

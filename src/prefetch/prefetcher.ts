@@ -62,7 +62,7 @@ export class Prefetcher {
   /** The prefetch list, with its head last, and when each was last touched. */
   readonly #sources = new Map<Source, number>();
   readonly #groups = new Map<Id, FileList>();
-  readonly #guesses = new Map<Id, { readonly source: Source; readonly bytes: number }>();
+  readonly #guesses = new Map<Id, { readonly source: Source; readonly bytes: number; readonly isRelay: boolean }>();
   /** Files whose contents are on their way. */
   readonly #coming = new Set<Id>();
   readonly #askedBy = new WeakMap<Request, Source>();
@@ -304,18 +304,21 @@ export class Prefetcher {
   #charge(source: Source, request: Request): Request {
     this.#askedBy.set(request, source);
     this.#fly(request, 1);
-    if (request.kind !== "contents" && request.kind !== "listing") return request;
+    if (request.kind === "relay") this.#remember(request.id, source, request.maxBytes, true);
     // Two scans may ask for one listing, which is fetched once.
-    if (request.kind === "listing" && this.#guesses.has(request.id)) return request;
-    const bytes = request.kind === "contents" ? bytesOf(request.ranges) : LISTING_BYTES;
-    if (request.kind === "contents") this.#coming.add(request.id);
-    this.#remember(request.id, source, bytes);
+    if (request.kind === "listing" && !this.#guesses.has(request.id)) this.#remember(request.id, source, LISTING_BYTES);
+    if (request.kind === "contents") {
+      this.#coming.add(request.id);
+      this.#remember(request.id, source, bytesOf(request.ranges));
+    }
     return request;
   }
 
-  #remember(id: Id, source: Source, bytes: number): void {
+  #remember(id: Id, source: Source, bytes: number, isRelay = false): void {
+    const earlier = this.#guesses.get(id);
+    if (earlier?.isRelay) earlier.source.account.guessed(-earlier.bytes);
     source.account.guessed(bytes);
-    this.#guesses.set(id, { source, bytes });
+    this.#guesses.set(id, { source, bytes, isRelay });
     if (this.#guesses.size > MAX_GUESSES)
       for (const old of [...this.#guesses.keys()].slice(0, MAX_GUESSES / 10)) this.#guesses.delete(old);
   }

@@ -21,8 +21,9 @@ interface Watch {
   isWhole: boolean;
   versions: number;
   callbacks: number;
-  readonly relayed: Id[];
-  /** Of the allowance, for a version that is being relayed. The request for its contents takes that over. */
+  relays: number;
+  /** The last version that was relayed, and what that still holds of the allowance. */
+  relayed?: Id;
   heldBytes: number;
 }
 
@@ -46,9 +47,7 @@ export class Revisions implements Source {
   ) {}
 
   began({ id, parent, name, isMissing }: Known, nowMs: number): void {
-    const last = this.#watched.get(id);
-    if (last?.heldBytes) this.account.used(last.heldBytes);
-    this.#drop(last);
+    this.#drop(this.#watched.get(id));
     this.#watched.set(id, {
       id,
       parent,
@@ -57,7 +56,7 @@ export class Revisions implements Source {
       isWhole: !isMissing,
       versions: 0,
       callbacks: 0,
-      relayed: [],
+      relays: 0,
       heldBytes: 0,
     });
     if (this.#watched.size <= MAX_WATCHED) return;
@@ -104,23 +103,16 @@ export class Revisions implements Source {
   }
 
   #requestFor(watch: Watch, { id, size, unsent, isMissing }: Known, allowanceBytes: number): Request | undefined {
-    const affordable = (bytes: number): number =>
-      Math.min(bytes, Math.ceil(Math.max(0, allowanceBytes) + watch.heldBytes));
-    if (unsent && (watch.relayed.includes(unsent.version) || watch.relayed.length < MAX_VERSIONS)) {
-      if (!watch.relayed.includes(unsent.version)) watch.relayed.push(unsent.version);
-      this.#hold(watch, affordable(unsent.size));
-      return { kind: "relay", id, maxBytes: watch.heldBytes };
+    const bytes = Math.min(size, Math.ceil(Math.max(0, allowanceBytes) + watch.heldBytes));
+    if (unsent && unsent !== watch.relayed && ++watch.relays <= MAX_VERSIONS) watch.relayed = unsent;
+    if (unsent && unsent === watch.relayed) {
+      watch.heldBytes = bytes;
+      return { kind: "relay", id, maxBytes: bytes };
     }
     if (!isMissing) return undefined;
-    const end = affordable(size);
-    this.#hold(watch, 0);
+    watch.heldBytes = 0;
     watch.versions++;
-    return { kind: "contents", id, ranges: [[0, end]] };
-  }
-
-  #hold(watch: Watch, bytes: number): void {
-    this.account.guessed(bytes - watch.heldBytes);
-    watch.heldBytes = bytes;
+    return { kind: "contents", id, ranges: [[0, bytes]] };
   }
 
   /** Names come first, since a file that a rename has replaced must pass on its cached version before it is found gone. */
@@ -151,7 +143,7 @@ export class Revisions implements Source {
     if (id !== watch.id) {
       this.#watched.delete(watch.id);
       this.#watched.set(id, watch);
-      watch.id = id;
+      [watch.id, watch.heldBytes] = [id, 0];
     }
     return this.catalog.describe(id);
   }

@@ -214,7 +214,10 @@ export class Scan implements Source {
     const wanted = this.#wantsAll(directory)
       ? this.catalog.allChildren(directory)
       : missing.filter((child) => this.fetches(child)).map(({ id }) => id);
-    this.#large?.add(directory, missing.filter(isLarge));
+    this.#large?.add(
+      directory,
+      children.filter((child) => (child.isMissing || child.unsent) && isLarge(child)),
+    );
     if (wanted.length > 0) this.#files.set(directory, new Shelf(this.catalog, wanted));
     this.#aim(directory);
     const isNear = this.#near.has(directory);

@@ -26,8 +26,8 @@ export interface Known {
   readonly isValid: boolean;
   /** A regular file whose contents are on the server and not wholly in the cache. */
   readonly isMissing: boolean;
-  /** A version that a colleague has saved, and that is not on the server yet. */
-  readonly unsent?: { readonly version: Id; readonly size: number } | undefined;
+  /** A version that a colleague has saved, and that is not on the server yet. `size` is then that one's. */
+  readonly unsent?: Id | undefined;
 }
 
 /** What the prefetcher may ask of the cache. No call waits. */
@@ -50,7 +50,7 @@ export interface Catalog {
 
 export type Request =
   | { readonly kind: "contents"; readonly id: Id; readonly ranges: readonly Range[] }
-  /** Takes a colleague's version while it is being uploaded. Its source charges for it. */
+  /** Takes a colleague's version while it is being uploaded. A later request for that file takes over its charge. */
   | { readonly kind: "relay"; readonly id: Id; readonly maxBytes: number }
   /** Brings a directory up to date: its names, and the attributes of what they name. `isWhole`: however many there are. */
   | { readonly kind: "listing"; readonly id: Id; readonly isWhole?: boolean }

@@ -214,8 +214,8 @@ export const serverService = {
       position: sizeSchema,
       length: z.int().min(1).max(MAX_TRANSFER_BYTES),
     }),
-    /** `isLast`: no later position has anything. */
-    reply: contentsSchema.omit({ offset: true }).extend({ isLast: z.boolean() }),
+    /** The chunks may lie apart, and `end` is where the span ends in the file. `isLast`: no later position has anything. */
+    reply: contentsSchema.omit({ offset: true }).extend({ end: sizeSchema, isLast: z.boolean() }),
   },
 
   /** The list that `read` would give, abridged for a client that has a similar one. */

@@ -45,11 +45,11 @@ export class CacheCatalog implements Catalog {
       id,
       parent,
       name,
-      size,
+      size: unsent?.size ?? size,
       group,
       isDirectory: isDirectory(mode),
       isValid,
-      unsent,
+      unsent: unsent?.version,
       isMissing: isFetchable && !files.isCached(node),
     };
   }

@@ -3,6 +3,7 @@ import { type Attributes, isRegular } from "../../protocol/attributes.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { type ContentCache, holdersOf } from "../contents/content-cache.js";
+import type { Relays } from "../contents/relays.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Refresher } from "../names/refresher.js";
@@ -26,6 +27,7 @@ export interface PinnedFileParts {
   readonly refresher: Refresher;
   readonly files: OpenFiles;
   readonly cache: ContentCache;
+  readonly relays: Relays;
   readonly space: Space;
   readonly fetcher: BackgroundFetcher;
 }
@@ -165,7 +167,7 @@ export class PinnedFiles {
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
-    const { fetcher, space, sessions, refresher, files } = this.parts;
+    const { fetcher, space, sessions, refresher, relays, files } = this.parts;
     const node = this.#lacking(id);
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
@@ -174,6 +176,7 @@ export class PinnedFiles {
       const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
       this.#fetching.set(id, missing);
       try {
+        void relays.follow(id, undefined, node.size);
         if (sessions.promisesOf(id).unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
         const outcome = isWanted() && (await fetcher.fetch(id, [[0, node.size]], { isGuess: false, isWanted }));
         if (outcome === "full") problem = "the cache is full of open files and unsent data";

@@ -15,6 +15,7 @@ import type { CachedVersion } from "./content-cache.js";
 import { Extents } from "./extents.js";
 import { findLocally } from "./local-chunks.js";
 import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
+import type { Relay } from "./relay.js";
 import type { Relays } from "./relays.js";
 import { Succession, type SuccessionParts } from "./succession.js";
 import { Transfers } from "./transfers.js";
@@ -180,7 +181,7 @@ export class Download {
     if (this.#closed || this.has(offset, offset + LIST_BYTES)) return;
     const { chunks, matches } = await this.#lists.around(offset, "prefetch");
     const isLacking = (chunk: PlacedChunk): boolean =>
-      this.#isNeeded(chunk) && !matches(chunk) && !this.parts.relays.has(chunk);
+      this.#isNeeded(chunk) && !matches(chunk) && !this.parts.relays.covers(this.target.version, chunk);
     const lacking = this.#closed ? [] : chunks.filter(isLacking);
     if (totalSize(lacking) <= MAX_SCOUTED_BYTES) this.#transferChunks(lacking, "prefetch");
   }
@@ -250,7 +251,7 @@ export class Download {
 
   get #mayBeHereInPart(): boolean {
     const { node, version } = this.target;
-    return this.parts.olderVersion(node) !== undefined || this.parts.relays.hasBrought(version);
+    return this.parts.olderVersion(node) !== undefined || Boolean(this.parts.relays.of(version)?.stash.bytes);
   }
 
   #empty(): Contents {
@@ -273,9 +274,26 @@ export class Download {
       if (this.#isNeeded(chunk)) needed.push(chunk);
     }
     const local = this.#findLocally(needed, matches);
+    const relay = this.parts.relays.of(this.target.version);
     const remote = needed.filter((chunk) => !local.has(chunk));
-    this.#transferChunks(remote, traffic, isLead);
-    await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic, isLead)]);
+    const coming = remote.filter(({ offset }) => relay?.isBringing(offset));
+    const relayed = relay && coming.length > 0 ? this.#awaitRelay(relay, coming, traffic, isLead) : undefined;
+    this.#transferChunks(relayed ? remote.filter((chunk) => !coming.includes(chunk)) : remote, traffic, isLead);
+    await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic, isLead), relayed]);
+  }
+
+  /** To cancel its last replies and ask again would cost a round trip, and the bytes that are on the link. */
+  async #awaitRelay(relay: Relay, chunks: readonly PlacedChunk[], traffic: Traffic, isLead: boolean): Promise<void> {
+    const lacking = (): PlacedChunk[] => (this.#closed ? [] : chunks.filter((chunk) => this.#isNeeded(chunk)));
+    await relay.finish(traffic, () => lacking().every((chunk) => relay.stash.has(chunk)));
+    const local = this.#findLocally(lacking(), NO_MATCHES);
+    this.#transferChunks(
+      lacking().filter((chunk) => !local.has(chunk)),
+      traffic,
+      isLead,
+    );
+    const ends = chunks.map(({ offset, size }) => this.#transfers.ended(offset, offset + size, traffic, isLead));
+    await Promise.all([...this.#copy(local), ...ends]);
   }
 
   #findLocally(chunks: readonly PlacedChunk[], matches: Matches): Map<PlacedChunk, Buffer> {
@@ -318,7 +336,7 @@ export class Download {
   }
 
   #transfer(start: number, end: number, traffic: Traffic, isLead = false): void {
-    this.parts.relays.stop(this.target.version);
+    this.parts.relays.of(this.target.version)?.giveWay();
     this.#transfers.start(start, end, traffic, isLead);
   }
 

@@ -10,6 +10,7 @@ import { MAX_INLINE_BYTES } from "../../protocol/limits.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import { ignore, interruptible } from "../waiting.js";
+import type { PlacedChunk } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
 import { Relay } from "./relay.js";
 import type { Space } from "./space.js";
@@ -66,12 +67,13 @@ export class Relays {
     if (--followed.followers === 0) followed.relay.stop();
   }
 
-  hasBrought(version: Id): boolean {
-    return (this.#followed.get(version)?.relay.stash.bytes ?? 0) > 0;
+  of(version: Id): Relay | undefined {
+    return this.#followed.get(version)?.relay;
   }
 
-  has(chunk: ChunkRef): boolean {
-    return this.#holderOf(chunk) !== undefined;
+  /** Whether a chunk of a version has come, or is likely to. */
+  covers(version: Id, chunk: PlacedChunk): boolean {
+    return this.#holderOf(chunk) !== undefined || this.of(version)?.isBringing(chunk.offset) === true;
   }
 
   /** Its verified contents. Any relay may have them, since a save refers to what was sent of the one that it replaced. */
@@ -79,11 +81,6 @@ export class Relays {
     const holder = this.#holderOf(chunk);
     if (holder) holder.usedAtMs = this.parts.platform.clock.nowMs();
     return holder?.relay.stash.read(chunk);
-  }
-
-  /** A download has begun to ask for what is missing. */
-  stop(version: Id): void {
-    this.#followed.get(version)?.relay.stop();
   }
 
   drop(version: Id): void {

@@ -12,7 +12,7 @@ import { type Caller, existingNode } from "./caller.js";
 
 type Relayed = ReplyOf<ServerService["relay"]>;
 
-const NOTHING: Relayed = { list: Buffer.alloc(0), data: [], isLast: true };
+const NOTHING: Relayed = { list: Buffer.alloc(0), data: [], end: 0, isLast: true };
 
 export async function relay(
   caller: Caller,
@@ -27,13 +27,20 @@ export async function relay(
   if (!feed) return NOTHING;
   const isLast = await feed.reach(position + length, signal);
   throwIfAborted(signal);
+  const ranges = feed.between(position, position + length);
   const located = await ledger.read(async (view) => {
     await demandRead(view);
     const record = await getVersion(view, version);
     if (!record?.files.includes(node)) return undefined;
-    return vault.locate(view, await chunksBeginningIn(view, record.list, feed.between(position, position + length)));
+    return vault.locate(view, await chunksBeginningIn(view, record.list, ranges));
   });
-  return located ? { list: encodeChunkList(located), data: await vault.load(located, outlet), isLast } : NOTHING;
+  if (!located) return NOTHING;
+  return {
+    list: encodeChunkList(located),
+    data: await vault.load(located, outlet),
+    end: ranges.at(-1)?.[1] ?? 0,
+    isLast,
+  };
 }
 
 /** A mark's `unsent` is a closed version, and says that no change of the file's mode or place comes before it. */
