@@ -44,6 +44,22 @@ describeMounted("unmodified programs", () => {
     expect(await shellThere("ls -A")).toBe("");
   });
 
+  using("python3")("copy_file_range of a file that is not cached, of a small one, and within one", async () => {
+    await shell("head -c 100000000 /dev/urandom > large; echo text > small");
+    const copy = (from: string, to: string, ...range: number[]) =>
+      `python3 -c "import os; a, b = os.open('${from}', os.O_RDONLY), os.open('${to}', os.O_RDWR | os.O_CREAT, 0o644)
+while os.copy_file_range(a, b, ${range.join(", ") || "2 ** 25"})${range.length > 0 ? " < 0" : ""}: pass"`;
+    const receivedBytes = async () =>
+      (await mounts.office.status()).queues.reduce((sum, queue) => sum + queue.receivedBytes, 0);
+    const before = await receivedBytes();
+    expect(await shellThere(`${copy("large", "copy")}; stat -c %s copy`)).toBe("100000000\n");
+    await mounts.office.sync();
+    expect((await receivedBytes()) - before).toBeLessThan(1_000_000);
+    await shellThere(`${copy("small", "other")}; ${copy("other", "other", 2, 0, 5)}`);
+    await mounts.office.sync();
+    expect(await shell("cmp large copy; cat other")).toBe("text\nte");
+  });
+
   using("tar")("tar", async () => {
     const said = await shell(`mkdir copy; tar -C ${tree} --format=posix -cf a.tar .; tar -C copy -xpf a.tar 2>&1`);
     expect(said).toBe("");

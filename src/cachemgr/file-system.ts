@@ -106,6 +106,11 @@ export interface FileHandle {
    * overwrite each other. Resolves with the position.
    */
   write(data: Buffer, position: number | "end", caller?: Interruptible): Promise<number>;
+  /**
+   * Appends up to `length` bytes of another file, from that same position, if this spares fetching them. Returns the count, or 0 if the
+   * caller should read and write them.
+   */
+  copyFrom?(source: FileHandle, position: number, length: number, caller?: Interruptible): Promise<number>;
   setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat>;
   /** At each `close`: makes what was written safe from the client's death, and drops `owner`'s `fcntl` locks. */
   flush(owner?: bigint, caller?: Interruptible): Promise<void>;

@@ -55,6 +55,7 @@ export const Opcode = {
   fallocate: 43,
   readdirplus: 44,
   rename2: 45,
+  copyFileRange: 47,
 } as const;
 
 export const InitFlag = {

@@ -12,6 +12,7 @@ import {
   WriteFlag,
 } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
+import { Errno } from "./errno.js";
 import type { OpenFile } from "./nodes.js";
 import { Reply } from "./reply.js";
 import type { Request } from "./request.js";
@@ -19,6 +20,8 @@ import { clearSetId } from "./set-id.js";
 import { within } from "./within.js";
 
 const WRITE_DATA_OFFSET = 40;
+/** A reply's count has 32 bits. */
+const MAX_COPY_BYTES = 2 ** 30;
 /** A drop of pages stops at one that a write has locked, and goes on only after that write's reply. */
 const LOCKED_PAGE_MS = 10;
 
@@ -92,5 +95,21 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     request.succeed();
   }
 
-  return { [Opcode.read]: read, [Opcode.write]: write, [Opcode.fsync]: fsync, [Opcode.fallocate]: fallocate };
+  /** At `ENOTSUP` the kernel reads and writes the range itself, and asks again next time. */
+  async function copy(request: Request): Promise<void> {
+    const [source, { node, handle }] = [nodes.file(request.u64(0)), nodes.file(request.u64(24))];
+    const [position, length] = [request.u64(8), Math.min(MAX_COPY_BYTES, request.u64(40))];
+    const count = position === request.u64(32) && (await handle.copyFrom?.(source.handle, position, length, request));
+    if (!count) return request.fail(Errno.ENOTSUP);
+    await cache.changedThrough(node, handle.generation);
+    new Reply().u32(count).u32(0).send(request);
+  }
+
+  return {
+    [Opcode.read]: read,
+    [Opcode.write]: write,
+    [Opcode.fsync]: fsync,
+    [Opcode.fallocate]: fallocate,
+    [Opcode.copyFileRange]: copy,
+  };
 }

@@ -6,7 +6,7 @@ import type { Id } from "../protocol/ids.js";
 import { MAX_SYMLINK_BYTES } from "../protocol/limits.js";
 import { type Name, nameFromText, nameToText } from "../protocol/names.js";
 import { addMembers } from "./group-members.js";
-import { checkOffset, type Data, OpenFile, toBuffer } from "./open-file.js";
+import { checkOffset, type Data, OpenFile, STEP_BYTES, toBuffer } from "./open-file.js";
 import { bytesOf, checkAccess, type Path, type Place, READ, resolvePath, SEARCH, type User, WRITE } from "./paths.js";
 import { Stats } from "./stats.js";
 
@@ -81,6 +81,20 @@ export class Files {
 
   appendFile(path: Path, data: Data, options: WriteOptions = {}): Promise<void> {
     return this.writeFile(path, data, { flag: "a", ...options });
+  }
+
+  /** A new file gets the mode of `from`. A large one that is not cached is copied by the server. */
+  copyFile(from: Path, to: Path): Promise<void> {
+    return this.withFile(from, "r", undefined, async (source) => {
+      const { id, mode, size } = source.handle.stat();
+      const isSame = await this.at("copyfile", to, true, async ({ node }) => node?.id === id);
+      if (isSame) return;
+      await this.withFile(to, "w", mode & 0o777, async (copy) => {
+        const part = Buffer.allocUnsafe(Math.min(size, STEP_BYTES));
+        for (let done = (await copy.handle.copyFrom?.(source.handle, 0, size)) ?? 0; done < size; done += part.length)
+          await copy.write(part.subarray(0, await source.read(part, done)), done);
+      });
+    });
   }
 
   async truncate(path: Path, size = 0): Promise<void> {

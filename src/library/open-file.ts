@@ -13,7 +13,7 @@ export interface Access {
 
 const MAX_WHOLE_READ_BYTES = 2 ** 31 - 1;
 /** The most that goes to the cache manager in one call, as through a mount. */
-const STEP_BYTES = 1024 * 1024;
+export const STEP_BYTES = 1024 * 1024;
 
 export function toBuffer(data: Data): Buffer {
   return typeof data === "string" ? Buffer.from(data) : Buffer.from(data.buffer, data.byteOffset, data.length);

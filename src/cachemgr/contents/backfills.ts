@@ -35,6 +35,9 @@ const MAX_BACKFILLS = 256;
 /** The newest keep their lists, of up to 2 MB in memory, for their uploads. */
 const MAX_WITH_LISTS = 16;
 const RETRY_MS = 30_000;
+/** A copy that is still open or unsent after this long is fetched as any changed file is. */
+const HOLD_MS = 60_000;
+const HOLD_STEP_MS = 500;
 /** How long what has come of a file is kept after a colleague's change, for the next version. */
 const LINGER_MS = 10 * 60_000;
 
@@ -53,6 +56,7 @@ export class Backfills {
   readonly #running = new Map<number, Backfill>();
   /** In each volume, the first has its turn. */
   readonly #queue = new Set<Backfill>();
+  readonly #forCopies = new Set<Backfill>();
   readonly #beginning = new Set<Origin>();
   readonly #raising = new Mutex();
   readonly #closing = new AbortController();
@@ -70,7 +74,27 @@ export class Backfills {
    * Makes a download count as complete, if that spares a long wait to a writer who keeps its first `keepBytes`. Otherwise it is left
    * as it is.
    */
-  async takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
+  takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
+    return this.#takeOver(download, keepBytes, false, caller);
+  }
+
+  /** Likewise for a copy, which the server can make without any of the bytes. The blob passes to the copy, so it must hold little. */
+  async takeOverForCopy(download: Download, caller: Interruptible | undefined): Promise<void> {
+    const { size } = download.target;
+    if (download.contents.extents.bytes <= size / 2) await this.#takeOver(download, size, true, caller);
+  }
+
+  isForCopy({ blob }: Contents): boolean {
+    const backfill = this.#running.get(blob.id);
+    return backfill !== undefined && this.#forCopies.has(backfill) && backfill.isOpen;
+  }
+
+  async #takeOver(
+    download: Download,
+    keepBytes: number,
+    isForCopy: boolean,
+    caller: Interruptible | undefined,
+  ): Promise<void> {
     const { platform, directory, cache, index, space } = this.parts;
     const { older } = download;
     // An older version that is all here probably has most of this one.
@@ -96,7 +120,7 @@ export class Backfills {
       if (download.isComplete || missing.count === 0) return;
       gaps = cache.openGaps(download.contents.blob, origin, missing);
       download.completeAs(survey.extents);
-      this.#start(gaps, lists);
+      this.#start(gaps, lists, isForCopy);
     } finally {
       this.#beginning.delete(origin);
       if (!gaps) survey.abandon();
@@ -153,16 +177,36 @@ export class Backfills {
     return new ChunkLists(this.parts.sessions.at(origin.volume), origin, () => NO_MATCHES);
   }
 
-  #start(gaps: Gaps, lists: ChunkLists): void {
+  #start(gaps: Gaps, lists: ChunkLists, isForCopy = false): void {
     const backfill = new Backfill(this.parts, gaps, this.parts.sessions.at(gaps.origin.volume), lists);
     [...this.#running.values()].at(-MAX_WITH_LISTS)?.lists.clear();
     this.#running.set(gaps.blob, backfill);
-    this.#run(backfill)
+    (isForCopy ? this.#holdBack(backfill).then(() => this.#run(backfill)) : this.#run(backfill))
       .catch(ignore)
       .finally(() => {
         this.#running.delete(gaps.blob);
         backfill.cancel();
       });
+  }
+
+  /** Fetches only for readers. A copy that is committed and closed unchanged leaves the cache, and is then as cold as its source. */
+  async #holdBack(backfill: Backfill): Promise<void> {
+    const { platform, cache } = this.parts;
+    const { blob, origin } = backfill.gaps;
+    const isHeld = (): boolean => this.#forCopies.has(backfill);
+    this.#forCopies.add(backfill);
+    const reading = backfill.run(isHeld, () => false).catch(ignore);
+    try {
+      for (let leftMs = HOLD_MS; leftMs > 0 && backfill.isOpen; leftMs -= HOLD_STEP_MS) {
+        await sleep(platform.clock, HOLD_STEP_MS, this.#closing.signal);
+        if ((cache.recordOf(blob)?.blobEnd ?? 0) > origin.size) break;
+        if (backfill.isOpen && !cache.isPinned(blob)) cache.dropBlob(blob);
+      }
+    } finally {
+      this.#forCopies.delete(backfill);
+      backfill.woken.notify();
+    }
+    await reading;
   }
 
   /** What only the cache would have is given up when its file has moved on, or when it cannot be had. */

@@ -50,6 +50,12 @@ export class WorkingCopy implements Contents {
     }
   }
 
+  /** Goes on up to `end` as a version in the same blob does. */
+  extend({ extents }: Contents, end: number): void {
+    for (const [from, to, at] of extents.segments(this.size, end)) if (at !== undefined) this.extents.map(from, to, at);
+    this.size = end;
+  }
+
   truncate(size: number): void {
     this.size = size;
     this.#fresh.truncate(size);

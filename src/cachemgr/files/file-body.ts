@@ -9,6 +9,7 @@ import type { ContentCache } from "../contents/content-cache.js";
 import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
+import { Extents } from "../contents/extents.js";
 import { WorkingCopy } from "../contents/working-copy.js";
 import type { Interruptible } from "../file-system.js";
 import type { Need } from "../session/meter.js";
@@ -141,6 +142,29 @@ export class FileBody {
     working.write(data, position);
     this.parts.cutter.follow(working, size);
     this.parts.headStarts.follow(file, working);
+  }
+
+  /** Its version with a pin of its own, if that is mostly on the server alone and a copy can build on it. Only `mayWait` finds that out. */
+  async lend(mayWait: boolean, caller: Interruptible | undefined): Promise<Contents | undefined> {
+    const { backfills, cache } = this.parts;
+    const download = this.#download;
+    if (mayWait && download && !download.isComplete)
+      await this.#preparing.run(async () => {
+        if (download === this.#download) await backfills.takeOverForCopy(download, caller);
+      }, caller);
+    const isLent = download !== undefined && download === this.#download && backfills.isForCopy(download.contents);
+    return isLent ? cache.retain(download.contents) : undefined;
+  }
+
+  /** Appends a range of lent contents, without their bytes. False unless it ends there, and is empty or builds on them already. */
+  share(contents: Contents, start: number, end: number): boolean {
+    if (this.#closed || start !== this.size) return false;
+    if (this.#working?.blob !== contents.blob) {
+      if (start > 0 || contents.blob.hasWriter) return false;
+      this.#adopt(new WorkingCopy(this.parts.cache, { blob: contents.blob, size: 0, extents: new Extents() }));
+    }
+    this.#working?.extend(contents, end);
+    return true;
   }
 
   /** `changed` runs in the same step as the change. */

@@ -4,6 +4,7 @@ import { Right } from "../../protocol/access.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Guessing } from "../ahead/guessing.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
 import type { AttributeEditor } from "../names/attribute-editor.js";
 import type { Rights } from "../names/rights.js";
@@ -18,6 +19,7 @@ import type { Opener } from "./opener.js";
 
 export interface HandleParts {
   readonly store: Store;
+  readonly cache: ContentCache;
   readonly files: OpenFiles;
   readonly opener: Opener;
   readonly locks: Locks;
@@ -82,6 +84,23 @@ export class Handle implements FileHandle {
     const end = (position === "end" ? this.#open().body.size : position) + data.length;
     if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
     return this.#open().write(data, position, caller);
+  }
+
+  async copyFrom(source: FileHandle, position: number, length: number, caller?: Interruptible): Promise<number> {
+    if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
+    if (!(#file in source)) return 0;
+    const [from, to] = [source.#open(), this.#open()];
+    const end = Math.min(from.body.size, position + length);
+    if (from.node.volume !== to.node.volume || position !== to.body.size || position >= end) return 0;
+    const { quotas, cache } = this.parts;
+    if (quotas.isTight(to, end)) await quotas.admit(to, end, caller);
+    const contents = await from.body.lend(position === 0, caller);
+    if (!contents) return 0;
+    try {
+      return this.#open().share(contents, position, end) ? end - position : 0;
+    } finally {
+      cache.unpin(contents.blob);
+    }
   }
 
   async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {

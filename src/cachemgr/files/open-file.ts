@@ -112,6 +112,14 @@ export class OpenFile {
     return start;
   }
 
+  /** As `FileBody.share`. */
+  share(contents: Contents, start: number, end: number): boolean {
+    if (!this.body.share(contents, start, end)) return false;
+    this.#touch();
+    this.#written = true;
+    return true;
+  }
+
   async truncate(size: number, caller: Interruptible | undefined): Promise<void> {
     if (size > MAX_FILE_BYTES) throw new FsError("EFBIG", "a file has at most 8 TB");
     await this.body.truncate(size, caller, () => {

@@ -6,12 +6,13 @@ import { type Trial, Violation } from "./trial.js";
 import { Weather } from "./weather.js";
 
 const PATH = "model";
+const COPY = "copy";
 const LINKS = ["1024KB/s,20ms", "8MB/s,2ms", "4MB/s,300ms", "64MB/s,1ms"];
 const SLOW_LINKS = ["256KB/s,100ms", "1024KB/s,20ms"];
 
 /**
  * One file of several megabytes, under every fault. Its writer changes it in place, so that versions build on each other, or
- * slowly writes it anew, so that they build on a head start. If a colleague made it, they first build on a backfill. Both read
+ * slowly writes it anew, so that they build on a head start. If a colleague made it, they first build on a backfill, or on a copy. Both read
  * here and there, and a reader that has had it all brings its copy up to date. Promises 2 and 3: a descriptor reads one version, and the last that was closed is kept.
  */
 export async function pages(trial: Trial): Promise<void> {
@@ -30,6 +31,7 @@ export async function pages(trial: Trial): Promise<void> {
 
   const write = async (): Promise<void> => {
     for (let left = trial.steps(8); left > 0; left--) {
+      if (isInherited && trial.chance(0.3)) await unlessOffline(trial, "a copy", () => replaceByCopy(trial, writer));
       await unlessOffline(trial, "an edit", async () => {
         data = await (trial.chance(0.25) ? record(trial, writer) : edit(trial, writer, data));
       });
@@ -66,6 +68,17 @@ async function restart(trial: Trial, laptop: Laptop): Promise<void> {
   trial.note(`* ${how} ${laptop.name}`);
   if (how === "power") await laptop.client.fs.fsync();
   await laptop.restart(how);
+}
+
+async function replaceByCopy(trial: Trial, { files }: Laptop): Promise<void> {
+  trial.note("replace it by a copy");
+  try {
+    await files.copyFile(PATH, COPY);
+  } catch (error) {
+    await files.rm(COPY, { force: true });
+    throw error;
+  }
+  await files.rename(COPY, PATH);
 }
 
 /** Cuts the file short or extends it, which may leave a hole, and then writes a few pages. */

@@ -1,0 +1,135 @@
+/** A large file that is not cached is copied by the server. */
+import { expect } from "vitest";
+import type { Laptop, World } from "../src/lab/world.js";
+import {
+  blobsOf,
+  cost,
+  goOffline,
+  KB,
+  MB,
+  MINUTE,
+  noise,
+  outcome,
+  put,
+  scenario,
+  serverHas,
+  until,
+} from "./support/scenario.js";
+
+/** It takes 16 s on Ann's link. */
+const DATA = noise(4 * MB);
+const LINE = Buffer.from("one more line\n");
+
+async function team(world: World): Promise<[Laptop, Laptop]> {
+  const bob = await world.laptop("bob", undefined, {}, { admin: true });
+  await put(bob, { plan: DATA });
+  return [await world.laptop("ann", "256KB/s,50ms"), bob];
+}
+
+async function reads(laptop: Laptop, path: string, data = DATA): Promise<boolean> {
+  return (await laptop.files.readFile(path)).equals(data);
+}
+
+scenario("copies cost their chunk lists, and leave nothing in the cache", async (world) => {
+  const [ann] = await team(world);
+  const copying = async () => {
+    for (const name of ["a", "b", "c"]) await ann.files.copyFile("plan", name);
+    await ann.files.sync();
+  };
+  const { sent, received } = await cost(world, ann, async () => {
+    expect((await cost(world, ann, copying)).ms).toBeLessThan(1000);
+    await world.wait(2 * MINUTE);
+  });
+  expect(sent + received).toBeLessThan(60 * KB);
+  expect([blobsOf(ann), ann.files.status().backfills]).toEqual([[], []]);
+  for (const name of ["plan", "a", "b", "c"]) expect(await serverHas(world, name, DATA)).toBe(true);
+});
+
+for (const path of ["plan", "copy"])
+  scenario(`"${path}" is read at the link's speed straight after the copy`, async (world) => {
+    const [ann] = await team(world);
+    await ann.files.copyFile("plan", "copy");
+    const { ms } = await cost(world, ann, async () => expect(await reads(ann, path)).toBe(true));
+    expect(ms).toBeLessThan(18_000);
+  });
+
+for (const isSent of [false, true])
+  scenario(`a copy that is ${isSent ? "sent" : "unsent"} and its source are changed apart`, async (world) => {
+    const [ann] = await team(world);
+    await ann.files.copyFile("plan", "copy");
+    if (isSent) await ann.files.sync();
+    await ann.files.appendFile("copy", LINE);
+    const file = await ann.files.open("plan", "r+");
+    await file.write(LINE, 0).finally(() => file.close());
+    await ann.files.sync();
+    const expected = { copy: Buffer.concat([DATA, LINE]), plan: Buffer.concat([LINE, DATA.subarray(LINE.length)]) };
+    for (const [path, data] of Object.entries(expected))
+      expect([await serverHas(world, path, data), await reads(ann, path, data)]).toEqual([true, true]);
+  });
+
+for (const how of ["kill", "power"] as const)
+  scenario(`an unsent copy outlives a ${how}, and a colleague's deleting of its source`, async (world) => {
+    const [ann, bob] = await team(world);
+    await ann.files.copyFile("plan", "copy");
+    await goOffline(world, ann);
+    expect(ann.files.status().unsent.updates).toBeGreaterThan(0);
+    await ann.client.fs.fsync();
+    await ann.restart(how);
+    await bob.files.unlink("plan");
+    await world.wait(180 * MINUTE);
+    ann.cut(false);
+    await until(world, () => ann.files.status().unsent.updates === 0);
+    expect(await serverHas(world, "copy", DATA)).toBe(true);
+  });
+
+scenario("a copy whose source is deleted at once arrives whole", async (world) => {
+  const [ann] = await team(world);
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.unlink("plan");
+  await ann.files.sync();
+  expect(await serverHas(world, "copy", DATA)).toBe(true);
+});
+
+scenario("a cached source stays cached, and so is its copy", async (world) => {
+  const [ann] = await team(world);
+  await ann.files.readFile("plan");
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.sync();
+  await goOffline(world, ann);
+  expect([await reads(ann, "plan"), await reads(ann, "copy")]).toEqual([true, true]);
+});
+
+scenario("a copy into a pinned folder is fetched", async (world) => {
+  const [ann] = await team(world);
+  await ann.files.mkdir("trip");
+  await ann.files.pin("trip");
+  await ann.files.copyFile("plan", "trip/copy");
+  await world.wait(MINUTE);
+  await goOffline(world, ann);
+  expect(await reads(ann, "trip/copy")).toBe(true);
+});
+
+scenario("a copy in several calls keeps its holes, and may stop short", async (world) => {
+  const [ann, bob] = await team(world);
+  const sparse = await bob.files.open("plan", "r+");
+  await sparse.write(DATA, 8 * MB).finally(() => sparse.close());
+  await bob.files.sync();
+  await world.wait(1000);
+  const [source, copy] = [await ann.files.open("plan"), await ann.files.open("copy", "w")];
+  const step = (position: number, length: number) => copy.handle.copyFrom?.(source.handle, position, length);
+  expect([await step(0, 5 * MB), await step(6 * MB, MB), await step(5 * MB, 6 * MB)]).toEqual([5 * MB, 0, 6 * MB]);
+  await Promise.all([source.close(), copy.close()]);
+  expect((await cost(world, ann, () => ann.files.sync())).received).toBeLessThan(400 * KB);
+  const expected = Buffer.concat([DATA, Buffer.alloc(4 * MB), DATA], 11 * MB);
+  expect(await serverHas(world, "copy", expected)).toBe(true);
+});
+
+scenario("small files are copied with their modes, and a file onto itself stays as it is", async (world) => {
+  const { files } = await world.laptop("ann");
+  await files.writeFile("note", "text", { mode: 0o600 });
+  await files.copyFile("note", "copy");
+  await files.copyFile("note", "note");
+  expect([await files.readFile("note", "utf8"), await files.readFile("copy", "utf8")]).toEqual(["text", "text"]);
+  expect((await files.stat("copy")).mode & 0o777).toBe(0o600);
+  expect(await outcome(files.copyFile("missing", "copy"))).toBe("ENOENT");
+});
