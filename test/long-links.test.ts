@@ -4,6 +4,7 @@ import { cachedOf, noisyFiles, readAll, receivedAt, walk } from "./support/readi
 import {
   cost,
   drained,
+  goOffline,
   KB,
   MB,
   newcomer,
@@ -382,3 +383,17 @@ scenario("a walk of many small directories asks for more of them at once as it g
   const { ms } = await cost(world, bob, async () => expect(await walk(bob, "tree", false)).toBe(300));
   expect(ms).toBeLessThan(13 * TRIP_MS);
 });
+
+scenario(
+  "after a restart, a backlog's large files do not each wait to hear what the server has of them",
+  async (world) => {
+    const ann = await world.laptop("ann", "1MB/s,200ms");
+    const names = numbered(100, "log");
+    await put(ann, Object.fromEntries(names.map((name, seed) => [name, noise(70 * KB, seed)])));
+    await goOffline(world, ann);
+    for (const name of names) await ann.files.appendFile(name, "a line\n");
+    await ann.restart("close");
+    ann.cut(false);
+    expect((await cost(world, ann, () => ann.files.sync())).ms).toBeLessThan(3000);
+  },
+);

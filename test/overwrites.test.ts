@@ -6,7 +6,19 @@ import { ignore } from "../src/cachemgr/waiting.js";
 import type { Laptop, World } from "../src/lab/world.js";
 import { FsError } from "../src/protocol/errors.js";
 import { PATIENCE_MS } from "../src/protocol/limits.js";
-import { type Cost, cost, KB, MB, MINUTE, noise, numbered, put, scenario, serverHas } from "./support/scenario.js";
+import {
+  type Cost,
+  cost,
+  goOffline,
+  KB,
+  MB,
+  MINUTE,
+  noise,
+  numbered,
+  put,
+  scenario,
+  serverHas,
+} from "./support/scenario.js";
 
 const LINK = "1MB/s,200ms";
 const TRIP_MS = 200;
@@ -108,6 +120,47 @@ describe("only the changes are sent", () => {
     });
     expect(sent).toBeLessThan(3.3 * MB);
   });
+
+  const AFTER_VACATING: Record<string, (files: Laptop["files"]) => Promise<void>> = {
+    "deletes it first": async (files) => {
+      await files.unlink("plan");
+      await files.writeFile("plan", NEW);
+    },
+    "renames it to a backup first": async (files) => {
+      await files.rename("plan", "plan~");
+      await files.writeFile("plan", NEW);
+    },
+    "swaps it for a temporary file": async (files) => {
+      await files.writeFile("new", NEW);
+      await files.rename("plan", "old");
+      await files.rename("new", "plan");
+      await files.unlink("old");
+    },
+  };
+  for (const [how, save] of Object.entries(AFTER_VACATING)) {
+    scenario(`for a program that ${how}`, async (world) => {
+      const ann = await cold(world);
+      expect((await saved(world, ann, NEW, () => save(ann.files))).sent).toBeLessThan(64 * KB);
+    });
+
+    scenario(`for a program that ${how}, offline and before a restart`, async (world) => {
+      const ann = await cold(world);
+      await goOffline(world, ann);
+      await save(ann.files);
+      await ann.restart("close");
+      expect((await saved(world, ann, NEW, async () => ann.cut(false))).sent).toBeLessThan(64 * KB);
+    });
+  }
+
+  for (const how of ["deleted", "renamed"])
+    scenario(`when a folder above it is ${how} and made anew`, async (world) => {
+      await put(await world.laptop("office"), { "site/maps/plan": OLD });
+      const ann = await world.laptop("ann", LINK, { prefetch: "off" });
+      await ann.files.readdir("site/maps");
+      await (how === "deleted" ? ann.files.rm("site", { recursive: true }) : ann.files.rename("site", "before"));
+      expect((await cost(world, ann, () => put(ann, { "site/maps/plan": NEW }))).sent).toBeLessThan(64 * KB);
+      expect(await serverHas(world, "site/maps/plan", NEW)).toBe(true);
+    });
 
   scenario("when the server has reclaimed the version that is cached, after a colleague's save", async (world) => {
     const ann = await cold(world);

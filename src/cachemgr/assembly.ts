@@ -39,6 +39,7 @@ import { Sharing } from "./sharing.js";
 import type { KnownStanding } from "./standing.js";
 import { Completion } from "./writeback/completion.js";
 import { Outcomes } from "./writeback/outcomes.js";
+import { Replacements } from "./writeback/replacements.js";
 import { Writeback } from "./writeback/writeback.js";
 
 export interface Assembly {
@@ -94,6 +95,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     view,
     recorder,
     drafts,
+    replacements: new Replacements(log, metadata, view),
   };
   const isPrivate = (id: Id): boolean => sharing.isPrivate(id);
 

@@ -19,6 +19,7 @@ import type { Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import type { NewNodeFields, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
+import type { Replacements } from "../writeback/replacements.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { LastLookups } from "./last-lookups.js";
 import type { Lister } from "./lister.js";
@@ -50,6 +51,7 @@ export interface NamespaceParts {
   readonly writeback: Writeback;
   readonly nameLoans: NameLoans;
   readonly nameTurns: NameTurns;
+  readonly replacements: Replacements;
   /** Whether another client may be making names in a directory. */
   isContested(directory: Id): boolean;
   /** Tells guessing that a program is waiting, and has not paused. */
@@ -162,7 +164,7 @@ export class Namespace {
     const occupied = isOfKind ? await this.#knowContents(found, caller) : undefined;
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory, occupied);
-    this.parts.nameTurns.vacated(place);
+    this.#vacate(place, node);
     await completion.logged(recorder.remove(this.#letGo(node), place));
   }
 
@@ -188,8 +190,13 @@ export class Namespace {
     if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
     const beingWritten = files.of(node.id).some((file) => file.isChanged);
     this.parts.lister.noteName(to);
-    this.parts.nameTurns.vacated(from);
+    this.#vacate(from, node);
     await completion.logged(recorder.rename(node, from, to, replaced && this.#letGo(replaced), beingWritten));
+  }
+
+  #vacate(place: Place, { id }: Attributes): void {
+    this.parts.nameTurns.vacated(place);
+    this.parts.replacements.vacated(place, id);
   }
 
   #findAgain(place: Place, caller: Caller): Promise<Attributes | undefined> | Attributes | undefined {

@@ -8,6 +8,7 @@ import {
 } from "../../chunks/index.js";
 import type { Clock } from "../../platform/clock.js";
 import type { WorkerPool } from "../../platform/platform.js";
+import type { Range } from "../../prefetch/source.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { PartPiece, Piece } from "../../protocol/updates.js";
@@ -21,7 +22,7 @@ import { ignore, type Waiting } from "../waiting.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
 import { callsOf, piecesOf } from "./pieces.js";
-import type { Replaced } from "./predecessor.js";
+import type { Replaced } from "./replacements.js";
 import { Segments } from "./segments.js";
 
 /** A fast link is quicker without patches. But only a transfer shows whether it is still fast, so each begins with some. */
@@ -48,8 +49,8 @@ export interface UploadJob {
   readonly version: Id;
   readonly contents: Contents;
   readonly writtenAtNs: bigint;
-  /** An earlier attempt may have left parts on the server. */
-  readonly resume: boolean;
+  /** The ranges that an earlier attempt has left on the server, if there may have been one. */
+  readonly held?: Promise<readonly Range[]> | undefined;
   /** Send every byte, and rely on nothing that the server is thought to have. */
   readonly plain: boolean;
 }

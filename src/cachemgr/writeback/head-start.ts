@@ -10,14 +10,13 @@ import type { Contents } from "../contents/blob.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import { SentPrefix } from "../contents/sent-prefix.js";
 import type { Log } from "../log/log.js";
-import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
 import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
 import { ignore } from "../waiting.js";
 import { Chunking, type UploadParts } from "./chunking.js";
-import { likelyReplacedBy } from "./predecessor.js";
 import { Puts } from "./puts.js";
+import type { Replacements } from "./replacements.js";
 
 /** A file that is closed sooner would gain little, and may be about to be renamed over one that has most of its bytes. */
 const DELAY_MS = 200;
@@ -35,7 +34,7 @@ const MAX_AGE_MS = 6 * 3_600_000;
 export interface HeadStartParts {
   readonly clock: Clock;
   readonly log: Log;
-  readonly metadata: Metadata;
+  readonly replacements: Replacements;
   readonly view: View;
   readonly index: ChunkIndex;
   readonly ids: IdSource;
@@ -117,10 +116,9 @@ export class HeadStart {
   }
 
   async #sendThrough(shared: UploadParts, sent: SentPrefix): Promise<void> {
-    const { log, metadata, view } = this.parts;
     const { node, version } = sent;
-    const parts = { ...shared, replacedBy: () => likelyReplacedBy(node, log, metadata, view) };
-    const job = { node, version, contents: this.copy, writtenAtNs: 0n, resume: false, plain: false };
+    const parts = { ...shared, replacedBy: () => this.parts.replacements.likelyOf(node) };
+    const job = { node, version, contents: this.copy, writtenAtNs: 0n, plain: false };
     const chunking = new Chunking(parts, job);
     const puts = new Puts(parts, job, chunking, "prefetch");
     this.#puts = puts;

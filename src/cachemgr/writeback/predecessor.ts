@@ -4,20 +4,15 @@
  */
 import { type ChunkRef, decodeChunkList, isHole } from "../../chunks/index.js";
 import { sleep } from "../../platform/clock.js";
-import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import { type ChunkPlace, keyOf } from "../contents/chunk-index.js";
 import { place, spanOf } from "../contents/chunk-lists.js";
-import type { Log } from "../log/log.js";
-import type { Metadata } from "../names/metadata.js";
-import type { View } from "../names/view.js";
 import { recent } from "../recent.js";
 import type { Reply, Request } from "../session/link.js";
 import type { Waiting } from "../waiting.js";
 import type { UploadJob, UploadParts } from "./chunking.js";
+import { MIN_SAVED_BYTES, type Replaced } from "./replacements.js";
 
-/** A list costs a round trip, so it has to be able to save this much, and more than the link carries meanwhile. */
-const MIN_SAVED_BYTES = 256 * 1024;
 /** The span of one list until a chunk has matched, and how many of those are tried. */
 const TRIAL_BYTES = 4 * 1024 * 1024;
 const MAX_TRIALS = 4;
@@ -28,32 +23,6 @@ const MARGIN_BYTES = 4 * 1024 * 1024;
 const MAX_PLACES = 8192;
 /** The rename of a save follows its last write by less than this. */
 const RENAME_MS = 30;
-
-export interface Replaced {
-  readonly node: Id;
-  readonly version: Id;
-  readonly size: number;
-}
-
-/** What a store of `id` replaces on the server. Once a rename has committed, what it replaced stands in as the file's own. */
-export function replacedBy(id: Id, log: Log, metadata: Metadata): Replaced | undefined {
-  let node = id;
-  for (const { record } of log.ofNode(id))
-    if (record.update.kind === "rename" && record.update.node === id) node = record.update.replaces?.node ?? node;
-  const committed = metadata.get(node)?.node;
-  return committed && { node, version: committed.version, size: committed.size };
-}
-
-/** Likewise for a file that is still open, which may be a temporary one such as `.plan.x7Kq2a` or `plan.part` for `plan`. */
-export function likelyReplacedBy(id: Id, log: Log, metadata: Metadata, view: View): Replaced | undefined {
-  const { parent = NONE, name = "" } = view.node(id) ?? {};
-  const stem = name.replace(/(\.[^.]*|~)$/, "");
-  for (const other of [id, ...[stem, stem.replace(/^\./, "")].map((name) => view.resolvedEntry(parent, name))]) {
-    const replaced = replacedBy(other, log, metadata);
-    if (replaced?.size) return replaced;
-  }
-  return undefined;
-}
 
 export class Predecessor {
   readonly #places = recent<string, ChunkPlace>(MAX_PLACES);

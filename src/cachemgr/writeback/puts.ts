@@ -79,9 +79,9 @@ export class Puts {
 
   /** Resolves with the digest of the chunk list, once the server has all parts. */
   async send(): Promise<Buffer> {
-    const { link, changed } = this.parts;
-    const { version, contents, resume } = this.job;
-    const held = resume ? (await this.#await(link.call("uploaded", { version }, this.traffic))).ranges : [];
+    const { changed } = this.parts;
+    const { contents } = this.job;
+    const held = this.job.held ? await this.job.held : [];
     const digest = new ListDigest();
     for (let offset = 0, next = this.#next(0); offset < contents.size; ) {
       const segment = await next;

@@ -11,7 +11,8 @@ import type { Settings } from "../settings.js";
 import { Window } from "../window.js";
 import type { UploadParts } from "./chunking.js";
 import { Heritage } from "./heritage.js";
-import { replacedBy } from "./predecessor.js";
+import type { Replacements } from "./replacements.js";
+import { Resumptions } from "./resumptions.js";
 import { Upload } from "./upload.js";
 
 const LOOKAHEAD_STORES = 600;
@@ -28,6 +29,7 @@ export interface UploadsParts extends Pick<UploadParts, "filled"> {
   readonly platform: Platform;
   readonly log: Log;
   readonly metadata: Metadata;
+  readonly replacements: Replacements;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
   settings(): Settings;
@@ -41,6 +43,7 @@ export class Uploads {
   /** Stores whose first attempt relied on chunks that the server did not have. */
   readonly #plain = new WeakSet<Entry>();
   readonly #newBytes = new WeakMap<Entry, number>();
+  readonly #resumptions: Resumptions;
   readonly uploadParts: UploadParts;
 
   constructor(
@@ -51,7 +54,8 @@ export class Uploads {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
     const early = new Window(() => Math.min(MAX_HEAD_START_BYTES, limit()));
-    const { platform, log, metadata, cache, index, settings, filled } = parts;
+    const { platform, replacements, cache, index, settings, filled } = parts;
+    this.#resumptions = new Resumptions(link);
     const windowOf = (traffic: Traffic): Window =>
       traffic === "prefetch" ? early : traffic === "store-unshared" ? unshared : shared;
     const { clock, workers } = platform;
@@ -67,7 +71,7 @@ export class Uploads {
       windowOf,
       changed,
       filled,
-      replacedBy: (node) => replacedBy(node, log, metadata),
+      replacedBy: (node) => replacements.of(node),
     };
   }
 
@@ -120,10 +124,10 @@ export class Uploads {
         if (Upload.isSentAhead(contents.size) && (!this.#mayStart(entry, unsentBytes) || this.#awaitsItsBase(entry)))
           continue;
         const plain = this.#plain.has(entry);
-        const resume = !plain && (entry.maybeSent || entry.attempted);
+        const held = plain ? undefined : this.#resumptions.take(entry, queue);
         upload = new Upload(
           this.uploadParts,
-          { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, resume, plain },
+          { node: nodeOf(record.update), version: id, contents, writtenAtNs: record.update.timeNs, held, plain },
           traffic,
         );
         this.#uploads.set(entry, upload);

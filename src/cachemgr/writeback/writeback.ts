@@ -19,6 +19,7 @@ import type { UploadParts } from "./chunking.js";
 import { Churn } from "./churn.js";
 import { HeadStarts } from "./head-starts.js";
 import type { Outcomes } from "./outcomes.js";
+import type { Replacements } from "./replacements.js";
 import { Scheduler } from "./scheduler.js";
 import type { Upload } from "./upload.js";
 
@@ -46,6 +47,7 @@ export interface WritebackParts extends Pick<UploadParts, "filled"> {
   readonly index: ChunkIndex;
   readonly ids: IdSource;
   readonly outcomes: Outcomes;
+  readonly replacements: Replacements;
   settings(): Settings;
   freeBytesIn(volume: number): number;
   /** A volume that has no session has been given an update. */
