@@ -79,6 +79,25 @@ for (const [how, save] of Object.entries({ "in place": put, "by rename": saveByR
     });
   });
 
+scenario(
+  "files that change again while a program is going through their attributes are renewed together",
+  async (world) => {
+    const paths = numbered(60, "d/f");
+    const [ann, bob] = await colleagues(world, noisyFiles(paths, KB), LINK);
+    await world.wait(WATCH_MS);
+    await put(bob, noisyFiles(paths, 2 * KB));
+    await world.wait(1000);
+    for (const path of paths.slice(0, 4)) await ann.files.stat(path);
+    const changing = put(bob, noisyFiles(paths.slice(4), 3 * KB));
+    for (let waitedMs = 0; waitedMs < 400; waitedMs += 20) await Promise.all([ann.files.stat("d"), world.wait(20)]);
+    await changing;
+    const { ms } = await cost(world, ann, async () => {
+      for (const path of paths.slice(4)) expect((await ann.files.stat(path)).size).toBe(3 * KB);
+    });
+    expect(ms).toBeLessThan(3 * TRIP_MS);
+  },
+);
+
 scenario("a walk of a shared tree whose promises have lapsed waits a few round trips", async (world) => {
   const [ann] = await colleagues(world, OLD, LINK);
   await world.wait(16 * MINUTE);

@@ -169,7 +169,7 @@ export class Prefetcher {
   /** A colleague has changed these nodes. */
   changed(ids: readonly Id[]): void {
     const nowMs = this.clock.nowMs();
-    if (!this.#spell.isOver(nowMs)) for (const id of ids) this.#spell.changed(id);
+    if (this.#spell.takesStale(nowMs)) for (const id of ids) this.#spell.changed(id);
     if (this.settings().prefetch !== "learned") return;
     for (const id of ids) if (this.#revisions.changed(id, nowMs)) this.#promote(this.#revisions);
   }

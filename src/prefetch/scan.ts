@@ -130,7 +130,7 @@ export class Scan implements Source {
 
   /** A colleague has changed a file that the program has not come to yet. */
   changed(file: Known): void {
-    if (this.readsFiles && this.covers(file.parent) && this.fetches(file)) this.#changed.add(file.id);
+    if (this.covers(file.parent)) this.#changed.add(file.id);
   }
 
   /** Directories that the program has been in come last. */
@@ -140,9 +140,9 @@ export class Scan implements Source {
     this.#setAside.clear();
   }
 
-  /** The program still needs the server, so the files that have changed meanwhile are worth asking for. */
-  wentOn(): void {
-    this.#isReviewDue = this.#changed.size > 0;
+  /** The program still needs the server, so the files that have changed meanwhile are worth asking for, if it looks at files. */
+  wentOn(hasFoundStale = false): void {
+    this.#isReviewDue ||= this.#changed.size > 0 && (this.readsFiles || hasFoundStale);
   }
 
   next(allowanceBytes: number): Request | undefined {

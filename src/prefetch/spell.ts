@@ -118,7 +118,9 @@ export class Spell {
     this.#unvisited = this.ports.catalog.mayBeColleagues(id) ? id : undefined;
     if (this.#walk.has(directory.id)) this.#followWalk(directory.id);
     if (isSecond) this.#ownScan().addDirectory(directory.id);
-    if (this.#covers(directory.id)) this.#ownScan().visited(directory.id);
+    if (!this.#covers(directory.id)) return;
+    this.#ownScan().visited(directory.id);
+    for (const scan of this.#ownScans) scan.wentOn(true);
   }
 
   /** A colleague has changed a node. */
