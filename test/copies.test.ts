@@ -1,14 +1,16 @@
-/** A large file that is not cached is copied by the server. */
-import { expect } from "vitest";
+/** Copies within a volume send no data, and fetch none of a large file that is not cached. */
+import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
 import {
   blobsOf,
+  colleagues,
   cost,
   goOffline,
   KB,
   MB,
   MINUTE,
   noise,
+  numbered,
   outcome,
   put,
   scenario,
@@ -132,4 +134,38 @@ scenario("small files are copied with their modes, and a file onto itself stays 
   expect([await files.readFile("note", "utf8"), await files.readFile("copy", "utf8")]).toEqual(["text", "text"]);
   expect((await files.stat("copy")).mode & 0o777).toBe(0o600);
   expect(await outcome(files.copyFile("missing", "copy"))).toBe("ENOENT");
+});
+
+describe("small files", () => {
+  const FILES = Object.fromEntries(numbered(50, "f").map((name, seed) => [name, noise(16 * KB, seed)]));
+
+  scenario("are sent as references to their originals, also after a backlog", async (world) => {
+    const ann = await world.laptop("ann", "256KB/s,50ms");
+    await put(ann, FILES);
+    await goOffline(world, ann);
+    for (const name of Object.keys(FILES)) await ann.files.writeFile(`${name}.bak`, await ann.files.readFile(name));
+    ann.cut(false);
+    expect((await cost(world, ann, () => ann.files.sync())).sent).toBeLessThan(20 * KB);
+    for (const [name, data] of Object.entries(FILES).slice(-3))
+      expect(await serverHas(world, `${name}.bak`, data)).toBe(true);
+  });
+
+  scenario("are sent at once if only their size is the same", async (world) => {
+    const ann = await world.laptop("ann", "10MB/s,200ms");
+    await put(ann, { note: noise(KB, 1) });
+    await ann.files.readFile("note");
+    expect((await cost(world, ann, () => put(ann, { other: noise(KB, 2) }))).ms).toBeLessThan(300);
+    expect(await serverHas(world, "other", noise(KB, 2))).toBe(true);
+  });
+
+  scenario("are sent whole if the server no longer has the original", async (world) => {
+    const [ann, bob] = await colleagues(world, { note: noise(KB, 1) });
+    await goOffline(world, ann);
+    await ann.files.copyFile("note", "copy");
+    await bob.files.unlink("note");
+    await world.wait(180 * MINUTE);
+    ann.cut(false);
+    await until(world, () => ann.files.status().unsent.updates === 0);
+    expect(await serverHas(world, "copy", noise(KB, 1))).toBe(true);
+  });
 });

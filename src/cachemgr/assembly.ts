@@ -38,6 +38,7 @@ import type { Settings } from "./settings.js";
 import { Sharing } from "./sharing.js";
 import type { KnownStanding } from "./standing.js";
 import { Completion } from "./writeback/completion.js";
+import { Originals } from "./writeback/originals.js";
 import { Outcomes } from "./writeback/outcomes.js";
 import { Replacements } from "./writeback/replacements.js";
 import { Writeback } from "./writeback/writeback.js";
@@ -95,6 +96,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     view,
     recorder,
     drafts,
+    originals: new Originals(cache, index),
     replacements: new Replacements(log, metadata, view),
   };
   const isPrivate = (id: Id): boolean => sharing.isPrivate(id);

@@ -64,7 +64,9 @@ export class Relays {
     await interruptible(followed.relay.run(link, Math.min(unsent.size, guessBytes ?? unsent.size)), { signal }).catch(
       ignore,
     );
-    if (--followed.followers === 0) followed.relay.stop();
+    if (--followed.followers > 0) return;
+    if (followed.relay.stash.bytes > 0) followed.relay.stop();
+    else if (this.#followed.get(unsent.version) === followed) this.drop(unsent.version);
   }
 
   of(version: Id): Relay | undefined {

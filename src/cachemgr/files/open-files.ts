@@ -8,6 +8,7 @@ import type { Metadata } from "../names/metadata.js";
 import { recent } from "../recent.js";
 import type { Sessions } from "../session/sessions.js";
 import { Condition } from "../waiting.js";
+import type { Originals } from "../writeback/originals.js";
 import { type BodyParts, FileBody, type Source } from "./file-body.js";
 import { OpenFile, type OpenFileParts, RELEASE_MS } from "./open-file.js";
 
@@ -15,6 +16,7 @@ export interface OpenFilesParts extends BodyParts, Omit<OpenFileParts, "publishe
   readonly sessions: Sessions;
   readonly metadata: Metadata;
   readonly log: Log;
+  readonly originals: Originals;
 }
 
 /** The files that programs have open, and which generation of a file a new open gets. */
@@ -28,7 +30,9 @@ export class OpenFiles {
   constructor(private readonly parts: OpenFilesParts) {
     this.#fileParts = {
       ...parts,
-      published: ({ id, version, generation }) => {
+      published: ({ id, version, generation, node }) => {
+        const contents = parts.log.get(version)?.contents;
+        if (contents) parts.originals.published(contents, node.volume);
         this.#lineages.set(id, { version, generation });
         this.#published.notify();
       },
@@ -104,6 +108,7 @@ export class OpenFiles {
 
   /** Adds a use to the generation that `node`, as shown, names. */
   acquire(node: Attributes, write: boolean): OpenFile {
+    if (!write) this.parts.originals.opened(node);
     let file = this.current(node);
     if (!file) {
       file = new OpenFile(

@@ -21,6 +21,7 @@ import type { Settings } from "../settings.js";
 import { ignore, type Waiting } from "../waiting.js";
 import type { Window } from "../window.js";
 import { Heritage, type Inherited } from "./heritage.js";
+import type { Originals } from "./originals.js";
 import { callsOf, piecesOf } from "./pieces.js";
 import type { Replaced } from "./replacements.js";
 import { Segments } from "./segments.js";
@@ -35,6 +36,7 @@ export interface UploadParts {
   readonly deflater: Deflater;
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
+  readonly originals: Originals;
   settings(): Settings;
   windowOf(traffic: Traffic): Window;
   replacedBy(node: Id): Replaced | undefined;

@@ -99,12 +99,14 @@ export class Upload {
   }
 
   #packAtOnce(): void {
-    const { cache, settings } = this.parts;
-    const data = Buffer.allocUnsafe(this.job.contents.size);
+    const { cache, originals, settings } = this.parts;
+    const { contents, plain } = this.job;
+    const data = Buffer.allocUnsafe(contents.size);
     try {
-      cache.read(this.job.contents, data, 0);
-      const chunks = packWhole(data, settings().compression);
-      this.prepared = this.#inline(chunks, chunks);
+      cache.read(contents, data, 0);
+      const reference = settings().deltas && !plain ? originals.referenceFor(contents, data) : undefined;
+      const chunks = packWhole(data, settings().compression && !reference);
+      this.prepared = this.#inline(chunks, reference ? [reference] : chunks);
     } catch (error) {
       this.error = error;
     }

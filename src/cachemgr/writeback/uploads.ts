@@ -25,7 +25,7 @@ const MAX_OVERLAP_BYTES = 16 * 1024 * 1024;
 /** What head starts have on its way is held in memory, beside the stores' parts. */
 const MAX_HEAD_START_BYTES = 8 * 1024 * 1024;
 
-export interface UploadsParts extends Pick<UploadParts, "filled"> {
+export interface UploadsParts extends Pick<UploadParts, "filled" | "originals"> {
   readonly platform: Platform;
   readonly log: Log;
   readonly metadata: Metadata;
@@ -54,7 +54,7 @@ export class Uploads {
     const limit = (): number => link.pace("up").windowBytes;
     const [shared, unshared] = [new Window(limit), new Window(limit)];
     const early = new Window(() => Math.min(MAX_HEAD_START_BYTES, limit()));
-    const { platform, replacements, cache, index, settings, filled } = parts;
+    const { platform, replacements, originals, cache, index, settings, filled } = parts;
     this.#resumptions = new Resumptions(link);
     const windowOf = (traffic: Traffic): Window =>
       traffic === "prefetch" ? early : traffic === "store-unshared" ? unshared : shared;
@@ -67,6 +67,7 @@ export class Uploads {
       deflater,
       cache,
       index,
+      originals,
       settings,
       windowOf,
       changed,

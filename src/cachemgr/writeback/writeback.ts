@@ -37,7 +37,7 @@ const LULL_MS = 20;
 /** A stream outlasts a lull, which on a busy machine may be only a wait for the processor. */
 const STREAM_GAP_MS = 100;
 
-export interface WritebackParts extends Pick<UploadParts, "filled"> {
+export interface WritebackParts extends Pick<UploadParts, "filled" | "originals"> {
   readonly platform: Platform;
   readonly store: Store;
   readonly log: Log;
