@@ -45,6 +45,36 @@ export const pages: Row = {
   },
 };
 
+export const copy: Row = {
+  name: "copy",
+  title: "A large file that is not cached, copied and then replaced",
+  link: "1MB/s,100ms",
+  tuning: "slow",
+  figures: [
+    { label: "cp within the mount, until on the server", unit: "s", better: "less" },
+    { label: "deleted and copied in anew, until on the server", unit: "s", better: "less" },
+  ],
+  async *run(trial: Trial): AsyncGenerator<number> {
+    const [file, other, local] = [
+      fileOf("plan", trial.sized(8 * MB)),
+      fileOf("map", trial.sized(8 * MB)),
+      trial.rig.folder("local"),
+    ];
+    const data = Buffer.concat([other.data, contentsOf("line", 100)]);
+    const edited = { ...other, size: data.length, data };
+    await Promise.all([trial.seed([file, other]), writeFiles(local, [edited])]);
+    const client = await trial.client();
+    const seconds = (program: string, ...paths: string[]): Promise<number> =>
+      trial.timed(() => client.host.exec(program, paths).then(() => client.commit()));
+    const copying = await seconds("cp", `${client.path}/plan`, `${client.path}/copy`);
+    await trial.inOffice(({ path }) => checkFiles(path, [{ ...file, path: "copy" }]));
+    yield copying;
+    const replacing = await seconds("cp", "--remove-destination", `${local}/map`, `${client.path}/map`);
+    await trial.inOffice(({ path }) => checkFiles(path, [edited]));
+    yield replacing;
+  },
+};
+
 export const turns: Row = {
   name: "turns",
   title: "A large file that two clients change in turn",

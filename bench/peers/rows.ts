@@ -7,7 +7,7 @@ import { batchesOf, check, contentsOf, nameOf } from "../data.js";
 import type { Mounted } from "../rig/mounted.js";
 import { trafficOf } from "../rig/usage.js";
 import { percentile, secondsOf } from "../timing.js";
-import { pages, parts, recording, text, turns } from "./large-file-rows.js";
+import { copy, pages, parts, recording, text, turns } from "./large-file-rows.js";
 import { handover, revision, team } from "./team-rows.js";
 import { behind, gitWork, grep, status } from "./tree-rows.js";
 import { checkFiles, fileOf, type Row, type Trial, writeFiles } from "./trial.js";
@@ -183,6 +183,7 @@ export const ROWS: readonly Row[] = [
   gitWork,
   edit,
   pages,
+  copy,
   turns,
   recording,
   parts,
