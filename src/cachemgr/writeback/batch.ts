@@ -46,6 +46,12 @@ export class Batch {
     this.#replyBytes += nodeBytes;
   }
 
+  /** Once its reply has been applied. Batches that follow it may wait for long, and must not keep its updates and reply alive. */
+  release(): void {
+    this.entries.length = 0;
+    this.call = undefined;
+  }
+
   /** Raises it, and all that it waits for. */
   raise(link: Link, traffic: Traffic): void {
     if (link.priorityOf(traffic) >= link.priorityOf(this.traffic)) return;

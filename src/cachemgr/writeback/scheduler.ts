@@ -314,6 +314,7 @@ export class Scheduler {
       } else this.#refuse(entry, outcome.code, outcome.message);
     }
     this.parts.committed(batch.entries, firstSent, reply, accept);
+    batch.release();
     if (again) this.requeue();
     this.#wake();
   }
