@@ -22,18 +22,20 @@ interface Run {
 
 /** Checksums of all that has been written to a blob. They find data torn by a power loss, and damage that came later. */
 export class Checksums {
-  #sealed: readonly Sum[];
+  /** A number stands for the CRC of one sum, of the first `#length` bytes, which is all that a small file has. */
+  #sealed: readonly Sum[] | number = NO_SUMS;
+  #length = 0;
   /** Made for a use, which most of the blobs in a long log do not have for a while. */
   #expanded: Run[] | undefined;
   /** For the runs, until they are made. */
   #isTrusted = false;
 
   constructor(sums: readonly Sum[] = NO_SUMS) {
-    this.#sealed = sums;
+    this.#keep(sums);
   }
 
   get #runs(): Run[] {
-    this.#expanded ??= this.#sealed.map(([start, length, crc]) => ({
+    this.#expanded ??= this.sums.map(([start, length, crc]) => ({
       start,
       end: start + length,
       crc,
@@ -45,7 +47,7 @@ export class Checksums {
 
   /** As of the last `seal`. */
   get sums(): readonly Sum[] {
-    return this.#sealed;
+    return typeof this.#sealed === "number" ? [[0, this.#length, this.#sealed]] : this.#sealed;
   }
 
   /** `known` is false for a write that failed, and may have changed any part of its range. */
@@ -88,31 +90,46 @@ export class Checksums {
     });
     const changed = sums.filter((_, index) => !runs[index]?.sealed);
     for (const run of runs) Object.assign(run, { sealed: true, head: undefined });
-    this.#sealed = sums;
-    if (runs.length === 1) [this.#expanded, this.#isTrusted] = [undefined, (runs[0] as Run).trusted];
+    this.#keep(sums);
+    this.#fold();
     return changed;
   }
 
   /** Checks, once, the runs that a range touches. */
   verify(at: number, length: number, compute: (at: number, length: number) => number | undefined): boolean {
+    const wasFolded = !this.#expanded;
     for (let index = this.#firstEndingAfter(at); ; index++) {
       const run = this.#runs[index];
-      if (!run || run.start >= at + length) return true;
+      if (!run || run.start >= at + length) break;
       if (!run.trusted && run.crc !== undefined && compute(run.start, run.end - run.start) !== run.crc) return false;
       run.trusted = true;
     }
+    if (wasFolded) this.#fold();
+    return true;
   }
 
   /** Takes over the sealed runs of other parts of the blob. */
   include(other: Checksums): void {
     this.#expanded = [...this.#runs, ...other.#runs].sort((a, b) => a.start - b.start);
-    this.#sealed = [...this.#sealed, ...other.#sealed].sort(([a], [b]) => a - b);
+    this.#keep([...this.sums, ...other.sums].sort(([a], [b]) => a - b));
   }
 
   /** The next read of each run checks it again. */
   distrust(): void {
     this.#isTrusted = false;
     for (const run of this.#expanded ?? []) run.trusted = false;
+  }
+
+  #keep(sums: readonly Sum[]): void {
+    const only = sums.length === 1 ? sums[0] : undefined;
+    if (only?.[0] === 0) [, this.#length, this.#sealed] = only;
+    else this.#sealed = sums;
+  }
+
+  /** For runs that are all sealed. A single one can be made again from its sum. */
+  #fold(): void {
+    const runs = this.#runs;
+    if (runs.length === 1) [this.#expanded, this.#isTrusted] = [undefined, (runs[0] as Run).trusted];
   }
 
   /** A run will have to be read back. What was sealed of it keeps its sum, or damage there would be taken for data. */

@@ -8,10 +8,16 @@ export type Segment = readonly [start: number, end: number, at: number | undefin
 
 /** A map from a file's offsets to its blob's: sorted, disjoint, and with neighbours joined. */
 export class Extents {
-  readonly #list: Extent[];
+  /** A number stands for one extent of that length at the start of both, as nearly every file in a long log has. */
+  #held: Extent[] | number;
 
   constructor(list: readonly Extent[] = []) {
-    this.#list = list.slice();
+    const only = list.length === 1 ? list[0] : undefined;
+    this.#held = only?.[0] === 0 && only[2] === 0 ? only[1] : list.slice();
+  }
+
+  get #list(): readonly Extent[] {
+    return typeof this.#held === "number" ? [[0, this.#held, 0]] : this.#held;
   }
 
   get count(): number {
@@ -87,7 +93,7 @@ export class Extents {
       joined = [joined[0], after[1], joined[2]];
       replaced++;
     }
-    this.#list.splice(index, replaced, joined);
+    this.#splice(index, replaced, joined);
   }
 
   unmap(start: number, end: number): void {
@@ -110,8 +116,13 @@ export class Extents {
     if (head[0] < start) kept.push([head[0], start, head[2]]);
     const index = first + kept.length;
     if (tail[1] > end) kept.push([end, tail[1], tail[2] + end - tail[0]]);
-    this.#list.splice(first, past - first, ...kept);
+    this.#splice(first, past - first, ...kept);
     return index;
+  }
+
+  #splice(index: number, count: number, ...added: Extent[]): void {
+    if (typeof this.#held === "number") this.#held = this.toArray();
+    this.#held.splice(index, count, ...added);
   }
 
   /** Where the mapping next changes, and where the offset lies. */
