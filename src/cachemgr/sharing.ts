@@ -45,8 +45,6 @@ export interface SharingParts {
 
 /** The writer's and the reader's part in keeping colleagues up to date: what to announce, and how to answer the server. */
 export class Sharing {
-  /** Creates that an earlier session may have delivered, so that others may know the node. */
-  readonly #exposed = new Set<Id>();
   #lastPullMs = Number.NEGATIVE_INFINITY;
   #aheadBytes = 0;
 
@@ -55,8 +53,7 @@ export class Sharing {
   /** Tells a new session of all that programs did without it. */
   async began(link: Link): Promise<void> {
     const { log, locks, view } = this.parts;
-    for (const id of this.#exposed) if (!log.get(id)) this.#exposed.delete(id);
-    for (const entry of log.ofVolume(link.volume)) if (entry.maybeSent) this.#exposed.add(entry.id);
+    for (const entry of log.ofVolume(link.volume)) entry.exposed ||= entry.maybeSent;
     // Others wait for the catching up, and must find this client's locks in place after it.
     const { held, confirmed } = locks.reclaim(link);
     link.invalidator.catchUp(
@@ -68,10 +65,10 @@ export class Sharing {
 
   /** Whether the server will ask this client before it shows a node to another. */
   isPrivate(id: Id): boolean {
-    const { sessions, view } = this.parts;
+    const { log, sessions, view } = this.parts;
     const { volume, promises } = sessions.of(id);
     if (promises.isSole(id) || isReadOnly(volume)) return true;
-    return view.isLocal(id) && !this.#exposed.has(id) && !promises.isShared(id);
+    return view.isLocal(id) && !log.get(id)?.exposed && !promises.isShared(id);
   }
 
   markOf(id: Id): Mark | undefined {

@@ -22,33 +22,79 @@ export interface LogRecord {
   readonly destroys?: boolean;
 }
 
-export interface Entry {
-  readonly id: Id;
-  record: LogRecord;
-  /** A store's contents, pinned. */
-  readonly contents: Contents | undefined;
+const FLAGS = [
+  "maybeSent",
+  "attempted",
+  "started",
+  "overtaken",
+  "urgent",
+  "pulled",
+  "offline",
+  "exclusive",
+  "inDoubt",
+  "exposed",
+] as const satisfies readonly (keyof Entry)[];
+
+/** A log may hold hundreds of thousands, so the booleans, which are all listed in `FLAGS`, share one field. */
+export class Entry {
   /** The server may have it, so its effect cannot be taken back. */
-  maybeSent: boolean;
+  declare maybeSent: boolean;
   /** The server may have parts of its contents. */
-  attempted: boolean;
+  declare attempted: boolean;
   /** It is on its way now. */
-  started: boolean;
+  declare started: boolean;
   /** Another client has changed what it touches since it was sent, perhaps after it was committed. */
-  overtaken: boolean;
+  declare overtaken: boolean;
   /** It goes ahead of the backlog. */
-  urgent: boolean;
+  declare urgent: boolean;
   /** A colleague waits for it, so it also goes ahead of what is only urgent. */
-  pulled: boolean;
+  declare pulled: boolean;
   /** It was made with no server in reach, so it keeps its place in the backlog, even if shared, until it is pulled. */
-  offline: boolean;
+  declare offline: boolean;
   /** A program waits to hear whether its name was free. */
-  exclusive: boolean;
+  declare exclusive: boolean;
   /** It is on its way as an exclusive create, and may be refused although its program has stopped waiting. */
-  inDoubt: boolean;
+  declare inDoubt: boolean;
+  /** An earlier session may have delivered it, so others may know a node that it creates. */
+  declare exposed: boolean;
   refusal: { readonly code: string; readonly message: string } | undefined;
+  #flags = 0;
+
+  static {
+    for (const [index, name] of FLAGS.entries()) {
+      const bit = 1 << index;
+      Object.defineProperty(Entry.prototype, name, {
+        get(this: Entry): boolean {
+          return (this.#flags & bit) !== 0;
+        },
+        set(this: Entry, isSet: boolean): void {
+          this.#flags = isSet ? this.#flags | bit : this.#flags & ~bit;
+        },
+      });
+    }
+  }
+
+  constructor(
+    public record: LogRecord,
+    /** A store's contents, pinned. */
+    readonly contents: Contents | undefined,
+  ) {
+    this.offline = true;
+  }
+
+  get id(): Id {
+    return this.record.update.id;
+  }
 }
 
 export type Place = readonly [directory: Id, name: Name];
+
+const SEEN_NONE = Object.freeze([NONE]) as Id[];
+
+/** The first stores of all files share one list. */
+export function sharedSeen(seen: Id[]): Id[] {
+  return seen.length === 1 && seen[0] === NONE ? SEEN_NONE : seen;
+}
 
 export function nodeOf(update: LoggedUpdate): Id {
   return update.kind === "create" ? update.id : update.node;

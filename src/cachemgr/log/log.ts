@@ -8,7 +8,7 @@ import { Table } from "../store/table.js";
 import { Condition } from "../waiting.js";
 import {
   aliased,
-  type Entry,
+  Entry,
   isStore,
   type LoggedUpdate,
   type LogRecord,
@@ -25,7 +25,8 @@ import { type LogRow, placementIn, recordIn, rowOf } from "./rows.js";
 /** What the log holds for the names in one directory. */
 export interface DirectoryChanges {
   readonly entries: Set<Entry>;
-  readonly names: Map<Name, Entry[]>;
+  /** Most names have one entry, which needs no list. */
+  readonly names: Map<Name, Entry | Entry[]>;
   /** The last update that changed it. */
   latest: LoggedUpdate;
   subdirectories: number;
@@ -61,9 +62,11 @@ export class Log {
     private readonly cache: ContentCache,
   ) {
     this.#table = new Table(store, "log");
+    let record: LogRecord | undefined;
     for (const row of this.#table.values()) {
       const placement = placementIn(row);
-      this.#add(recordIn(row), placement && cache.pin(placement)).maybeSent = true;
+      record = recordIn(row, record?.update);
+      this.#add(record, placement && cache.pin(placement)).maybeSent = true;
     }
   }
 
@@ -125,7 +128,8 @@ export class Log {
   }
 
   ofName(directory: Id, name: Name): readonly Entry[] {
-    return this.#byDirectory.get(directory)?.names.get(name) ?? NO_ENTRIES;
+    const found = this.#byDirectory.get(directory)?.names.get(name) ?? NO_ENTRIES;
+    return found instanceof Entry ? [found] : found;
   }
 
   /** The server has news of a node that did not come with a commit. */
@@ -187,7 +191,10 @@ export class Log {
   #restoreOrder(updates: readonly LoggedUpdate[]): void {
     for (const id of new Set(updates.flatMap(nodesOf))) this.#byNode.set(id, this.ofNode(id).toSorted(byAge));
     const places = updates.flatMap(placesOf);
-    for (const [directory, name] of places) this.#byDirectory.get(directory)?.names.get(name)?.sort(byAge);
+    for (const [directory, name] of places) {
+      const found = this.#byDirectory.get(directory)?.names.get(name);
+      if (Array.isArray(found)) found.sort(byAge);
+    }
     for (const directory of new Set(places.map(([directory]) => directory))) {
       const changes = this.#byDirectory.get(directory) as DirectoryChanges;
       const entries = [...changes.entries].sort(byAge);
@@ -220,23 +227,8 @@ export class Log {
   }
 
   #add(record: LogRecord, contents: Contents | undefined): Entry {
-    const { id } = record.update;
-    const entry: Entry = {
-      id,
-      record,
-      contents,
-      maybeSent: false,
-      attempted: false,
-      started: false,
-      overtaken: false,
-      urgent: false,
-      pulled: false,
-      offline: true,
-      exclusive: false,
-      inDoubt: false,
-      refusal: undefined,
-    };
-    this.#entries.set(id, entry);
+    const entry = new Entry(record, contents);
+    this.#entries.set(entry.id, entry);
     this.#index(entry);
     this.#count(entry, 1);
     return entry;
@@ -266,7 +258,8 @@ export class Log {
       this.#byDirectory.set(directory, changes);
       changes.entries.add(entry);
       changes.latest = update;
-      push(changes.names, name, entry);
+      if (changes.names.has(name)) push(changes.names, name, entry);
+      else changes.names.set(name, entry);
     }
     this.#countSubdirectories(entry, 1);
     if (update.kind === "rename" && isDirectory) this.#directoryMoves.push(entry);
@@ -313,16 +306,21 @@ function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) =>
   return undefined;
 }
 
-function push<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
-  const list = lists.get(key);
+function listIn<Key>(lists: Map<Key, Entry | Entry[]>, key: Key): Entry[] | undefined {
+  const found = lists.get(key);
+  return found instanceof Entry ? [found] : found;
+}
+
+function push<Key>(lists: Map<Key, Entry | Entry[]>, key: Key, entry: Entry): void {
+  const list = listIn(lists, key);
   // Most lists stay this short, and a push would make room for sixteen more.
   if (!list) lists.set(key, [entry]);
   else if (list.length === 1) lists.set(key, [list[0] as Entry, entry]);
   else list.push(entry);
 }
 
-function pull<Key>(lists: Map<Key, Entry[]>, key: Key, entry: Entry): void {
-  const list = lists.get(key) ?? [];
+function pull<Key>(lists: Map<Key, Entry | Entry[]>, key: Key, entry: Entry): void {
+  const list = listIn(lists, key) ?? [];
   // The oldest leaves when it is committed, and one of the newest when it is superseded.
   const index = list[0] === entry ? 0 : list.lastIndexOf(entry);
   if (index >= 0) list.splice(index, 1);

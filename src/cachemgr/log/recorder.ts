@@ -14,6 +14,7 @@ import {
   originOf,
   type Place,
   placesOf,
+  sharedSeen,
   volumeOf,
 } from "./entry.js";
 import type { Log } from "./log.js";
@@ -52,7 +53,11 @@ export class Recorder {
   }
 
   create([directory, name]: Place, fields: NewNodeFields): Entry {
-    const update = { kind: "create" as const, ...this.#stamp(), directory, name, ...fields };
+    const { id, timeNs } = this.#stamp();
+    const { mode, uid, gid } = fields;
+    // An object takes less memory for the fields that its literal names than for those that are spread into it.
+    const update: CreateUpdate = { kind: "create", id, timeNs, directory, name, mode, uid, gid };
+    Object.assign(update, fields);
     return this.#append(isDirectory(fields.mode) ? { update, isDirectory: true } : { update });
   }
 
@@ -115,10 +120,12 @@ export class Recorder {
   }
 
   /** Takes over the pin of `contents`, which were made from version `base`. */
-  store({ base, volume = ROOT_VOLUME, ...fields }: StoreFields, contents: Contents): Entry {
+  store({ node, timeNs, mtimeNs, home, base, volume = ROOT_VOLUME }: StoreFields, contents: Contents): Entry {
     const last = this.log.get(base);
     const earlier = last?.record.update;
-    const update: LoggedStore = { kind: "store", id: this.ids.next(), ...fields, size: contents.size, seen: [base] };
+    const { size } = contents;
+    const seen = sharedSeen([base]);
+    const update: LoggedStore = { kind: "store", id: this.ids.next(), node, timeNs, mtimeNs, home, size, seen };
     if (!last || earlier?.kind !== "store") return this.#append({ update }, contents, volume);
     // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
     if (last.started && (last.maybeSent || update.size >= earlier.size / 4))

@@ -25,3 +25,10 @@ test.each([
     expect(placementIn(row)).toEqual(where);
   }
 });
+
+test("a name keeps every byte, whichever update comes before", () => {
+  const name = String.fromCharCode(...Array.from({ length: 255 }, (_, index) => index + 1));
+  const update = { ...store, seen: [0], mtimeNs: stamp.timeNs, home: { ...home, name } };
+  for (const before of [undefined, create, { ...create, name }])
+    expect(recordIn(stored(rowOf({ update }, placement)), before).update).toEqual(update);
+});

@@ -7,7 +7,7 @@ import type { Name } from "../../protocol/names.js";
 import type { Placement } from "../contents/blob.js";
 import type { Sum } from "../contents/checksums.js";
 import type { Extent } from "../contents/extents.js";
-import type { LogRecord } from "./entry.js";
+import { type LoggedUpdate, type LogRecord, sharedSeen } from "./entry.js";
 
 const CREATE = 0;
 const STORE = 1;
@@ -54,16 +54,26 @@ export function rowOf(record: LogRecord, placement: Placement | undefined): LogR
   ];
 }
 
-export function recordIn(row: LogRow): LogRecord {
+/** A store mostly follows its create, and then shares the name with `before`. */
+export function recordIn(row: LogRow, before?: LoggedUpdate): LogRecord {
   if (!Array.isArray(row)) {
     const { placement: _, ...record } = row;
     return record;
   }
-  const { 1: id, 2: timeNs, 3: volume, 4: directory, 5: name, 6: mode, 7: uid, 8: gid } = row;
+  const { 1: id, 2: timeNs, 3: volume, 4: directory, 6: mode, 7: uid, 8: gid } = row;
+  const name = before?.kind === "create" && before.name === row[5] ? before.name : copyOf(row[5]);
   if (row[0] === CREATE) return { update: { kind: "create", id, timeNs, directory, name, mode, uid, gid }, volume };
-  const { 9: node, 10: seen, 11: size, 12: mtimeNs } = row;
+  const { 9: node, 11: size } = row;
+  const seen = sharedSeen(row[10]);
+  // Equal bigints would otherwise be two objects.
+  const mtimeNs = row[12] === timeNs ? timeNs : row[12];
   const home = { directory, name, mode, uid, gid };
   return { update: { kind: "store", id, timeNs, node, seen, size, mtimeNs, home }, volume };
+}
+
+/** A decoded string is a slice of a longer one, which it keeps alive. */
+function copyOf(name: Name): Name {
+  return Buffer.from(name).toString();
 }
 
 export function placementIn(row: LogRow): Placement | undefined {
