@@ -22,7 +22,17 @@ export interface InvalidatorPorts {
   send(invalidation: Invalidation): Promise<void>;
 }
 
-function covers(told: Mark, mark: Mark): boolean {
+/** What has to be remembered of a mark. */
+type Told = Pick<Mark, "upTo" | "namesOnly">;
+
+/** Most files in a long log have this one. */
+const TOLD_UNTIL_CLEARED: Told = { upTo: UNTIL_CLEARED };
+
+function toldOf({ upTo, namesOnly }: Mark): Told {
+  return upTo === UNTIL_CLEARED && namesOnly === undefined ? TOLD_UNTIL_CLEARED : { upTo, namesOnly };
+}
+
+function covers(told: Told, mark: Mark): boolean {
   return (
     told.namesOnly === mark.namesOnly && (told.upTo === mark.upTo || (told.upTo === UNTIL_CLEARED && !mark.unsent))
   );
@@ -31,7 +41,7 @@ function covers(told: Mark, mark: Mark): boolean {
 /** Forward invalidation, for one session: keeps the server's marks in step with the log. */
 export class Invalidator {
   /** The marks that the server has. */
-  readonly #told = new Map<Id, Mark>();
+  readonly #told = new Map<Id, Told>();
   readonly #changed = new Set<Id>();
   #count = 0;
   #timer: Timer | undefined;
@@ -81,7 +91,7 @@ export class Invalidator {
       const mark = this.ports.markOf(id);
       if (mark) {
         marks.push(mark);
-        this.#told.set(id, mark);
+        this.#told.set(id, toldOf(mark));
       } else this.#told.delete(id);
     }
     return marks;
@@ -92,31 +102,35 @@ export class Invalidator {
     this.#changed.clear();
   }
 
-  #due(): Mark[] {
+  /** One at a time, since a session may begin with a mark for each file in a long log. */
+  *#due(): Generator<Mark> {
     this.#timer?.cancel();
     this.#timer = undefined;
-    const marks: Mark[] = [];
     for (const id of this.#changed) {
       const mark = this.ports.markOf(id);
       const told = this.#told.get(id);
       if (!mark) {
-        if (this.#told.delete(id)) marks.push({ node: id, upTo: CLEAN });
+        if (this.#told.delete(id)) yield { node: id, upTo: CLEAN };
       } else if (!told || !covers(told, mark)) {
-        marks.push(mark);
-        this.#told.set(id, mark);
+        this.#told.set(id, toldOf(mark));
+        yield mark;
       }
     }
     this.#changed.clear();
-    return marks;
   }
 
-  async #send(marks: readonly Mark[], strict: boolean, caughtUp?: { readonly locks: HeldLocks }): Promise<void> {
+  #send(marks: Iterable<Mark>, strict: boolean, caughtUp?: { readonly locks: HeldLocks }): Promise<unknown> {
     const sent: Promise<void>[] = [];
-    for (let start = 0; start < marks.length || (caughtUp && start === 0); start += MAX_IDS_PER_CALL) {
-      const end = start + MAX_IDS_PER_CALL;
-      const ending = caughtUp && end >= marks.length ? { ...caughtUp, caughtUp: true } : { caughtUp: false };
-      sent.push(this.ports.send({ number: ++this.#count, marks: marks.slice(start, end), strict, ...ending }));
+    const page: Mark[] = [];
+    const sendPage = (ending: Pick<Invalidation, "caughtUp" | "locks">): void => {
+      sent.push(this.ports.send({ number: ++this.#count, marks: page.splice(0), strict, ...ending }));
+    };
+    for (const mark of marks) {
+      if (page.length === MAX_IDS_PER_CALL) sendPage({ caughtUp: false });
+      page.push(mark);
     }
-    await Promise.all(sent);
+    if (caughtUp) sendPage({ ...caughtUp, caughtUp: true });
+    else if (page.length > 0) sendPage({ caughtUp: false });
+    return Promise.all(sent);
   }
 }
