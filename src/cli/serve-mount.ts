@@ -1,4 +1,4 @@
-import { tuneEngine } from "../platform/real/engine.js";
+import { settleHeap, tuneEngine } from "../platform/real/engine.js";
 import { stopRequested } from "./lifetime.js";
 import { loggingPlatform } from "./logging.js";
 import { print } from "./output.js";
@@ -13,6 +13,7 @@ export async function serveMount(plan: MountPlan, onReady: (dashboard?: string) 
   const stop = stopRequested();
   tuneEngine();
   const running = await RunningMount.start(platform, plan, stop);
+  settleHeap();
   onReady(running.dashboard?.link);
   print(...describeFarewell(plan, await Promise.race([running.ended, stop.then(() => running.stop())])));
 }

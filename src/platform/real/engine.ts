@@ -1,5 +1,6 @@
 import { PerformanceObserver } from "node:perf_hooks";
 import { getHeapSpaceStatistics, getHeapStatistics, type HeapSpaceInfo, setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import { keepFreedMemory, trimNativeHeap } from "./libc.js";
 
 const MB = 1024 * 1024;
@@ -45,6 +46,17 @@ export function tuneEngine(): void {
   };
   adjust();
   setInterval(adjust, CHECK_MS).unref();
+}
+
+/**
+ * V8 sets the heap's next limit when it collects. A start that reads a long log in one step has got a limit by the factor for a
+ * small heap, which is five times too high. One collection puts that right.
+ */
+export function settleHeap(): void {
+  if (getHeapStatistics().used_heap_size < HEAP_BYTES) return;
+  setFlagsFromString(`${heapFlags()} --expose-gc`);
+  const collect: () => void = runInNewContext("gc");
+  collect();
 }
 
 function youngSpace(): HeapSpaceInfo | undefined {
