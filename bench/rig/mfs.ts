@@ -40,7 +40,11 @@ class MfsProcess {
 
   /** Over all its runs. */
   peakBytes(): number {
-    return Math.max(this.earlierPeakBytes, this.daemon ? peakBytesOf(this.daemon.pid) : 0);
+    return Math.max(this.earlierPeakBytes, this.currentPeakBytes());
+  }
+
+  currentPeakBytes(): number {
+    return this.daemon ? peakBytesOf(this.daemon.pid) : 0;
   }
 
   /** Of the current run. */

@@ -219,6 +219,31 @@ const offlineStart: Part = {
   },
 };
 
+const backlog: Part = {
+  name: "backlog",
+  /** Each is two updates, so with their directories they nearly fill the log. */
+  size: 124_000,
+  unit: "unsent files",
+  diskBytes: SMALL_DISK_BYTES,
+  async run(run: Run): Promise<void> {
+    const { server } = run;
+    const mount = await server.mount();
+    const batches = batchesOf(run.size, SMALL_BYTES);
+    await readdir(mount.path);
+    await server.stop();
+    await run.timed("Create offline", () => write(run, mount, batches));
+    run.recordMemory("client that makes them", mount.currentPeakBytes());
+    await mount.stop();
+    await run.timed("Mount again", () => mount.start());
+    run.recordMemory("client that has started with them", mount.currentPeakBytes());
+    await server.start();
+    await run.timed("Send them", () => mount.commit());
+    run.recordMemory("client that sends them", mount.currentPeakBytes());
+    const reader = await server.mount();
+    await run.step("Checking a tenth", () => checkSample(run, reader, reader.path, batches));
+  },
+};
+
 const snapshot: Part = {
   name: "snapshot",
   size: 100_000,
@@ -262,4 +287,4 @@ const snapshot: Part = {
   },
 };
 
-export const PARTS: readonly Part[] = [files, directory, large, clients, idle, offlineStart, snapshot];
+export const PARTS: readonly Part[] = [files, directory, large, clients, idle, offlineStart, backlog, snapshot];
