@@ -19,6 +19,7 @@ import { Space } from "./contents/space.js";
 import { Locks } from "./files/locks.js";
 import { OpenFiles } from "./files/open-files.js";
 import { Opener } from "./files/opener.js";
+import { BulkReaders } from "./files/read-ahead.js";
 import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
 import { Ceilings } from "./names/ceilings.js";
@@ -142,7 +143,6 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const cutter = new Cutter(platform.workers, cache);
   const backfills: Backfills = new Backfills({ ...base, space, directory: options.cacheDirectory });
   const { headStarts } = writeback;
-  const bulkReads = { goOn: true };
   const files: OpenFiles = new OpenFiles({
     ...base,
     downloads,
@@ -151,7 +151,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     fetcher,
     cutter,
     headStarts,
-    bulkReads,
+    bulkReaders: new BulkReaders(),
   });
   const stats = new Stats(platform.clock, sessions, resolver, files, options);
   const principal = (): Principal => standing.principal;

@@ -27,9 +27,24 @@ class Run extends SequentialRun {
   }
 }
 
+/** Over all files: a program that starts with a large read is expected to do as the last such one did. */
+export class BulkReaders {
+  #hasGoneOn = true;
+
+  /** Returns whether it is likely to go on. */
+  started(): boolean {
+    const isLikely = this.#hasGoneOn;
+    this.#hasGoneOn = false;
+    return isLikely;
+  }
+
+  wentOn(): void {
+    this.#hasGoneOn = true;
+  }
+}
+
 export interface ReadAheadParts extends JumpParts {
-  /** Shared by all files: whether the last program that started with a large read has gone on. */
-  readonly bulkReads: { goOn: boolean };
+  readonly bulkReaders: BulkReaders;
 }
 
 /** Runs ahead of each sequential reader: by twice what it has read or a few round trips of the link, so a peek costs little. */
@@ -65,7 +80,7 @@ export class ReadAhead {
     download.onPart = () => this.#advance(download, run);
     this.#advance(download, run);
     if (!last && start === 0 && end >= BULK_READ_BYTES && !download.has(start, end)) this.#setOut(download, run);
-    else if (start === this.#bulkEnd) this.parts.bulkReads.goOn = true;
+    else if (start === this.#bulkEnd) this.parts.bulkReaders.wentOn();
   }
 
   /** The reader has done with the download. */
@@ -83,11 +98,9 @@ export class ReadAhead {
   /** The link would stand idle from the end of the first read until the second is asked for. */
   #setOut(download: Download, run: Run): void {
     const { link, isSilent } = download.session;
-    const { bulkReads } = this.parts;
     if (!link || isSilent || run.end >= download.target.size) return;
-    const { goOn } = bulkReads;
-    [bulkReads.goOn, this.#bulkEnd] = [false, run.end];
-    if (!goOn) return;
+    this.#bulkEnd = run.end;
+    if (!this.parts.bulkReaders.started()) return;
     // Zero until enough has arrived to tell.
     const idleBytes = 2 * link.pace("down").roundTripBytes || RUN_BYTES;
     const range = run.lead.extend(run.end, Math.min(idleBytes, RUN_BYTES, this.windowBytes(download)));

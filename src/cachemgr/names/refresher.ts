@@ -243,7 +243,7 @@ export class Refresher {
         await sleep(this.clock, 0);
       };
       const request = { directory, since, cursor, limit: maxEntries ?? MAX_PAGE_ENTRIES, ...(glance && { glance }) };
-      const page = urgency.follow(link.ask("list", request, urgency.traffic, apply, ready));
+      const page = urgency.follow(link.ask("list", request, urgency.traffic, apply, { ready }));
       page.catch(ignore);
       pages.push(page);
     };

@@ -27,6 +27,11 @@ type GrantingName = { [Name in CallName]: Reply<Name> extends { serial: number }
 /** Takes a promise from the reply that is being applied. */
 export type Accept = (id: Id, grant: Omit<Grant, "node">) => void;
 
+interface AskOptions<Name extends GrantingName> {
+  readonly ready?: (reply: Reply<Name>) => Promise<unknown>;
+  readonly series?: number | undefined;
+}
+
 export interface LinkPorts extends Omit<InvalidatorPorts, "send"> {
   priorities(): PriorityTable;
   hasUpdates(id: Id): boolean;
@@ -143,8 +148,7 @@ export class Link {
     request: Request<Name>,
     traffic: Traffic,
     apply: (reply: Reply<Name>, accept: Accept, ticket: Ticket) => Result,
-    ready?: (reply: Reply<Name>) => Promise<unknown>,
-    series?: number,
+    { ready, series }: AskOptions<Name> = {},
   ): Call<Result> {
     const ticket = this.promises.open();
     const call = this.call(name, request, traffic, series);

@@ -294,7 +294,7 @@ export class Scheduler {
     const apply = (reply: Reply<"commit">, accept: Accept): void => this.#answered(batch, firstSent, reply, accept);
     const earlierSettled = Promise.all([...batch.after].map((earlier) => earlier.settled));
     const series = batch.lane === "urgent" && batch.isFull ? SHARED_SERIES : undefined;
-    batch.call = link.ask("commit", request, batch.traffic, apply, () => earlierSettled, series);
+    batch.call = link.ask("commit", request, batch.traffic, apply, { ready: () => earlierSettled, series });
     return batch.call.reply;
   }
 
