@@ -1,6 +1,8 @@
 /** Copies within a volume send no data, and fetch none of a large file that is not cached. */
 import { describe, expect } from "vitest";
 import type { Laptop, World } from "../src/lab/world.js";
+import { withTeam } from "./administration/team.js";
+import { noisyFiles, walk } from "./support/reading.js";
 import {
   blobsOf,
   colleagues,
@@ -168,4 +170,33 @@ describe("small files", () => {
     await until(world, () => ann.files.status().unsent.updates === 0);
     expect(await serverHas(world, "copy", noise(KB, 1))).toBe(true);
   });
+});
+
+describe("a colleague's copy of a cached tree", () => {
+  for (const size of [40 * KB, 200 * KB])
+    scenario(`is not fetched again in files of ${size} bytes, and other files then cost no lists`, async (world) => {
+      const filesIn = (folder: string, seed: number) => noisyFiles(numbered(30, `${folder}/f`), size, seed);
+      const [ann, bob] = await colleagues(world, filesIn("tree", 1), "4MB/s,200ms");
+      await put(bob, { large: noise(8 * MB), ...filesIn("copy", 1), ...filesIn("other", 2) });
+      await world.wait(1000);
+      await ann.files.readFile("large");
+      expect((await cost(world, ann, () => walk(ann, "copy", true))).received).toBeLessThan(3 * size);
+      expect(await reads(ann, ...(Object.entries(filesIn("copy", 1)).at(-1) as [string, Buffer]))).toBe(true);
+      await ann.files.readdir("other");
+      const times = [];
+      for (const path of numbered(30, "other/f").filter((_, index) => index % 6 === 0)) {
+        times.push((await cost(world, ann, () => ann.files.readFile(path))).ms);
+        await world.wait(1000);
+      }
+      expect(times.map((ms) => ms > 400)).toEqual([true, true, true, false, false]);
+    });
+});
+
+withTeam("small files that are restored from a snapshot are sent as references", async ({ world, ann, admin }) => {
+  await put(ann, { note: noise(16 * KB) });
+  await admin.snapshots.create({ path: "", name: "s" });
+  await put(ann, { note: "lost" });
+  const restore = () => ann.files.copyFile(".snapshots/s/note", "note").then(() => ann.files.sync());
+  expect((await cost(world, ann, restore)).sent).toBeLessThan(4 * KB);
+  expect(await serverHas(world, "note", noise(16 * KB))).toBe(true);
 });

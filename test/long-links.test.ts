@@ -397,3 +397,20 @@ scenario(
     expect((await cost(world, ann, () => ann.files.sync())).ms).toBeLessThan(3000);
   },
 );
+
+for (const [what, limitTrips, work] of [
+  ["pin", 10, (laptop: Laptop) => laptop.files.pin("wide")],
+  ["walk", 14, (laptop: Laptop) => walk(laptop, "wide", false)],
+] as const)
+  scenario(`a ${what} of 600 small folders has many listings on their way`, async (world) => {
+    await put(
+      await world.laptop("office"),
+      noisyFiles(
+        numbered(300, "wide/").map((path) => `${path}/s/f`),
+        10,
+      ),
+    );
+    await (world.laptops[0] as Laptop).client.close();
+    const ann = await world.laptop("ann", "1MB/s,200ms");
+    expect((await cost(world, ann, () => work(ann))).ms).toBeLessThan(limitTrips * 200);
+  });

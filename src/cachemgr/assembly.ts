@@ -171,7 +171,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const isContested = (id: Id): boolean => !isPrivate(id);
   const nameLoans = new NameLoans({ ...core, isContested });
   const duringWait = (wait: Promise<void>): Promise<void> => guessing.duringWait(wait);
-  const [lister, lastLookups] = [new Lister(core), new LastLookups(clock)];
+  const [lister, lastLookups] = [new Lister({ ...core, ceilings }), new LastLookups(clock)];
   const namespace = new Namespace({
     ...core,
     opener,

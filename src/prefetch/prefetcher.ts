@@ -59,6 +59,8 @@ export interface Access {
 }
 
 export class Prefetcher {
+  /** What the next listing is reckoned to take on the link, from those that have lately come. */
+  listingBytes = LISTING_BYTES;
   /** The prefetch list, with its head last, and when each was last touched. */
   readonly #sources = new Map<Source, number>();
   readonly #groups = new Map<Id, FileList>();
@@ -293,6 +295,8 @@ export class Prefetcher {
   #recharge(directory: Id, isCutShort: boolean): number {
     const guess = this.#guesses.get(directory);
     const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(directory)) * LISTED_ENTRY_BYTES;
+    const expected = Math.min(LISTING_BYTES, Math.max(MIN_LISTING_BYTES, bytes));
+    this.listingBytes = Math.max(expected, Math.round(this.listingBytes + (expected - this.listingBytes) / 4));
     if (guess) {
       const charge = Math.max(MIN_LISTING_BYTES, bytes);
       guess.source.account.guessed(charge - guess.bytes);

@@ -32,6 +32,7 @@ export interface Known {
 
 /** What the prefetcher may ask of the cache. No call waits. */
 export interface Catalog {
+  /** For a mount point, its volume's root, which is what programs find there. */
   describe(id: Id): Known | undefined;
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */

@@ -36,6 +36,7 @@ export class CacheCatalog implements Catalog {
     const { view, resolver, files, sessions } = this.parts;
     const node = view.node(id, true);
     if (!node || node.links === 0) return undefined;
+    if (node.mount) return this.describe(node.mount.root);
     const { parent, name, size, group, mode, version } = node;
     // Contents that are about to be replaced are not worth fetching, nor a guess worth hurrying their writer.
     const unsent = sessions.promisesOf(id).unsent(id);

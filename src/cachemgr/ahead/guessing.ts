@@ -4,7 +4,6 @@ import type { Platform } from "../../platform/platform.js";
 import { type FileKey, Habits } from "../../prefetch/habits.js";
 import { MAX_MEDIUM_BYTES } from "../../prefetch/kinds.js";
 import { Prefetcher } from "../../prefetch/prefetcher.js";
-import { LISTING_BYTES } from "../../prefetch/scan.js";
 import { bytesOf, MAX_GUESSED_ENTRIES, type Range, type Request } from "../../prefetch/source.js";
 import { messageOf } from "../../protocol/errors.js";
 import { type Id, volumeOfGroup } from "../../protocol/ids.js";
@@ -231,13 +230,15 @@ export class Guessing {
       bytes > 0 && bytes <= MAX_MEDIUM_BYTES && !space.fits(fetcher.window.bytes + REQUEST_BYTES + bytes, true);
     if (lacksRoom && this.#prefetcher.putBack(request)) return;
     const isPressing = this.#prefetcher.isPressing(request);
-    const release = this.#pressing.take(isPressing ? (bytes > 0 ? bytes + 2 * REQUEST_BYTES : LISTING_BYTES) : 0);
+    const release = this.#pressing.take(
+      isPressing ? (bytes > 0 ? bytes + 2 * REQUEST_BYTES : this.#prefetcher.listingBytes) : 0,
+    );
     void this.#run(request, isCrowded && isPressing ? "scan" : "prefetch").finally(release);
   }
 
   async #run(request: Request, traffic: Traffic): Promise<void> {
     const { fetcher, relays, platform, resolver } = this.parts;
-    const release = fetcher.window.take(request.kind === "listing" ? LISTING_BYTES : REQUEST_BYTES);
+    const release = fetcher.window.take(request.kind === "listing" ? this.#prefetcher.listingBytes : REQUEST_BYTES);
     let isCutShort = false;
     try {
       if (request.kind === "contents")

@@ -11,13 +11,15 @@ import type { Refresher } from "../names/refresher.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Rights } from "../names/rights.js";
 import type { View } from "../names/view.js";
-import { inTurns } from "../waiting.js";
+import { ignore, inTurns } from "../waiting.js";
 
 /** A tree that is walked this often never sees its promises run out. */
 export const REVIEW_MS = (SHARED_PROMISE_MS * 2) / 3;
 const RENEW_BELOW_MS = REVIEW_MS + 60_000;
 const NODES_PER_TURN = 1000;
-const DIRECTORIES_AT_ONCE = 32;
+const FIRST_LISTINGS_AT_ONCE = 32;
+const MAX_LISTINGS_AT_ONCE = 256;
+const SHORT_ENTRIES = 32;
 
 export interface WalkerParts {
   readonly clock: Clock;
@@ -45,7 +47,8 @@ export class TreeWalker {
 
   constructor(private readonly parts: WalkerParts) {}
 
-  async walk(from: readonly Id[], { traffic, skips, newIn, visit }: Walk): Promise<void> {
+  async walk(from: readonly Id[], walk: Walk): Promise<void> {
+    const { traffic, skips, visit } = walk;
     const { view, resolver, refresher, clock, rights } = this.parts;
     const reached = new Set(from);
     const queue = [...reached];
@@ -67,13 +70,31 @@ export class TreeWalker {
         else if (!node || !isRegular(mode) || rights.mayRead(node)) visit(id);
         if (isDirectory(mode) && !mount && rights.in(id) & Right.list) directories.push(id);
       }
-      for (let start = 0; start < directories.length && !this.#closed; start += DIRECTORIES_AT_ONCE) {
-        const some = directories.slice(start, start + DIRECTORIES_AT_ONCE);
-        if (traffic) await Promise.all(some.map((id) => resolver.list(id, traffic)));
-        for (const directory of some) await inTurns(clock, this.#entriesOf(directory, newIn), reach);
-        await sleep(clock, 0);
+      await this.#expand(directories, walk, reach);
+      await sleep(clock, 0);
+    }
+  }
+
+  /** Their sizes are not known until they come, so each listing that proves short lets one more be on its way. */
+  async #expand(directories: readonly Id[], { traffic, newIn }: Walk, reach: (id: Id) => void): Promise<void> {
+    const { resolver, clock } = this.parts;
+    const listings: Promise<void>[] = [];
+    let allowed = FIRST_LISTINGS_AT_ONCE;
+    for (const [index, directory] of directories.entries()) {
+      if (this.#closed) return;
+      for (const id of traffic ? directories.slice(listings.length, index + allowed) : []) {
+        const listing = resolver.list(id, traffic as Traffic);
+        listing.catch(ignore);
+        listings.push(listing);
       }
-      if (directories.length === 0) await sleep(clock, 0);
+      await listings[index];
+      let entries = 0;
+      await inTurns(clock, this.#entriesOf(directory, newIn), (id) => {
+        entries++;
+        reach(id);
+      });
+      allowed = entries <= SHORT_ENTRIES ? Math.min(MAX_LISTINGS_AT_ONCE, allowed + 1) : FIRST_LISTINGS_AT_ONCE;
+      if ((index + 1) % FIRST_LISTINGS_AT_ONCE === 0) await sleep(clock, 0);
     }
   }
 

@@ -12,11 +12,10 @@ import { savePeriodMs, unpackArrival } from "./arrival.js";
 import type { Contents } from "./blob.js";
 import { ChunkLists, cutAtLists, LIST_BYTES, type PlacedChunk, runsOf } from "./chunk-lists.js";
 import type { CachedVersion } from "./content-cache.js";
+import { Elsewhere, type ElsewhereParts } from "./elsewhere.js";
 import { Extents } from "./extents.js";
-import { findLocally } from "./local-chunks.js";
-import { Matcher, type Matches, NO_MATCHES } from "./matcher.js";
+import { type Matches, NO_MATCHES } from "./matcher.js";
 import type { Relay } from "./relay.js";
-import type { Relays } from "./relays.js";
 import { Succession, type SuccessionParts } from "./succession.js";
 import { Transfers } from "./transfers.js";
 
@@ -30,10 +29,7 @@ const MAX_SCOUTED_BYTES = LIST_BYTES / 8;
 const MIN_OVERSHOOT_BYTES = 4 * 1024 * 1024;
 const MAX_OVERSHOOT_BYTES = 32 * 1024 * 1024;
 
-export interface DownloadParts extends SuccessionParts {
-  readonly relays: Relays;
-  /** The last one of a file that was wholly cached. */
-  olderVersion(node: Id): Id | undefined;
+export interface DownloadParts extends SuccessionParts, ElsewhereParts {
   completed(target: Target): void;
   received(fileBytes: number, reply: WireContents): void;
 }
@@ -57,8 +53,7 @@ export class Download {
   readonly succession: Succession | undefined;
   readonly #lists: ChunkLists;
   readonly #transfers: Transfers;
-  #matcher: Matcher | undefined;
-  #hasFoundLocally = false;
+  readonly #elsewhere: Elsewhere;
   #unsavedBytes = 0;
   #saveAtMs: number;
   #closed = false;
@@ -82,6 +77,7 @@ export class Download {
     );
     this.#transfers = new Transfers(this.session, target, (reply) => this.#receive(reply));
     this.#saveAtMs = parts.platform.clock.nowMs() + savePeriodMs(0);
+    this.#elsewhere = new Elsewhere(parts, target);
     const cached = parts.cache.find(target.version);
     this.contents = cached ? parts.cache.pin(cached) : this.#empty();
     this.#present = new Extents(cached?.extents);
@@ -99,7 +95,7 @@ export class Download {
 
   /** Some of it has come from other versions in the cache. */
   get hasFoundLocally(): boolean {
-    return this.#hasFoundLocally;
+    return this.#elsewhere.hasSupplied;
   }
 
   get isFetching(): boolean {
@@ -125,9 +121,10 @@ export class Download {
   /** A fetch of any part brings all of it. */
   get isAskedForWhole(): boolean {
     const { size } = this.target;
-    if (size <= MAX_SMALL_BYTES || travelsWhole(this.parts.settings(), size)) return true;
+    if (travelsWhole(this.parts.settings(), size)) return true;
+    if (size <= MAX_SMALL_BYTES) return !this.#elsewhere.mayBeDuplicate;
     if (size > MAX_QUICK_FILE_BYTES || this.isSampled) return false;
-    if (!this.#lists.isEmpty || this.#present.count > 0 || this.#mayBeHereInPart) return false;
+    if (!this.#lists.isEmpty || this.#present.count > 0 || this.#elsewhere.isPromising) return false;
     return size <= QUICK_ROUND_TRIPS * (this.session.link?.pace("down").roundTripBytes ?? 0);
   }
 
@@ -189,7 +186,7 @@ export class Download {
   /** Takes those of its consecutive chunks from `offset` that the cache has elsewhere, and asks for none. */
   async gather(offset: number, chunks: readonly PlacedChunk[]): Promise<void> {
     const needed = chunks.filter((chunk) => !this.#closed && this.#isNeeded(chunk));
-    await Promise.all(this.#copy(this.#findLocally(needed, this.#match(offset, chunks))));
+    await Promise.all(this.#copy(this.#elsewhere.find(this.contents, needed, this.#match(offset, chunks))));
   }
 
   /** Takes chunks that the server sent. */
@@ -243,15 +240,10 @@ export class Download {
   #isHeadWorthAsking(start: number, traffic: Traffic): boolean {
     if (traffic !== "fetch-data" || this.#lists.has(start) || this.has(start, start + 1) || this.isFetching)
       return false;
-    if (this.#hasFoundLocally || this.#mayBeHereInPart) return false;
+    if (this.#elsewhere.isPromising) return false;
     const roundTripBytes = this.session.link?.pace("down").roundTripBytes ?? 0;
     // Zero until enough has arrived to tell.
     return roundTripBytes === 0 || roundTripBytes >= HEAD_BYTES;
-  }
-
-  get #mayBeHereInPart(): boolean {
-    const { node, version } = this.target;
-    return this.parts.olderVersion(node) !== undefined || Boolean(this.parts.relays.of(version)?.stash.bytes);
   }
 
   #empty(): Contents {
@@ -273,7 +265,7 @@ export class Download {
       if (!isHole(chunk)) [low, high] = [Math.min(low, from), Math.max(high, to)];
       if (this.#isNeeded(chunk)) needed.push(chunk);
     }
-    const local = this.#findLocally(needed, matches);
+    const local = this.#elsewhere.find(this.contents, needed, matches);
     const relay = this.parts.relays.of(this.target.version);
     const remote = needed.filter((chunk) => !local.has(chunk));
     const coming = remote.filter(({ offset }) => relay?.isBringing(offset));
@@ -286,7 +278,7 @@ export class Download {
   async #awaitRelay(relay: Relay, chunks: readonly PlacedChunk[], traffic: Traffic, isLead: boolean): Promise<void> {
     const lacking = (): PlacedChunk[] => (this.#closed ? [] : chunks.filter((chunk) => this.#isNeeded(chunk)));
     await relay.finish(traffic, () => lacking().every((chunk) => relay.stash.has(chunk)));
-    const local = this.#findLocally(lacking(), NO_MATCHES);
+    const local = this.#elsewhere.find(this.contents, lacking(), NO_MATCHES);
     this.#transferChunks(
       lacking().filter((chunk) => !local.has(chunk)),
       traffic,
@@ -296,18 +288,6 @@ export class Download {
     await Promise.all([...this.#copy(local), ...ends]);
   }
 
-  #findLocally(chunks: readonly PlacedChunk[], matches: Matches): Map<PlacedChunk, Buffer> {
-    const own = { version: this.target.version, contents: this.contents };
-    const local = findLocally(this.parts.cache, own, chunks, matches);
-    const found = new Map<PlacedChunk, Buffer>();
-    for (const chunk of chunks) {
-      const data = local.get(chunk) ?? this.parts.relays.read(chunk);
-      if (data) found.set(chunk, data);
-    }
-    this.#hasFoundLocally ||= found.size > 0;
-    return found;
-  }
-
   #copy(local: ReadonlyMap<PlacedChunk, Buffer>): Promise<void>[] {
     return runsOf([...local.keys()], LIST_BYTES).map(({ start, chunks }) =>
       this.#put(start, chunks, joinParts(chunks.map((chunk) => local.get(chunk) as Buffer))),
@@ -315,9 +295,7 @@ export class Download {
   }
 
   #match(offset: number, chunks: readonly ChunkRef[]): Matches {
-    if (!this.parts.settings().deltas || this.#closed) return NO_MATCHES;
-    this.#matcher ??= new Matcher(this.parts.index, this.target.size);
-    return this.#matcher.match(offset, chunks, this.#isLinkFast);
+    return this.#closed ? NO_MATCHES : this.#elsewhere.match(offset, chunks, this.#isLinkFast);
   }
 
   get #isLinkFast(): boolean {
@@ -364,6 +342,7 @@ export class Download {
       extents.map(from, to, from);
       this.#unsavedBytes += to - from;
     }
+    this.#elsewhere.arrived(refs);
     if (index.isWorthIndexing(size)) index.add(this.target, offset, refs, this.#isLinkFast);
     this.#arrived(offset, offset + data.length);
   }

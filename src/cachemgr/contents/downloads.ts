@@ -4,6 +4,7 @@ import type { Contents } from "../../protocol/services.js";
 import { Download, type DownloadParts, type Target } from "./download.js";
 import { Expansion } from "./expansion.js";
 import { Extents } from "./extents.js";
+import { Redundancy } from "./redundancy.js";
 
 /** The versions that are in use, each fetched once however many want it. */
 export class Downloads {
@@ -13,8 +14,12 @@ export class Downloads {
   readonly expansion = new Expansion();
   private readonly parts: DownloadParts;
 
-  constructor(parts: Omit<DownloadParts, "received">) {
-    this.parts = { ...parts, received: (fileBytes, reply): void => this.expansion.add(fileBytes, reply) };
+  constructor(parts: Omit<DownloadParts, "received" | "redundancy">) {
+    this.parts = {
+      ...parts,
+      redundancy: new Redundancy(),
+      received: (fileBytes, reply): void => this.expansion.add(fileBytes, reply),
+    };
   }
 
   acquire(target: Target, isGuess = false): Download {

@@ -1,6 +1,6 @@
 import { type Principal, READING_RIGHTS, Right, rightsUnder } from "../../protocol/access.js";
-import { isSnapshotDirectory } from "../../protocol/attributes.js";
-import { type Id, NONE, sourceOf } from "../../protocol/ids.js";
+import { isSnapshotDirectory, type Mount } from "../../protocol/attributes.js";
+import { type Id, isReadOnly, NONE, sourceOf } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Observers } from "../observers.js";
 import { recent } from "../recent.js";
@@ -8,6 +8,7 @@ import type { Link } from "../session/link.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import { ignore } from "../waiting.js";
 import type { Metadata } from "./metadata.js";
 
 const REMEMBERED = 20_000;
@@ -55,6 +56,11 @@ export class Ceilings {
     if (isEnough && (confirmed?.has(directory) || confirmed?.has(snapshot))) return;
     const ask = (): Promise<void> => source.withLink((link) => this.#ask(link, snapshot, directory));
     await source.consult(true, ask, caller, { what: "attributes", node: directory });
+  }
+
+  /** Asks about a snapshot's root without waiting for the answer, since a program that has listed snapshots may go into each. */
+  confirmSoon({ volume, root }: Mount): void {
+    if (isReadOnly(volume)) this.confirm(root, true, undefined).catch(ignore);
   }
 
   /** The user has lost a right in that session's volume. */

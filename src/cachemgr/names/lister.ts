@@ -7,6 +7,7 @@ import type { OpenFiles } from "../files/open-files.js";
 import type { Place } from "../log/entry.js";
 import { recent } from "../recent.js";
 import { inTurns } from "../waiting.js";
+import type { Ceilings } from "./ceilings.js";
 import type { Metadata } from "./metadata.js";
 import { PackedEntries } from "./packed-entries.js";
 import type { Resolver } from "./resolver.js";
@@ -23,6 +24,7 @@ export interface ListerParts {
   readonly metadata: Metadata;
   readonly view: View;
   readonly resolver: Resolver;
+  readonly ceilings: Ceilings;
   readonly files: OpenFiles;
   readonly stats: Stats;
 }
@@ -44,7 +46,9 @@ export class Lister {
       const first = this.#show(id);
       const node = first ?? this.#show(view.entry(directory, name));
       if (node) packed.add(name, node.mount?.root ?? node.id, node.mode);
-      if (node?.mount && roots++ < MAX_ROOTS_AHEAD) resolver.nodeSoon(node.mount.root);
+      if (!node?.mount || roots++ >= MAX_ROOTS_AHEAD) return;
+      resolver.nodeSoon(node.mount.root);
+      this.parts.ceilings.confirmSoon(node.mount);
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
       if (!first || view.isAnnounced(first.id)) isCacheable = false;
     });

@@ -3,6 +3,7 @@
  * original has been opened, and has its size. That is a cheap hint, and the bytes are compared before it is relied on.
  */
 import type { Attributes } from "../../protocol/attributes.js";
+import { sourceOf } from "../../protocol/ids.js";
 import type { Piece } from "../../protocol/updates.js";
 import type { Blob, Contents } from "../contents/blob.js";
 import { DamagedBlobError } from "../contents/blob-files.js";
@@ -33,7 +34,7 @@ export class Originals {
   }
 
   published({ blob, size }: Contents, volume: number): void {
-    const original = this.#opened.findLast((other) => other.size === size && other.volume === volume);
+    const original = this.#opened.findLast((other) => other.size === size && sourceOf(other.volume) === volume);
     if (original) this.#ofCopies.set(blob, original);
   }
 
