@@ -239,7 +239,7 @@ scenario("a rescue saves what was written, and says that the rest is missing", a
   const { rescued, problems, faults } = await inspected(ann);
   expect(rescued["log.incomplete"]?.subarray(OLD.length)).toEqual(LINE);
   expect(problems).toEqual([
-    expect.stringMatching(/^log was changed before all of it was cached, and has zeros for bytes \d+-\d+/),
+    expect.stringMatching(/^log was changed or copied before all of it was cached, and has zeros for bytes \d+-\d+/),
   ]);
   expect(faults).toEqual([]);
 });
@@ -376,7 +376,7 @@ scenario(
     await bob.files.sync();
     ann.cut(false);
     const { refused } = await ann.client.sync();
-    expect(refused).toMatchObject([{ message: expect.stringMatching(/changed before all of it was cached.*mode/) }]);
+    expect(refused).toMatchObject([{ message: expect.stringMatching(/copied before all of it was cached.*mode/) }]);
     await bob.files.chmod("log", 0o644);
     await bob.files.sync();
     await ann.files.sync();

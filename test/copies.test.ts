@@ -94,6 +94,76 @@ scenario("a copy whose source is deleted at once arrives whole", async (world) =
   expect(await serverHas(world, "copy", DATA)).toBe(true);
 });
 
+scenario("what is cached of a source stays, and a pin on it is current only when all of it has come", async (world) => {
+  const [ann] = await team(world);
+  const source = await ann.files.open("plan");
+  await source.read(Buffer.alloc(MB));
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.sync();
+  await world.wait(2000);
+  expect((await ann.files.availability("plan")).cachedBytes).toBeGreaterThanOrEqual(MB);
+  await ann.files.pin("plan");
+  await until(world, () => ann.files.status().pins[0]?.isCurrent === true);
+  await goOffline(world, ann);
+  await source.close();
+  expect(await reads(ann, "plan")).toBe(true);
+});
+
+scenario("a copy leaves the cache's other files as good a source of chunks as they were", async (world) => {
+  const [ann, bob] = await team(world);
+  await put(bob, { twin: DATA });
+  await world.wait(1000);
+  await ann.files.readFile("twin");
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.sync();
+  await world.wait(MINUTE);
+  const { received } = await cost(world, ann, async () => expect(await reads(ann, "copy")).toBe(true));
+  expect(received).toBeLessThan(100 * KB);
+});
+
+scenario("a copy of a file's start takes no room for the rest, and fetches none of it", async (world) => {
+  const [ann] = await team(world);
+  const [source, copy] = [await ann.files.open("plan"), await ann.files.open("copy", "w")];
+  expect(await copy.handle.copyFrom?.(source.handle, 0, 4 * KB)).toBe(0);
+  expect(await copy.handle.copyFrom?.(source.handle, 0, MB)).toBe(MB);
+  await copy.write(LINE, MB);
+  await Promise.all([source.close(), copy.close()]);
+  expect((await cost(world, ann, () => world.wait(2 * MINUTE))).received).toBeLessThan(1.2 * MB);
+  expect(ann.files.status().cache.usedBytes).toBeLessThan(1.1 * MB);
+  expect(await serverHas(world, "copy", Buffer.concat([DATA.subarray(0, MB), LINE]))).toBe(true);
+});
+
+scenario(
+  "a copy behind a backlog is fetched meanwhile, and still sent as references after a restart",
+  async (world) => {
+    const [ann] = await team(world);
+    const { sent } = await cost(world, ann, async () => {
+      await ann.files.writeFile("backlog", noise(12 * MB, 2));
+      await ann.files.copyFile("plan", "copy");
+      await world.wait(30_000);
+      await goOffline(world, ann);
+      await ann.restart("close");
+      expect(await reads(ann, "copy")).toBe(true);
+      ann.cut(false);
+      await ann.files.sync();
+    });
+    expect(sent).toBeLessThan(14 * MB);
+    await until(world, () => ann.files.status().backfills.length === 0, MINUTE);
+  },
+);
+
+scenario("deleting a shared source does not overtake its copy", async (world) => {
+  const [ann, bob] = await team(world);
+  await ann.files.stat("plan");
+  await ann.files.writeFile("backlog", noise(12 * MB, 2));
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.unlink("plan");
+  await world.wait(3000);
+  await goOffline(world, ann);
+  await world.wait(5000);
+  expect(await reads(bob, "plan")).toBe(true);
+});
+
 scenario("a cached source stays cached, and so is its copy", async (world) => {
   const [ann] = await team(world);
   await ann.files.readFile("plan");

@@ -343,7 +343,9 @@ export class CacheManager implements Client {
   /** Clears away what a crash left behind, and fits the cache to its size. */
   async #tidy(): Promise<void> {
     const { cache, index, log } = this.#local;
-    index.sweep((version) => log.get(version) !== undefined || cache.find(version) !== undefined);
+    index.sweep(
+      (version) => log.get(version) !== undefined || cache.find(version) !== undefined || cache.gaps.relyOn(version),
+    );
     this.#parts.space.fits(0);
     for (const blobs of cache.files.list()) {
       for (let start = 0; start < blobs.length; start += 500) {

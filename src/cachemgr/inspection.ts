@@ -198,7 +198,7 @@ function flawOf(local: LocalCache, contents: Contents): Flaw | undefined {
     return { problem: "is damaged", suffix: ".damaged" };
   const gaps = local.cache.gaps.within(contents).map(([start, end]) => `${start}-${end - 1}`);
   if (gaps.length > MAX_NAMED_GAPS) gaps.splice(MAX_NAMED_GAPS, gaps.length, "and more");
-  const problem = `was changed before all of it was cached, and has zeros for bytes ${gaps.join(", ")}`;
+  const problem = `was changed or copied before all of it was cached, and has zeros for bytes ${gaps.join(", ")}`;
   return gaps.length > 0 ? { problem, suffix: ".incomplete" } : undefined;
 }
 

@@ -28,6 +28,8 @@ export interface BackfillParts {
 export class Backfill {
   /** Its turn may have come. */
   readonly woken = new Condition();
+  /** It takes no turn, and so fetches only for readers. */
+  isHeld = false;
   readonly #transfers: Transfers;
   /** Where the rest goes on. */
   #cursor = 0;
@@ -100,6 +102,11 @@ export class Backfill {
     if (errors.length > 0 && this.isOpen) throw errors[0];
   }
 
+  letGo(): void {
+    this.isHeld = false;
+    this.woken.notify();
+  }
+
   cancel(): void {
     this.#isCancelled = true;
     this.#transfers.cancel();
@@ -139,14 +146,17 @@ export class Backfill {
     if (!this.isOpen) return;
     cache.gaps.fill(gaps, data, offset);
     const nowMs = platform.clock.nowMs();
-    if (this.#isOver() || nowMs < this.#saveAtMs) return;
+    const isOver = this.#isOver();
+    if (!this.isOpen || (!isOver && nowMs < this.#saveAtMs)) return;
     cache.gaps.save(gaps);
     this.#saveAtMs = nowMs + savePeriodMs(gaps.checksums.sums.length);
   }
 
-  /** Ends it, if all has come. */
+  /** Ends it, if all has come. A copy keeps its origin until it is committed, since its upload builds on that. */
   #isOver(): boolean {
-    if (this.isOpen && this.gaps.missing.count === 0) this.parts.cache.closeGaps(this.gaps);
-    return !this.isOpen;
+    const { cache } = this.parts;
+    const { blob, missing } = this.gaps;
+    if (this.isOpen && missing.count === 0 && cache.recordOf(blob)) cache.closeGaps(this.gaps);
+    return !this.isOpen || missing.count === 0;
   }
 }

@@ -19,6 +19,7 @@ import type { Contents } from "./blob.js";
 import { DiskFullError } from "./blob-files.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { ChunkLists } from "./chunk-lists.js";
+import { Copy } from "./copy.js";
 import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
 import type { Gaps, Origin } from "./gaps.js";
@@ -30,14 +31,13 @@ const MIN_SPARED_MS = 1000;
 const MIN_SPARED_BYTES = 512 * 1024;
 /** What a truncation cuts off is fetched too. */
 const MIN_KEPT_PART = 0.9;
+/** A copy waits for all of its source's list, which is then at most an eighth of what its first call spares. */
+const MIN_COPIED_PART = 1 / 64;
 /** Each renewal names them all. */
 const MAX_BACKFILLS = 256;
 /** The newest keep their lists, of up to 2 MB in memory, for their uploads. */
 const MAX_WITH_LISTS = 16;
 const RETRY_MS = 30_000;
-/** A copy that is still open or unsent after this long is fetched as any changed file is. */
-const HOLD_MS = 60_000;
-const HOLD_STEP_MS = 500;
 /** How long what has come of a file is kept after a colleague's change, for the next version. */
 const LINGER_MS = 10 * 60_000;
 
@@ -56,7 +56,6 @@ export class Backfills {
   readonly #running = new Map<number, Backfill>();
   /** In each volume, the first has its turn. */
   readonly #queue = new Set<Backfill>();
-  readonly #forCopies = new Set<Backfill>();
   readonly #beginning = new Set<Origin>();
   readonly #raising = new Mutex();
   readonly #closing = new AbortController();
@@ -67,64 +66,51 @@ export class Backfills {
 
   /** Takes up those of the last run. */
   resume(): void {
-    for (const gaps of this.parts.cache.gaps.all()) this.#start(gaps, this.#listsOf(gaps.origin));
+    for (const gaps of this.parts.cache.gaps.all()) this.#start(this.#backfillOf(gaps, this.#listsOf(gaps.origin)));
   }
 
   /**
    * Makes a download count as complete, if that spares a long wait to a writer who keeps its first `keepBytes`. Otherwise it is left
    * as it is.
    */
-  takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
-    return this.#takeOver(download, keepBytes, false, caller);
-  }
-
-  /** Likewise for a copy, which the server can make without any of the bytes. The blob passes to the copy, so it must hold little. */
-  async takeOverForCopy(download: Download, caller: Interruptible | undefined): Promise<void> {
-    const { size } = download.target;
-    if (download.contents.extents.bytes <= size / 2) await this.#takeOver(download, size, true, caller);
-  }
-
-  isForCopy({ blob }: Contents): boolean {
-    const backfill = this.#running.get(blob.id);
-    return backfill !== undefined && this.#forCopies.has(backfill) && backfill.isOpen;
-  }
-
-  async #takeOver(
-    download: Download,
-    keepBytes: number,
-    isForCopy: boolean,
-    caller: Interruptible | undefined,
-  ): Promise<void> {
-    const { platform, directory, cache, index, space } = this.parts;
+  async takeOver(download: Download, keepBytes: number, caller: Interruptible | undefined): Promise<void> {
+    const { cache, space } = this.parts;
+    const isWorthIt = (): boolean =>
+      keepBytes >= MIN_KEPT_PART * download.target.size && this.#spares(download, keepBytes);
+    if (!isWorthIt() || !this.#mayBegin(download)) return;
     const { older } = download;
-    // An older version that is all here probably has most of this one.
-    if (older && cache.isWhole(older)) return;
-    if (!this.#isWorthIt(download, keepBytes) || this.#running.size + this.#beginning.size >= MAX_BACKFILLS) return;
-    const { session } = download;
-    const { node, version, size } = download.target;
-    const origin = { volume: session.volume, node, version, size };
-    const lists = this.#listsOf(origin);
-    const survey = new Survey(cache, index, origin, lists, download);
-    let gaps: Gaps | undefined;
-    this.#beginning.add(origin);
-    try {
-      if (!(await cache.isSound(download.contents))) download.restart();
-      await session.require(() => survey.run(session.renew()), caller, { what: "contents", node });
-      if (!survey.isComplete) return;
+    if (!(await cache.isSound(download.contents))) download.restart();
+    await this.#surveying(download, download, caller, async ({ origin, lists, extents }) => {
       if (older && !cache.isPinned(older.blob)) cache.drop(older.version);
-      if (!this.#isWorthIt(download, keepBytes)) return;
-      await space.reserve(Math.max(0, survey.extents.bytes - download.contents.blob.bytes), caller);
-      await this.#raising.run(() => raiseFormat(platform, directory));
-      const missing = new Extents(survey.extents.toArray());
+      if (!isWorthIt()) return;
+      await space.reserve(Math.max(0, extents.bytes - download.contents.blob.bytes), caller);
+      await this.#raiseFormat();
+      const missing = new Extents(extents.toArray());
       for (const [start, end] of download.contents.extents.toArray()) missing.unmap(start, end);
       if (download.isComplete || missing.count === 0) return;
-      gaps = cache.openGaps(download.contents.blob, origin, missing);
-      download.completeAs(survey.extents);
-      this.#start(gaps, lists, isForCopy);
-    } finally {
-      this.#beginning.delete(origin);
-      if (!gaps) survey.abandon();
-    }
+      const gaps = cache.openGaps(download.contents.blob, origin, missing);
+      download.completeAs(extents);
+      this.#start(this.#backfillOf(gaps, lists));
+    });
+  }
+
+  /** Begins a copy of a download's first `end` bytes, if that spares a long wait. The caller takes over a pin on its blob. */
+  async beginCopy(download: Download, end: number, caller: Interruptible | undefined): Promise<Copy | undefined> {
+    const { platform, cache, space } = this.parts;
+    if (end < MIN_COPIED_PART * download.target.size || !this.#spares(download, end) || !this.#mayBegin(download))
+      return undefined;
+    return this.#surveying(download, undefined, caller, async ({ origin, lists, extents }) => {
+      await space.reserve(Math.min(end, extents.bytes), caller);
+      await this.#raiseFormat();
+      const blob = cache.newBlob();
+      const backfill = this.#backfillOf(cache.openGaps(blob, origin, new Extents()), lists);
+      const copy = new Copy(cache, backfill, { blob, size: origin.size, extents });
+      copy.goOn(origin.version, 0, end);
+      backfill.isHeld = true;
+      this.#start(backfill);
+      copy.watch(platform.clock, this.#closing.signal).catch(ignore);
+      return copy;
+    });
   }
 
   /** Waits for whatever the cache lacks of a range of pinned contents, through any outage. */
@@ -161,11 +147,48 @@ export class Backfills {
     for (const gaps of cache.gaps.all()) cache.gaps.save(gaps);
   }
 
-  #isWorthIt({ isComplete, target, contents, session }: Download, keepBytes: number): boolean {
+  /** An older version that is all here probably has most of this one. */
+  #mayBegin({ older }: Download): boolean {
+    return !(older && this.parts.cache.isWhole(older)) && this.#running.size + this.#beginning.size < MAX_BACKFILLS;
+  }
+
+  /** Runs `begin` once all of the version's list has come, unless its server will not keep it. */
+  async #surveying<Result>(
+    { session, target: { node, version, size } }: Download,
+    gatherer: Download | undefined,
+    caller: Interruptible | undefined,
+    begin: (survey: Survey) => Promise<Result>,
+  ): Promise<Result | undefined> {
+    const origin = { volume: session.volume, node, version, size };
+    const survey = new Survey(this.parts.index, origin, this.#listsOf(origin), gatherer);
+    this.#beginning.add(origin);
+    try {
+      await session.require(() => survey.run(session.renew()), caller, { what: "contents", node });
+      return survey.isComplete ? await begin(survey) : undefined;
+    } finally {
+      this.#beginning.delete(origin);
+      if (!this.parts.cache.gaps.origins().includes(origin)) {
+        survey.abandon();
+        this.#forgetList(version);
+      }
+    }
+  }
+
+  #forgetList(version: Id): void {
+    const { cache, index } = this.parts;
+    const isNeeded = cache.gaps.relyOn(version) || [...this.#beginning].some((other) => other.version === version);
+    if (!this.#closing.signal.aborted && !isNeeded && !cache.find(version)) index.forget(version);
+  }
+
+  #raiseFormat(): Promise<void> {
+    return this.#raising.run(() => raiseFormat(this.parts.platform, this.parts.directory));
+  }
+
+  /** Whether much of its first `keepBytes` is missing. */
+  #spares({ isComplete, target, contents, session }: Download, keepBytes: number): boolean {
     const { settings, space } = this.parts;
     const { backfill, deltas, wholeFileFetch } = settings();
-    if (isComplete || !backfill || !deltas || wholeFileFetch) return false;
-    if (target.size > space.limitBytes || keepBytes < MIN_KEPT_PART * target.size) return false;
+    if (isComplete || !backfill || !deltas || wholeFileFetch || target.size > space.limitBytes) return false;
     const sparedBytes = contents.extents
       .segments(0, Math.min(keepBytes, target.size))
       .reduce((sum, [start, end, at]) => sum + (at === undefined ? end - start : 0), 0);
@@ -177,36 +200,21 @@ export class Backfills {
     return new ChunkLists(this.parts.sessions.at(origin.volume), origin, () => NO_MATCHES);
   }
 
-  #start(gaps: Gaps, lists: ChunkLists, isForCopy = false): void {
-    const backfill = new Backfill(this.parts, gaps, this.parts.sessions.at(gaps.origin.volume), lists);
+  #backfillOf(gaps: Gaps, lists: ChunkLists): Backfill {
+    return new Backfill(this.parts, gaps, this.parts.sessions.at(gaps.origin.volume), lists);
+  }
+
+  #start(backfill: Backfill): void {
+    const { gaps } = backfill;
     [...this.#running.values()].at(-MAX_WITH_LISTS)?.lists.clear();
     this.#running.set(gaps.blob, backfill);
-    (isForCopy ? this.#holdBack(backfill).then(() => this.#run(backfill)) : this.#run(backfill))
+    this.#run(backfill)
       .catch(ignore)
       .finally(() => {
         this.#running.delete(gaps.blob);
         backfill.cancel();
+        this.#forgetList(gaps.origin.version);
       });
-  }
-
-  /** Fetches only for readers. A copy that is committed and closed unchanged leaves the cache, and is then as cold as its source. */
-  async #holdBack(backfill: Backfill): Promise<void> {
-    const { platform, cache } = this.parts;
-    const { blob, origin } = backfill.gaps;
-    const isHeld = (): boolean => this.#forCopies.has(backfill);
-    this.#forCopies.add(backfill);
-    const reading = backfill.run(isHeld, () => false).catch(ignore);
-    try {
-      for (let leftMs = HOLD_MS; leftMs > 0 && backfill.isOpen; leftMs -= HOLD_STEP_MS) {
-        await sleep(platform.clock, HOLD_STEP_MS, this.#closing.signal);
-        if ((cache.recordOf(blob)?.blobEnd ?? 0) > origin.size) break;
-        if (backfill.isOpen && !cache.isPinned(blob)) cache.dropBlob(blob);
-      }
-    } finally {
-      this.#forCopies.delete(backfill);
-      backfill.woken.notify();
-    }
-    await reading;
   }
 
   /** What only the cache would have is given up when its file has moved on, or when it cannot be had. */
@@ -237,7 +245,8 @@ export class Backfills {
   }
 
   async #takeTurn(backfill: Backfill, isWanted: () => boolean): Promise<void> {
-    const first = (): Backfill | undefined => [...this.#queue].find(({ session }) => session === backfill.session);
+    const first = (): Backfill | undefined =>
+      [...this.#queue].find(({ session, isHeld }) => session === backfill.session && !isHeld);
     this.#queue.add(backfill);
     try {
       await backfill.run(isWanted, () => first() === backfill);
@@ -252,6 +261,6 @@ function unavailable(error: unknown): never {
   const code = ERRNO_CODES.find((errno) => errno === codeOf(error) && errno !== "ESTALE") ?? "EIO";
   throw new FsError(
     code,
-    `it was changed before all of it was cached, and the rest cannot be had: ${messageOf(error)}`,
+    `it was changed or copied before all of it was cached, and the rest cannot be had: ${messageOf(error)}`,
   );
 }

@@ -68,8 +68,17 @@ export class ChunkIndex {
     return this.#places.get(keyOf(hash));
   }
 
-  /** Consecutive chunks of a version, from `offset`. With `isSparse`, only landmarks can be found by their hash. */
-  add({ node, version, size }: Indexed, offset: number, chunks: readonly ChunkRef[], isSparse: boolean): void {
+  /**
+   * Consecutive chunks of a version, from `offset`. With `isSparse`, only landmarks can be found by their hash. A version whose bytes
+   * are not here takes no places from others.
+   */
+  add(
+    { node, version, size }: Indexed,
+    offset: number,
+    chunks: readonly ChunkRef[],
+    isSparse: boolean,
+    places: "all" | "vacant" | "none" = "all",
+  ): void {
     if (this.#indexed.get(version) !== true) this.#indexed.set(version, true);
     this.#listsOf(version).set(offset, encodeChunkList(chunks));
     const key = runKey(version, offset);
@@ -77,8 +86,8 @@ export class ChunkIndex {
     const sparseSize = isSparse && size > 2 * DENSE_BYTES ? size : undefined;
     if (sparseSize) this.#sparse.set(key, sparseSize);
     else if (size > 2 * DENSE_BYTES && this.#sparse.get(key)) this.#sparse.delete(key);
-    for (const [hash, position] of placed(offset, chunks, sparseSize))
-      this.#places.set(keyOf(hash), [node, version, position]);
+    for (const [hash, position] of places === "none" ? [] : placed(offset, chunks, sparseSize))
+      if (places === "all" || !this.find(hash)) this.#places.set(keyOf(hash), [node, version, position]);
   }
 
   /** Indexes all of a version anew and sparsely, a part at a time. It stops if the version is forgotten meanwhile. */

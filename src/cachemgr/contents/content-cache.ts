@@ -183,6 +183,13 @@ export class ContentCache {
     return this.gaps.open(blob.id, origin, missing);
   }
 
+  /** For a copy that goes on. */
+  widenGaps(blob: Blob, gaps: Gaps, added: Extents): void {
+    this.#grow(blob, added.bytes + (blob.bytes === 0 ? BLOB_OVERHEAD_BYTES : 0));
+    for (const [start, end] of added.toArray()) gaps.missing.map(start, end, start);
+    this.gaps.save(gaps);
+  }
+
   /** All has come, and the blob becomes one like any other. */
   closeGaps(gaps: Gaps): void {
     const cached = this.recordOf(gaps.blob);
@@ -344,7 +351,7 @@ export class ContentCache {
     const { version } = cached;
     this.#recent.delete(version);
     this.#blobOfVersion.delete(version);
-    this.index.forget(version);
+    if (!this.gaps.relyOn(version, cached.blob)) this.index.forget(version);
     this.onForgotten?.(cached);
   }
 

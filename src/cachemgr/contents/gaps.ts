@@ -86,6 +86,13 @@ export class GapTable {
       .flatMap(([from, to, at]): Range[] => (at === undefined ? [] : [[from, to]]));
   }
 
+  /** Whether some blob, other than `except`, has this version as its origin. */
+  relyOn(version: Id, except?: number): boolean {
+    for (const { blob, origin } of this.#byBlob.values())
+      if (origin.version === version && blob !== except) return true;
+    return false;
+  }
+
   /** The versions that servers must keep. */
   origins(): Origin[] {
     return [...this.#origins];

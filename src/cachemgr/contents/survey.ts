@@ -3,14 +3,13 @@ import { FsError } from "../../protocol/errors.js";
 import { ignore } from "../waiting.js";
 import type { ChunkIndex } from "./chunk-index.js";
 import { type ChunkLists, LIST_BYTES, type PlacedChunk } from "./chunk-lists.js";
-import type { ContentCache } from "./content-cache.js";
 import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
 import type { Origin } from "./gaps.js";
 
 const LISTS_AT_ONCE = 32;
 
-/** Reads all of a version's chunk list before a backfill, and has its download take what the cache has elsewhere. */
+/** Reads all of a version's chunk list before a backfill, and has any download take what the cache has elsewhere. */
 export class Survey {
   /** All but the holes, each byte at its own offset. */
   readonly extents = new Extents();
@@ -19,11 +18,10 @@ export class Survey {
   #isStopped = false;
 
   constructor(
-    private readonly cache: ContentCache,
     private readonly index: ChunkIndex,
-    private readonly origin: Origin,
-    private readonly lists: ChunkLists,
-    private readonly download: Download,
+    readonly origin: Origin,
+    readonly lists: ChunkLists,
+    private readonly download: Download | undefined,
   ) {}
 
   get isComplete(): boolean {
@@ -35,9 +33,9 @@ export class Survey {
     const [isAllowed, first] = await Promise.all([mayGoOn, this.#next()]);
     for (let chunks = first; isAllowed && !this.#isStopped; chunks = await this.#next()) {
       // Afterwards the index leads to this version.
-      await this.download.gather(this.#end, chunks);
+      await this.download?.gather(this.#end, chunks);
       if (this.#isStopped) return;
-      this.index.add(this.origin, this.#end, chunks, true);
+      this.index.add(this.origin, this.#end, chunks, true, this.download ? "all" : "none");
       for (const chunk of chunks) {
         this.#end = chunk.offset + chunk.size;
         if (!isHole(chunk)) this.extents.map(chunk.offset, this.#end, chunk.offset);
@@ -50,7 +48,6 @@ export class Survey {
   abandon(): void {
     this.#isStopped = true;
     this.lists.cancel();
-    if (this.#end > 0 && !this.cache.find(this.origin.version)) this.index.forget(this.origin.version);
   }
 
   async #next(): Promise<PlacedChunk[]> {

@@ -1,11 +1,13 @@
 import { type Clock, sleep } from "../../platform/clock.js";
 import { formatBytes } from "../../platform/units.js";
+import type { Range } from "../../prefetch/source.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Backfills } from "../contents/backfills.js";
 import type { Contents } from "../contents/blob.js";
 import { DiskFullError } from "../contents/blob-files.js";
 import type { ContentCache } from "../contents/content-cache.js";
+import type { Copy } from "../contents/copy.js";
 import type { Cutter } from "../contents/cutter.js";
 import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
@@ -37,6 +39,8 @@ export type Source = { readonly download: Download } | { readonly contents: Cont
 export class FileBody {
   #source: Source | undefined;
   #working: WorkingCopy | undefined;
+  /** What the working copy began as, if it was copied. */
+  #copying: Copy | undefined;
   readonly #preparing = new Mutex();
   readonly #readAhead: ReadAhead;
   #isWorn = false;
@@ -144,27 +148,31 @@ export class FileBody {
     this.parts.headStarts.follow(file, working);
   }
 
-  /** Its version with a pin of its own, if that is mostly on the server alone and a copy can build on it. Only `mayWait` finds that out. */
-  async lend(mayWait: boolean, caller: Interruptible | undefined): Promise<Contents | undefined> {
-    const { backfills, cache } = this.parts;
-    const download = this.#download;
-    if (mayWait && download && !download.isComplete)
-      await this.#preparing.run(async () => {
-        if (download === this.#download) await backfills.takeOverForCopy(download, caller);
-      }, caller);
-    const isLent = download !== undefined && download === this.#download && backfills.isForCopy(download.contents);
-    return isLent ? cache.retain(download.contents) : undefined;
-  }
-
-  /** Appends a range of lent contents, without their bytes. False unless it ends there, and is empty or builds on them already. */
-  share(contents: Contents, start: number, end: number): boolean {
-    if (this.#closed || start !== this.size) return false;
-    if (this.#working?.blob !== contents.blob) {
-      if (start > 0 || contents.blob.hasWriter) return false;
-      this.#adopt(new WorkingCopy(this.parts.cache, { blob: contents.blob, size: 0, extents: new Extents() }));
-    }
-    this.#working?.extend(contents, end);
-    return true;
+  /** Appends a range of a version that is not cached, without its bytes. False if they should be read. `changed` is as for `truncate`. */
+  copy(
+    source: FileBody,
+    [start, end]: Range,
+    caller: Interruptible | undefined,
+    changed: () => void,
+  ): Promise<boolean> {
+    return this.#preparing.run(async () => {
+      const download = source.#download;
+      if (!download) return false;
+      const { backfills, cache, space } = this.parts;
+      const copy = start === 0 ? await backfills.beginCopy(download, end, caller) : this.#copying;
+      if (!copy) return false;
+      const { blob } = copy.whole;
+      if (start === 0) {
+        if (this.size === 0) this.#adopt(new WorkingCopy(cache, { blob, size: 0, extents: new Extents() }), copy);
+        cache.unpin(blob);
+      } else await space.reserve(copy.upTo(end).bytes, caller);
+      // A write or a close may have come meanwhile.
+      if (copy !== this.#copying || start !== this.size) return false;
+      if (start > 0 && !copy.goOn(download.target.version, start, end)) return false;
+      this.#working?.extend(copy.whole, end);
+      changed();
+      return true;
+    }, caller);
   }
 
   /** `changed` runs in the same step as the change. */
@@ -267,10 +275,11 @@ export class FileBody {
     this.#adopt(copy);
   }
 
-  #adopt(working: WorkingCopy | undefined): void {
+  #adopt(working: WorkingCopy | undefined, copying?: Copy): void {
     const { cache, downloads } = this.parts;
     const [old, source] = [this.#working, this.#source];
     this.#working = this.#closed ? undefined : working;
+    this.#copying = this.#closed ? undefined : copying;
     this.#source = undefined;
     this.#isWorn = false;
     if (this.#closed) working?.release();

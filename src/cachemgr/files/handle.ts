@@ -4,7 +4,6 @@ import { Right } from "../../protocol/access.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, isReadOnly } from "../../protocol/ids.js";
 import type { Guessing } from "../ahead/guessing.js";
-import type { ContentCache } from "../contents/content-cache.js";
 import type { AttributeChanges, FileHandle, Interruptible, LockRequest, Stat } from "../file-system.js";
 import type { AttributeEditor } from "../names/attribute-editor.js";
 import type { Rights } from "../names/rights.js";
@@ -19,7 +18,6 @@ import type { Opener } from "./opener.js";
 
 export interface HandleParts {
   readonly store: Store;
-  readonly cache: ContentCache;
   readonly files: OpenFiles;
   readonly opener: Opener;
   readonly locks: Locks;
@@ -92,15 +90,9 @@ export class Handle implements FileHandle {
     const [from, to] = [source.#open(), this.#open()];
     const end = Math.min(from.body.size, position + length);
     if (from.node.volume !== to.node.volume || position !== to.body.size || position >= end) return 0;
-    const { quotas, cache } = this.parts;
+    const { quotas } = this.parts;
     if (quotas.isTight(to, end)) await quotas.admit(to, end, caller);
-    const contents = await from.body.lend(position === 0, caller);
-    if (!contents) return 0;
-    try {
-      return this.#open().share(contents, position, end) ? end - position : 0;
-    } finally {
-      cache.unpin(contents.blob);
-    }
+    return (await this.#open().copy(from, position, end, caller)) ? end - position : 0;
   }
 
   async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {

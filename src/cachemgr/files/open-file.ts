@@ -112,12 +112,12 @@ export class OpenFile {
     return start;
   }
 
-  /** As `FileBody.share`. */
-  share(contents: Contents, start: number, end: number): boolean {
-    if (!this.body.share(contents, start, end)) return false;
-    this.#touch();
-    this.#written = true;
-    return true;
+  /** As `FileBody.copy`. */
+  copy(source: OpenFile, start: number, end: number, caller: Interruptible | undefined): Promise<boolean> {
+    return this.body.copy(source.body, [start, end], caller, () => {
+      this.#touch();
+      this.#written = true;
+    });
   }
 
   async truncate(size: number, caller: Interruptible | undefined): Promise<void> {

@@ -149,14 +149,15 @@ export class Chunking {
   /** The server has these chunks. What has moved quickly is indexed thinly. */
   arrived(offset: number, chunks: readonly ChunkRef[], isInherited = false): void {
     const { node, version, contents } = this.job;
-    const { link, index } = this.parts;
+    const { link, cache, index } = this.parts;
     const bytes = totalSize(chunks);
     this.sentBytes += bytes;
     link.meter.storedBytes += bytes;
     if (!index.isWorthIndexing(contents.size)) return;
     const isSparse = isInherited || link.pace("up").isFast;
+    const isCopied = isInherited && cache.gaps.of(contents.blob.id) && !cache.versionIn(contents.blob);
     for (const [at, run] of callsOf(offset, chunks))
-      index.add({ node, version, size: contents.size }, at, run, isSparse);
+      index.add({ node, version, size: contents.size }, at, run, isSparse, isCopied ? "vacant" : "all");
   }
 
   async #pack(chunks: readonly RawChunk[]): Promise<PackedChunk[]> {

@@ -8,6 +8,7 @@ import { type Clock, sleep } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Contents } from "../contents/blob.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
+import type { ContentCache } from "../contents/content-cache.js";
 import { SentPrefix } from "../contents/sent-prefix.js";
 import type { Log } from "../log/log.js";
 import type { View } from "../names/view.js";
@@ -36,6 +37,7 @@ export interface HeadStartParts {
   readonly log: Log;
   readonly replacements: Replacements;
   readonly view: View;
+  readonly cache: ContentCache;
   readonly index: ChunkIndex;
   readonly ids: IdSource;
   settings(): Settings;

@@ -24,6 +24,7 @@ export class HeadStarts {
     const { writeback, deltas, headStart } = this.parts.settings();
     if (!headStart || !deltas || writeback !== "asynchronous") return;
     if (copy.blob.recordedBytes > 0 || !copy.extents.isInPlace(0, MIN_FILE_BYTES)) return;
+    if (this.parts.cache.gaps.of(copy.blob.id)) return;
     for (const other of this.#writing) if (!other.isWriting) this.#writing.delete(other);
     if (this.#writing.size >= MAX_FILES) return;
     const start = new HeadStart(this.parts, file, copy, this.#closing.signal);

@@ -1,5 +1,5 @@
 /**
- * What a version has in common with the committed one in its blob, or else with its head start. Bytes of a closed version are
+ * What a version has in common with the committed one in its blob, or else with its head start or what it was copied from. Bytes of a closed version are
  * never overwritten, and a head start notes those that are. So a range that both map to the same place is the same, and its
  * chunks are known without reading it. The server checks the digest of the whole list against its own copy of them.
  */
@@ -106,6 +106,12 @@ export class Heritage {
     return { base: [this.#base.node, this.#base.version, offset], kept };
   }
 
+  /** For a copy, its source. */
+  get #copied(): Base | undefined {
+    const origin = this.cache.gaps.of(this.contents.blob.id)?.origin;
+    return origin && { ...origin, extents: new Extents([[0, origin.size, 0]]) };
+  }
+
   get #margins(): Margins {
     return this.hasGaps ? WITH_GAPS : CACHED;
   }
@@ -122,7 +128,8 @@ export class Heritage {
     const { blob } = this.contents;
     if (!this.#base || this.cache.find(this.#base.version)?.blob !== blob.id) {
       const cached = this.cache.versionIn(blob);
-      this.#base = cached && !cached.partial ? { ...cached, extents: new Extents(cached.extents) } : blob.sent;
+      this.#base =
+        cached && !cached.partial ? { ...cached, extents: new Extents(cached.extents) } : (blob.sent ?? this.#copied);
     }
     if (!this.#base) return [];
     const end = Math.min(to, this.contents.size, this.#base.size);

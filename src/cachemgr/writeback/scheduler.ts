@@ -198,7 +198,10 @@ export class Scheduler {
 
   #isBarrier({ record, urgent, offline }: Entry): boolean {
     if (!record.destroys || urgent) return false;
-    return offline || !this.link.promises.isShared(victimOf(record.update) as Id);
+    const victim = victimOf(record.update) as Id;
+    if (offline || !this.link.promises.isShared(victim)) return true;
+    // An unsent copy of it has none of its bytes.
+    return this.parts.cache.gaps.origins().some(({ node }) => node === victim);
   }
 
   /** Whether it depends on a create whose program has not yet heard if the name was free. */
