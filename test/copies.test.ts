@@ -109,16 +109,57 @@ scenario("what is cached of a source stays, and a pin on it is current only when
   expect(await reads(ann, "plan")).toBe(true);
 });
 
-scenario("a copy leaves the cache's other files as good a source of chunks as they were", async (world) => {
+scenario("a source that the cache has under another name is copied from there", async (world) => {
   const [ann, bob] = await team(world);
   await put(bob, { twin: DATA });
+  await world.wait(1000);
+  await ann.files.readFile("twin");
+  expect((await cost(world, ann, () => ann.files.copyFile("plan", "copy"))).received).toBeLessThan(100 * KB);
+  await goOffline(world, ann);
+  expect(await reads(ann, "copy")).toBe(true);
+});
+
+scenario("a copy that goes on after a part of it is committed still sends no data", async (world) => {
+  const [ann] = await team(world);
+  const [source, copy] = [await ann.files.open("plan"), await ann.files.open("copy", "w")];
+  const { sent } = await cost(world, ann, async () => {
+    expect(await copy.handle.copyFrom?.(source.handle, 0, MB)).toBe(MB);
+    await copy.sync();
+    await ann.files.sync();
+    expect(await copy.handle.copyFrom?.(source.handle, MB, 3 * MB)).toBe(3 * MB);
+    await Promise.all([source.close(), copy.close()]);
+    await ann.files.sync();
+  });
+  expect(sent).toBeLessThan(100 * KB);
+  expect(await serverHas(world, "copy", DATA)).toBe(true);
+});
+
+scenario("a changed copy that is committed no longer needs the right to read its source", async (world) => {
+  const [ann, bob] = await team(world);
+  await ann.files.copyFile("plan", "copy");
+  const file = await ann.files.open("copy", "r+");
+  const expected = Buffer.from(DATA);
+  for (const position of [MB, 3 * MB]) {
+    await file.write(LINE, position);
+    LINE.copy(expected, position);
+    await file.sync();
+    await ann.files.sync();
+    await bob.files.chmod("plan", 0);
+  }
+  expect((await file.readFile().finally(() => file.close())).equals(expected)).toBe(true);
+  expect(await serverHas(world, "copy", expected)).toBe(true);
+});
+
+scenario("a copy leaves the cache's other files as good a source of chunks as they were", async (world) => {
+  const [ann, bob] = await team(world);
+  await put(bob, { twin: DATA.subarray(0, 1.5 * MB) });
   await world.wait(1000);
   await ann.files.readFile("twin");
   await ann.files.copyFile("plan", "copy");
   await ann.files.sync();
   await world.wait(MINUTE);
   const { received } = await cost(world, ann, async () => expect(await reads(ann, "copy")).toBe(true));
-  expect(received).toBeLessThan(100 * KB);
+  expect(received).toBeLessThan(2.8 * MB);
 });
 
 scenario("a copy of a file's start takes no room for the rest, and fetches none of it", async (world) => {

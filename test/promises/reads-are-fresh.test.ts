@@ -240,3 +240,14 @@ scenario("strict: a save just after unsharing is seen by a reader on a long link
   await ann.files.writeFile("plan", "new");
   expect(await cat.files.readFile("plan", "utf8")).toBe("new");
 });
+
+scenario("a listing that leaves out a file which is still being written may not be kept", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/old": "text" });
+  const file = await ann.files.open("d/new", "w");
+  await world.wait(1000);
+  const id = (await bob.files.stat("d")).ino;
+  expect(await bob.client.fs.list(id)).toMatchObject({ entries: [{ name: "old" }], validMs: 0 });
+  await file.close();
+  await world.wait(1000);
+  expect((await bob.client.fs.list(id)).validMs).toBeGreaterThan(0);
+});

@@ -1,7 +1,7 @@
 import { freeBlockOf } from "../../platform/memory.js";
 import type { Platform } from "../../platform/platform.js";
 import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
-import { FsError } from "../../protocol/errors.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
 import type { Session } from "../session/session.js";
@@ -11,6 +11,7 @@ import { savePeriodMs, unpackArrival } from "./arrival.js";
 import { DiskFullError } from "./blob-files.js";
 import { type ChunkLists, cutAtLists, runsOf } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
+import { Extents } from "./extents.js";
 import type { Gaps } from "./gaps.js";
 import type { Space } from "./space.js";
 import { Transfers } from "./transfers.js";
@@ -75,7 +76,12 @@ export class Backfill {
   async fetch(start: number, end: number, traffic: Traffic): Promise<void> {
     const spans: Promise<void>[] = [];
     for (const [low, high] of cutAtLists(start, end))
-      if (this.gaps.overlap(low, high)) spans.push(this.#fetchWithin(low, high, traffic));
+      if (this.gaps.overlap(low, high))
+        spans.push(
+          this.#fetchWithin(low, high, traffic).catch((error: unknown) =>
+            this.#fetchAsCommitted(low, high, traffic, error),
+          ),
+        );
     await Promise.all(spans);
     if (this.gaps.overlap(start, end)) throw new FsError("EIO", "the bytes that were asked for did not come");
   }
@@ -130,6 +136,25 @@ export class Backfill {
     });
     for (const run of runsOf(needed, this.#partBytes)) this.#transfers.start(run.start, run.end, traffic);
     await this.#transfers.ended(start, end, traffic);
+  }
+
+  /** A copy's source may no longer be read. Once the copy is committed, it has the same bytes itself wherever it was not changed. */
+  async #fetchAsCommitted(start: number, end: number, traffic: Traffic, error: unknown): Promise<void> {
+    const { platform, cache, space } = this.parts;
+    const record = cache.recordOf(this.gaps.blob);
+    if (codeOf(error) !== "EACCES" || !record || record.node === this.gaps.origin.node) throw error;
+    const { node, version, size, extents } = record;
+    for (const [from, to, at] of new Extents(extents).segments(start, end)) {
+      if (at !== from || !this.gaps.overlap(from, to)) continue;
+      const request = { node, version, offset: from, length: to - from, data: true };
+      const reply = await this.session.withLink((link) => link.call("read", request, traffic).reply);
+      await unpackArrival(platform.workers, reply, size, {
+        data: (offset, _, data) => {
+          const part = data.subarray(Math.max(0, from - offset), Math.max(0, to - offset));
+          return space.retrying(async () => this.#put(Math.max(from, offset), part));
+        },
+      });
+    }
   }
 
   async #receive(reply: Contents): Promise<void> {

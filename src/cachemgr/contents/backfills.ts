@@ -3,10 +3,11 @@
  * chunk list, on which the upload builds, and for the server's word that it will keep that version. The bytes follow.
  */
 import { setMaxListeners } from "node:events";
+import type { ChunkRef } from "../../chunks/index.js";
 import { sleep } from "../../platform/clock.js";
 import { bytesOf } from "../../prefetch/source.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
@@ -99,8 +100,9 @@ export class Backfills {
     const { platform, cache, space } = this.parts;
     if (end < MIN_COPIED_PART * download.target.size || !this.#spares(download, end) || !this.#mayBegin(download))
       return undefined;
-    return this.#surveying(download, undefined, caller, async ({ origin, lists, extents }) => {
-      await space.reserve(Math.min(end, extents.bytes), caller);
+    return this.#surveying(download, undefined, caller, async ({ origin, lists, extents, samples }) => {
+      if (2 * samples.filter((chunk) => this.#isCached(chunk)).length > samples.length) return undefined;
+      if (!(await space.makeRoom(Math.min(end, extents.bytes)))) return undefined;
       await this.#raiseFormat();
       const blob = cache.newBlob();
       const backfill = this.#backfillOf(cache.openGaps(blob, origin, new Extents()), lists);
@@ -178,6 +180,12 @@ export class Backfills {
     const { cache, index } = this.parts;
     const isNeeded = cache.gaps.relyOn(version) || [...this.#beginning].some((other) => other.version === version);
     if (!this.#closing.signal.aborted && !isNeeded && !cache.find(version)) index.forget(version);
+  }
+
+  #isCached({ hash }: ChunkRef): boolean {
+    const { cache, index } = this.parts;
+    const cached = cache.find(index.find(hash)?.[1] ?? NONE);
+    return cached !== undefined && !cache.gaps.of(cached.blob);
   }
 
   #raiseFormat(): Promise<void> {

@@ -12,7 +12,7 @@ import { Extents } from "./extents.js";
 /** One that is still unsent after this long is fetched, since until then only the server and this cache together have it. */
 const HOLD_MS = 5000;
 const [MIN_POLL_MS, MAX_POLL_MS] = [250, 30_000];
-/** With more than this fetched, the rest follows. */
+/** With more than this fetched or written, the rest follows. */
 const MAX_DROPPED_PART = 1 / 8;
 
 export class Copy {
@@ -42,10 +42,10 @@ export class Copy {
     return true;
   }
 
-  /** If it is committed and closed unchanged, it leaves the cache, and is then as cold as its source. */
+  /** Once it is committed and closed it leaves the cache, and is then as cold as its source. */
   async watch(clock: Clock, closing: AbortSignal): Promise<void> {
     const { cache, backfill } = this;
-    const { blob, origin, missing } = backfill.gaps;
+    const { blob, missing } = backfill.gaps;
     try {
       for (let ageMs = 0; backfill.isOpen; ) {
         const pauseMs = Math.min(MAX_POLL_MS, MIN_POLL_MS + ageMs / 4);
@@ -54,7 +54,7 @@ export class Copy {
         if (ageMs >= HOLD_MS) backfill.letGo();
         const record = backfill.isOpen ? cache.recordOf(blob) : undefined;
         if (!record) continue;
-        if (record.blobEnd > origin.size || missing.bytes <= (1 - MAX_DROPPED_PART) * record.blobBytes) return;
+        if (missing.bytes <= (1 - MAX_DROPPED_PART) * record.blobBytes) return;
         if (!cache.isPinned(blob)) cache.dropBlob(blob);
       }
     } finally {

@@ -1,7 +1,7 @@
-import { isHole, totalSize } from "../../chunks/index.js";
+import { type ChunkRef, isHole, totalSize } from "../../chunks/index.js";
 import { FsError } from "../../protocol/errors.js";
 import { ignore } from "../waiting.js";
-import type { ChunkIndex } from "./chunk-index.js";
+import { type ChunkIndex, isLandmark } from "./chunk-index.js";
 import { type ChunkLists, LIST_BYTES, type PlacedChunk } from "./chunk-lists.js";
 import type { Download } from "./download.js";
 import { Extents } from "./extents.js";
@@ -13,6 +13,8 @@ const LISTS_AT_ONCE = 32;
 export class Survey {
   /** All but the holes, each byte at its own offset. */
   readonly extents = new Extents();
+  /** Without a download: one chunk of each list, by which to tell whether the cache has the version under another name. */
+  readonly samples: ChunkRef[] = [];
   #end = 0;
   #askedTo = 0;
   #isStopped = false;
@@ -36,6 +38,10 @@ export class Survey {
       await this.download?.gather(this.#end, chunks);
       if (this.#isStopped) return;
       this.index.add(this.origin, this.#end, chunks, true, this.download ? "all" : "none");
+      const sample = this.download
+        ? undefined
+        : chunks.findLast((chunk) => isLandmark(chunk, chunk.offset, this.origin.size));
+      if (sample) this.samples.push({ hash: Buffer.from(sample.hash), size: sample.size });
       for (const chunk of chunks) {
         this.#end = chunk.offset + chunk.size;
         if (!isHole(chunk)) this.extents.map(chunk.offset, this.#end, chunk.offset);

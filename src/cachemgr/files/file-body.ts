@@ -165,7 +165,7 @@ export class FileBody {
       if (start === 0) {
         if (this.size === 0) this.#adopt(new WorkingCopy(cache, { blob, size: 0, extents: new Extents() }), copy);
         cache.unpin(blob);
-      } else await space.reserve(copy.upTo(end).bytes, caller);
+      } else if (!(await space.makeRoom(copy.upTo(end).bytes))) return false;
       // A write or a close may have come meanwhile.
       if (copy !== this.#copying || start !== this.size) return false;
       if (start > 0 && !copy.goOn(download.target.version, start, end)) return false;

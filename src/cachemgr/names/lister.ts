@@ -46,9 +46,10 @@ export class Lister {
       const first = this.#show(id);
       const node = first ?? this.#show(view.entry(directory, name));
       if (node) packed.add(name, node.mount?.root ?? node.id, node.mode);
-      if (!node?.mount || roots++ >= MAX_ROOTS_AHEAD) return;
-      resolver.nodeSoon(node.mount.root);
-      this.parts.ceilings.confirmSoon(node.mount);
+      if (node?.mount && roots++ < MAX_ROOTS_AHEAD) {
+        resolver.nodeSoon(node.mount.root);
+        this.parts.ceilings.confirmSoon(node.mount);
+      }
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
       if (!first || view.isAnnounced(first.id)) isCacheable = false;
     });

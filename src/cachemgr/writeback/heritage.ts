@@ -106,10 +106,14 @@ export class Heritage {
     return { base: [this.#base.node, this.#base.version, offset], kept };
   }
 
-  /** For a copy, its source. */
-  get #copied(): Base | undefined {
-    const origin = this.cache.gaps.of(this.contents.blob.id)?.origin;
-    return origin && { ...origin, extents: new Extents([[0, origin.size, 0]]) };
+  #chooseBase(): Base | undefined {
+    const { blob } = this.contents;
+    const cached = this.cache.versionIn(blob);
+    const origin = this.cache.gaps.of(blob.id)?.origin;
+    // A copy may have gone on after a part of it was committed.
+    const isCopy = origin && (!cached || (origin.node !== cached.node && origin.size > cached.size));
+    if (isCopy) return { ...origin, extents: new Extents([[0, origin.size, 0]]) };
+    return cached && !cached.partial ? { ...cached, extents: new Extents(cached.extents) } : blob.sent;
   }
 
   get #margins(): Margins {
@@ -126,11 +130,7 @@ export class Heritage {
   /** The base may change from call to call, as earlier stores commit. */
   #unchanged(from: number, to: number): Iterable<readonly [number, number]> {
     const { blob } = this.contents;
-    if (!this.#base || this.cache.find(this.#base.version)?.blob !== blob.id) {
-      const cached = this.cache.versionIn(blob);
-      this.#base =
-        cached && !cached.partial ? { ...cached, extents: new Extents(cached.extents) } : (blob.sent ?? this.#copied);
-    }
+    if (!this.#base || this.cache.find(this.#base.version)?.blob !== blob.id) this.#base = this.#chooseBase();
     if (!this.#base) return [];
     const end = Math.min(to, this.contents.size, this.#base.size);
     return this.contents.extents.sameAs(this.#base.extents, from, end);
