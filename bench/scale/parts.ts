@@ -197,18 +197,24 @@ const idle: Part = {
   },
 };
 
+/** Leaves the server stopped. */
+async function createOffline(run: Run, batches: readonly Batch[]): Promise<MfsMount> {
+  const mount = await run.server.mount();
+  await readdir(mount.path);
+  await run.server.stop();
+  await run.timed("Create offline", () => write(run, mount, batches));
+  return mount;
+}
+
 const offlineStart: Part = {
   name: "offline-start",
   size: 50_000,
   unit: "unsent files",
   diskBytes: SMALL_DISK_BYTES,
   async run(run: Run): Promise<void> {
-    const mount = await run.server.mount();
-    const { chores, path } = mount;
     const batches = batchesOf(run.size, SMALL_BYTES);
-    await readdir(path);
-    await run.server.stop();
-    await run.timed("Create offline", () => write(run, mount, batches));
+    const mount = await createOffline(run, batches);
+    const { chores, path } = mount;
     await mount.stop();
     await run.timed("Mount, until a file has been read", async () => {
       await mount.start();
@@ -227,11 +233,8 @@ const backlog: Part = {
   diskBytes: SMALL_DISK_BYTES,
   async run(run: Run): Promise<void> {
     const { server } = run;
-    const mount = await server.mount();
     const batches = batchesOf(run.size, SMALL_BYTES);
-    await readdir(mount.path);
-    await server.stop();
-    await run.timed("Create offline", () => write(run, mount, batches));
+    const mount = await createOffline(run, batches);
     run.recordMemory("client that makes them", mount.currentPeakBytes());
     await mount.stop();
     await run.timed("Mount again", () => mount.start());

@@ -82,8 +82,8 @@ export class TreeWalker {
     let allowed = FIRST_LISTINGS_AT_ONCE;
     for (const [index, directory] of directories.entries()) {
       if (this.#closed) return;
-      for (const id of traffic ? directories.slice(listings.length, index + allowed) : []) {
-        const listing = resolver.list(id, traffic as Traffic);
+      while (traffic && listings.length < Math.min(directories.length, index + allowed)) {
+        const listing = resolver.list(directories[listings.length] as Id, traffic);
         listing.catch(ignore);
         listings.push(listing);
       }

@@ -7,7 +7,7 @@ import type { ChunkRef } from "../../chunks/index.js";
 import { sleep } from "../../platform/clock.js";
 import { bytesOf } from "../../prefetch/source.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Interruptible } from "../file-system.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
@@ -182,9 +182,9 @@ export class Backfills {
     if (!this.#closing.signal.aborted && !isNeeded && !cache.find(version)) index.forget(version);
   }
 
-  #isCached({ hash }: ChunkRef): boolean {
-    const { cache, index } = this.parts;
-    const cached = cache.find(index.find(hash)?.[1] ?? NONE);
+  #isCached(chunk: ChunkRef): boolean {
+    const { cache } = this.parts;
+    const cached = cache.findByChunk(chunk);
     return cached !== undefined && !cache.gaps.of(cached.blob);
   }
 

@@ -1,5 +1,6 @@
 /** The blobs on the local disk: which are in use, which committed versions they hold, and what they take. */
 
+import type { ChunkRef } from "../../chunks/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
 import { crc32 } from "../../platform/crc.js";
 import { numberKey, parseNumberKey } from "../../platform/database.js";
@@ -133,6 +134,17 @@ export class ContentCache {
     return Math.max(0, end - position);
   }
 
+  /** As `read`, for a caller that can do without the bytes. False if they are damaged. */
+  readIfSound(contents: Contents, into: Buffer, position: number): boolean {
+    try {
+      this.read(contents, into, position);
+      return true;
+    } catch (error) {
+      if (error instanceof DamagedBlobError) return false;
+      throw error;
+    }
+  }
+
   /** Reads all of some pinned contents, unless that has been done lately. False if they are damaged. */
   async isSound(contents: Contents): Promise<boolean> {
     const { blob, size, extents } = contents;
@@ -216,6 +228,12 @@ export class ContentCache {
       if (cached) this.#recent.set(version, cached);
     }
     return cached;
+  }
+
+  /** The cached version in which a chunk was last seen. */
+  findByChunk({ hash }: ChunkRef): CachedVersion | undefined {
+    const place = this.index.find(hash);
+    return place && this.find(place[1]);
   }
 
   /** Neither a download nor a backfill has anything left to bring. */

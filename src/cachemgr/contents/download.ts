@@ -270,7 +270,8 @@ export class Download {
     const remote = needed.filter((chunk) => !local.has(chunk));
     const coming = remote.filter(({ offset }) => relay?.isBringing(offset));
     const relayed = relay && coming.length > 0 ? this.#awaitRelay(relay, coming, traffic, isLead) : undefined;
-    this.#transferChunks(relayed ? remote.filter((chunk) => !coming.includes(chunk)) : remote, traffic, isLead);
+    const rest = remote.filter((chunk) => !coming.includes(chunk));
+    this.#transferChunks(rest, traffic, isLead);
     await Promise.all([...this.#copy(local), this.#transfers.ended(low, high, traffic, isLead), relayed]);
   }
 

@@ -65,9 +65,7 @@ export class Elsewhere {
 
   /** Before they are indexed. */
   arrived(chunks: readonly ChunkRef[]): void {
-    if (!this.#isTelling) return;
-    const place = this.parts.index.find((chunks[chunks.length >> 1] as ChunkRef).hash);
-    this.#tell(place !== undefined && this.parts.cache.find(place[1]) !== undefined);
+    if (this.#isTelling) this.#tell(this.parts.cache.findByChunk(chunks[chunks.length >> 1] as ChunkRef) !== undefined);
   }
 
   #tell(wasCached: boolean): void {

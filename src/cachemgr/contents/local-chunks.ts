@@ -2,7 +2,6 @@
 import { hashChunk, totalSize, withContents } from "../../chunks/index.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Contents } from "./blob.js";
-import { DamagedBlobError } from "./blob-files.js";
 import type { PlacedChunk } from "./chunk-lists.js";
 import type { ContentCache } from "./content-cache.js";
 import type { Matches } from "./matcher.js";
@@ -65,12 +64,7 @@ function stretchesOf(chunks: readonly PlacedChunk[], matches: Matches): Stretch[
 
 function collect(cache: ContentCache, contents: Contents, stretch: Stretch, found: Map<PlacedChunk, Buffer>): void {
   const data = Buffer.allocUnsafe(totalSize(stretch.chunks));
-  try {
-    cache.read(contents, data, stretch.start);
-  } catch (error) {
-    if (error instanceof DamagedBlobError) return;
-    throw error;
-  }
+  if (!cache.readIfSound(contents, data, stretch.start)) return;
   for (const [index, chunk] of withContents(stretch.chunks, data).entries())
     if (hashChunk(chunk.data).equals(chunk.hash)) found.set(stretch.chunks[index] as PlacedChunk, chunk.data);
 }

@@ -6,7 +6,6 @@ import type { Attributes } from "../../protocol/attributes.js";
 import { sourceOf } from "../../protocol/ids.js";
 import type { Piece } from "../../protocol/updates.js";
 import type { Blob, Contents } from "../contents/blob.js";
-import { DamagedBlobError } from "../contents/blob-files.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 
@@ -45,15 +44,10 @@ export class Originals {
     if (!original || !cached || cached.partial || cached.size !== data.length) return undefined;
     const [contents, theirs] = [this.cache.pin(cached), Buffer.allocUnsafe(data.length)];
     try {
-      this.cache.read(contents, theirs, 0);
-    } catch (error) {
-      if (error instanceof DamagedBlobError) return undefined;
-      throw error;
+      if (!this.cache.readIfSound(contents, theirs, 0) || !theirs.equals(data)) return undefined;
     } finally {
       this.cache.unpin(contents.blob);
     }
-    return theirs.equals(data)
-      ? { file: original.id, version: cached.version, offset: 0, size: data.length }
-      : undefined;
+    return { file: original.id, version: cached.version, offset: 0, size: data.length };
   }
 }
