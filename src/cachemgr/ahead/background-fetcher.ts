@@ -8,6 +8,7 @@ import type { Download } from "../contents/download.js";
 import type { Downloads } from "../contents/downloads.js";
 import type { Space } from "../contents/space.js";
 import type { Succession } from "../contents/succession.js";
+import { Flight } from "../flight.js";
 import type { View } from "../names/view.js";
 import type { Sessions } from "../session/sessions.js";
 import { Window } from "../window.js";
@@ -72,35 +73,21 @@ export class BackgroundFetcher {
 
   async fetchRanges(download: Download, ranges: readonly Range[], options: FetchOptions): Promise<Outcome> {
     const { isGuess, isWanted = (): boolean => true, signal, traffic = "prefetch" } = options;
-    const steps = new Set<Promise<void>>();
-    let failure: { readonly error: unknown } | undefined;
+    const flight = new Flight(this.window);
     let outcome: Outcome = "done";
     for (const [start, end] of this.#missingParts(download, ranges)) {
-      while (this.window.isFull && steps.size > 0) await Promise.race(steps);
-      if (outcome !== "done" || failure || signal?.aborted || !isWanted()) break;
+      while (flight.isFull) await flight.landed();
+      if (outcome !== "done" || flight.hasFailed || signal?.aborted || !isWanted()) break;
       const bytes = download.isAskedForWhole && !download.isFetching ? download.target.size : end - start;
       if (!this.parts.space.fits(this.window.bytes + bytes, isGuess)) {
         outcome = "full";
         break;
       }
-      const release = this.window.take(end - start + REQUEST_BYTES);
-      const step: Promise<void> = this.orStall(download.fetch(start, end, traffic), signal)
-        .then(
-          (arrived) => {
-            if (!arrived) outcome = "stalled";
-          },
-          (error: unknown) => {
-            failure = { error };
-          },
-        )
-        .finally(() => {
-          steps.delete(step);
-          release();
-        });
-      steps.add(step);
+      flight.start(end - start + REQUEST_BYTES, async () => {
+        if (!(await this.orStall(download.fetch(start, end, traffic), signal))) outcome = "stalled";
+      });
     }
-    await Promise.all(steps);
-    if (failure) throw failure.error;
+    await flight.finish();
     return outcome;
   }
 

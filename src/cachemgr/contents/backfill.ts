@@ -4,6 +4,7 @@ import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { Contents } from "../../protocol/services.js";
+import { Flight } from "../flight.js";
 import type { Session } from "../session/session.js";
 import { Condition, ignore, type Waiting } from "../waiting.js";
 import { Window } from "../window.js";
@@ -88,24 +89,21 @@ export class Backfill {
 
   /** Goes on for as long as it is open and `isWanted`. */
   async run(isWanted: () => boolean, hasTurn: () => boolean): Promise<void> {
-    const window = new Window(() => this.#transfers.pace?.windowBytes ?? 1);
-    const errors: unknown[] = [];
-    while (errors.length === 0 && !this.#isOver() && isWanted()) {
+    const flight = new Flight(new Window(() => this.#transfers.pace?.windowBytes ?? 1));
+    while (!flight.hasFailed && !this.#isOver() && isWanted()) {
       const start = this.gaps.missing.nextMapped(this.#cursor);
       const isAtEnd = start >= this.gaps.origin.size;
-      if (window.isFull || (isAtEnd && window.bytes > 0)) await window.freed();
+      if (flight.isFull || (isAtEnd && !flight.isEmpty)) await flight.landed();
       else if (!this.#isRead && !hasTurn()) await this.woken.changed();
       else if (isAtEnd) this.#cursor = 0;
       else {
         const bytes = this.#partBytes;
-        if (!this.parts.space.fitsBackfill(window.bytes + bytes)) throw new DiskFullError();
+        if (!this.parts.space.fitsBackfill(flight.window.bytes + bytes)) throw new DiskFullError();
         this.#cursor = start + bytes;
-        void this.fetch(start, start + bytes, this.#isRead ? "fetch-data" : "prefetch")
-          .catch((error: unknown) => errors.push(error))
-          .finally(window.take(bytes));
+        flight.start(bytes, () => this.fetch(start, start + bytes, this.#isRead ? "fetch-data" : "prefetch"));
       }
     }
-    if (errors.length > 0 && this.isOpen) throw errors[0];
+    if (this.isOpen) flight.throwIfFailed();
   }
 
   letGo(): void {

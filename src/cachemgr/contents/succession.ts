@@ -6,6 +6,7 @@ import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { Traffic } from "../../protocol/priorities.js";
+import { Flight } from "../flight.js";
 import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import { ignore, Mutex, type Waiting } from "../waiting.js";
@@ -158,18 +159,13 @@ export class Succession {
   async #fetchChanges(traffic: Traffic, isWanted: (() => boolean) | undefined): Promise<void> {
     const { download } = this;
     if (!this.parts.space.fits(this.#comparison.changed.bytes, download.isGuess)) return;
-    const window = new Window(() => download.pace?.windowBytes ?? 1);
-    const errors: unknown[] = [];
+    const flight = new Flight(new Window(() => download.pace?.windowBytes ?? 1));
     for (const [start, end] of this.#comparison.changes(() => 2 * (download.pace?.partBytes ?? MAX_SMALL_BYTES))) {
-      while (window.isFull) await window.freed();
-      if (errors.length > 0 || !this.#older || isWanted?.() === false) break;
-      void download
-        .fetch(start, end, traffic)
-        .catch((error: unknown) => errors.push(error))
-        .finally(window.take(end - start));
+      while (flight.isFull) await flight.landed();
+      if (flight.hasFailed || !this.#older || isWanted?.() === false) break;
+      flight.start(end - start, () => download.fetch(start, end, traffic));
     }
-    while (window.bytes > 0) await window.freed();
-    if (errors.length > 0) throw errors[0];
+    await flight.finish();
   }
 
   async #move(): Promise<void> {
