@@ -8,15 +8,16 @@
 import type { Clock } from "../platform/clock.js";
 import { setLatest } from "../platform/latest.js";
 import type { Id } from "../protocol/ids.js";
-import { LISTED_ENTRY_BYTES } from "../protocol/limits.js";
 import { Account } from "./account.js";
 import { FileList } from "./file-list.js";
+import { Guesses } from "./guesses.js";
 import { type Habits, keyOf, placeOf } from "./habits.js";
 import { isSmall } from "./kinds.js";
 import { NameList } from "./name-list.js";
+import { MAX_SOURCES, PrefetchList } from "./prefetch-list.js";
 import { Revisions } from "./revisions.js";
 import { Samples } from "./samples.js";
-import { LISTING_BYTES, Scan } from "./scan.js";
+import { Scan } from "./scan.js";
 import { Sequence } from "./sequence.js";
 import {
   bytesOf,
@@ -31,16 +32,9 @@ import { type ScanKind, Spell, type SpellPorts } from "./spell.js";
 import { type Downlink, Steps } from "./steps.js";
 
 const MB = 1024 * 1024;
-const MAX_SOURCES = 64;
-const MIN_LISTING_BYTES = 2048;
-const MAX_GUESSES = 50_000;
 const HABIT_FILES = 64;
 /** The most that one miss lets a scan spend. */
 const MAX_IDLE_BYTES = MB / 4;
-/** A spread's program counts as at work this long after its last hit or miss, even if others keep the spell going. */
-const SPREAD_BUSY_MS = 700;
-/** A list that nothing has touched for this long is dropped. */
-const IDLE_SOURCE_MS = 60_000;
 
 export interface PrefetchSettings {
   /** `groups` follows only the groups that users have made, as in the paper. `off` suits a metered link. */
@@ -59,19 +53,12 @@ export interface Access {
 }
 
 export class Prefetcher {
-  /** What the next listing is reckoned to take on the link, from those that have lately come. */
-  listingBytes = LISTING_BYTES;
-  /** The prefetch list, with its head last, and when each was last touched. */
-  readonly #sources = new Map<Source, number>();
+  readonly #list: PrefetchList;
   readonly #groups = new Map<Id, FileList>();
-  readonly #guesses = new Map<Id, { readonly source: Source; readonly bytes: number; readonly isRelay: boolean }>();
+  readonly #guesses = new Guesses();
   /** Files whose contents are on their way. */
   readonly #coming = new Set<Id>();
   readonly #askedBy = new WeakMap<Request, Source>();
-  readonly #kinds = new WeakMap<Source, ScanKind>();
-  /** About how many bytes are on their way. */
-  readonly #flying: Record<ScanKind, number> = { scans: 0, spreads: 0 };
-  #spreadBusyUntilMs = Number.NEGATIVE_INFINITY;
   readonly #accounts: Record<"groups" | "habits" | ScanKind, Account>;
   #lastMember: Id | undefined;
   #habit: NameList | undefined;
@@ -83,7 +70,6 @@ export class Prefetcher {
   #spell: Spell;
   /** The sources that this spell has given reason for. */
   #promoted = new WeakSet<Source>();
-  readonly #resting = new Set<Source>();
 
   constructor(
     private readonly clock: Clock,
@@ -91,6 +77,7 @@ export class Prefetcher {
     private readonly habits: Habits,
     private readonly settings: () => PrefetchSettings,
   ) {
+    this.#list = new PrefetchList(clock);
     const all = new Account(clock, Number.POSITIVE_INFINITY, undefined, () => settings().prefetchBudgetBytes);
     this.#accounts = {
       groups: new Account(clock, 8 * MB, all),
@@ -106,7 +93,7 @@ export class Prefetcher {
       catalog,
       newScan: (kind, fetches, startBytes = MB) => {
         const scan = new Scan(catalog, new Account(clock, startBytes, this.#accounts[kind]), fetches);
-        this.#kinds.set(scan, kind);
+        this.#list.classify(scan, kind);
         return scan;
       },
       isSampled: (file) => this.#samples.covers(file, clock.nowMs()),
@@ -116,7 +103,12 @@ export class Prefetcher {
   }
 
   get isIdle(): boolean {
-    return this.#sources.size === 0;
+    return this.#list.isEmpty;
+  }
+
+  /** What the next listing is reckoned to take on the link. */
+  get listingBytes(): number {
+    return this.#guesses.listingBytes;
   }
 
   /** A program has begun to open a file, or to list a directory. `ended` must follow. */
@@ -124,7 +116,7 @@ export class Prefetcher {
     const { prefetch } = this.settings();
     const spell = this.#enterSpell();
     if (prefetch === "off") return;
-    if (isMiss) this.#resting.clear();
+    if (isMiss) this.#list.wakeAll();
     const wasGuessed = this.#credit(node);
     if (prefetch === "learned") {
       const isNeeded = isMiss || wasGuessed;
@@ -165,7 +157,7 @@ export class Prefetcher {
 
   /** It has added a file's contents, or a directory's listing. */
   cameAhead(id: Id, bytes: number): void {
-    if (!this.#guesses.has(id)) this.#remember(id, this.#steps, bytes);
+    this.#guesses.chargeOnce(this.#steps, id, bytes);
   }
 
   /** A colleague has changed these nodes. */
@@ -212,17 +204,14 @@ export class Prefetcher {
    */
   next(provenOnly: boolean, isCrowded = false, pressingOnly = false): Request | undefined {
     if (this.settings().prefetch === "off") return undefined;
-    for (const source of this.#inTurn()) {
-      if (!this.#isListed(source)) this.#sources.delete(source);
-      else if (this.#resting.has(source)) continue;
-      else if (pressingOnly ? this.#isPressing(source) : !provenOnly || isTrusted(source)) {
-        const { account } = source;
-        const bytes = isCrowded && this.#isPressing(source) ? account.thriftyBytes() : account.allowanceBytes();
-        let request: Request | undefined;
-        do request = source.next(bytes);
-        while (request?.kind === "contents" && this.#coming.has(request.id));
-        if (request) return this.#charge(source, request);
-      }
+    for (const source of this.#list.inTurn((other) => this.#isPressing(other))) {
+      if (pressingOnly ? !this.#isPressing(source) : provenOnly && !isTrusted(source)) continue;
+      const { account } = source;
+      const bytes = isCrowded && this.#isPressing(source) ? account.thriftyBytes() : account.allowanceBytes();
+      let request: Request | undefined;
+      do request = source.next(bytes);
+      while (request?.kind === "contents" && this.#coming.has(request.id));
+      if (request) return this.#send(source, request);
     }
     return undefined;
   }
@@ -241,10 +230,14 @@ export class Prefetcher {
   /** Whether it succeeded or not. `isCutShort`: a listing had more entries than a guess may fetch. */
   finished(request: Request, isCutShort = false): void {
     const source = this.#askedBy.get(request);
-    this.#fly(request, -1);
-    if (request.kind === "contents") this.#coming.delete(request.id);
-    source?.finished(request, request.kind === "listing" ? this.#recharge(request.id, isCutShort) : undefined);
-    if (source && this.#sources.has(source)) this.#sources.set(source, this.clock.nowMs());
+    if (!source) return;
+    this.#land(source, request);
+    if (request.kind !== "listing") source.finished(request, undefined);
+    else {
+      const entries = isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(request.id);
+      source.finished(request, this.#guesses.recharge(request.id, entries));
+    }
+    this.#list.touch(source);
   }
 
   /**
@@ -254,27 +247,11 @@ export class Prefetcher {
   putBack(request: Request): boolean {
     const source = this.#askedBy.get(request);
     if (request.kind !== "contents" || !source?.putBack) return false;
-    this.#coming.delete(request.id);
-    if (this.#guesses.delete(request.id)) source.account.guessed(-bytesOf(request.ranges));
-    this.#fly(request, -1);
+    this.#land(source, request);
+    this.#guesses.refund(source, request.id, bytesOf(request.ranges));
     source.putBack(request.id);
-    this.#resting.add(source);
+    this.#list.rest(source);
     return true;
-  }
-
-  /** The head of the list first. A search renews its place there at every open, so a build beside it is let have half the link. */
-  #inTurn(): Source[] {
-    const sources = [...this.#sources.keys()].reverse();
-    if (this.#flying.spreads >= this.#flying.scans || this.clock.nowMs() > this.#spreadBusyUntilMs) return sources;
-    const first = sources.filter((source) => this.#kinds.get(source) === "spreads" && this.#isPressing(source));
-    return [...new Set([...first, ...sources])];
-  }
-
-  #fly(request: Request, sign: 1 | -1): void {
-    const source = this.#askedBy.get(request);
-    const kind = source && this.#kinds.get(source);
-    if (kind)
-      this.#flying[kind] += sign * (MIN_LISTING_BYTES + (request.kind === "contents" ? bytesOf(request.ranges) : 0));
   }
 
   #isPressing(source: Source | undefined): boolean {
@@ -291,67 +268,38 @@ export class Prefetcher {
     return this.#spell;
   }
 
-  /** A listing is charged by its size once that is known. Returns that size. */
-  #recharge(directory: Id, isCutShort: boolean): number {
-    const guess = this.#guesses.get(directory);
-    const bytes = (isCutShort ? MAX_GUESSED_ENTRIES : this.catalog.countChildren(directory)) * LISTED_ENTRY_BYTES;
-    const expected = Math.min(LISTING_BYTES, Math.max(MIN_LISTING_BYTES, bytes));
-    this.listingBytes = Math.max(expected, Math.round(this.listingBytes + (expected - this.listingBytes) / 4));
-    if (guess) {
-      const charge = Math.max(MIN_LISTING_BYTES, bytes);
-      guess.source.account.guessed(charge - guess.bytes);
-      this.#guesses.set(directory, { ...guess, bytes: charge });
-    }
-    return bytes;
-  }
-
-  #charge(source: Source, request: Request): Request {
+  #send(source: Source, request: Request): Request {
     this.#askedBy.set(request, source);
-    this.#fly(request, 1);
-    if (request.kind === "relay") this.#remember(request.id, source, request.maxBytes, true);
-    // Two scans may ask for one listing, which is fetched once.
-    if (request.kind === "listing" && !this.#guesses.has(request.id)) this.#remember(request.id, source, LISTING_BYTES);
-    if (request.kind === "contents") {
-      this.#coming.add(request.id);
-      this.#remember(request.id, source, bytesOf(request.ranges));
-    }
+    this.#list.fly(source, request, 1);
+    this.#guesses.charge(source, request);
+    if (request.kind === "contents") this.#coming.add(request.id);
     return request;
   }
 
-  #remember(id: Id, source: Source, bytes: number, isRelay = false): void {
-    const earlier = this.#guesses.get(id);
-    if (earlier?.isRelay) earlier.source.account.guessed(-earlier.bytes);
-    source.account.guessed(bytes);
-    this.#guesses.set(id, { source, bytes, isRelay });
-    if (this.#guesses.size > MAX_GUESSES)
-      for (const old of [...this.#guesses.keys()].slice(0, MAX_GUESSES / 10)) this.#guesses.delete(old);
+  #land(source: Source, request: Request): void {
+    this.#list.fly(source, request, -1);
+    if (request.kind === "contents") this.#coming.delete(request.id);
   }
 
   #credit(node: Known): boolean {
-    const guess = this.#guesses.get(node.id);
-    this.#guesses.delete(node.id);
-    guess?.source.account.used(guess.bytes);
-    guess?.source.opened?.(node);
+    const source = this.#guesses.credit(node.id);
+    if (!source) return false;
+    source.opened?.(node);
     // Someone who opens one of its files much later is not the program that a scan followed.
-    if (guess && (!(guess.source instanceof Scan) || this.#isListed(guess.source))) this.#promote(guess.source);
-    return guess !== undefined;
-  }
-
-  #isListed(source: Source): boolean {
-    return this.clock.nowMs() - (this.#sources.get(source) ?? Number.NEGATIVE_INFINITY) <= IDLE_SOURCE_MS;
+    if (!(source instanceof Scan) || this.#list.has(source)) this.#promote(source);
+    return true;
   }
 
   #promote(source: Source): void {
     this.#promoted.add(source);
-    if (this.#kinds.get(source) === "spreads") this.#spreadBusyUntilMs = this.clock.nowMs() + SPREAD_BUSY_MS;
-    setLatest(this.#sources, source, this.clock.nowMs(), MAX_SOURCES);
+    this.#list.promote(source);
   }
 
   #followGroup(group: Id, member: Id): void {
     const known = this.#groups.get(group);
     const list = known ?? new FileList(this.catalog, new Account(this.clock, 4 * MB, this.#accounts.groups), group);
     // A second member in a row is as good a sign as a guess that was used.
-    if (known && !known.account.isProven && [...this.#sources.keys()].at(-1) === known && this.#lastMember !== member)
+    if (known && !known.account.isProven && this.#list.head === known && this.#lastMember !== member)
       known.account.used(1024);
     this.#lastMember = member;
     setLatest(this.#groups, group, list, 16 * MAX_SOURCES);
@@ -362,7 +310,7 @@ export class Prefetcher {
   #followHabit({ parent, name }: Known): void {
     const places = this.habits.after(keyOf(parent, name), HABIT_FILES).map(placeOf);
     if (places.length === 0) return;
-    if (this.#habit) this.#sources.delete(this.#habit);
+    if (this.#habit) this.#list.remove(this.#habit);
     this.#habit = new NameList(this.catalog, this.#accounts.habits, places);
     this.#promote(this.#habit);
   }
