@@ -3,7 +3,19 @@ import { checkCache, rescueCache, startClient } from "../../src/cachemgr/index.j
 import { CACHE_DIRECTORY, DATA_DIRECTORY, type Laptop, type World } from "../../src/lab/world.js";
 import { readWholeFile, replaceFile } from "../../src/platform/disk.js";
 import { checkServerData, startServer } from "../../src/server/index.js";
-import { blobsOf, FAST, goOffline, KB, MINUTE, newcomer, noise, outcome, put, scenario } from "../support/scenario.js";
+import {
+  blobsOf,
+  cost,
+  FAST,
+  goOffline,
+  KB,
+  MINUTE,
+  newcomer,
+  noise,
+  outcome,
+  put,
+  scenario,
+} from "../support/scenario.js";
 
 const DATA = noise(200 * KB);
 
@@ -88,6 +100,32 @@ scenario("a damaged chunk on the server gives EIO, and the check finds it", asyn
   expect((await checkServerData(world.serverHost.boot(), DATA_DIRECTORY)).problems).not.toEqual([]);
   await world.startServer();
   expect(await outcome((await newcomer(world)).files.readFile("file"))).toBe("EIO");
+});
+
+scenario("once the check has found damage, a save of the good bytes over that file repairs it", async (world) => {
+  const data = noise(3000 * KB);
+  await put(await world.laptop("ann"), { file: data });
+  await world.stopServer("close");
+  const { disk } = world.serverHost;
+  disk.flipByte(disk.paths(DATA_DIRECTORY).find((path) => path.endsWith(".pack")) as string, 1500 * KB);
+  await checkServerData(world.serverHost.boot(), DATA_DIRECTORY);
+  await world.startServer();
+  await put(await world.laptop("bob", "1MB/s,50ms"), { file: data });
+  expect((await (await newcomer(world)).files.readFile("file")).equals(data)).toBe(true);
+});
+
+scenario("the check lifts its mark from a chunk that is sound again", async (world) => {
+  const data = noise(3000 * KB);
+  await put(await world.laptop("ann"), { file: data });
+  await world.stopServer("close");
+  const { disk } = world.serverHost;
+  for (const isSound of [false, true]) {
+    disk.flipByte(disk.paths(DATA_DIRECTORY).find((path) => path.endsWith(".pack")) as string, 1500 * KB);
+    expect((await checkServerData(world.serverHost.boot(), DATA_DIRECTORY)).problems.length === 0).toBe(isSound);
+  }
+  await world.startServer();
+  const bob = await world.laptop("bob", "1MB/s,50ms");
+  expect((await cost(world, bob, () => put(bob, { file: data }))).sent).toBeLessThan(10 * KB);
 });
 
 scenario("rescue copies out the last unsent version of each file, under its last name", async (world) => {

@@ -25,6 +25,7 @@ import {
 import { getNode, NUMBER_CHARACTERS } from "../updates/tree.js";
 import { pathOf } from "./check-tree.js";
 import type { Findings } from "./findings.js";
+import type { Marks } from "./marks.js";
 
 const VERIFY_CHUNKS = 128;
 /** References are counted for about this many chunks at a time, in as many passes as that takes. */
@@ -36,6 +37,7 @@ export async function checkChunks(
   store: ChunkStore,
   workers: WorkerPool,
   findings: Findings,
+  marks: Marks,
 ): Promise<{ damaged: Set<string>; count: number }> {
   const damaged = new Set<string>();
   const tally = new PackTally();
@@ -52,6 +54,7 @@ export async function checkChunks(
       damaged.add(chunkKey(chunk));
       findings.problem(`chunk ${chunk.hash.toString("hex")} is damaged or missing`);
     }
+    await marks.update(waiting, damaged);
     waiting = [];
   };
   for await (const [key, record] of scanAll(view, CHUNKS, EVERYTHING)) {

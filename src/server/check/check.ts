@@ -15,8 +15,9 @@ import { checkChunks, checkReferences, checkVersions } from "./check-contents.js
 import { checkGroups } from "./check-groups.js";
 import { checkTree } from "./check-tree.js";
 import { type CheckReport, Findings } from "./findings.js";
+import { Marks } from "./marks.js";
 
-/** Verifies the structure, the counts and every chunk of a stopped server's data. It repairs nothing. */
+/** Verifies the structure, the counts and every chunk of a stopped server's data. It changes only the marks of damaged chunks. */
 export async function checkServerData(
   platform: Platform,
   dataDirectory: string,
@@ -41,7 +42,8 @@ export async function checkServerData(
 }
 
 async function checkVolume(platform: Platform, folder: DataFolder, volume: number, findings: Findings): Promise<void> {
-  const view = new StoredView(keyspace(folder.meta, volume), new RecordCache());
+  const meta = keyspace(folder.meta, volume);
+  const view = new StoredView(meta, new RecordCache());
   const state = await view.get(STATE, numberKey(volume));
   if (!state) {
     // It is empty if no server has opened it yet.
@@ -50,7 +52,7 @@ async function checkVolume(platform: Platform, folder: DataFolder, volume: numbe
   }
   const chunks = folder.packs.of(volume);
   try {
-    const { damaged, count } = await checkChunks(view, chunks, platform.workers, findings);
+    const { damaged, count } = await checkChunks(view, chunks, platform.workers, findings, new Marks(meta, findings));
     await checkReferences(view, count, findings);
     await checkVersions(view, await checkTree(view, state, findings), damaged, findings);
     await checkGroups(view, findings);
