@@ -102,7 +102,7 @@ export class Backfills {
       return undefined;
     return this.#surveying(download, undefined, caller, async ({ origin, lists, extents, samples }) => {
       if (2 * samples.filter((chunk) => this.#isCached(chunk)).length > samples.length) return undefined;
-      if (!(await space.makeRoom(Math.min(end, extents.bytes)))) return undefined;
+      if (!(await space.awaitRoom(Math.min(end, extents.bytes), caller))) return undefined;
       await this.#raiseFormat();
       const blob = cache.newBlob();
       const backfill = this.#backfillOf(cache.openGaps(blob, origin, new Extents()), lists);

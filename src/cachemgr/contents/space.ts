@@ -103,10 +103,15 @@ export class Space {
 
   /** Room for a program's writes. */
   async reserve(bytes: number, caller: Interruptible | undefined): Promise<void> {
-    while (!(await this.makeRoom(bytes))) {
-      if (bytes <= this.limitBytes && (await this.ports.drain(caller))) continue;
+    if (!(await this.awaitRoom(bytes, caller)))
       throw new FsError("ENOSPC", `the cache (${formatBytes(this.limitBytes)}) is full of open files and unsent data`);
-    }
+  }
+
+  /** As `makeRoom`, but also waits for as long as the log drains. */
+  async awaitRoom(bytes: number, caller: Interruptible | undefined): Promise<boolean> {
+    while (!(await this.makeRoom(bytes)))
+      if (bytes > this.limitBytes || !(await this.ports.drain(caller))) return false;
+    return true;
   }
 
   #measure(): void {
