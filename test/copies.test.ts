@@ -205,6 +205,25 @@ scenario("deleting a shared source does not overtake its copy", async (world) =>
   expect(await reads(bob, "plan")).toBe(true);
 });
 
+scenario("a delete that is hurried takes the copies of its file along", async (world) => {
+  const [ann, bob] = await team(world);
+  await ann.files.writeFile("backlog", noise(12 * MB, 2));
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.unlink("plan");
+  await ann.files.mkdir("plan");
+  await goOffline(world, ann);
+  expect([(await bob.files.stat("plan")).isDirectory(), await reads(bob, "copy")]).toEqual([true, true]);
+});
+
+scenario("a copy waits for room that the log will give back", async (world) => {
+  await put(await world.laptop("bob"), { plan: DATA });
+  const ann = await world.laptop("ann", "256KB/s,50ms", { cacheBytes: 5 * MB });
+  await ann.files.writeFile("backlog", noise(2 * MB, 2));
+  const { received } = await cost(world, ann, () => ann.files.copyFile("plan", "copy").then(() => ann.files.sync()));
+  expect(received).toBeLessThan(MB);
+  expect(await serverHas(world, "copy", DATA)).toBe(true);
+});
+
 scenario("a cached source stays cached, and so is its copy", async (world) => {
   const [ann] = await team(world);
   await ann.files.readFile("plan");

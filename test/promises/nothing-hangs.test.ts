@@ -119,6 +119,17 @@ scenario("an interrupted wait gives EINTR at once", async (world) => {
   expect(ms).toBeCloseTo(500);
 });
 
+scenario("a create that must win, and a colleague's listing, pass what the log delay holds back", async (world) => {
+  const settings = { writeback: "logging", logDelayMs: 10 * MINUTE };
+  const [ann, bob] = await colleagues(world, { "d/old": "old", "e/old": "old" }, FAST, settings);
+  await ann.files.rename("d/old", "d/held");
+  await ann.files.rename("e/old", "e/new");
+  await world.wait(1000);
+  expect((await cost(world, ann, () => ann.files.mkdir("made"))).ms).toBeLessThan(500);
+  const listing = async () => expect(await bob.files.readdir("e")).toEqual(["new"]);
+  expect((await cost(world, bob, listing)).ms).toBeLessThan(500);
+});
+
 scenario("a write that queues behind another's fetch can be interrupted too", async (world) => {
   const bob = await partlyCached(world);
   const { handle } = await bob.files.open("large", "r+");

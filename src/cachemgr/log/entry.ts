@@ -20,6 +20,8 @@ export interface LogRecord {
   readonly links?: number;
   /** It removes the last link to data that is, or may be, committed. */
   readonly destroys?: boolean;
+  /** It moves a file to where this user may not both read and write it. */
+  readonly forfeits?: boolean;
 }
 
 const FLAGS = [

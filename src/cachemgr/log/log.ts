@@ -51,6 +51,8 @@ export class Log {
   readonly #byNode = new Map<Id, Entry[]>();
   readonly #byDirectory = new Map<Id, DirectoryChanges>();
   readonly #directoryMoves: Entry[] = [];
+  /** The stores that the server is to make from another file's chunks, and that file. */
+  readonly #copies = new Map<Entry, Id>();
   /** How many entries each volume has. */
   readonly #volumes = new Map<number, number>();
   #bytes = 0;
@@ -170,6 +172,7 @@ export class Log {
     this.#unindex(entry);
     this.#count(entry, -1);
     this.#overtaken.delete(entry);
+    this.#copies.delete(entry);
     this.listener?.removed(entry, committed);
     if (entry.contents) this.cache.unpin(entry.contents.blob);
     this.progress.notify();
@@ -206,7 +209,7 @@ export class Log {
 
   /** The entries without which this one would do something else. What they depend on in turn is left out. */
   dependencies(entry: Entry): Entry[] {
-    const { update, isDirectory, links } = entry.record;
+    const { update, isDirectory, links, forfeits } = entry.record;
     const found: (Entry | undefined)[] = [];
     if (update.kind === "store") {
       found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore));
@@ -216,9 +219,10 @@ export class Log {
         found.push(this.get(directory), previous(this.ofName(directory, name), entry));
       const victim = victimOf(update);
       if (victim !== undefined && links === 0) {
-        found.push(previous(this.ofNode(victim), entry, isStore));
+        found.push(...this.#needing(victim, entry));
         for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
       }
+      if (forfeits) found.push(...this.#needing(nodeOf(update), entry));
       // Out of order, two moves of directories could look like a cycle.
       if (update.kind === "rename" && isDirectory)
         found.push(previous(this.#directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
@@ -226,8 +230,21 @@ export class Log {
     return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
   }
 
+  isCopy(entry: Entry): boolean {
+    return this.#copies.has(entry);
+  }
+
+  /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */
+  #needing(file: Id, entry: Entry): (Entry | undefined)[] {
+    const found = [previous(this.ofNode(file), entry, isStore)];
+    for (const [copy, source] of this.#copies) if (source === file) found.push(copy);
+    return found;
+  }
+
   #add(record: LogRecord, contents: Contents | undefined): Entry {
     const entry = new Entry(record, contents);
+    const source = contents && this.cache.gaps.of(contents.blob.id)?.origin.node;
+    if (source !== undefined && source !== nodeOf(record.update)) this.#copies.set(entry, source);
     this.#entries.set(entry.id, entry);
     this.#index(entry);
     this.#count(entry, 1);

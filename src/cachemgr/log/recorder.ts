@@ -38,9 +38,18 @@ interface Loss {
   readonly origin?: Id;
 }
 
+export interface Move {
+  readonly from: Place;
+  readonly to: Place;
+  readonly replaced: Attributes | undefined;
+  /** A program has changed the node and not closed it yet. */
+  readonly isBeingWritten: boolean;
+  readonly forfeits: boolean;
+}
+
 /** Turns a program's changes into log entries, and takes out of the log whatever they make pointless. */
 export class Recorder {
-  /** The last update that destroys committed data. */
+  /** The last update that destroys committed data, or puts it out of reach. */
   #lastDestroyer: Id = NONE;
 
   constructor(
@@ -49,7 +58,7 @@ export class Recorder {
     private readonly ids: IdSource,
     private readonly clock: Clock,
   ) {
-    for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
+    for (const { id, record } of log.entries()) if (record.destroys || record.forfeits) this.#lastDestroyer = id;
   }
 
   create([directory, name]: Place, fields: NewNodeFields): Entry {
@@ -76,14 +85,13 @@ export class Recorder {
     return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin });
   }
 
-  /** `beingWritten`: a program has changed the node and not closed it yet. */
-  rename(node: Attributes, from: Place, to: Place, replaced: Attributes | undefined, beingWritten: boolean): Entry {
+  rename(node: Attributes, { from, to, replaced, isBeingWritten, forfeits }: Move): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    const awaits = beingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
+    const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
-    if (destroys) this.#lastDestroyer = id;
+    if (destroys || forfeits) this.#lastDestroyer = id;
     return this.#append({
       update: {
         kind: "rename",
@@ -101,6 +109,7 @@ export class Recorder {
       links: loss?.links,
       destroys,
       origin: loss?.origin,
+      ...(forfeits && { forfeits }),
     });
   }
 
@@ -131,7 +140,8 @@ export class Recorder {
     if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
       return this.#append({ update }, contents, volume);
     // A file's first contents may be the copy for whose sake a later delete waits.
-    const isAwaited = earlier.seen.includes(NONE) && last.id < this.#lastDestroyer && !last.refusal;
+    const mayBeCopy = earlier.seen.includes(NONE) || this.log.isCopy(last);
+    const isAwaited = mayBeCopy && last.id < this.#lastDestroyer && !last.refusal;
     if (isAwaited) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
     return this.#supersede(last, update, contents);

@@ -125,7 +125,7 @@ export class Namespace {
     file?.markNew();
     try {
       if (isLent) this.parts.writeback.hurry([entry]);
-      else if (mustWin) await this.parts.duringWait(nameLoans.beside(place[0], () => completion.won(entry)));
+      else if (mustWin) await this.parts.duringWait(nameLoans.beside(place[0], () => completion.won(entry, caller)));
       await completion.logged(entry, file !== undefined);
     } catch (error) {
       if (file) {
@@ -188,10 +188,12 @@ export class Namespace {
     if (isDirectory(node.mode) && view.ancestry(to[0]).some((above) => above.id === node.id))
       throw new FsError("EINVAL", "a directory cannot be moved into itself");
     if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
-    const beingWritten = files.of(node.id).some((file) => file.isChanged);
+    const isBeingWritten = files.of(node.id).some((file) => file.isChanged);
+    const forfeits = from[0] !== to[0] && !isDirectory(node.mode) && !rights.mayReadAndWriteIn(to[0]);
     this.parts.lister.noteName(to);
     this.#vacate(from, node);
-    await completion.logged(recorder.rename(node, from, to, replaced && this.#letGo(replaced), beingWritten));
+    const move = { from, to, replaced: replaced && this.#letGo(replaced), isBeingWritten, forfeits };
+    await completion.logged(recorder.rename(node, move));
   }
 
   #vacate(place: Place, { id }: Attributes): void {

@@ -59,6 +59,10 @@ export class Rights {
     return (this.in(governorOf(node)) & Right.read) !== 0 && !modeForbids(node, "read", this.parts.device);
   }
 
+  mayReadAndWriteIn(directory: Id): boolean {
+    return ((Right.read | Right.write) & ~this.in(directory)) === 0;
+  }
+
   demandIn(directory: Id, wanted: number, caller: Caller): Waiting {
     if (wanted & CHANGING_RIGHTS) this.#checkWritable(this.parts.view.node(directory));
     return this.#demand(directory, (rights) => wanted & ~rights, caller);

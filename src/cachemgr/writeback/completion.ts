@@ -89,21 +89,32 @@ export class Completion {
   }
 
   /** A create that must have one winner: `EEXIST` if the server has the name taken. A silent server leaves it to the log. */
-  async won(entry: Entry): Promise<void> {
+  async won(entry: Entry, caller: Interruptible | undefined): Promise<void> {
     const { log, sessions, writeback, store } = this.parts;
     const session = sessions.at(volumeOf(entry));
     if (session.isSilent) return;
     entry.exclusive = true;
     store.commit();
     writeback.hurry([entry]);
-    await session.attempt(PATIENCE_MS, () => writeback.drained(() => (log.get(entry.id) ? [entry] : [])));
+    const answered = (): Promise<void> => writeback.drained(() => (log.get(entry.id) ? [entry] : []));
+    await session.attempt(PATIENCE_MS, answered, caller).catch((error: unknown) => {
+      // It can be taken back only while it waits for earlier updates. Once it is sent, its answer is near.
+      if (entry.maybeSent) return session.attempt(PATIENCE_MS, answered);
+      this.#takeBack(entry);
+      throw error;
+    });
     entry.exclusive = false;
     writeback.wake();
     const { refusal } = entry;
     if (refusal?.code !== "EEXIST" && refusal?.code !== "EACCES") return;
-    for (const own of [...log.ofNode(entry.id)]) log.remove(own, false);
-    store.commit();
+    this.#takeBack(entry);
     throw new FsError(refusal.code, refusal.message);
+  }
+
+  #takeBack(create: Entry): void {
+    const { log, store } = this.parts;
+    for (const own of [...log.ofNode(create.id)]) log.remove(own, false);
+    store.commit();
   }
 
   async durable(): Promise<void> {

@@ -51,12 +51,14 @@ export class Scheduler {
   readonly #unsent = new Set<Entry>();
   /** Name changes that the names lane has not judged yet. */
   readonly #names = new Set<Entry>();
+  /** Those of them that are urgent. */
+  readonly #urgentNames = new Set<Entry>();
   readonly #urgent = new Set<Entry>();
   /** Those of the urgent stores that a colleague waits for. */
   readonly #pulled = new Set<Entry>();
   /** The stores among the unsent, so that looking ahead for them does not pass over a long backlog of name changes. */
   readonly #stores = new Set<Entry>();
-  readonly #queues = [this.#unsent, this.#names, this.#urgent, this.#pulled, this.#stores];
+  readonly #queues = [this.#unsent, this.#names, this.#urgentNames, this.#urgent, this.#pulled, this.#stores];
   readonly #uploads: Uploads;
   readonly #batchOf = new Map<Entry, Batch>();
   readonly #inFlight = new Set<Batch>();
@@ -83,6 +85,7 @@ export class Scheduler {
   add(entry: Entry): void {
     if (isStore(entry) && entry.urgent) this.#urgent.add(entry);
     else for (const queue of [this.#unsent, isStore(entry) ? this.#stores : this.#names]) queue.add(entry);
+    if (entry.urgent && !isStore(entry)) this.#urgentNames.add(entry);
     if (entry.pulled) this.pull(entry);
   }
 
@@ -98,7 +101,7 @@ export class Scheduler {
     this.#batchOf.get(entry)?.raise(this.link, isStore(entry) ? "store-shared" : "store-names");
     if (!this.#unsent.has(entry)) return;
     if (isStore(entry)) this.#dequeue(entry);
-    (isStore(entry) ? this.#urgent : this.#names).add(entry);
+    for (const queue of isStore(entry) ? [this.#urgent] : [this.#names, this.#urgentNames]) queue.add(entry);
   }
 
   /** Moves an urgent store, likewise, ahead of the others. */
@@ -145,7 +148,7 @@ export class Scheduler {
     if (this.#names.size < STREAM_NAMES || this.#stores.size === 0 || this.#urgent.size > 0) return false;
     const { log } = this.parts;
     const lightBytes = (this.link.connection.stats().bandwidthBytesPerSecond * LIGHT_MS) / 1000;
-    return log.bytes + log.size * UPDATE_BYTES <= lightBytes && ![...this.#names].some((entry) => entry.urgent);
+    return log.bytes + log.size * UPDATE_BYTES <= lightBytes && this.#urgentNames.size === 0;
   }
 
   /** Otherwise other volumes fill the link, and what waited on the server for all of them could use up its room for calls. */
@@ -167,9 +170,8 @@ export class Scheduler {
     if (flying.length >= MAX_BATCHES || bytes >= windowBytes || updates >= MAX_UPDATES_IN_FLIGHT) return false;
     const batch = new Batch(lane, traffic, partBytes);
     let isCutShort = false;
-    for (const entry of queue) {
+    for (const entry of this.#due(queue)) {
       if (batch.isFull || batch.awaited) break;
-      if (!entry.urgent && !this.parts.isDue(entry)) break;
       isCutShort = lane === "ordered" && this.#uploads.isInTheWay(entry) && this.#hasLinkToItself;
       if (isCutShort && batch.entries.length > 0) break;
       const held = this.#isBarrier(entry) && (lane === "names" || this.#followsUrgent(entry));
@@ -191,6 +193,17 @@ export class Scheduler {
     return false;
   }
 
+  /** Up to the first that is held back. Urgent name changes pass that one. */
+  *#due(queue: Set<Entry>): Generator<Entry> {
+    for (const entry of queue) {
+      if (entry.urgent || this.parts.isDue(entry)) yield entry;
+      else {
+        if (queue === this.#names) for (const urgent of this.#urgentNames) if (!this.#batchOf.has(urgent)) yield urgent;
+        return;
+      }
+    }
+  }
+
   #followsUrgent({ id }: Entry): boolean {
     for (const store of this.#urgent) if (store.id < id) return true;
     return false;
@@ -198,10 +211,7 @@ export class Scheduler {
 
   #isBarrier({ record, urgent, offline }: Entry): boolean {
     if (!record.destroys || urgent) return false;
-    const victim = victimOf(record.update) as Id;
-    if (offline || !this.link.promises.isShared(victim)) return true;
-    // An unsent copy of it has none of its bytes.
-    return this.parts.cache.gaps.origins().some(({ node }) => node === victim);
+    return offline || !this.link.promises.isShared(victimOf(record.update) as Id);
   }
 
   /** Whether it depends on a create whose program has not yet heard if the name was free. */
