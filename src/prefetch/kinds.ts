@@ -18,6 +18,6 @@ export function isLarge({ size }: Known): boolean {
   return size > MAX_MEDIUM_BYTES;
 }
 
-export function extensionOf({ name }: Known): string {
+export function extensionOf({ name }: Pick<Known, "name">): string {
   return name.includes(".") ? name.slice(name.lastIndexOf(".")) : "";
 }

@@ -22,6 +22,7 @@ function rig(settings: Partial<PrefetchSettings> = {}) {
     describe: (id) => nodes.get(id),
     find: (parent, name) => [...nodes.values()].find((node) => node.parent === parent && node.name === name)?.id,
     allChildren: (id) => catalog.children(id)?.map((node) => node.id) ?? [],
+    names: (id) => catalog.children(id)?.map((node) => [node.name, node.id]) ?? [],
     countChildren: (id) => catalog.children(id)?.length ?? 0,
     children: (id) => (listed.has(id) ? [...nodes.values()].filter((node) => node.parent === id) : undefined),
     hasStaleListing: () => false,

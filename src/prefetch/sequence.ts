@@ -1,5 +1,6 @@
 import { setLatest } from "../platform/latest.js";
 import type { Id } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
 import type { Account } from "./account.js";
 import { extensionOf } from "./kinds.js";
 import type { Catalog, Known, Request, Source } from "./source.js";
@@ -9,6 +10,8 @@ import { MAX_AT_ONCE } from "./trail.js";
 const MAX_GAP_MS = 30_000;
 const FILES_NEEDED = 3;
 const LEAD_FILES = 2;
+/** Enough on each side for those files, with some directories between them. */
+const NEAR_NAMES = 32;
 const MAX_FILE_BYTES = 8 * 1024 * 1024;
 
 interface Run {
@@ -73,17 +76,20 @@ export class Sequence implements Source {
   #following(recent: readonly Known[]): Id[] {
     const file = recent.at(-1) as Known;
     const extension = extensionOf(file);
-    const alike = (this.catalog.children(file.parent) ?? []).filter(
-      (other) => !other.isDirectory && extensionOf(other) === extension,
-    );
+    const alike = this.catalog.names(file.parent).filter(([name]) => extensionOf({ name }) === extension);
     // By bytes, `n10` also follows `n1`, but leads to `n100`. So the order of file managers is tried first.
-    const sorted = alike.toSorted((a, b) => byNumbers(a.name, b.name));
-    return followingIn(sorted, recent) ?? followingIn(alike, recent) ?? [];
+    const sorted = alike.toSorted(([a], [b]) => byNumbers(a, b));
+    return followingIn(this.#around(file, sorted), recent) ?? followingIn(this.#around(file, alike), recent) ?? [];
+  }
+
+  #around(file: Known, names: readonly [Name, Id][]): Id[] {
+    const at = names.findIndex(([, id]) => id === file.id);
+    const near = names.slice(Math.max(0, at - NEAR_NAMES), at + NEAR_NAMES).map(([, id]) => id);
+    return near.filter((id) => this.catalog.describe(id)?.isDirectory === false);
   }
 }
 
-function followingIn(files: readonly Known[], recent: readonly Known[]): Id[] | undefined {
-  const ids = files.map(({ id }) => id);
+function followingIn(ids: readonly Id[], recent: readonly Known[]): Id[] | undefined {
   const at = ids.indexOf((recent.at(-1) as Known).id);
   const step = [1, -1].find((step) => recent.toReversed().every(({ id }, back) => ids[at - back * step] === id));
   return step ? Array.from({ length: LEAD_FILES }, (_, index) => ids[at + (index + 1) * step] ?? []).flat() : undefined;

@@ -37,6 +37,8 @@ export interface Catalog {
   find(parent: Id, name: Name): Id | undefined;
   /** In the order in which programs list them. Undefined unless the cached listing is current. */
   children(directory: Id): Known[] | undefined;
+  /** The same by their names alone, which costs far less. */
+  names(directory: Id): [Name, Id][];
   /** In the same order, and beyond `MAX_SCANNED_ENTRIES` too. */
   allChildren(directory: Id): Id[];
   /** The names that `children` would go through. 0 unless the cached listing is current. */

@@ -64,6 +64,10 @@ export class CacheCatalog implements Catalog {
     return sorted?.flatMap(([, id]) => this.describe(id) ?? []);
   }
 
+  names(directory: Id): [Name, Id][] {
+    return this.#entries(directory)?.sort(byName) ?? [];
+  }
+
   allChildren(directory: Id): Id[] {
     return (this.#entries(directory, MAX_SHELVED_ENTRIES) ?? []).sort(byName).map(([, id]) => id);
   }
