@@ -1,5 +1,7 @@
 import { afterEach, describe, expect, test, vi } from "vitest";
+import { CacheCatalog } from "../src/cachemgr/ahead/catalog.js";
 import { PinnedFiles } from "../src/cachemgr/ahead/pinned-files.js";
+import { Pins } from "../src/cachemgr/ahead/pins.js";
 import { OpenFiles } from "../src/cachemgr/files/open-files.js";
 import { Log } from "../src/cachemgr/log/log.js";
 import { Metadata } from "../src/cachemgr/names/metadata.js";
@@ -252,6 +254,65 @@ describe("many pinned files", () => {
     await goOffline(world, ann);
     for (const path of paths) expect(await ann.files.readFile(path, "utf8")).toBe("x");
   });
+});
+
+describe("a large pinned folder", () => {
+  async function pinned(world: World, cacheBytes: number): Promise<Laptop> {
+    await put(await world.laptop("bob", FAST), filesAt([...pathsIn("p", 300), "q/a", "r/a"]));
+    const ann = await world.laptop("ann", "1MB/s,20ms", { prefetch: "off", cacheBytes });
+    await ann.files.pin("p");
+    await until(world, () => ann.files.status().pins.every((pin) => pin.isCurrent));
+    return ann;
+  }
+
+  scenario("is not gone through for each write into a full cache, and leaves it once unpinned", async (world) => {
+    const ann = await pinned(world, 1024 * 1024);
+    const keeps = vi.spyOn(Pins.prototype, "keeps");
+    for (const [seed, path] of pathsIn("", 40).entries()) await ann.files.writeFile(path, noise(100_000, seed));
+    await ann.files.sync();
+    expect(keeps.mock.calls.length).toBeLessThan(400);
+    await goOffline(world, ann);
+    expect(Object.keys(await tree(ann, "p/"))).toHaveLength(300);
+    expect(await outcome(ann.files.writeFile("large", noise(800_000)))).toBe("ENOSPC");
+    await ann.files.unpin("p");
+    await ann.files.writeFile("large", noise(800_000));
+  });
+
+  scenario("gives up its room at once for a file that is moved out offline", async (world) => {
+    const ann = await pinned(world, 1024 * 1024);
+    await ann.files.readdir("/");
+    await put(ann, { "p/large": noise(250_000) });
+    await goOffline(world, ann);
+    expect(await outcome(ann.files.writeFile("new", noise(300_000, 2)))).toBe("ENOSPC");
+    await ann.files.rename("p/large", "large");
+    await ann.files.writeFile("new", noise(300_000, 2));
+  });
+
+  scenario("is not gone through for another pin, but counts against its room", async (world) => {
+    const ann = await pinned(world, 1024 * 1024);
+    await put(await world.laptop("eve", FAST), { "r/large": noise(400_000) });
+    const adopt = vi.spyOn(PinnedFiles.prototype, "adopt");
+    await ann.files.pin("q");
+    await until(world, () => ann.files.status().pins.every((pin) => pin.isCurrent));
+    expect(adopt.mock.calls.length).toBeLessThan(10);
+    expect(await outcome(ann.files.pin("r"))).toBe("ENOSPC");
+    await goOffline(world, ann);
+    expect(await tree(ann, "q/")).toEqual({ "q/a": "x" });
+  });
+});
+
+scenario("a slide show looks only at the files near it", async (world) => {
+  const paths = pathsIn("p", 1000);
+  await put(await world.laptop("bob", FAST), filesAt(paths, "x".repeat(100)));
+  const ann = await world.laptop("ann", FAST);
+  await ann.files.readdir("p");
+  await world.wait(5000);
+  const looks = vi.spyOn(CacheCatalog.prototype, "describe");
+  for (const path of paths.slice(500, 510)) {
+    await ann.files.readFile(path);
+    await world.wait(1000);
+  }
+  expect(looks.mock.calls.length).toBeLessThan(paths.length);
 });
 
 describe("many files that are open under a quota", () => {

@@ -55,6 +55,11 @@ export class PinnedFiles {
 
   constructor(private readonly parts: PinnedFileParts) {}
 
+  /** The room that they all take. */
+  get bytes(): number {
+    return this.#memberBytes;
+  }
+
   has(id: Id): boolean {
     return this.#members.has(id);
   }

@@ -47,15 +47,8 @@ export class Pins {
 
   /** Lists the tree, and refuses it if it cannot fit. Its contents then come in the background. */
   async pin(id: Id): Promise<void> {
-    const { sessions, space, store, view } = this.parts;
-    const found = new Set<Id>();
-    let neededBytes = 0;
-    const visit = (member: Id): void => {
-      if (!found.has(member)) neededBytes += (view.node(member)?.size ?? 0) + NODE_OVERHEAD_BYTES;
-      found.add(member);
-    };
-    await sessions.of(id).require(() => this.#walker.walk([id], { traffic: "fetch-directory", visit }));
-    await this.#walker.walk(this.#roots.ids(), { visit, skips: (member) => found.has(member) });
+    const { space, store, view } = this.parts;
+    const { neededBytes, isApart } = await this.#measure(id);
     if (this.#closed) throw new FsError("EHOSTDOWN", "the client is closing");
     if (!this.#roots.exists(id)) throw new FsError("ENOENT", "that has been deleted");
     const roomBytes = Math.floor(space.limitBytes * PINNABLE_SHARE);
@@ -67,7 +60,7 @@ export class Pins {
     const hasMoved = this.#roots.follow();
     this.#roots.add(id);
     // A directory may hold files that other pins have found, and only a review counts them for this one too.
-    if (hasMoved || isDirectory(view.node(id)?.mode ?? 0)) this.#reviewIsDue = true;
+    if (hasMoved || (!isApart && isDirectory(view.node(id)?.mode ?? 0))) this.#reviewIsDue = true;
     this.#changed.add(id);
     this.#lookIn(0);
     await store.checkpoint();
@@ -82,6 +75,7 @@ export class Pins {
       throw new FsError("EINVAL", why);
     }
     this.#members.release(() => true);
+    this.parts.cache.ages.stopSparing();
     this.#arrivals.clear();
     this.review();
     await this.parts.store.checkpoint();
@@ -117,13 +111,12 @@ export class Pins {
   status(): PinStatus[] {
     if (this.#roots.follow()) this.review();
     const progress = this.#members.progress();
-    const isChecked = !this.#reviewIsDue && !this.#isLooking && this.#changed.size === 0;
     return this.#roots
       .ids()
       .filter((id) => this.#roots.exists(id))
       .map((id) => {
         const { missingFiles = 0, missingBytes = 0, problem = this.#problem } = progress.get(id) ?? {};
-        const isCurrent = isChecked && missingFiles === 0;
+        const isCurrent = this.#isChecked && missingFiles === 0;
         return { path: pathText(this.parts.view, id), isCurrent, missingFiles, missingBytes, problem };
       });
   }
@@ -141,6 +134,27 @@ export class Pins {
     this.#next?.timer.cancel();
     this.#walker.close();
     this.#members.close();
+  }
+
+  /** All that is in the pinned trees has been found. */
+  get #isChecked(): boolean {
+    return !this.#reviewIsDue && !this.#isLooking && this.#changed.size === 0;
+  }
+
+  /** The room that the pins would need with one more. It is apart if it is known to have nothing in common with the others. */
+  async #measure(id: Id): Promise<{ neededBytes: number; isApart: boolean }> {
+    const { sessions, view } = this.parts;
+    const found = new Set<Id>();
+    let neededBytes = 0;
+    const visit = (member: Id): void => {
+      if (!found.has(member)) neededBytes += (view.node(member)?.size ?? 0) + NODE_OVERHEAD_BYTES;
+      found.add(member);
+    };
+    await sessions.of(id).require(() => this.#walker.walk([id], { traffic: "fetch-directory", visit }));
+    if (this.#isChecked && ![...found].some((member) => this.#members.has(member)))
+      return { neededBytes: neededBytes + this.#members.bytes, isApart: true };
+    await this.#walker.walk(this.#roots.ids(), { visit, skips: (member) => found.has(member) });
+    return { neededBytes, isApart: false };
   }
 
   #isPinned(id: Id): boolean {

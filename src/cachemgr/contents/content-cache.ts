@@ -3,12 +3,13 @@
 import type { ChunkRef } from "../../chunks/index.js";
 import { type Clock, sleep } from "../../platform/clock.js";
 import { crc32 } from "../../platform/crc.js";
-import { numberKey, parseNumberKey } from "../../platform/database.js";
+import { parseNumberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
 import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
+import { Ages } from "./ages.js";
 import { Blob, type Contents, type Placement, placementOf } from "./blob.js";
 import { type BlobFiles, DamagedBlobError } from "./blob-files.js";
 import { Checksums, type Sum } from "./checksums.js";
@@ -18,14 +19,6 @@ import { type Gaps, GapTable, type Origin } from "./gaps.js";
 
 /** What a file costs on the disk beyond its bytes, roughly. */
 const BLOB_OVERHEAD_BYTES = 2048;
-/** A use that follows the last by less than this is not recorded. */
-const TOUCH_MS = 1000;
-
-/** A file that has not been used for this long is worth less than a guess. */
-const FORGOTTEN_MS = 24 * 3_600_000;
-/** A guess that has not been used is recorded as if it would be forgotten after this long. */
-const GUESS_MS = 10 * 60_000;
-
 const CHECK_STEP_BYTES = 1024 * 1024;
 const SOUND_MS = 60 * 60_000;
 
@@ -43,11 +36,11 @@ export interface CachedVersion extends Placement {
 
 export class ContentCache {
   readonly gaps: GapTable;
+  readonly ages: Ages;
   /** Hears of each version that leaves, also for a newer one in its blob. */
   onForgotten: ((cached: CachedVersion) => void) | undefined;
   readonly #byBlob: Table<CachedVersion>;
   readonly #blobOfVersion: Table<number>;
-  readonly #byAge: Table<number>;
   readonly #totals: Table<number>;
   readonly #recent = recent<Id, CachedVersion>(4000);
   readonly #soundUntilMs = recent<number, number>(1000);
@@ -57,7 +50,6 @@ export class ContentCache {
   #highestRecorded: number;
   #unrecordedBytes = 0;
   #doomedBytes = 0;
-  #lastUseMs = 0;
 
   constructor(
     private readonly store: Store,
@@ -69,7 +61,7 @@ export class ContentCache {
     this.gaps = new GapTable(store, files);
     this.#byBlob = new Table(store, "blobs");
     this.#blobOfVersion = new Table(store, "versions");
-    this.#byAge = new Table(store, "ages");
+    this.ages = new Ages(store, clock);
     this.#totals = new Table(store, "totals");
     this.#highestRecorded = parseNumberKey(store.keyBound("blobs") ?? "0");
     this.#recordedBytes = this.#totals.get("bytes") ?? 0;
@@ -270,13 +262,12 @@ export class ContentCache {
     if (old?.version !== about.version) this.#blobOfVersion.set(about.version, blob.id);
     this.#unrecordedBytes -= blob.bytes - blob.recordedBytes;
     blob.recordedBytes = blob.bytes;
-    const usedAtMs = isGuess ? (old?.usedAtMs ?? this.#wallMs() - FORGOTTEN_MS + GUESS_MS) : this.#useTime();
+    const usedAtMs = isGuess ? (old?.usedAtMs ?? this.ages.ofGuess()) : this.ages.ofUse();
     this.#save(Object.assign(placementOf(contents), about, { usedAtMs }), old);
   }
 
   touch(cached: CachedVersion): void {
-    if (Math.abs(this.#wallMs() - cached.usedAtMs) < TOUCH_MS) return;
-    this.#save({ ...cached, usedAtMs: this.#useTime() }, cached);
+    if (!this.ages.isJustUsed(cached)) this.#save({ ...cached, usedAtMs: this.ages.ofUse() }, cached);
   }
 
   notePinned(cached: CachedVersion, pinnedAs: readonly Id[]): void {
@@ -296,7 +287,7 @@ export class ContentCache {
     if (!cached) return;
     this.#forgetVersion(cached);
     this.#byBlob.delete(cached.blob);
-    this.#byAge.delete(ageKey(cached));
+    this.ages.delete(cached);
     this.#addRecorded(-cached.blobBytes);
     const blob = this.#pinned.get(cached.blob);
     if (blob) {
@@ -317,12 +308,10 @@ export class ContentCache {
    * kept. For a guess, it drops only what nobody seems to want.
    */
   evict(targetBytes: number, keeps: (cached: CachedVersion) => boolean, forGuess: boolean): void {
-    const limitMs = forGuess ? this.#wallMs() - FORGOTTEN_MS : Number.POSITIVE_INFINITY;
-    for (const [key, blob] of this.#byAge.rows()) {
-      if (this.usedBytes <= targetBytes || parseNumberKey(key.slice(0, key.length / 2)) > limitMs) return;
+    for (const blob of this.ages.oldest(forGuess)) {
+      if (this.usedBytes <= targetBytes) return;
       const cached = this.#pinned.has(blob) ? undefined : this.#byBlob.get(blob);
-      // What is kept goes to the back, so that the next eviction need not look at it again.
-      if (cached && keeps(cached)) this.touch(cached);
+      if (cached && keeps(cached)) this.#save({ ...cached, usedAtMs: this.ages.ofSpared() }, cached);
       else if (cached) this.drop(cached.version);
     }
   }
@@ -358,10 +347,7 @@ export class ContentCache {
     this.#highestRecorded = Math.max(this.#highestRecorded, cached.blob);
     this.#byBlob.set(cached.blob, cached);
     this.#recent.set(cached.version, cached);
-    if (old?.usedAtMs !== cached.usedAtMs) {
-      if (old) this.#byAge.delete(ageKey(old));
-      this.#byAge.set(ageKey(cached), cached.blob);
-    }
+    this.ages.set(cached, old);
     this.#addRecorded(cached.blobBytes - (old?.blobBytes ?? 0));
   }
 
@@ -393,15 +379,6 @@ export class ContentCache {
       this.files.remove(blob);
     });
   }
-
-  #wallMs(): number {
-    return Number(this.clock.wallNs() / 1_000_000n);
-  }
-
-  #useTime(): number {
-    this.#lastUseMs = Math.max(this.#lastUseMs, this.#wallMs());
-    return this.#lastUseMs;
-  }
 }
 
 export function holdersOf({ node, pinnedAs = [] }: CachedVersion): Id[] {
@@ -411,8 +388,4 @@ export function holdersOf({ node, pinnedAs = [] }: CachedVersion): Id[] {
 function sumsEnd(sums: readonly Sum[]): number {
   const [at, length] = sums.at(-1) ?? [0, 0];
   return at + length;
-}
-
-function ageKey(cached: CachedVersion): string {
-  return numberKey(cached.usedAtMs) + numberKey(cached.blob);
 }

@@ -107,10 +107,11 @@ export class Space {
       throw new FsError("ENOSPC", `the cache (${formatBytes(this.limitBytes)}) is full of open files and unsent data`);
   }
 
-  /** As `makeRoom`, but also waits for as long as the log drains. */
+  /** As `makeRoom`, but also waits for as long as the log drains. Before it gives up, it makes sure that the pins still keep what they did. */
   async awaitRoom(bytes: number, caller: Interruptible | undefined): Promise<boolean> {
     while (!(await this.makeRoom(bytes)))
-      if (bytes > this.limitBytes || !(await this.ports.drain(caller))) return false;
+      if (bytes > this.limitBytes || !(await this.ports.drain(caller)))
+        return this.cache.ages.stopSparing() && this.makeRoom(bytes);
     return true;
   }
 
