@@ -252,6 +252,8 @@ export const serverService = {
       version: idSchema,
       offset: sizeSchema,
       pieces: z.array(partPieceSchema).max(4096),
+      /** The writer has read the bytes that its references stand for, so the server checks its own copy of them. */
+      inHand: z.boolean().optional(),
     }),
     reply: nothing,
   },

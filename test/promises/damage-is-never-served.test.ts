@@ -15,6 +15,7 @@ import {
   outcome,
   put,
   scenario,
+  serverHas,
 } from "../support/scenario.js";
 
 const DATA = noise(200 * KB);
@@ -102,16 +103,41 @@ scenario("a damaged chunk on the server gives EIO, and the check finds it", asyn
   expect(await outcome((await newcomer(world)).files.readFile("file"))).toBe("EIO");
 });
 
-scenario("once the check has found damage, a save of the good bytes over that file repairs it", async (world) => {
-  const data = noise(3000 * KB);
-  await put(await world.laptop("ann"), { file: data });
+/** Ann has written it and still has it cached. */
+async function damagedOnServer(world: World, data: Buffer, isChecked = false): Promise<Laptop> {
+  const ann = await world.laptop("ann", "1MB/s,50ms");
+  await put(ann, { file: data });
   await world.stopServer("close");
   const { disk } = world.serverHost;
-  disk.flipByte(disk.paths(DATA_DIRECTORY).find((path) => path.endsWith(".pack")) as string, 1500 * KB);
-  await checkServerData(world.serverHost.boot(), DATA_DIRECTORY);
+  disk.flipByte(disk.paths(DATA_DIRECTORY).find((path) => path.endsWith(".pack")) as string, data.length / 2);
+  if (isChecked) await checkServerData(world.serverHost.boot(), DATA_DIRECTORY);
   await world.startServer();
-  await put(await world.laptop("bob", "1MB/s,50ms"), { file: data });
-  expect((await (await newcomer(world)).files.readFile("file")).equals(data)).toBe(true);
+  await world.wait(MINUTE);
+  return ann;
+}
+
+for (const size of [16, 48, 3000])
+  for (const [how, save] of Object.entries({
+    "by its writer": async (_world, ann, data) => put(ann, { file: data }),
+    "under another name": async (_world, ann, data) => {
+      await ann.files.readFile("file");
+      await put(ann, { copy: data });
+    },
+    "by a client that has not read it": async (world, _ann, data) =>
+      put(await world.laptop("bob", "1MB/s,50ms"), { file: data }),
+  }))
+    scenario(`${size} KB that have rotted on the server are repaired by a save ${how}`, async (world) => {
+      const data = noise(size * KB);
+      await save(world, await damagedOnServer(world, data), data);
+      expect(await serverHas(world, "file", data)).toBe(true);
+    });
+
+scenario("once the check has found damage, even an append repairs it from the cache", async (world) => {
+  const data = noise(6000 * KB);
+  const ann = await damagedOnServer(world, data, true);
+  await ann.files.appendFile("file", "tail");
+  await ann.files.sync();
+  expect(await serverHas(world, "file", Buffer.concat([data, Buffer.from("tail")]))).toBe(true);
 });
 
 scenario("the check lifts its mark from a chunk that is sound again", async (world) => {

@@ -152,7 +152,7 @@ export class Puts {
     this.#check();
     const release = this.#referred.take(size);
     this.#reckon(size);
-    const put = this.#call(offset, [{ file, version, offset, size }]).then(
+    const put = this.#call(offset, [{ file, version, offset, size }], false).then(
       () => {
         this.#check();
         this.chunking.arrived(offset, chunks, true);
@@ -194,7 +194,11 @@ export class Puts {
         placeholder();
         this.#check();
         if (!pieces.some(reliesOnServer)) reckon(bytesOf(pieces));
-        await this.#call(offset, pieces).catch((error: unknown) => {
+        await this.#call(
+          offset,
+          pieces,
+          pieces.some((piece) => "file" in piece),
+        ).catch((error: unknown) => {
           if (codeOf(error) === "ENODATA") this.chunking.lacked(pieces);
           throw error;
         });
@@ -246,10 +250,11 @@ export class Puts {
     if (this.areLanding) this.parts.changed();
   }
 
-  #call(offset: number, pieces: PartPiece[]): Promise<unknown> {
+  #call(offset: number, pieces: PartPiece[], inHand: boolean): Promise<unknown> {
     const { node, version } = this.job;
     const series = this.traffic !== "store-shared" ? undefined : this.#isPulled ? version : SHARED_SERIES;
-    return this.#await(this.parts.link.call("put", { node, version, offset, pieces }, this.traffic, series));
+    const request = { node, version, offset, pieces, ...(inHand && { inHand }) };
+    return this.#await(this.parts.link.call("put", request, this.traffic, series));
   }
 
   async #await<Reply>(call: Call<Reply>): Promise<Reply> {

@@ -24,6 +24,7 @@ import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import { withdrawAfterMoves } from "../withdrawal.js";
 import type { Caller } from "./caller.js";
+import { checkReferences } from "./checking.js";
 import { withoutPatches } from "./patching.js";
 
 type CommitRequest = RequestOf<ServerService["commit"]>;
@@ -36,6 +37,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
   if (totalSize(request.pieces.filter((piece) => "hash" in piece)) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
+  if (request.inHand) await checkReferences(caller, request.pieces);
   const pieces = await withoutPatches(caller, request.pieces);
   const chunks = chunksWithData(pieces);
   const reach: Reach = [version, offset + totalSize(pieces)];
@@ -101,12 +103,11 @@ export async function commit(caller: Caller, request: CommitRequest): Promise<Co
   const endClaim = consistency.nameLoans.claim(session, claims);
   let written: Promise<CommitReply>;
   try {
-    const chunks = request.updates.flatMap((update) =>
-      update.kind === "store" ? chunksWithData(update.inline ?? []) : [],
-    );
+    const inline = request.updates.flatMap((update) => (update.kind === "store" && update.inline) || []);
+    const chunks = chunksWithData(inline);
     if (totalSize(chunks) > MAX_SPAN_BYTES)
       throw new FsError("E2BIG", `one batch carries at most ${MAX_SPAN_BYTES} bytes`);
-    const delivery = await vault.receive(chunks);
+    const [delivery] = await Promise.all([vault.receive(chunks), checkReferences(caller, inline)]);
     await session.afterInvalidations(request.invalidations);
     await session.inOrder(() => request.after.every((batch) => batches.isHandled(batch)));
     written = write(caller, request, delivery, await consistency.nameLoans.taken(session, claims));

@@ -13,10 +13,14 @@ import type { Logger, WorkerPool } from "../../platform/platform.js";
 import { FsError } from "../../protocol/errors.js";
 import { MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { Ledger } from "../ledger/ledger.js";
+import { Turnstile } from "../ledger/turnstile.js";
 import type { View } from "../ledger/view.js";
 import type { ChunkStore } from "../stores/chunk-store.js";
 import { CHUNKS, type ChunkRecord } from "../tables.js";
 import { chunkKey, isSameLocation } from "./chunk-index.js";
+
+/** Each holds a slice in memory, and the link does not slow the calls that ask for them. */
+const CHECKS_AT_ONCE = 4;
 
 /** A stored chunk and where it was when the index was read. */
 export interface Located extends ChunkRef {
@@ -26,6 +30,7 @@ export interface Located extends ChunkRef {
 /** Reads and verifies a volume's chunks, and changes nothing. */
 export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "read">> {
   private readonly deflater: Deflater;
+  private readonly checking = new Turnstile(CHECKS_AT_ONCE);
 
   constructor(
     protected readonly ledger: Source,
@@ -59,6 +64,16 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
     return unpackChunks(this.workers, packed);
   }
 
+  /** Reads chunks that are no holes, only to note any damage. */
+  async check(chunks: readonly Located[]): Promise<void> {
+    for (const slice of slicesOf(chunks))
+      await this.checking
+        .run(() => this.loadStored(slice))
+        .catch((error: unknown) => {
+          if (!(error instanceof FsError)) throw error;
+        });
+  }
+
   private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
     const records = chunks.flatMap(({ record }) => (record ? [record] : []));
     if (records.length < chunks.length) throw new FsError("ESTALE", "that version has been reclaimed");
@@ -89,6 +104,13 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
   }
 }
 
+function* slicesOf<Chunk extends ChunkRef>(chunks: readonly Chunk[]): Generator<Chunk[]> {
+  for (let start = 0, end = 0; start < chunks.length; start = end) {
+    for (let bytes = 0; end < chunks.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += chunks[end]?.size ?? 0;
+    yield chunks.slice(start, end);
+  }
+}
+
 export function isIntact(chunk: PackedChunk): boolean {
   try {
     unpackChunk(chunk);
@@ -107,9 +129,7 @@ export async function findDamaged(workers: WorkerPool, chunks: readonly PackedCh
     if (chunk.data.length < chunk.size) deflated.push(chunk);
     else if (!isIntact(chunk)) damaged.add(chunk);
   }
-  for (let start = 0, end = 0; start < deflated.length; start = end) {
-    for (let bytes = 0; end < deflated.length && bytes < MAX_TRANSFER_BYTES; end++) bytes += deflated[end]?.size ?? 0;
-    const slice = deflated.slice(start, end);
+  for (const slice of slicesOf(deflated)) {
     try {
       await unpackChunks(workers, slice);
     } catch (error) {
