@@ -2,7 +2,20 @@ import { describe, expect } from "vitest";
 import type { Settings } from "../src/cachemgr/index.js";
 import type { Laptop, World } from "../src/lab/world.js";
 import { noisyFiles, readAll, receivedAt } from "./support/reading.js";
-import { cost, goOffline, KB, MB, MINUTE, noise, numbered, put, scenario, tree, until } from "./support/scenario.js";
+import {
+  cost,
+  FAST,
+  goOffline,
+  KB,
+  MB,
+  MINUTE,
+  noise,
+  numbered,
+  put,
+  scenario,
+  tree,
+  until,
+} from "./support/scenario.js";
 
 const PROJECT = { "p/a": "a", "p/deep/er/b": "b", "p/large": noise(600 * KB).toString("latin1") };
 
@@ -186,4 +199,15 @@ describe("a pin", () => {
     await world.wait(1000);
     expect(laptop.files.status().pins).toMatchObject([{ missingFiles: 1 }, { missingFiles: 1 }]);
   });
+});
+
+scenario("a file that is linked into a pinned folder is fetched", async (world) => {
+  await put(await world.laptop("bob", FAST), { "p/old": "old", "q/far": noise(100 * KB) });
+  const ann = await world.laptop("ann", FAST, { prefetch: "off" });
+  await ann.files.pin("p");
+  await world.wait(2000);
+  await ann.files.link("q/far", "p/near");
+  await world.wait(2000);
+  await goOffline(world, ann);
+  expect((await ann.files.readFile("p/near")).equals(noise(100 * KB))).toBe(true);
 });

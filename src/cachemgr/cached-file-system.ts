@@ -148,8 +148,9 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async link(id: Id, directory: Id, name: Name, caller?: Interruptible): Promise<Stat> {
-    const { namespace, stats, view } = this.parts;
+    const { namespace, stats, view, pins } = this.parts;
     await namespace.link(view.resolve(id), this.#place(directory, name), caller);
+    pins.changed([view.resolve(directory)]);
     return stats.of(stats.node(view.resolve(id)));
   }
 
