@@ -22,6 +22,8 @@ export const MAX_INVITATION_MS = 365 * 24 * 3600_000;
 
 export const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
 export const MAX_BATCH_UPDATES = 1000;
+/** The removal of a directory needs that of each name in it that is still on its way. */
+export const MAX_BATCH_NEEDS = 100_000;
 /** Identifiers in one `validate`, `invalidate`, `pull` or `callback`. */
 export const MAX_IDS_PER_CALL = 10_000;
 export const MAX_PAGE_ENTRIES = 2000;

@@ -17,6 +17,7 @@ import { grantSchema, lockKindSchema, lockSchema, locksSchema, markSchema, promi
 import { idSchema } from "./ids.js";
 import {
   MAX_AHEAD_BYTES,
+  MAX_BATCH_NEEDS,
   MAX_BATCH_UPDATES,
   MAX_IDS_PER_CALL,
   MAX_LISTINGS_AHEAD,
@@ -280,6 +281,11 @@ export const serverService = {
       invalidations,
       /** None if the batch only gives up its place in the order. */
       updates: z.array(updateSchema).max(MAX_BATCH_UPDATES),
+      /** Updates, each with an earlier one. It is refused with `EAGAIN` unless that has committed. */
+      needs: z
+        .array(z.tuple([idSchema, idSchema]))
+        .max(MAX_BATCH_NEEDS)
+        .optional(),
       /** Answer only when every reachable client has been called back. */
       strict: z.boolean(),
     }),

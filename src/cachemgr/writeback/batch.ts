@@ -1,4 +1,5 @@
 import type { Call } from "../../atp/index.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import { type Entry, valueBytesOf } from "../log/entry.js";
 import type { Link } from "../session/link.js";
@@ -20,6 +21,8 @@ export class Batch {
   readonly entries: Entry[] = [];
   /** Those that must commit first. */
   readonly after = new Set<Batch>();
+  /** Each update, with an earlier one without which it must not take effect. */
+  readonly needs: [Id, Id][] = [];
   bytes = 0;
   number = 0;
   /** While this is set, the batch has its place in the order and one store, but has not been sent. */

@@ -145,7 +145,10 @@ function write(
         nameOf: (device) => people.device(device).name,
         accessOf: (device) => new Access(transaction, people.principalOf(device), device),
       });
-      return new Batch(arbiter, new Uploads(transaction, vault, delivery, access), devices).run(request.updates);
+      return new Batch(arbiter, new Uploads(transaction, vault, delivery, access), devices).run(
+        request.updates,
+        request.needs,
+      );
     },
     {
       committed: (result): CommitReply => {

@@ -53,11 +53,17 @@ export class Batch {
     this.access = arbiter.access;
   }
 
-  async run(updates: readonly Update[]): Promise<BatchResult> {
+  async run(updates: readonly Update[], needs: readonly (readonly [Id, Id])[] = []): Promise<BatchResult> {
+    const premises = new Map<Id, Id[]>();
+    for (const [update, earlier] of needs) {
+      const others = premises.get(update);
+      if (others) others.push(earlier);
+      else premises.set(update, [earlier]);
+    }
     const outcomes: Outcome[] = [];
     const committed: Commit["updates"][number][] = [];
     for (const update of updates) {
-      const outcome = await this.once(update);
+      const outcome = await this.once(update, premises.get(update.id));
       outcomes.push(outcome);
       const nodes = await this.mention(update, outcome);
       if (outcome.kind !== "refused") committed.push({ id: update.id, isStore: update.kind === "store", nodes });
@@ -80,7 +86,7 @@ export class Batch {
     };
   }
 
-  private async once(update: Update): Promise<Outcome> {
+  private async once(update: Update, premises: readonly Id[] | undefined): Promise<Outcome> {
     const { transaction, tree, arbiter } = this;
     const { id, timeNs } = update;
     const before = tree.state;
@@ -93,6 +99,8 @@ export class Batch {
         throw new FsError("EINVAL", `update ${id} is below its device's floor, and may have been committed before`);
       }
       if (before.isRestricted) await this.assertMade(update);
+      if (premises && (await Promise.all(premises.map((premise) => this.hasCommitted(premise)))).includes(false))
+        throw new FsError("EAGAIN", "an update that it needs was refused");
       tree.begin(id, timeNs);
       arbiter.outcome = { kind: "done" };
       await this.apply(update);
@@ -100,7 +108,9 @@ export class Batch {
       const victim = update.kind === "remove" ? update : update.kind === "rename" ? update.replaces : undefined;
       if (victim?.seen.length) await endStandIn(arbiter, victim.node, update);
       const { usedBytes, quotaBytes = usedBytes } = tree.state;
-      if (usedBytes > quotaBytes && usedBytes > before.usedBytes) throw overQuota(quotaBytes);
+      // A rename grows the count only by a stand-in, which takes no room of its own.
+      if (usedBytes > quotaBytes && usedBytes > before.usedBytes && update.kind !== "rename")
+        throw overQuota(quotaBytes);
       const names = namesIn(tree.state);
       if (names > namesIn(before) && names > maxNames(before)) throw new NameLimitError(before);
       transaction.put(OUTCOMES, numberKey(id), arbiter.outcome);
@@ -120,9 +130,15 @@ export class Batch {
   /** An update to a node whose `create` was refused would pass for one to a deleted node, and be lost. */
   private async assertMade(update: Update): Promise<void> {
     if (update.kind === "create" || !this.arbiter.isOwn(update.node) || (await this.tree.find(update.node))) return;
-    const isSettled = update.node < this.devices.get(this.arbiter.writer.device).floor;
-    if (!isSettled && !(await this.transaction.get(OUTCOMES, numberKey(update.node))))
+    if (!(await this.hasCommitted(update.node)))
       throw new FsError("EACCES", "the server has refused to make that file");
+  }
+
+  /** For an update of this device. One below its floor has committed, or has been given up. */
+  private async hasCommitted(update: Id): Promise<boolean> {
+    assertOwn(this.arbiter.writer.device, update);
+    if (update < this.devices.get(this.arbiter.writer.device).floor) return true;
+    return (await this.transaction.get(OUTCOMES, numberKey(update))) !== undefined;
   }
 
   private async apply(update: Update): Promise<void> {
