@@ -330,3 +330,22 @@ withTeam("small files that are restored from a snapshot are sent as references",
   expect((await cost(world, ann, restore)).sent).toBeLessThan(4 * KB);
   expect(await serverHas(world, "note", noise(16 * KB))).toBe(true);
 });
+
+for (const pauseMs of [200, 400])
+  scenario(`a file with three unsent saves stays deleted, ${pauseMs} ms after a restart`, async (world) => {
+    const bob = await world.laptop("bob");
+    await put(bob, { plan: DATA, file: "file", other: "other" });
+    await bob.stop("close");
+    const ann = await world.laptop("ann", "256KB/s,50ms");
+    await ann.files.appendFile("file", noise(200 * KB, 2));
+    await world.wait(20);
+    await ann.files.copyFile("plan", "file");
+    await ann.files.truncate("file", 3000);
+    await ann.files.unlink("other");
+    await ann.files.writeFile("file", noise(90 * KB, 3));
+    await ann.restart("close");
+    await world.wait(pauseMs);
+    await ann.files.unlink("file");
+    await ann.files.sync();
+    expect(await ann.files.readdir("/")).toEqual(["plan"]);
+  });

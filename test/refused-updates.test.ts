@@ -58,3 +58,66 @@ for (const kind of ["refused", "committed"])
     await world.wait(2000);
     expect(await (await newcomer(world)).files.readFile(kind === "refused" ? "10" : "0")).toHaveLength(1000);
   });
+
+async function admin(world: World) {
+  return (await world.laptop("admin", FAST, {}, { admin: true })).client.admin;
+}
+
+scenario("a rename that needs a refused one waits for it", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { "closed/file": "text", "open/other": "" });
+  await goOffline(world, ann);
+  await ann.files.rename("closed/file", "open/first");
+  await ann.files.rename("open/first", "open/second");
+  const { access } = await admin(world);
+  await access.set({ path: "closed", who: "ann", rights: "d", deny: true });
+  ann.cut(false);
+  await expect(ann.files.sync()).rejects.toThrow("EACCES");
+  expect(await ann.files.readdir("open")).toEqual(["other", "second"]);
+  await access.set({ path: "closed", who: "ann", rights: "none", deny: true });
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toMatchObject({ "open/second": "text" });
+  expect(await ann.client.conflicts()).toEqual([]);
+});
+
+scenario("a save that follows a refused one on the link takes its place, and is no conflict", async (world) => {
+  const ann = await world.laptop("ann", "1MB/s,400ms");
+  await put(ann, { file: "old" });
+  const { volumes } = await admin(world);
+  await volumes.quota({ path: "", bytes: 10_000 });
+  await world.wait(3000);
+  const limiting = volumes.quota({ path: "", bytes: 1000 });
+  await ann.files.writeFile("file", "x".repeat(2000));
+  await world.wait(100);
+  await ann.files.writeFile("file", "new");
+  await limiting;
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ file: "new" });
+});
+
+scenario("a quota does not refuse a rename over a file that has another link", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { big: "x".repeat(600) });
+  await ann.files.link("big", "second");
+  await (await admin(world)).volumes.quota({ path: "", bytes: 1000 });
+  await goOffline(world, ann);
+  await ann.files.writeFile("new", "new");
+  await ann.files.rename("new", "second");
+  await ann.files.rename("second", "third");
+  ann.cut(false);
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ big: "x".repeat(600), third: "new" });
+});
+
+scenario("a sync tries again what a later save has made room for", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { shrinks: "x".repeat(900), grows: "" });
+  await (await admin(world)).volumes.quota({ path: "", bytes: 1000 });
+  await goOffline(world, ann);
+  await ann.files.writeFile("shrinks", "a");
+  await ann.files.writeFile("grows", "y".repeat(900));
+  await ann.files.writeFile("shrinks", "b");
+  ann.cut(false);
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ shrinks: "b", grows: "y".repeat(900) });
+});

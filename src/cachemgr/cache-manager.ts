@@ -151,12 +151,16 @@ export class CacheManager implements Client {
     await files.released(files.all().map((file) => file.id));
     // Data that was closed through one descriptor counts, although a duplicate keeps the file open.
     for (const file of files.all()) if (file.isWritten && file.closedAgoMs !== undefined) file.publish();
-    writeback.flush();
     const { root } = this.#sessions;
-    await interruptible(
-      writeback.drained(() => (root.isRevoked ? [] : log.entries())),
-      { signal },
-    );
+    const drain = (): Promise<void> => {
+      writeback.flush();
+      return interruptible(
+        writeback.drained(() => (root.isRevoked ? [] : log.entries())),
+        { signal },
+      );
+    };
+    await drain();
+    if (writeback.mayFitNow) await drain();
     if (root.isRevoked && log.size > 0) throw revoked();
     return { refused: refusedUpdates(log, view) };
   }

@@ -162,3 +162,30 @@ scenario("a close that a start has recovered takes effect once, although the pow
   await (await ann.start()).files.sync();
   expect(await tree(await newcomer(world))).toEqual({});
 });
+
+scenario("a log that is rotated while it is open keeps what was committed of it", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { log: "today", "log.1": "yesterday" });
+  await (await ann.files.open("log", "a")).write(" and more");
+  await ann.files.rename("log", "log.1");
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today" });
+  await ann.restart("kill");
+  await ann.files.appendFile("log.1", "!");
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today!" });
+});
+
+for (const name of ["new", "stale"])
+  scenario(`what was written to a ${name} file survives a kill once it is renamed over another`, async (world) => {
+    const ann = await world.laptop("ann", FAST);
+    await put(ann, { stale: "stale", doc: "old" });
+    await (await ann.files.open(name, "w")).write("saved");
+    await ann.files.rename(name, "doc");
+    await world.wait(1000);
+    expect(await tree(await newcomer(world))).toMatchObject({ doc: "old" });
+    await ann.restart("kill");
+    expect(await ann.files.readFile("doc", "utf8")).toBe("saved");
+    await ann.files.sync();
+    expect(await tree(await newcomer(world))).toMatchObject({ doc: "saved" });
+  });

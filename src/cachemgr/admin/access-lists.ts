@@ -9,7 +9,8 @@ import {
 } from "../../protocol/access.js";
 import { governorOf, isDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Entry, nodeOf } from "../log/entry.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { type Entry, touchedBy } from "../log/entry.js";
 import { pathText } from "../status.js";
 import type { Desk } from "./desk.js";
 
@@ -65,7 +66,7 @@ export class AccessLists {
     recursive = false,
     ...change
   }: AccessChange): Promise<{ changed: number; denied: number }> {
-    const { view, log, standing } = this.desk.parts;
+    const { view, log, standing, resolver } = this.desk.parts;
     const rights = parseRights(change.rights);
     checkLabel(who, "user or a team");
     const [{ id, mode }, session] = [await this.desk.node(path), await this.desk.volumeAt(path)];
@@ -74,13 +75,23 @@ export class AccessLists {
     const needed = CHANGING_RIGHTS | READING_RIGHTS;
     // What was done under the old list is sent under it: new directories, and all else if it might now be refused.
     const isAtRisk = only || ([user, EVERYONE, ...teams].includes(who) && (deny ? rights : ~rights) & needed);
-    const isEarlier = ({ record }: Entry): boolean =>
-      Boolean(isAtRisk || record.isDirectory) &&
-      (view.isRoot(id) || view.ancestry(nodeOf(record.update)).some((above) => above.id === id));
+    const isEarlier = (entry: Entry): boolean =>
+      Boolean(isAtRisk || entry.record.isDirectory) &&
+      (view.isRoot(id) || this.#judgedBy(entry).some((node) => view.ancestry(node).some((above) => above.id === id)));
     const earlier = [...log.ofVolume(session.volume)].filter(isEarlier);
     await this.desk.send(session, () => earlier.filter((entry) => log.get(entry.id)));
     const entry: [string, number | null, number | null] = deny ? [who, null, rights] : [who, rights, null];
     const request = { directories: [view.resolve(id)], entries: [entry], replace: only, strict: true, recursive };
-    return this.desk.call(session, "setAccess", request);
+    const counts = await this.desk.call(session, "setAccess", request);
+    // Without a link, this client would go on by the old list.
+    await resolver.node(view.resolve(id));
+    return counts;
+  }
+
+  /** The nodes on which an update may need a right. */
+  #judgedBy(entry: Entry): Id[] {
+    const { view, log } = this.desk.parts;
+    const nodes = [...touchedBy(entry.record.update), log.sourceOf(entry) ?? NONE];
+    return [...nodes, ...nodes.map((id) => view.node(id)?.governor ?? NONE)].filter((id) => id !== NONE);
   }
 }

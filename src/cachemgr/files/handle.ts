@@ -78,6 +78,7 @@ export class Handle implements FileHandle {
   async write(data: Buffer, position: number | "end", caller?: Interruptible): Promise<number> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
     const { quotas } = this.parts;
+    if (this.#file.isSealed) await this.#demandChange(caller);
     if (this.#isFirstChange) return this.#changeFirst(() => this.write(data, position, caller));
     const end = (position === "end" ? this.#open().body.size : position) + data.length;
     if (quotas.isTight(this.#open(), end)) await quotas.admit(this.#file, end, caller);
@@ -86,7 +87,7 @@ export class Handle implements FileHandle {
 
   async copyFrom(source: FileHandle, position: number, length: number, caller?: Interruptible): Promise<number> {
     if (!this.writable) throw new FsError("EBADF", "the file is not open for writing");
-    if (!(#file in source)) return 0;
+    if (!(#file in source) || this.#file.isSealed) return 0;
     const [from, to] = [source.#open(), this.#open()];
     const end = Math.min(from.body.size, position + length);
     if (from.node.volume !== to.node.volume || position !== to.body.size || position >= end) return 0;
@@ -96,6 +97,7 @@ export class Handle implements FileHandle {
   }
 
   async setattr(changes: AttributeChanges, caller?: Interruptible): Promise<Stat> {
+    if (changes.size !== undefined && this.#file.isSealed) await this.#demandChange(caller);
     if (changes.size && this.#isFirstChange) return this.#changeFirst(() => this.setattr(changes, caller));
     await this.parts.editor.setOpen(this.#open(), changes, caller);
     return this.stat();
@@ -158,6 +160,10 @@ export class Handle implements FileHandle {
   #open(): OpenFile {
     if (this.#released) throw new FsError("EBADF", "the file has been closed");
     return this.#file;
+  }
+
+  async #demandChange(caller: Interruptible | undefined): Promise<void> {
+    if (!this.#open().unlinked) await this.parts.rights.demandChange(this.#file.attributes(), false, caller);
   }
 
   /** To guessing, a change that keeps some of the contents is a use of them. Unless the file is large, it takes them all. */

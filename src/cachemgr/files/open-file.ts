@@ -40,10 +40,14 @@ export class OpenFile {
   readonly handles = new Set<Handle>();
   /** This client has removed its last link, so its changes go nowhere. */
   unlinked = false;
+  /** This client has moved it to where it may not be changed, so each change has to ask again. */
+  isSealed = false;
   /** The times of the changes that are not in the log yet. */
   #changed: { mtimeNs: bigint; ctimeNs: bigint } | undefined;
   /** Data has been written, beyond creating or truncating the file. */
   #written = false;
+  /** It has been empty at some time since its last version. */
+  #wasEmptied = false;
   /** The last `close` saved this, and nothing has been written since. */
   #closedAtMs: number | undefined;
   /** Calls of `close` that wait for colleagues. */
@@ -74,6 +78,11 @@ export class OpenFile {
 
   get isWritten(): boolean {
     return this.isChanged && this.#written;
+  }
+
+  /** Its changes keep nothing of its last version. */
+  get isRewritten(): boolean {
+    return this.isChanged && (this.#wasEmptied || this.node.size === 0);
   }
 
   /** How long ago its contents were closed, if they have been and are still to be published. */
@@ -125,6 +134,7 @@ export class OpenFile {
     await this.body.truncate(size, caller, () => {
       this.#touch();
       this.#written ||= size > 0;
+      this.#wasEmptied ||= size === 0;
     });
   }
 
@@ -168,12 +178,17 @@ export class OpenFile {
     const entry = this.parts.recorder.store(fields, closed ? this.parts.cache.retain(closed) : this.body.freeze());
     this.node = { ...this.attributes(), version: entry.id };
     this.#changed = this.#closedAtMs = undefined;
-    this.#written = false;
+    this.#written = this.#wasEmptied = false;
     this.discardDraft();
     // The journal has a closed file's draft, which a restart would publish.
     if (!closed) this.parts.store.commit();
     this.parts.published(this);
     return entry;
+  }
+
+  seal(): void {
+    this.publish();
+    this.isSealed = true;
   }
 
   discardDraft(): void {

@@ -20,8 +20,10 @@ export interface LogRecord {
   readonly links?: number;
   /** It removes the last link to data that is, or may be, committed. */
   readonly destroys?: boolean;
-  /** It moves a file to where this user may not both read and write it. */
-  readonly forfeits?: boolean;
+  /** It may change this user's right to read or write a file, so no store of that file passes it, either way. */
+  readonly shiftsRights?: boolean;
+  /** The governor that it leaves to a file with further links, or 0 for the file's parent. */
+  readonly governor?: Id;
 }
 
 const FLAGS = [
@@ -91,11 +93,23 @@ export class Entry {
 
 export type Place = readonly [directory: Id, name: Name];
 
+const MAX_SEEN = 200;
 const SEEN_NONE = Object.freeze([NONE]) as Id[];
 
 /** The first stores of all files share one list. */
 export function sharedSeen(seen: Id[]): Id[] {
   return seen.length === 1 && seen[0] === NONE ? SEEN_NONE : seen;
+}
+
+/** The versions that the server may have when these stores are dropped or have committed, and `others`. */
+export function versionsReplaced(stores: readonly Entry[], others: readonly Id[] = []): Id[] {
+  const seen = new Set(others);
+  for (const { id, maybeSent, record } of stores) {
+    if (record.update.kind === "store") for (const version of record.update.seen) seen.add(version);
+    if (maybeSent) seen.add(id);
+  }
+  const all = [...seen];
+  return all.length > MAX_SEEN ? [...all.slice(0, MAX_SEEN / 2), ...all.slice(-MAX_SEEN / 2)] : all;
 }
 
 export function nodeOf(update: LoggedUpdate): Id {

@@ -15,8 +15,10 @@ import {
   nodeLeftAt,
   nodeOf,
   nodesOf,
+  originOf,
   placesOf,
   valueBytesOf,
+  versionsReplaced,
   victimOf,
   volumeOf,
 } from "./entry.js";
@@ -183,11 +185,26 @@ export class Log {
     const entries = [...new Set([...merged.keys()].flatMap((id) => this.touching(id)))].sort(byAge);
     for (const entry of entries) this.#unindex(entry);
     for (const entry of entries) {
-      entry.record = { ...entry.record, update: aliased(entry.record.update, (id) => merged.get(id) ?? id) };
-      this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
+      this.#amend(entry, { update: aliased(entry.record.update, (id) => merged.get(id) ?? id) });
       this.#index(entry);
     }
     if (entries.length > 0) this.#restoreOrder(entries.map(({ record }) => record.update));
+  }
+
+  #amend(entry: Entry, changes: Partial<LogRecord>): void {
+    entry.record = { ...entry.record, ...changes };
+    this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
+  }
+
+  /** Drops a store for the next of its file, which then replaces what it would have. False if none builds on it. */
+  foldIntoNext(store: Entry): boolean {
+    const next = this.ofNode(nodeOf(store.record.update)).find((other) => other.id > store.id && isStore(other));
+    const update = next?.record.update;
+    if (!next || update?.kind !== "store" || !update.seen.includes(store.id)) return false;
+    const own = update.seen.filter((version) => version !== store.id);
+    this.#amend(next, { update: { ...update, seen: versionsReplaced([store], own) }, origin: originOf(store) });
+    this.remove(store, false);
+    return true;
   }
 
   /** The entries of these updates have just been put at the ends of their lists. */
@@ -209,10 +226,10 @@ export class Log {
 
   /** The entries without which this one would do something else. What they depend on in turn is left out. */
   dependencies(entry: Entry): Entry[] {
-    const { update, isDirectory, links, forfeits } = entry.record;
+    const { update, isDirectory, links, shiftsRights } = entry.record;
     const found: (Entry | undefined)[] = [];
     if (update.kind === "store") {
-      found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore));
+      found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore), this.rightsFor(entry));
     } else {
       for (const id of nodesOf(update)) found.push(previous(this.ofNode(id), entry, (other) => !isStore(other)));
       for (const [directory, name] of placesOf(update))
@@ -222,7 +239,7 @@ export class Log {
         found.push(...this.#needing(victim, entry));
         for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
       }
-      if (forfeits) found.push(...this.#needing(nodeOf(update), entry));
+      if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
       // Out of order, two moves of directories could look like a cycle.
       if (update.kind === "rename" && isDirectory)
         found.push(previous(this.#directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
@@ -230,8 +247,14 @@ export class Log {
     return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
   }
 
-  isCopy(entry: Entry): boolean {
-    return this.#copies.has(entry);
+  /** The name change that a store needs to have committed, even for its parts, since it may have given the right to make them. */
+  rightsFor(store: Entry): Entry | undefined {
+    return previous(this.ofNode(nodeOf(store.record.update)), store, ({ record }) => record.shiftsRights === true);
+  }
+
+  /** The file from whose chunks the server is to make a store, if that is another. */
+  sourceOf(store: Entry): Id | undefined {
+    return this.#copies.get(store);
   }
 
   /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */

@@ -15,11 +15,10 @@ import {
   type Place,
   placesOf,
   sharedSeen,
+  versionsReplaced,
   volumeOf,
 } from "./entry.js";
 import type { Log } from "./log.js";
-
-const MAX_SEEN = 200;
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
@@ -38,13 +37,16 @@ interface Loss {
   readonly origin?: Id;
 }
 
+/** What a name change does to the rights over a file. */
+export type Passage = Pick<LogRecord, "shiftsRights" | "governor">;
+
 export interface Move {
   readonly from: Place;
   readonly to: Place;
   readonly replaced: Attributes | undefined;
-  /** A program has changed the node and not closed it yet. */
+  /** A program is giving the node new contents from nothing, and has not closed it yet. */
   readonly isBeingWritten: boolean;
-  readonly forfeits: boolean;
+  readonly passage: Passage;
 }
 
 /** Turns a program's changes into log entries, and takes out of the log whatever they make pointless. */
@@ -58,7 +60,7 @@ export class Recorder {
     private readonly ids: IdSource,
     private readonly clock: Clock,
   ) {
-    for (const { id, record } of log.entries()) if (record.destroys || record.forfeits) this.#lastDestroyer = id;
+    for (const { id, record } of log.entries()) if (record.destroys || record.shiftsRights) this.#lastDestroyer = id;
   }
 
   create([directory, name]: Place, fields: NewNodeFields): Entry {
@@ -75,23 +77,23 @@ export class Recorder {
     return this.#append({ update, links: node.links + 1 });
   }
 
-  remove(node: Attributes, place: Place): Entry {
+  remove(node: Attributes, place: Place, passage: Passage = {}): Entry {
     const [directory, name] = place;
     const loss = this.#lose(node, place);
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
     const update = { kind: "remove" as const, ...this.#stamp(), node: loss.node, directory, name, seen };
-    if (destroys) this.#lastDestroyer = update.id;
-    return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin });
+    if (destroys || passage.shiftsRights) this.#lastDestroyer = update.id;
+    return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin, ...passage });
   }
 
-  rename(node: Attributes, { from, to, replaced, isBeingWritten, forfeits }: Move): Entry {
+  rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
     const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
-    if (destroys || forfeits) this.#lastDestroyer = id;
+    if (destroys || passage.shiftsRights) this.#lastDestroyer = id;
     return this.#append({
       update: {
         kind: "rename",
@@ -109,7 +111,7 @@ export class Recorder {
       links: loss?.links,
       destroys,
       origin: loss?.origin,
-      ...(forfeits && { forfeits }),
+      ...passage,
     });
   }
 
@@ -140,7 +142,7 @@ export class Recorder {
     if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
       return this.#append({ update }, contents, volume);
     // A file's first contents may be the copy for whose sake a later delete waits.
-    const mayBeCopy = earlier.seen.includes(NONE) || this.log.isCopy(last);
+    const mayBeCopy = earlier.seen.includes(NONE) || this.log.sourceOf(last) !== undefined;
     const isAwaited = mayBeCopy && last.id < this.#lastDestroyer && !last.refusal;
     if (isAwaited) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
@@ -179,7 +181,9 @@ export class Recorder {
     );
     if (this.#isUnknownToServer(node.id, entries) && replacing.every((entry) => endsAt(entry, entries, place)))
       return this.#cancel(entries, replacing[0], place);
-    for (const store of stores) if (!store.started || !store.maybeSent) this.log.remove(store, false);
+    // One that stays has seen only the store before it.
+    const lastKept = stores.findLastIndex((store) => store.started && store.maybeSent);
+    for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
     const holdsData = committed !== NONE || replacing.length > 0 || stores.some((store) => store.maybeSent);
     return {
       node: node.id,
@@ -209,17 +213,6 @@ export class Recorder {
     if (!replacing || update?.kind !== "rename" || !update.replaces) return undefined;
     return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };
   }
-}
-
-/** The versions that the server may have when these stores are dropped or have committed. */
-function versionsReplaced(stores: readonly Entry[]): Id[] {
-  const seen = new Set<Id>();
-  for (const { id, maybeSent, record } of stores) {
-    if (record.update.kind === "store") for (const version of record.update.seen) seen.add(version);
-    if (maybeSent) seen.add(id);
-  }
-  const all = [...seen];
-  return all.length > MAX_SEEN ? [...all.slice(0, MAX_SEEN / 2), ...all.slice(-MAX_SEEN / 2)] : all;
 }
 
 /** Whether a rename took the last link of what it replaced, and is the last thing that changed its node's names. */

@@ -17,10 +17,11 @@ import type { OpenFiles } from "../files/open-files.js";
 import type { Opener } from "../files/opener.js";
 import type { Place } from "../log/entry.js";
 import type { Log } from "../log/log.js";
-import type { NewNodeFields, Recorder } from "../log/recorder.js";
+import type { NewNodeFields, Passage, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
 import type { Replacements } from "../writeback/replacements.js";
 import type { Writeback } from "../writeback/writeback.js";
+import { afterMove, afterUnlink, type Foreseen } from "./governors.js";
 import type { LastLookups } from "./last-lookups.js";
 import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
@@ -165,7 +166,8 @@ export class Namespace {
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory, occupied);
     this.#vacate(place, node);
-    await completion.logged(recorder.remove(this.#letGo(node), place));
+    const passage = this.#pass(node, afterUnlink(this.parts.rights, node, place));
+    await completion.logged(recorder.remove(this.#letGo(node), place, passage));
   }
 
   async rename(from: Place, to: Place, noReplace: boolean, caller: Caller): Promise<void> {
@@ -188,12 +190,28 @@ export class Namespace {
     if (isDirectory(node.mode) && view.ancestry(to[0]).some((above) => above.id === node.id))
       throw new FsError("EINVAL", "a directory cannot be moved into itself");
     if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
-    const isBeingWritten = files.of(node.id).some((file) => file.isChanged);
-    const forfeits = from[0] !== to[0] && !isDirectory(node.mode) && !rights.mayReadAndWriteIn(to[0]);
+    const own = this.#pass(node, afterMove(rights, node, from[0], to[0]));
+    const shiftsOther = replaced && this.#pass(replaced, afterUnlink(rights, replaced, to)).shiftsRights;
+    const passage = shiftsOther ? { ...own, shiftsRights: true } : own;
+    const rewritten = files.of(node.id).find((file) => file.isRewritten);
+    // The replaced file stands in until these contents come, so they must outlive a crash.
+    if (replaced && rewritten?.isWritten) rewritten.flush();
     this.parts.lister.noteName(to);
     this.#vacate(from, node);
-    const move = { from, to, replaced: replaced && this.#letGo(replaced), isBeingWritten, forfeits };
+    const move = {
+      from,
+      to,
+      replaced: replaced && this.#letGo(replaced),
+      isBeingWritten: rewritten !== undefined,
+      passage,
+    };
     await completion.logged(recorder.rename(node, move));
+  }
+
+  /** What has been written to an open file is saved while it still may be. */
+  #pass({ id }: Attributes, { seals, ...passage }: Foreseen): Passage {
+    if (seals) for (const file of this.parts.files.of(id)) file.seal();
+    return passage;
   }
 
   #vacate(place: Place, { id }: Attributes): void {

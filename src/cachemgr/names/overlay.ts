@@ -58,7 +58,7 @@ function startOf(
   return node && unsent ? Object.assign(node, unsent, { mtimeBy: unsent.version }) : node;
 }
 
-function apply(node: Attributes, { record: { update, links } }: Entry): void {
+function apply(node: Attributes, { record: { update, links, governor } }: Entry): void {
   if (update.kind === "create") return;
   if (update.kind === "setattr") applySetattr(node, update);
   else if (update.kind === "store") {
@@ -68,7 +68,9 @@ function apply(node: Attributes, { record: { update, links } }: Entry): void {
   } else {
     stamp(node, update.id, update.timeNs);
     if (links !== undefined && (update.kind === "link" || victimOf(update) === node.id)) node.links = links;
-    if (update.kind === "link") Object.assign(node, { parent: update.directory, name: update.name });
+    if (governor !== undefined && update.node === node.id) node.governor = governor || undefined;
+    if (update.kind === "link")
+      Object.assign(node, { governor: node.governor ?? node.parent, parent: update.directory, name: update.name });
     if (update.kind === "rename" && update.node === node.id)
       Object.assign(node, { parent: update.toDirectory, name: update.toName, conflict: undefined });
   }

@@ -59,8 +59,9 @@ export class Rights {
     return (this.in(governorOf(node)) & Right.read) !== 0 && !modeForbids(node, "read", this.parts.device);
   }
 
-  mayReadAndWriteIn(directory: Id): boolean {
-    return ((Right.read | Right.write) & ~this.in(directory)) === 0;
+  /** If that directory's list governed it. */
+  mayChangeUnder(node: Attributes, directory: Id): boolean {
+    return mayChange(this.#asJudged(node), this.in(directory), this.parts.device);
   }
 
   demandIn(directory: Id, wanted: number, caller: Caller): Waiting {
@@ -75,10 +76,10 @@ export class Rights {
 
   /** To change attributes. Whoever may change a directory's names may set its times. */
   async demandChange(node: Attributes, isTimesOnly: boolean, caller: Caller): Promise<void> {
-    const { view, device, resolver } = this.parts;
+    const { device, resolver } = this.parts;
     this.#checkWritable(node);
     if (node.governor !== undefined) await resolver.node(node.governor, caller);
-    const judged = view.isLocal(node.id) ? { ...node, dropped: true } : node;
+    const judged = this.#asJudged(node);
     const isEnough = (rights: number): boolean =>
       mayChange(judged, rights, device) || (isTimesOnly && isDirectory(node.mode) && (rights & CHANGING_RIGHTS) !== 0);
     await this.#demand(governorOf(node), (rights) => (isEnough(rights) ? 0 : Right.write), caller);
@@ -98,6 +99,12 @@ export class Rights {
       await resolver.node(id, caller);
       if (modeForbids(view.node(id) ?? node, what, device)) throw modeDenial(what);
     }
+  }
+
+  /** The server marks what is made where its maker may not write. */
+  #asJudged(node: Attributes): Attributes {
+    const made = this.parts.log.get(node.id)?.record.update;
+    return made?.kind === "create" && !(this.in(made.directory) & Right.write) ? { ...node, dropped: true } : node;
   }
 
   #demand(directory: Id, missingOf: (rights: number) => number, caller: Caller): Waiting {

@@ -46,6 +46,15 @@ export interface SchedulerParts extends UploadsParts {
 
 type Readiness = "ready" | "waits" | "refused";
 
+/**
+ * Whether an update would be taken for a conflict, or for one that has no effect, if a dependency were refused. The server sees
+ * by itself that a node was never made, and a delete has seen all that the stores before it replace.
+ */
+function isPremiseOf(entry: Entry, dependency: Entry): boolean {
+  const { kind } = dependency.record.update;
+  return kind === "store" ? isStore(entry) : kind !== "create" && kind !== "setattr";
+}
+
 export class Scheduler {
   /** In the order of the log, and without the urgent stores, of which there may be a long backlog too. */
   readonly #unsent = new Set<Entry>();
@@ -230,6 +239,7 @@ export class Scheduler {
     if (!needed.every((other) => this.#canFollow(other))) return "waits";
     if (isEarly) batch.awaited = upload;
     for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
+    for (const other of new Set(needed)) if (isPremiseOf(entry, other)) batch.needs.push([entry.id, other.id]);
     batch.after.delete(batch);
     batch.add(entry, upload?.prepared?.bytes ?? 0, this.#nodeBytes(entry));
     this.#batchOf.set(entry, batch);
@@ -301,6 +311,7 @@ export class Scheduler {
       after: [...batch.after].map((earlier) => earlier.number),
       invalidations: link.invalidator.flush(),
       updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.of(entry))),
+      ...(batch.needs.length > 0 && { needs: batch.needs }),
       strict:
         writeback === "synchronous" || (invalidation === "strict" && batch.entries.some((entry) => entry.exclusive)),
     };
@@ -320,8 +331,7 @@ export class Scheduler {
       const outcome = reply.outcomes[index];
       this.#batchOf.delete(entry);
       if (outcome?.kind !== "refused") this.#uploads.of(entry)?.committed();
-      // A store goes again with all its data. A create whose program has stopped waiting goes again to keep both sides.
-      else if (outcome.code === "ENODATA" ? this.#uploads.retryPlain(entry) : entry.inDoubt && !entry.exclusive) {
+      else if (this.#goesAgain(entry, outcome.code)) {
         this.remove(entry);
         again = true;
       } else this.#refuse(entry, outcome.code, outcome.message);
@@ -330,6 +340,15 @@ export class Scheduler {
     batch.release();
     if (again) this.requeue();
     this.#wake();
+  }
+
+  /**
+   * A store goes again with all its data. What needed a refused update shares that one's fate. A create whose program has stopped
+   * waiting goes again to keep both sides.
+   */
+  #goesAgain(entry: Entry, code: string): boolean {
+    if (code === "ENODATA") return this.#uploads.retryPlain(entry);
+    return code === "EAGAIN" || (entry.inDoubt && !entry.exclusive);
   }
 
   #wake(): void {

@@ -122,7 +122,7 @@ export class Uploads {
       if (bytesLeft <= 0 || --storesLeft < 0 || !(entry.urgent || this.parts.isDue(entry))) return;
       let upload = this.#uploads.get(entry);
       if (!upload) {
-        if (Upload.isSentAhead(contents.size) && (!this.#mayStart(entry, unsentBytes) || this.#awaitsItsBase(entry)))
+        if (Upload.isSentAhead(contents.size) && (!this.#mayStart(entry, unsentBytes) || this.#isEarly(entry)))
           continue;
         const plain = this.#plain.has(entry);
         const held = plain ? undefined : this.#resumptions.take(entry, queue);
@@ -164,6 +164,10 @@ export class Uploads {
       this.#newBytes.get(entry) ?? (settings().deltas ? new Heritage(cache, index, contents).newBytes : contents.size);
     this.#newBytes.set(entry, bytes);
     return PASS_RATIO * bytes <= unsentBytes;
+  }
+
+  #isEarly(store: Entry): boolean {
+    return this.#awaitsItsBase(store) || this.parts.log.rightsFor(store) !== undefined;
   }
 
   /** A change in place to a version that is on its way is sent once that has committed, or it would repeat that one's changes. */

@@ -68,6 +68,8 @@ export class Writeback implements LogListener {
   #pumpTimer: Timer | undefined;
   #isGathering = false;
   #isOverQuota = false;
+  /** Since the last retry, a quota has refused something, and its volume's use has then fallen. */
+  mayFitNow = false;
   #pumpedAtMs = Number.NEGATIVE_INFINITY;
   #streamBeganMs = 0;
   #addedAtMs = Number.NEGATIVE_INFINITY;
@@ -97,8 +99,10 @@ export class Writeback implements LogListener {
       committed: (entries, firstSent, reply, accept) => {
         const changed = parts.outcomes.apply(entries, firstSent, reply, accept);
         parts.retired(link.volume, reply.usage);
-        // What did not fit in the quota may now.
-        if (reply.usage.usedBytes < usedBytes && this.#isOverQuota) this.#retrySoon();
+        if (reply.usage.usedBytes < usedBytes && this.#isOverQuota) {
+          this.mayFitNow = true;
+          this.#retrySoon();
+        }
         usedBytes = reply.usage.usedBytes;
         if (changed.nodes.length + changed.directories.length > 0) parts.surprised(changed);
       },
@@ -243,7 +247,7 @@ export class Writeback implements LogListener {
     this.#retryTimer?.cancel();
     this.#retryTimer = undefined;
     this.#retriedAtMs = this.parts.platform.clock.nowMs();
-    this.#isOverQuota = false;
+    this.#isOverQuota = this.mayFitNow = false;
     for (const entry of this.parts.log.entries())
       if (entry.refusal && entry.refusal !== VOLUME_REMOVED) this.#setRefusal(entry, undefined);
     for (const { scheduler } of this.#outlets.values()) scheduler.requeue();
@@ -324,6 +328,7 @@ export class Writeback implements LogListener {
       this.parts.log.remove(entry, false);
       return;
     }
+    if (isStore(entry) && this.parts.log.foldIntoNext(entry)) return;
     this.#setRefusal(entry, { code, message });
     this.#isOverQuota ||= code === "EDQUOT";
     this.parts.log.progress.notify();
