@@ -5,6 +5,7 @@ import { describe, expect, it } from "vitest";
 describe("the simulator", () => {
   it.each([
     [200, "all"],
+    [60, "refusals"],
     [15, "pages"],
     [20, "bursts"],
     [20, "claims"],

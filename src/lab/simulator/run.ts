@@ -3,12 +3,25 @@ import { claims } from "./claims.js";
 import { contests, order, turns } from "./colleagues.js";
 import { flurry } from "./flurry.js";
 import { pages } from "./pages.js";
+import { refusals } from "./refusals.js";
 import { rivals } from "./rivals.js";
 import { solo } from "./solo.js";
 import { Trial, Violation } from "./trial.js";
 import { vanishing } from "./vanishing.js";
 
-export const SCENARIOS = { solo, rivals, vanishing, pages, turns, order, contests, bursts, claims, flurry } as const;
+export const SCENARIOS = {
+  solo,
+  rivals,
+  vanishing,
+  refusals,
+  pages,
+  turns,
+  order,
+  contests,
+  bursts,
+  claims,
+  flurry,
+} as const;
 export type ScenarioName = keyof typeof SCENARIOS;
 
 /** The scenarios of each group take seeds in turn. */

@@ -135,7 +135,7 @@ export class Trial {
   }
 
   /** With the network healed: every log drains, all clients agree with a new one, and all stored data is sound. */
-  async converge(laptops: readonly Laptop[]): Promise<Snapshot> {
+  async converge(laptops: readonly Laptop[], { mayRefuse = false } = {}): Promise<Snapshot> {
     this.note("converge");
     for (const laptop of laptops) await this.withoutHanging(`sync of ${laptop.name}`, laptop.files.sync());
     await this.world.wait(25_000);
@@ -156,9 +156,8 @@ export class Trial {
     await this.world.stopServer("close");
     this.#checkSound("the server", (await checkServerData(this.world.serverHost.boot(), DATA_DIRECTORY)).problems);
     const logs = [this.world.serverHost, ...laptops.map(({ host }) => host)].flatMap((host) => host.logs);
-    const trouble = logs.find(
-      ({ level, message }) => level === "error" || /^cannot |failed a call|was refused/.test(message),
-    );
+    const troubling = mayRefuse ? /^cannot |failed a call/ : /^cannot |failed a call|was refused/;
+    const trouble = logs.find(({ level, message }) => level === "error" || troubling.test(message));
     if (trouble) throw new Violation(`logged: ${trouble.message} ${JSON.stringify(trouble.fields)}`);
     return truth;
   }
