@@ -215,6 +215,16 @@ scenario("a delete that is hurried takes the copies of its file along", async (w
   expect([(await bob.files.stat("plan")).isDirectory(), await reads(bob, "copy")]).toEqual([true, true]);
 });
 
+scenario("a copy that a quota refuses arrives once the delete of its source has made room", async (world) => {
+  const [ann, bob] = await team(world);
+  await ann.files.writeFile("backlog", noise(500 * KB, 2));
+  await ann.files.copyFile("plan", "copy");
+  await ann.files.unlink("plan");
+  await bob.client.admin.volumes.quota({ path: "/", bytes: 5 * MB });
+  await ann.files.sync();
+  expect(await serverHas(world, "copy", DATA)).toBe(true);
+});
+
 scenario("a copy waits for room that the log will give back", async (world) => {
   await put(await world.laptop("bob"), { plan: DATA });
   const ann = await world.laptop("ann", "256KB/s,50ms", { cacheBytes: 5 * MB });

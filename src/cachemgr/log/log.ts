@@ -8,6 +8,7 @@ import { Table } from "../store/table.js";
 import { Condition } from "../waiting.js";
 import {
   aliased,
+  cannotDoWithout,
   Entry,
   isStore,
   type LoggedUpdate,
@@ -260,7 +261,8 @@ export class Log {
   /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */
   #needing(file: Id, entry: Entry): (Entry | undefined)[] {
     const found = [previous(this.ofNode(file), entry, isStore)];
-    for (const [copy, source] of this.#copies) if (source === file) found.push(copy);
+    for (const [copy, source] of this.#copies)
+      if (source === file && (!copy.refusal || cannotDoWithout(entry, copy))) found.push(copy);
     return found;
   }
 

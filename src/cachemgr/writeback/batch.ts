@@ -1,7 +1,7 @@
 import type { Call } from "../../atp/index.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import { type Entry, valueBytesOf } from "../log/entry.js";
+import { cannotDoWithout, type Entry, valueBytesOf, victimOf } from "../log/entry.js";
 import type { Link } from "../session/link.js";
 import type { Upload } from "./upload.js";
 
@@ -21,8 +21,6 @@ export class Batch {
   readonly entries: Entry[] = [];
   /** Those that must commit first. */
   readonly after = new Set<Batch>();
-  /** Each update, with an earlier one without which it must not take effect. */
-  readonly needs: [Id, Id][] = [];
   bytes = 0;
   number = 0;
   /** While this is set, the batch has its place in the order and one store, but has not been sent. */
@@ -31,6 +29,7 @@ export class Batch {
   /** Resolves when its reply has been applied, or never will be. */
   settled: Promise<void> = Promise.resolve();
   #replyBytes = 0;
+  readonly #premises = new Map<Entry, Set<Id>>();
 
   constructor(
     readonly lane: Lane,
@@ -40,6 +39,20 @@ export class Batch {
 
   get isFull(): boolean {
     return this.entries.length >= MAX_UPDATES || this.bytes >= this.limitBytes || this.#replyBytes >= MAX_REPLY_BYTES;
+  }
+
+  /** Each update, with each earlier one without which it must not take effect. */
+  get needs(): [Id, Id][] {
+    return [...this.#premises].flatMap(([{ id }, premises]) => [...premises].map((premise): [Id, Id] => [id, premise]));
+  }
+
+  /** An entry depends on one that is in `earlier`, which may be this batch. */
+  follow(entry: Entry, dependency: Entry, earlier: Batch): void {
+    if (earlier !== this) this.after.add(earlier);
+    // The commonest case costs nothing. Where the server has refused a create of its own accord, it refuses what is put in that node.
+    const isCreate = dependency.record.update.kind === "create" && !earlier.#premises.has(dependency);
+    if ((isCreate && victimOf(entry.record.update) === undefined) || !cannotDoWithout(entry, dependency)) return;
+    this.#premises.set(entry, (this.#premises.get(entry) ?? new Set<Id>()).add(dependency.id));
   }
 
   /** The reply shows each node that the entry touches, and `nodeBytes` is what their larger attributes add to it. */
@@ -52,6 +65,7 @@ export class Batch {
   /** Once its reply has been applied. Batches that follow it may wait for long, and must not keep its updates and reply alive. */
   release(): void {
     this.entries.length = 0;
+    this.#premises.clear();
     this.call = undefined;
   }
 

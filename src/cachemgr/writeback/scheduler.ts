@@ -46,15 +46,6 @@ export interface SchedulerParts extends UploadsParts {
 
 type Readiness = "ready" | "waits" | "refused";
 
-/**
- * Whether an update would be taken for a conflict, or for one that has no effect, if a dependency were refused. The server sees
- * by itself that a node was never made, and a delete has seen all that the stores before it replace.
- */
-function isPremiseOf(entry: Entry, dependency: Entry): boolean {
-  const { kind } = dependency.record.update;
-  return kind === "store" ? isStore(entry) : kind !== "create" && kind !== "setattr";
-}
-
 export class Scheduler {
   /** In the order of the log, and without the urgent stores, of which there may be a long backlog too. */
   readonly #unsent = new Set<Entry>();
@@ -238,9 +229,7 @@ export class Scheduler {
     if (isStore(entry) && !upload?.prepared && !isEarly) return "waits";
     if (!needed.every((other) => this.#canFollow(other))) return "waits";
     if (isEarly) batch.awaited = upload;
-    for (const other of needed) batch.after.add(this.#batchOf.get(other) as Batch);
-    for (const other of new Set(needed)) if (isPremiseOf(entry, other)) batch.needs.push([entry.id, other.id]);
-    batch.after.delete(batch);
+    for (const other of needed) batch.follow(entry, other, this.#batchOf.get(other) as Batch);
     batch.add(entry, upload?.prepared?.bytes ?? 0, this.#nodeBytes(entry));
     this.#batchOf.set(entry, batch);
     return "ready";
@@ -306,12 +295,13 @@ export class Scheduler {
   #commit(batch: Batch, firstSent: ReadonlySet<Entry>): Promise<void> {
     const { link, parts } = this;
     const { writeback, invalidation } = parts.settings();
+    const { needs } = batch;
     const request = {
       batch: batch.number,
       after: [...batch.after].map((earlier) => earlier.number),
       invalidations: link.invalidator.flush(),
       updates: batch.entries.map((entry) => parts.encode(entry, this.#uploads.of(entry))),
-      ...(batch.needs.length > 0 && { needs: batch.needs }),
+      ...(needs.length > 0 && { needs }),
       strict:
         writeback === "synchronous" || (invalidation === "strict" && batch.entries.some((entry) => entry.exclusive)),
     };

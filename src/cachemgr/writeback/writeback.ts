@@ -323,12 +323,12 @@ export class Writeback implements LogListener {
   }
 
   #refuse(entry: Entry, code: string, message: string): void {
+    if (isStore(entry) && this.parts.log.foldIntoNext(entry)) return;
     // It outlived its file only by being on its way, and would now hold up the delete.
     if (isStore(entry) && this.#isDeleted(nodeOf(entry.record.update))) {
       this.parts.log.remove(entry, false);
       return;
     }
-    if (isStore(entry) && this.parts.log.foldIntoNext(entry)) return;
     this.#setRefusal(entry, { code, message });
     this.#isOverQuota ||= code === "EDQUOT";
     this.parts.log.progress.notify();

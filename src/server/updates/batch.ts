@@ -98,9 +98,9 @@ export class Batch {
       if (id < this.devices.get(arbiter.writer.device).floor) {
         throw new FsError("EINVAL", `update ${id} is below its device's floor, and may have been committed before`);
       }
-      if (before.isRestricted) await this.assertMade(update);
       if (premises && (await Promise.all(premises.map((premise) => this.hasCommitted(premise)))).includes(false))
         throw new FsError("EAGAIN", "an update that it needs was refused");
+      if (before.isRestricted) await this.assertMade(update);
       tree.begin(id, timeNs);
       arbiter.outcome = { kind: "done" };
       await this.apply(update);
