@@ -127,6 +127,25 @@ for (const path of ["copy", "other"])
     expect(await serverHas(world, path, Buffer.concat([DATA, LINE]))).toBe(true);
   });
 
+for (const pauseMs of [0, 10_000])
+  scenario(`a move there waits for a refused save and copy, which is changed after ${pauseMs} ms`, async (world) => {
+    const [ann, bob] = await team(world);
+    await ann.files.appendFile("note", LINE);
+    await ann.files.copyFile("plan", "copy");
+    for (const name of ["note", "plan"]) await ann.files.rename(name, `drop/${name}`);
+    const copy = await ann.files.open("copy", "a");
+    await copy.write(LINE);
+    const limiting = bob.client.admin.volumes.quota({ path: "/", bytes: MB });
+    await world.wait(pauseMs);
+    await copy.close();
+    await limiting;
+    await expect(ann.files.sync()).rejects.toThrow("EDQUOT");
+    await bob.client.admin.volumes.quota({ path: "/", bytes: null });
+    await ann.files.sync();
+    expect(await bob.files.readFile("drop/note", "utf8")).toBe(`old${LINE}`);
+    expect(await serverHas(world, "copy", Buffer.concat([DATA, LINE]))).toBe(true);
+  });
+
 scenario("a create that waits behind such a move can be interrupted, and leaves nothing", async (world) => {
   const [ann, bob] = await team(world);
   await bob.files.readdir("/");

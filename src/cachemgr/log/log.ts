@@ -201,7 +201,7 @@ export class Log {
   foldIntoNext(store: Entry): boolean {
     const next = this.ofNode(nodeOf(store.record.update)).find((other) => other.id > store.id && isStore(other));
     const update = next?.record.update;
-    if (!next || update?.kind !== "store" || !update.seen.includes(store.id)) return false;
+    if (!next || update?.kind !== "store" || !update.seen.includes(store.id) || this.isLastChance(store)) return false;
     const own = update.seen.filter((version) => version !== store.id);
     this.#amend(next, { update: { ...update, seen: versionsReplaced([store], own) }, origin: originOf(store) });
     this.remove(store, false);
@@ -256,6 +256,11 @@ export class Log {
   /** The file from whose chunks the server is to make a store, if that is another. */
   sourceOf(store: Entry): Id | undefined {
     return this.#copies.get(store);
+  }
+
+  /** Whether a store is a copy whose source may be out of reach by the time of a later one, which therefore cannot take its place. */
+  isLastChance(store: Entry): boolean {
+    return this.ofNode(this.sourceOf(store) ?? NONE).some(({ id, record }) => id > store.id && record.shiftsRights);
   }
 
   /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */

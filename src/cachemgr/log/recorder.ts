@@ -51,7 +51,7 @@ export interface Move {
 
 /** Turns a program's changes into log entries, and takes out of the log whatever they make pointless. */
 export class Recorder {
-  /** The last update that destroys committed data, or puts it out of reach. */
+  /** The last update that destroys committed data. */
   #lastDestroyer: Id = NONE;
 
   constructor(
@@ -60,7 +60,7 @@ export class Recorder {
     private readonly ids: IdSource,
     private readonly clock: Clock,
   ) {
-    for (const { id, record } of log.entries()) if (record.destroys || record.shiftsRights) this.#lastDestroyer = id;
+    for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
   }
 
   create([directory, name]: Place, fields: NewNodeFields): Entry {
@@ -83,7 +83,7 @@ export class Recorder {
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
     const update = { kind: "remove" as const, ...this.#stamp(), node: loss.node, directory, name, seen };
-    if (destroys || passage.shiftsRights) this.#lastDestroyer = update.id;
+    if (destroys) this.#lastDestroyer = update.id;
     return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin, ...passage });
   }
 
@@ -93,7 +93,7 @@ export class Recorder {
     const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
-    if (destroys || passage.shiftsRights) this.#lastDestroyer = id;
+    if (destroys) this.#lastDestroyer = id;
     return this.#append({
       update: {
         kind: "rename",
@@ -144,7 +144,7 @@ export class Recorder {
     // A file's first contents may be the copy for whose sake a later delete waits.
     const mayBeCopy = earlier.seen.includes(NONE) || this.log.sourceOf(last) !== undefined;
     const isAwaited = mayBeCopy && last.id < this.#lastDestroyer && !last.refusal;
-    if (isAwaited) return this.#append({ update }, contents, volume);
+    if (isAwaited || this.log.isLastChance(last)) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
     return this.#supersede(last, update, contents);
   }
