@@ -62,7 +62,7 @@ export class CachedFileSystem implements FileSystem {
     const real = view.resolve(id);
     // The mount point is looked at by programs that have no business with the mount, so it never waits.
     if (real === ROOT_ID && view.node(real)) resolver.nodeSoon(real);
-    else if (!files.of(real).some((file) => file.unlinked || file.isChanged)) await resolver.node(real, caller);
+    else if (!files.unlinked(real) && !files.of(real).some((file) => file.isChanged)) await resolver.node(real, caller);
     const node = stats.node(real);
     guessing.lookedIn(node.parent);
     return stats.of(node);
@@ -132,7 +132,7 @@ export class CachedFileSystem implements FileSystem {
     if (need !== "now") guessing.stirred();
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
-    const unlinked = files.of(view.resolve(id)).find((file) => file.unlinked);
+    const unlinked = files.unlinked(view.resolve(id));
     const latest = (): Promise<OpenFile> => this.#openLatest(view.resolve(id), writes, need, caller);
     const file = unlinked
       ? files.retain(unlinked, writes)

@@ -192,3 +192,32 @@ scenario("a file that was merged away for one client and is brought back by anot
   await world.wait(1000);
   expect(Object.values(await tree(bob)).sort()).toEqual(["eve", "same"]);
 });
+
+scenario(
+  "a deleted file that a conflict brings back can be saved, although the deleted one is still open",
+  async (world) => {
+    const [ann, bob] = await colleagues(world, { doc: "old" });
+    const held = await bob.files.open("doc");
+    await goOffline(world, bob);
+    await bob.files.unlink("doc");
+    await ann.files.writeFile("doc", "edited");
+    await ann.files.sync();
+    bob.cut(false);
+    await bob.files.sync();
+    expect(await bob.files.readFile("doc", "utf8")).toBe("edited");
+    await bob.files.writeFile("doc", "work");
+    await bob.files.sync();
+    expect([await tree(await newcomer(world)), String(await held.readFile())]).toEqual([{ doc: "work" }, "old"]);
+  },
+);
+
+scenario("a colleague's edit is not hidden by a rename whose file is never closed", async (world) => {
+  const [ann, bob] = await colleagues(world, { draft: "old", doc: "replaced" });
+  await ann.files.open("draft", "w");
+  await bob.files.writeFile("draft", "edited");
+  await bob.files.sync();
+  await ann.files.rename("draft", "doc");
+  await world.wait(1000);
+  await ann.stop("kill");
+  expect(await tree(await newcomer(world))).toEqual({ doc: "edited" });
+});

@@ -1,5 +1,6 @@
 import { expect } from "vitest";
 import {
+  colleagues,
   cost,
   drained,
   FAST,
@@ -189,3 +190,27 @@ for (const name of ["new", "stale"])
     await ann.files.sync();
     expect(await tree(await newcomer(world))).toMatchObject({ doc: "saved" });
   });
+
+for (const appends of [1, 2])
+  scenario(`a shared log that is rotated amid ${appends} unsent appends outlives its laptop`, async (world) => {
+    const [ann, bob] = await colleagues(world, { other: "", log: "today", "log.1": "yesterday" }, SLOW);
+    await ann.files.writeFile("other", noise(600 * KB, 2));
+    await ann.files.appendFile("log", noise(600 * KB));
+    await ann.files.rename("log", "log.1");
+    if (appends > 1) await ann.files.appendFile("log.1", "more");
+    await world.wait(1000);
+    await ann.stop("kill");
+    await world.wait(5000);
+    expect(await tree(bob)).toMatchObject({ log: "today" });
+  });
+
+scenario("a lock file that a power loss has dropped can be made again", async (world) => {
+  const [ann] = await colleagues(world, { other: "" });
+  await ann.files.open("lock", "wx");
+  await ann.restart("power");
+  await world.wait(1000);
+  expect(await ann.files.readdir("/")).toEqual(["other"]);
+  await (await ann.files.open("lock", "wx")).close();
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ lock: "", other: "" });
+});

@@ -55,6 +55,12 @@ export class OpenFiles {
     );
   }
 
+  /** What programs have open of a file that this client has deleted, unless a conflict has since given that a name again. */
+  unlinked(id: Id): OpenFile | undefined {
+    const file = this.of(id).find((other) => other.unlinked);
+    return file && !this.parts.view.node(id)?.links ? file : undefined;
+  }
+
   generationOf(node: Attributes): number {
     if (!isRegular(node.mode)) return 0;
     const open = this.current(node);

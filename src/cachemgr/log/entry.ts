@@ -22,6 +22,8 @@ export interface LogRecord {
   readonly destroys?: boolean;
   /** It may change this user's right to read or write a file, so no store of that file passes it, either way. */
   readonly shiftsRights?: boolean;
+  /** It puts a file that has committed contents and a later store in another's place. A stand-in would hide those, so it follows the store. */
+  readonly followsStore?: boolean;
   /** The governor that it leaves to a file with further links, or 0 for the file's parent. */
   readonly governor?: Id;
 }

@@ -199,7 +199,7 @@ export class Log {
 
   /** Drops a store for the next of its file, which then replaces what it would have. False if none builds on it. */
   foldIntoNext(store: Entry): boolean {
-    const next = this.ofNode(nodeOf(store.record.update)).find((other) => other.id > store.id && isStore(other));
+    const next = this.#after(store, nodeOf(store.record.update)).find(isStore);
     const update = next?.record.update;
     if (!next || update?.kind !== "store" || !update.seen.includes(store.id) || this.isLastChance(store)) return false;
     const own = update.seen.filter((version) => version !== store.id);
@@ -227,7 +227,7 @@ export class Log {
 
   /** The entries without which this one would do something else. What they depend on in turn is left out. */
   dependencies(entry: Entry): Entry[] {
-    const { update, isDirectory, links, shiftsRights } = entry.record;
+    const { update, isDirectory, links, shiftsRights, followsStore } = entry.record;
     const found: (Entry | undefined)[] = [];
     if (update.kind === "store") {
       found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore), this.rightsFor(entry));
@@ -240,6 +240,7 @@ export class Log {
         found.push(...this.#needing(victim, entry));
         for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
       }
+      if (followsStore) found.push(previous(this.ofNode(nodeOf(update)), entry, isStore));
       if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
       // Out of order, two moves of directories could look like a cycle.
       if (update.kind === "rename" && isDirectory)
@@ -258,9 +259,19 @@ export class Log {
     return this.#copies.get(store);
   }
 
-  /** Whether a store is a copy whose source may be out of reach by the time of a later one, which therefore cannot take its place. */
+  /** Whether a later store must not take this one's place, since a rename follows it. */
+  isFollowed(store: Entry): boolean {
+    return this.#after(store, nodeOf(store.record.update)).some(({ record }) => record.followsStore);
+  }
+
+  /** Whether a later store cannot, since it is a copy whose source is out of reach by then. */
   isLastChance(store: Entry): boolean {
-    return this.ofNode(this.sourceOf(store) ?? NONE).some(({ id, record }) => id > store.id && record.shiftsRights);
+    return this.#after(store, this.sourceOf(store) ?? NONE).some(({ record }) => record.shiftsRights);
+  }
+
+  #after(entry: Entry, node: Id): Entry[] {
+    const entries = this.ofNode(node);
+    return entries.slice(firstIndex(entries, ({ id }) => id > entry.id));
   }
 
   /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */

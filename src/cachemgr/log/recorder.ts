@@ -92,7 +92,8 @@ export class Recorder {
     const { id, timeNs } = this.#stamp();
     const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
-    const destroys = loss && (loss.destroys || (awaits !== undefined && this.view.committedVersion(node.id) !== NONE));
+    const hides = loss !== undefined && awaits !== undefined && this.view.committedVersion(node.id) !== NONE;
+    const destroys = loss && (loss.destroys || hides);
     if (destroys) this.#lastDestroyer = id;
     return this.#append({
       update: {
@@ -111,6 +112,7 @@ export class Recorder {
       links: loss?.links,
       destroys,
       origin: loss?.origin,
+      ...(hides && !isBeingWritten && { followsStore: true }),
       ...passage,
     });
   }
@@ -143,7 +145,7 @@ export class Recorder {
       return this.#append({ update }, contents, volume);
     // A file's first contents may be the copy for whose sake a later delete waits.
     const mayBeCopy = earlier.seen.includes(NONE) || this.log.sourceOf(last) !== undefined;
-    const isAwaited = mayBeCopy && last.id < this.#lastDestroyer && !last.refusal;
+    const isAwaited = ((mayBeCopy && last.id < this.#lastDestroyer) || this.log.isFollowed(last)) && !last.refusal;
     if (isAwaited || this.log.isLastChance(last)) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
     return this.#supersede(last, update, contents);

@@ -28,7 +28,9 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
   const directory = await arbiter.directoryFor(update.directory);
   const place: Place = [directory, update.name];
   const occupant = await tree.occupant(place);
-  if (update.exclusive && (occupant || arbiter.colleagues.haveTaken(update.id)))
+  // A device that finds a name free has given up any file of its own that waits there for contents, as after a power loss.
+  const isTaken = occupant && !(isPlaceholder(occupant) && arbiter.isOwn(occupant.attributes.id));
+  if (update.exclusive && (isTaken || arbiter.colleagues.haveTaken(update.id)))
     throw new FsError("EEXIST", "another client has taken that name");
   if (occupant) {
     const { id, target, mount } = occupant.attributes;

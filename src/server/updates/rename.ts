@@ -81,9 +81,15 @@ async function makeRoom(
     return { claim: await arbiter.claim(to, victim.directory ? "delete/fill" : "edit/edit") };
   }
   // The replaced contents must not stand in for a file whose maker could not read them.
-  await succeed(arbiter.tree, source, victim, (await arbiter.access.mayRead(victim)) ? update.awaits : undefined);
+  const mayStandIn = !hidesTooMuch(arbiter, source, update) && (await arbiter.access.mayRead(victim));
+  await succeed(arbiter.tree, source, victim, mayStandIn ? update.awaits : undefined);
   await unlink(arbiter, victim, place);
   return { claim: { place, conflict: isSamePlace(place, to) ? undefined : victim.attributes.conflict }, replaced: id };
+}
+
+/** A file that is still being written may never be stored. A stand-in must not then hide a colleague's save, or what other links show. */
+function hidesTooMuch(arbiter: Arbiter, { content, otherLinks }: NodeRecord, { id, awaits }: RenameUpdate): boolean {
+  return awaits === id && content !== undefined && (otherLinks !== undefined || !arbiter.isOwn(content.version));
 }
 
 /** Passes on the replaced file's sharing status and group, and its contents until the source's own have arrived. */
