@@ -91,7 +91,7 @@ export class AccessLists {
   /** The nodes on which an update may need a right. */
   #judgedBy(entry: Entry): Id[] {
     const { view, log } = this.desk.parts;
-    const nodes = [...touchedBy(entry.record.update), log.sourceOf(entry) ?? NONE];
+    const nodes = [...touchedBy(entry.record.update), log.order.sourceOf(entry) ?? NONE];
     return [...nodes, ...nodes.map((id) => view.node(id)?.governor ?? NONE)].filter((id) => id !== NONE);
   }
 }

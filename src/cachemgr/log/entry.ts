@@ -160,12 +160,6 @@ export function isStore(entry: Entry): boolean {
   return entry.record.update.kind === "store";
 }
 
-/** A delete only waits for the copies of its file. If a quota has refused one, the delete may be what makes room for it. */
-export function cannotDoWithout({ record }: Entry, dependency: Entry): boolean {
-  const isCopy = isStore(dependency) && !nodesOf(record.update).includes(nodeOf(dependency.record.update));
-  return !isCopy || record.shiftsRights === true;
-}
-
 export function originOf(entry: Entry): Id {
   return entry.record.origin ?? entry.id;
 }

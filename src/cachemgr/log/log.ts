@@ -1,4 +1,3 @@
-import { firstIndex } from "../../platform/search.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { type Contents, placementOf } from "../contents/blob.js";
@@ -8,7 +7,6 @@ import { Table } from "../store/table.js";
 import { Condition } from "../waiting.js";
 import {
   aliased,
-  cannotDoWithout,
   Entry,
   isStore,
   type LoggedUpdate,
@@ -20,9 +18,9 @@ import {
   placesOf,
   valueBytesOf,
   versionsReplaced,
-  victimOf,
   volumeOf,
 } from "./entry.js";
+import { Order } from "./order.js";
 import { type LogRow, placementIn, recordIn, rowOf } from "./rows.js";
 
 /** What the log holds for the names in one directory. */
@@ -42,7 +40,7 @@ export interface LogListener {
 
 const NO_ENTRIES: readonly Entry[] = [];
 
-/** The updates that are not committed yet, in the order in which they were made, and what each depends on. */
+/** The updates that are not committed yet, in the order in which they were made. */
 export class Log {
   /** An entry has left, or has been refused. */
   readonly progress = new Condition();
@@ -54,8 +52,7 @@ export class Log {
   readonly #byNode = new Map<Id, Entry[]>();
   readonly #byDirectory = new Map<Id, DirectoryChanges>();
   readonly #directoryMoves: Entry[] = [];
-  /** The stores that the server is to make from another file's chunks, and that file. */
-  readonly #copies = new Map<Entry, Id>();
+  readonly order: Order = new Order(this, this.#directoryMoves);
   /** How many entries each volume has. */
   readonly #volumes = new Map<number, number>();
   #bytes = 0;
@@ -175,7 +172,7 @@ export class Log {
     this.#unindex(entry);
     this.#count(entry, -1);
     this.#overtaken.delete(entry);
-    this.#copies.delete(entry);
+    this.order.removed(entry);
     this.listener?.removed(entry, committed);
     if (entry.contents) this.cache.unpin(entry.contents.blob);
     this.progress.notify();
@@ -199,9 +196,10 @@ export class Log {
 
   /** Drops a store for the next of its file, which then replaces what it would have. False if none builds on it. */
   foldIntoNext(store: Entry): boolean {
-    const next = this.#after(store, nodeOf(store.record.update)).find(isStore);
+    const next = this.order.after(store, nodeOf(store.record.update)).find(isStore);
     const update = next?.record.update;
-    if (!next || update?.kind !== "store" || !update.seen.includes(store.id) || this.isLastChance(store)) return false;
+    if (!next || update?.kind !== "store" || !update.seen.includes(store.id) || this.order.isLastChance(store))
+      return false;
     const own = update.seen.filter((version) => version !== store.id);
     this.#amend(next, { update: { ...update, seen: versionsReplaced([store], own) }, origin: originOf(store) });
     this.remove(store, false);
@@ -225,67 +223,9 @@ export class Log {
     this.#directoryMoves.sort(byAge);
   }
 
-  /** The entries without which this one would do something else. What they depend on in turn is left out. */
-  dependencies(entry: Entry): Entry[] {
-    const { update, isDirectory, links, shiftsRights, followsStore } = entry.record;
-    const found: (Entry | undefined)[] = [];
-    if (update.kind === "store") {
-      found.push(this.get(update.node), previous(this.ofNode(update.node), entry, isStore), this.rightsFor(entry));
-    } else {
-      for (const id of nodesOf(update)) found.push(previous(this.ofNode(id), entry, (other) => !isStore(other)));
-      for (const [directory, name] of placesOf(update))
-        found.push(this.get(directory), previous(this.ofName(directory, name), entry));
-      const victim = victimOf(update);
-      if (victim !== undefined && links === 0) {
-        found.push(...this.#needing(victim, entry));
-        for (const inside of this.#byDirectory.get(victim)?.entries ?? []) found.push(inside);
-      }
-      if (followsStore) found.push(previous(this.ofNode(nodeOf(update)), entry, isStore));
-      if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
-      // Out of order, two moves of directories could look like a cycle.
-      if (update.kind === "rename" && isDirectory)
-        found.push(previous(this.#directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
-    }
-    return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
-  }
-
-  /** The name change that a store needs to have committed, even for its parts, since it may have given the right to make them. */
-  rightsFor(store: Entry): Entry | undefined {
-    return previous(this.ofNode(nodeOf(store.record.update)), store, ({ record }) => record.shiftsRights === true);
-  }
-
-  /** The file from whose chunks the server is to make a store, if that is another. */
-  sourceOf(store: Entry): Id | undefined {
-    return this.#copies.get(store);
-  }
-
-  /** Whether a later store must not take this one's place, since a rename follows it. */
-  isFollowed(store: Entry): boolean {
-    return this.#after(store, nodeOf(store.record.update)).some(({ record }) => record.followsStore);
-  }
-
-  /** Whether a later store cannot, since it is a copy whose source is out of reach by then. */
-  isLastChance(store: Entry): boolean {
-    return this.#after(store, this.sourceOf(store) ?? NONE).some(({ record }) => record.shiftsRights);
-  }
-
-  #after(entry: Entry, node: Id): Entry[] {
-    const entries = this.ofNode(node);
-    return entries.slice(firstIndex(entries, ({ id }) => id > entry.id));
-  }
-
-  /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */
-  #needing(file: Id, entry: Entry): (Entry | undefined)[] {
-    const found = [previous(this.ofNode(file), entry, isStore)];
-    for (const [copy, source] of this.#copies)
-      if (source === file && (!copy.refusal || cannotDoWithout(entry, copy))) found.push(copy);
-    return found;
-  }
-
   #add(record: LogRecord, contents: Contents | undefined): Entry {
     const entry = new Entry(record, contents);
-    const source = contents && this.cache.gaps.of(contents.blob.id)?.origin.node;
-    if (source !== undefined && source !== nodeOf(record.update)) this.#copies.set(entry, source);
+    this.order.added(entry, contents && this.cache.gaps.of(contents.blob.id)?.origin.node);
     this.#entries.set(entry.id, entry);
     this.#index(entry);
     this.#count(entry, 1);
@@ -354,14 +294,6 @@ export class Log {
 
 function byAge(one: Entry, other: Entry): number {
   return one.id - other.id;
-}
-
-function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {
-  for (let index = firstIndex(list, (other) => other.id >= entry.id) - 1; index >= 0; index--) {
-    const other = list[index];
-    if (other && (test?.(other) ?? true)) return other;
-  }
-  return undefined;
 }
 
 function listIn<Key>(lists: Map<Key, Entry | Entry[]>, key: Key): Entry[] | undefined {

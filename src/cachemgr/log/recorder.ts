@@ -144,9 +144,10 @@ export class Recorder {
     if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
       return this.#append({ update }, contents, volume);
     // A file's first contents may be the copy for whose sake a later delete waits.
-    const mayBeCopy = earlier.seen.includes(NONE) || this.log.sourceOf(last) !== undefined;
-    const isAwaited = ((mayBeCopy && last.id < this.#lastDestroyer) || this.log.isFollowed(last)) && !last.refusal;
-    if (isAwaited || this.log.isLastChance(last)) return this.#append({ update }, contents, volume);
+    const mayBeCopy = earlier.seen.includes(NONE) || this.log.order.sourceOf(last) !== undefined;
+    const isAwaited =
+      ((mayBeCopy && last.id < this.#lastDestroyer) || this.log.order.isFollowed(last)) && !last.refusal;
+    if (isAwaited || this.log.order.isLastChance(last)) return this.#append({ update }, contents, volume);
     update.seen = versionsReplaced([last]);
     return this.#supersede(last, update, contents);
   }

@@ -1,7 +1,8 @@
 import type { Call } from "../../atp/index.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import { cannotDoWithout, type Entry, valueBytesOf, victimOf } from "../log/entry.js";
+import { type Entry, valueBytesOf, victimOf } from "../log/entry.js";
+import { cannotDoWithout } from "../log/order.js";
 import type { Link } from "../session/link.js";
 import type { Upload } from "./upload.js";
 

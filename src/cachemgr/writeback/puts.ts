@@ -194,11 +194,8 @@ export class Puts {
         placeholder();
         this.#check();
         if (!pieces.some(reliesOnServer)) reckon(bytesOf(pieces));
-        await this.#call(
-          offset,
-          pieces,
-          pieces.some((piece) => "file" in piece),
-        ).catch((error: unknown) => {
+        const hasReferences = pieces.some((piece) => "file" in piece);
+        await this.#call(offset, pieces, hasReferences).catch((error: unknown) => {
           if (codeOf(error) === "ENODATA") this.chunking.lacked(pieces);
           throw error;
         });

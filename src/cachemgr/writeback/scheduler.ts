@@ -216,13 +216,13 @@ export class Scheduler {
 
   /** Whether it depends on a create whose program has not yet heard if the name was free. */
   #awaitsVerdict(entry: Entry): boolean {
-    return this.parts.log.dependencies(entry).some((other) => other.exclusive || other.inDoubt);
+    return this.parts.log.order.dependencies(entry).some((other) => other.exclusive || other.inDoubt);
   }
 
   /** With `isEarly`, a store joins before its contents have all been answered. */
   #join(batch: Batch, entry: Entry, isEarly: boolean): Readiness {
     const upload = this.#uploads.of(entry);
-    const needed = this.parts.log.dependencies(entry);
+    const needed = this.parts.log.order.dependencies(entry);
     const refusal = needed.find((other) => other.refusal)?.refusal;
     if (refusal) return this.#refuse(entry, refusal.code, refusal.message);
     if (upload?.error && !isSessionEnd(upload.error)) return this.#refuseUpload(entry, upload.error);

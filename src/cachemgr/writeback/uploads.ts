@@ -167,7 +167,7 @@ export class Uploads {
   }
 
   #isEarly(store: Entry): boolean {
-    return this.#awaitsItsBase(store) || this.parts.log.rightsFor(store) !== undefined;
+    return this.#awaitsItsBase(store) || this.parts.log.order.rightsFor(store) !== undefined;
   }
 
   /** A change in place to a version that is on its way is sent once that has committed, or it would repeat that one's changes. */

@@ -130,7 +130,7 @@ export class Writeback implements LogListener {
     const { log } = this.parts;
     const doomed = new Set<Entry>();
     for (const entry of log.entries())
-      if (entry.refusal || (!entry.started && log.dependencies(entry).some((other) => doomed.has(other))))
+      if (entry.refusal || (!entry.started && log.order.dependencies(entry).some((other) => doomed.has(other))))
         doomed.add(entry);
     for (const entry of [...doomed].reverse()) log.remove(entry, false);
     return doomed.size;
@@ -274,7 +274,7 @@ export class Writeback implements LogListener {
     const found = new Set(entries.filter((entry) => !entry[mark]));
     for (const entry of found) {
       entry[mark] = true;
-      for (const other of this.parts.log.dependencies(entry)) if (!other[mark]) found.add(other);
+      for (const other of this.parts.log.order.dependencies(entry)) if (!other[mark]) found.add(other);
     }
     if (found.size > 0) this.wake();
     return [...found].sort((a, b) => a.id - b.id);

@@ -1,0 +1,100 @@
+import { firstIndex } from "../../platform/search.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { type Entry, isStore, nodeOf, nodesOf, placesOf, victimOf, volumeOf } from "./entry.js";
+import type { Log } from "./log.js";
+
+/** Which of a log's updates must keep their order. */
+export class Order {
+  /** The stores that the server is to make from another file's chunks, and that file. */
+  readonly #copies = new Map<Entry, Id>();
+
+  constructor(
+    private readonly log: Log,
+    private readonly directoryMoves: readonly Entry[],
+  ) {}
+
+  /** `origin` is the file that has whatever the cache lacks of its contents. */
+  added(entry: Entry, origin: Id | undefined): void {
+    if (origin !== undefined && origin !== nodeOf(entry.record.update)) this.#copies.set(entry, origin);
+  }
+
+  removed(entry: Entry): void {
+    this.#copies.delete(entry);
+  }
+
+  /** The entries without which this one would do something else. What they depend on in turn is left out. */
+  dependencies(entry: Entry): Entry[] {
+    const { update, isDirectory, links, shiftsRights, followsStore } = entry.record;
+    const found: (Entry | undefined)[] = [];
+    if (update.kind === "store") {
+      found.push(
+        this.log.get(update.node),
+        previous(this.log.ofNode(update.node), entry, isStore),
+        this.rightsFor(entry),
+      );
+    } else {
+      for (const id of nodesOf(update)) found.push(previous(this.log.ofNode(id), entry, (other) => !isStore(other)));
+      for (const [directory, name] of placesOf(update))
+        found.push(this.log.get(directory), previous(this.log.ofName(directory, name), entry));
+      const victim = victimOf(update);
+      if (victim !== undefined && links === 0) {
+        found.push(...this.#needing(victim, entry));
+        for (const inside of this.log.ofDirectory(victim)?.entries ?? []) found.push(inside);
+      }
+      if (followsStore) found.push(previous(this.log.ofNode(nodeOf(update)), entry, isStore));
+      if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
+      // Out of order, two moves of directories could look like a cycle.
+      if (update.kind === "rename" && isDirectory)
+        found.push(previous(this.directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
+    }
+    return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
+  }
+
+  /** The name change that a store needs to have committed, even for its parts, since it may have given the right to make them. */
+  rightsFor(store: Entry): Entry | undefined {
+    return previous(this.log.ofNode(nodeOf(store.record.update)), store, ({ record }) => record.shiftsRights === true);
+  }
+
+  /** The file from whose chunks the server is to make a store, if that is another. */
+  sourceOf(store: Entry): Id | undefined {
+    return this.#copies.get(store);
+  }
+
+  /** Whether a later store must not take this one's place, since a rename follows it. */
+  isFollowed(store: Entry): boolean {
+    return this.after(store, nodeOf(store.record.update)).some(({ record }) => record.followsStore);
+  }
+
+  /** Whether a later store cannot, since it is a copy whose source is out of reach by then. */
+  isLastChance(store: Entry): boolean {
+    return this.after(store, this.sourceOf(store) ?? NONE).some(({ record }) => record.shiftsRights);
+  }
+
+  /** The entries of a node that are later than this one. */
+  after(entry: Entry, node: Id): Entry[] {
+    const entries = this.log.ofNode(node);
+    return entries.slice(firstIndex(entries, ({ id }) => id > entry.id));
+  }
+
+  /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */
+  #needing(file: Id, entry: Entry): (Entry | undefined)[] {
+    const found = [previous(this.log.ofNode(file), entry, isStore)];
+    for (const [copy, source] of this.#copies)
+      if (source === file && (!copy.refusal || cannotDoWithout(entry, copy))) found.push(copy);
+    return found;
+  }
+}
+
+/** A delete only waits for the copies of its file. If a quota has refused one, the delete may be what makes room for it. */
+export function cannotDoWithout({ record }: Entry, dependency: Entry): boolean {
+  const isCopy = isStore(dependency) && !nodesOf(record.update).includes(nodeOf(dependency.record.update));
+  return !isCopy || record.shiftsRights === true;
+}
+
+function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {
+  for (let index = firstIndex(list, (other) => other.id >= entry.id) - 1; index >= 0; index--) {
+    const other = list[index];
+    if (other && (test?.(other) ?? true)) return other;
+  }
+  return undefined;
+}
