@@ -121,3 +121,15 @@ scenario("a sync tries again what a later save has made room for", async (world)
   await ann.files.sync();
   expect(await tree(await newcomer(world))).toEqual({ shrinks: "b", grows: "y".repeat(900) });
 });
+
+scenario("a refused save arrives once its rename over another file has made room", async (world) => {
+  const ann = await world.laptop("ann", FAST);
+  await put(ann, { doc: "x".repeat(600), tmp: "stale" });
+  await goOffline(world, ann);
+  await ann.files.writeFile("tmp", "y".repeat(600));
+  await ann.files.rename("tmp", "doc");
+  await (await admin(world)).volumes.quota({ path: "", bytes: 1000 });
+  ann.cut(false);
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ doc: "y".repeat(600) });
+});

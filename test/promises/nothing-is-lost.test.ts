@@ -164,17 +164,17 @@ scenario("a close that a start has recovered takes effect once, although the pow
   expect(await tree(await newcomer(world))).toEqual({});
 });
 
-scenario("a log that is rotated while it is open keeps what was committed of it", async (world) => {
+scenario("a log that is rotated while it is open keeps what was written to it", async (world) => {
   const ann = await world.laptop("ann", FAST);
   await put(ann, { log: "today", "log.1": "yesterday" });
   await (await ann.files.open("log", "a")).write(" and more");
   await ann.files.rename("log", "log.1");
   await ann.files.sync();
-  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today" });
+  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today and more" });
   await ann.restart("kill");
   await ann.files.appendFile("log.1", "!");
   await ann.files.sync();
-  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today!" });
+  expect(await tree(await newcomer(world))).toEqual({ "log.1": "today and more!" });
 });
 
 for (const name of ["new", "stale"])

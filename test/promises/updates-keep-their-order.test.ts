@@ -1,5 +1,17 @@
 import { expect } from "vitest";
-import { colleagues, goOffline, KB, MB, newcomer, noise, put, SLOW, scenario, tree } from "../support/scenario.js";
+import {
+  colleagues,
+  cost,
+  goOffline,
+  KB,
+  MB,
+  newcomer,
+  noise,
+  put,
+  SLOW,
+  scenario,
+  tree,
+} from "../support/scenario.js";
 
 for (const cutAtMs of [300, 1200, 2200])
   scenario(
@@ -93,3 +105,15 @@ scenario("a rename that would hide a file's committed contents waits for the wri
   ann.cut();
   expect(await tree(await newcomer(world))).toEqual({ source: "committed", target: "old", other: "old" });
 });
+
+for (const [work, finish] of Object.entries({
+  "is renamed over another": (files) => files.rename("tmp", "doc"),
+  "loses a second link": (files) => files.link("tmp", "second").then(() => files.unlink("second")),
+}))
+  scenario(`a listing does not wait for the contents of a file that was empty and ${work}`, async (world) => {
+    const [ann, bob] = await colleagues(world, { doc: "old", tmp: "" }, SLOW);
+    await ann.files.writeFile("tmp", noise(2000 * KB));
+    await finish(ann.files);
+    await world.wait(500);
+    expect((await cost(world, bob, () => bob.files.readdir("/"))).ms).toBeLessThan(2000);
+  });

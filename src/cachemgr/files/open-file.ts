@@ -186,6 +186,15 @@ export class OpenFile {
     return entry;
   }
 
+  /**
+   * It is about to be renamed over another file. That one stands in for contents that are new from their start, which must then
+   * outlive a crash. It must not hide a version on which they build, and that version alone may be only a part of a save.
+   */
+  willReplace(): void {
+    if (!this.isRewritten) this.publish();
+    else if (this.#written) this.flush();
+  }
+
   seal(): void {
     this.publish();
     this.isSealed = true;

@@ -47,7 +47,10 @@ export class Order {
       if (update.kind === "rename" && isDirectory)
         found.push(previous(this.directoryMoves, entry, (other) => volumeOf(other) === volumeOf(entry)));
     }
-    return found.filter((other): other is Entry => other !== undefined && other.id < entry.id);
+    return found.filter(
+      (other): other is Entry =>
+        other !== undefined && other.id < entry.id && (!other.refusal || cannotDoWithout(entry, other)),
+    );
   }
 
   /** The name change that a store needs to have committed, even for its parts, since it may have given the right to make them. */
@@ -79,16 +82,16 @@ export class Order {
   /** The stores that need a file to be still within reach: its last before `entry`, and the copies of it. */
   #needing(file: Id, entry: Entry): (Entry | undefined)[] {
     const found = [previous(this.log.ofNode(file), entry, isStore)];
-    for (const [copy, source] of this.#copies)
-      if (source === file && (!copy.refusal || cannotDoWithout(entry, copy))) found.push(copy);
+    for (const [copy, source] of this.#copies) if (source === file) found.push(copy);
     return found;
   }
 }
 
-/** A delete only waits for the copies of its file. If a quota has refused one, the delete may be what makes room for it. */
+/** What destroys a file only waits for the stores of others. If a quota has refused one, it may be what makes room for that. */
 export function cannotDoWithout({ record }: Entry, dependency: Entry): boolean {
-  const isCopy = isStore(dependency) && !nodesOf(record.update).includes(nodeOf(dependency.record.update));
-  return !isCopy || record.shiftsRights === true;
+  const victim = victimOf(record.update);
+  if (victim === undefined || record.shiftsRights || !isStore(dependency)) return true;
+  return nodeOf(dependency.record.update) === victim;
 }
 
 function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {

@@ -112,7 +112,7 @@ export class Recorder {
       links: loss?.links,
       destroys,
       origin: loss?.origin,
-      ...(hides && !isBeingWritten && { followsStore: true }),
+      ...(hides && !isBeingWritten && this.view.committedSize(node.id) > 0 && { followsStore: true }),
       ...passage,
     });
   }

@@ -21,7 +21,7 @@ import type { NewNodeFields, Passage, Recorder } from "../log/recorder.js";
 import type { Completion } from "../writeback/completion.js";
 import type { Replacements } from "../writeback/replacements.js";
 import type { Writeback } from "../writeback/writeback.js";
-import { afterMove, afterUnlink, type Foreseen } from "./governors.js";
+import { type Foreseen, Governors } from "./governors.js";
 import type { LastLookups } from "./last-lookups.js";
 import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
@@ -64,7 +64,11 @@ export interface NamespaceParts {
  * records itself in one step, against the view as it is by then.
  */
 export class Namespace {
-  constructor(private readonly parts: NamespaceParts) {}
+  readonly #governors: Governors;
+
+  constructor(private readonly parts: NamespaceParts) {
+    this.#governors = new Governors(parts.rights);
+  }
 
   async find(place: Place, caller: Caller): Promise<Attributes | undefined> {
     const node = await (caller?.isRepeat ? this.#findAgain(place, caller) : this.findEntry(place, caller));
@@ -154,6 +158,7 @@ export class Namespace {
     if (isDirectory(node.mode)) throw new FsError("EPERM", "a directory cannot be linked");
     if (node.links >= MAX_LINKS) throw new FsError("EMLINK", `a file has at most ${MAX_LINKS} links`);
     this.parts.lister.noteName(place);
+    this.#governors.linked(node, place[0]);
     await completion.logged(recorder.link(node, place));
   }
 
@@ -166,7 +171,7 @@ export class Namespace {
     const node = this.#existing(place);
     this.#checkReplaceable(node, wantsDirectory, occupied);
     this.#vacate(place, node);
-    const passage = this.#pass(node, afterUnlink(this.parts.rights, node, place));
+    const passage = this.#pass(node, this.#governors.afterUnlink(node, place));
     await completion.logged(recorder.remove(this.#letGo(node), place, passage));
   }
 
@@ -190,19 +195,17 @@ export class Namespace {
     if (isDirectory(node.mode) && view.ancestry(to[0]).some((above) => above.id === node.id))
       throw new FsError("EINVAL", "a directory cannot be moved into itself");
     if (replaced) this.#checkReplaceable(replaced, isDirectory(node.mode), occupied);
-    const own = this.#pass(node, afterMove(rights, node, from[0], to[0]));
-    const shiftsOther = replaced && this.#pass(replaced, afterUnlink(rights, replaced, to)).shiftsRights;
+    const own = this.#pass(node, this.#governors.afterMove(node, from[0], to[0]));
+    const shiftsOther = replaced && this.#pass(replaced, this.#governors.afterUnlink(replaced, to)).shiftsRights;
     const passage = shiftsOther ? { ...own, shiftsRights: true } : own;
-    const rewritten = files.of(node.id).find((file) => file.isRewritten);
-    // The replaced file stands in until these contents come, so they must outlive a crash.
-    if (replaced && rewritten?.isWritten) rewritten.flush();
+    if (replaced) for (const file of files.of(node.id)) file.willReplace();
     this.parts.lister.noteName(to);
     this.#vacate(from, node);
     const move = {
       from,
       to,
       replaced: replaced && this.#letGo(replaced),
-      isBeingWritten: rewritten !== undefined,
+      isBeingWritten: files.of(node.id).some((file) => file.isRewritten),
       passage,
     };
     await completion.logged(recorder.rename(node, move));

@@ -81,6 +81,10 @@ export class View {
     return this.metadata.get(id)?.node.version ?? NONE;
   }
 
+  committedSize(id: Id): number {
+    return this.metadata.get(id)?.node.size ?? 0;
+  }
+
   /** Whether the node exists only in the log, so that nothing about it has to be asked. */
   isLocal(id: Id): boolean {
     return this.log.get(id)?.record.update.kind === "create";

@@ -89,7 +89,8 @@ async function makeRoom(
 
 /** A file that is still being written may never be stored. A stand-in must not then hide a colleague's save, or what other links show. */
 function hidesTooMuch(arbiter: Arbiter, { content, otherLinks }: NodeRecord, { id, awaits }: RenameUpdate): boolean {
-  return awaits === id && content !== undefined && (otherLinks !== undefined || !arbiter.isOwn(content.version));
+  if (awaits !== id || !content || content.size === 0) return false;
+  return otherLinks !== undefined || !arbiter.isOwn(content.version);
 }
 
 /** Passes on the replaced file's sharing status and group, and its contents until the source's own have arrived. */
