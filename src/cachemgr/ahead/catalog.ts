@@ -60,16 +60,15 @@ export class CacheCatalog implements Catalog {
   }
 
   children(directory: Id): Known[] | undefined {
-    const sorted = this.#entries(directory)?.sort(byName);
-    return sorted?.flatMap(([, id]) => this.describe(id) ?? []);
+    return this.#sorted(directory)?.flatMap(([, id]) => this.describe(id) ?? []);
   }
 
   names(directory: Id): [Name, Id][] {
-    return this.#entries(directory)?.sort(byName) ?? [];
+    return this.#sorted(directory) ?? [];
   }
 
   allChildren(directory: Id): Id[] {
-    return (this.#entries(directory, MAX_SHELVED_ENTRIES) ?? []).sort(byName).map(([, id]) => id);
+    return this.#sorted(directory, MAX_SHELVED_ENTRIES)?.map(([, id]) => id) ?? [];
   }
 
   countChildren(directory: Id): number {
@@ -94,6 +93,10 @@ export class CacheCatalog implements Catalog {
 
   learnMembers(group: Id, ids: readonly Id[]): void {
     this.#members.set(group, { ids, untilMs: this.parts.clock.nowMs() + MEMBERS_MS });
+  }
+
+  #sorted(directory: Id, limit?: number): [Name, Id][] | undefined {
+    return this.#entries(directory, limit)?.sort(byName);
   }
 
   #entries(directory: Id, limit: number = MAX_SCANNED_ENTRIES): [Name, Id][] | undefined {

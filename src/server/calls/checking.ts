@@ -1,8 +1,8 @@
 /** A reference that stands for bytes which its writer has in hand must not trade them for a copy that has rotted unnoticed. */
 import { isHole, totalSize } from "../../chunks/index.js";
-import { FsError } from "../../protocol/errors.js";
 import { MAX_SPAN_BYTES } from "../../protocol/limits.js";
 import type { PartPiece } from "../../protocol/updates.js";
+import { passOver } from "../contents/chunk-reader.js";
 import type { Reader } from "./caller.js";
 import { planRead } from "./reading.js";
 
@@ -10,7 +10,7 @@ import { planRead } from "./reading.js";
  * Reads what some pieces refer to. Damage gets its mark, so the transaction that follows asks for the data. That also judges the
  * references that are passed over here: too long, out of reach, or to an upload that has only just been sent.
  */
-export async function checkReferences(
+export async function checkReferredChunks(
   { ledger, vault, accessTo }: Reader,
   pieces: readonly PartPiece[],
 ): Promise<void> {
@@ -25,9 +25,4 @@ export async function checkReferences(
     );
   });
   await vault.check(plans.flatMap((plan) => plan?.located.filter((chunk) => !isHole(chunk)) ?? []));
-}
-
-function passOver(error: unknown): undefined {
-  if (!(error instanceof FsError)) throw error;
-  return undefined;
 }

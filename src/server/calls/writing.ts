@@ -24,7 +24,7 @@ import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
 import { withdrawAfterMoves } from "../withdrawal.js";
 import type { Caller } from "./caller.js";
-import { checkReferences } from "./checking.js";
+import { checkReferredChunks } from "./checking.js";
 import { withoutPatches } from "./patching.js";
 
 type CommitRequest = RequestOf<ServerService["commit"]>;
@@ -37,7 +37,7 @@ export async function put(caller: Caller, request: RequestOf<ServerService["put"
   if (totalSize(request.pieces.filter((piece) => "hash" in piece)) > MAX_TRANSFER_BYTES) {
     throw new FsError("E2BIG", `one put carries at most ${MAX_TRANSFER_BYTES} bytes`);
   }
-  if (request.inHand) await checkReferences(caller, request.pieces);
+  if (request.inHand) await checkReferredChunks(caller, request.pieces);
   const pieces = await withoutPatches(caller, request.pieces);
   const chunks = chunksWithData(pieces);
   const reach: Reach = [version, offset + totalSize(pieces)];
@@ -107,7 +107,7 @@ export async function commit(caller: Caller, request: CommitRequest): Promise<Co
     const chunks = chunksWithData(inline);
     if (totalSize(chunks) > MAX_SPAN_BYTES)
       throw new FsError("E2BIG", `one batch carries at most ${MAX_SPAN_BYTES} bytes`);
-    const [delivery] = await Promise.all([vault.receive(chunks), checkReferences(caller, inline)]);
+    const [delivery] = await Promise.all([vault.receive(chunks), checkReferredChunks(caller, inline)]);
     await session.afterInvalidations(request.invalidations);
     await session.inOrder(() => request.after.every((batch) => batches.isHandled(batch)));
     written = write(caller, request, delivery, await consistency.nameLoans.taken(session, claims));

@@ -6,7 +6,7 @@ import type { ChunkRecord } from "../tables.js";
 import type { Findings } from "./findings.js";
 
 /**
- * Keeps the index's marks of damage true to what a check finds. Without its mark, an upload of a chunk's good bytes would only refer to
+ * Keeps the index's marks of damage true to what a check finds. Without its mark, a change in place would go on referring to
  * the damaged copy. A mark is lifted from a chunk that has come back, as when a pack was missing for a while.
  */
 export class Marks {

@@ -66,12 +66,7 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
 
   /** Reads chunks that are no holes, only to note any damage. */
   async check(chunks: readonly Located[]): Promise<void> {
-    for (const slice of slicesOf(chunks))
-      await this.checking
-        .run(() => this.loadStored(slice))
-        .catch((error: unknown) => {
-          if (!(error instanceof FsError)) throw error;
-        });
+    for (const slice of slicesOf(chunks)) await this.checking.run(() => this.loadStored(slice)).catch(passOver);
   }
 
   private async loadStored(chunks: readonly Located[]): Promise<Buffer[]> {
@@ -102,6 +97,12 @@ export class ChunkReader<Source extends Pick<Ledger, "read"> = Pick<Ledger, "rea
   protected async noteDamage(chunks: readonly Located[]): Promise<void> {
     this.logger.error({ chunks: chunks.map(chunkKey).slice(0, 10) }, "stored chunks are damaged");
   }
+}
+
+/** For a check, after which a transaction gives the verdict. An outage of a store still ends it. */
+export function passOver(error: unknown): undefined {
+  if (!(error instanceof FsError)) throw error;
+  return undefined;
 }
 
 function* slicesOf<Chunk extends ChunkRef>(chunks: readonly Chunk[]): Generator<Chunk[]> {
