@@ -23,6 +23,7 @@ import { BulkReaders } from "./files/read-ahead.js";
 import type { LocalCache } from "./local-cache.js";
 import { AttributeEditor } from "./names/attribute-editor.js";
 import { Ceilings } from "./names/ceilings.js";
+import { KeptListings } from "./names/kept-listings.js";
 import { LastLookups } from "./names/last-lookups.js";
 import { Lister } from "./names/lister.js";
 import { NameLoans } from "./names/name-loans.js";
@@ -119,8 +120,17 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     },
     surprised: (what) => void observers.invalidate(what),
   });
-  const resolver: Resolver = new Resolver(clock, sessions, metadata, log, view, refresher, writeback, (...miss) =>
-    guessing.duringMiss(...miss),
+  const listings = new KeptListings(view);
+  const resolver: Resolver = new Resolver(
+    clock,
+    sessions,
+    metadata,
+    log,
+    view,
+    listings,
+    refresher,
+    writeback,
+    (...miss) => guessing.duringMiss(...miss),
   );
   const completion: Completion = new Completion({ ...base, writeback, freeSpace: () => space.recover() });
   const space: Space = new Space(platform, options.cacheDirectory, store, cache, {
@@ -171,7 +181,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const isContested = (id: Id): boolean => !isPrivate(id);
   const nameLoans = new NameLoans({ ...core, isContested });
   const duringWait = (wait: Promise<void>): Promise<void> => guessing.duringWait(wait);
-  const [lister, lastLookups] = [new Lister({ ...core, ceilings }), new LastLookups(clock)];
+  const [lister, lastLookups] = [new Lister({ ...core, ceilings, listings }), new LastLookups(clock)];
   const namespace = new Namespace({
     ...core,
     opener,

@@ -2,6 +2,7 @@ import { type Id, NONE } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import { type Contents, placementOf } from "../contents/blob.js";
 import type { ContentCache } from "../contents/content-cache.js";
+import type { ViewWatcher } from "../names/view.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import { Condition } from "../waiting.js";
@@ -47,6 +48,7 @@ export class Log {
   listener: LogListener | undefined;
   /** Hears when a node's entries have changed, or the server's state under them is about to. */
   onNodeChanged: ((id: Id) => void) | undefined;
+  watcher: ViewWatcher | undefined;
   readonly #table: Table<LogRow>;
   readonly #entries = new Map<Id, Entry>();
   readonly #byNode = new Map<Id, Entry[]>();
@@ -244,9 +246,10 @@ export class Log {
     const { update, isDirectory } = entry.record;
     for (const id of nodesOf(update)) {
       push(this.#byNode, id, entry);
-      this.onNodeChanged?.(id);
+      this.#noteChanged(id);
     }
     for (const [directory, name] of placesOf(update)) {
+      this.watcher?.nameChanged(directory, name);
       const changes = this.#byDirectory.get(directory) ?? {
         entries: new Set(),
         names: new Map(),
@@ -268,9 +271,10 @@ export class Log {
     this.#countSubdirectories(entry, -1);
     for (const id of nodesOf(update)) {
       pull(this.#byNode, id, entry);
-      this.onNodeChanged?.(id);
+      this.#noteChanged(id);
     }
     for (const [directory, name] of placesOf(update)) {
+      this.watcher?.nameChanged(directory, name);
       const changes = this.#byDirectory.get(directory);
       if (!changes) continue;
       changes.entries.delete(entry);
@@ -278,6 +282,11 @@ export class Log {
       if (changes.entries.size === 0) this.#byDirectory.delete(directory);
     }
     if (update.kind === "rename" && isDirectory) this.#directoryMoves.splice(this.#directoryMoves.indexOf(entry), 1);
+  }
+
+  #noteChanged(id: Id): void {
+    this.onNodeChanged?.(id);
+    this.watcher?.nodeChanged(id);
   }
 
   #countSubdirectories({ record: { update, isDirectory } }: Entry, sign: number): void {

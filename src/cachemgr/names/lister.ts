@@ -8,6 +8,7 @@ import type { Place } from "../log/entry.js";
 import { recent } from "../recent.js";
 import { inTurns } from "../waiting.js";
 import type { Ceilings } from "./ceilings.js";
+import type { KeptListings } from "./kept-listings.js";
 import type { Metadata } from "./metadata.js";
 import { PackedEntries } from "./packed-entries.js";
 import type { Resolver } from "./resolver.js";
@@ -27,6 +28,7 @@ export interface ListerParts {
   readonly ceilings: Ceilings;
   readonly files: OpenFiles;
   readonly stats: Stats;
+  readonly listings: KeptListings;
 }
 
 /** What programs see in a directory, by the view as it is. */
@@ -38,22 +40,27 @@ export class Lister {
 
   /** A name that is there throughout is listed once. One that comes or goes meanwhile may be, or not. */
   async list(directory: Id): Promise<DirectoryListing> {
-    const { platform, view, resolver, stats } = this.parts;
-    const packed = new PackedEntries();
+    const { platform, view, resolver, stats, files, listings } = this.parts;
+    const relisting = listings.begin(directory);
+    const found = new PackedEntries();
     let roots = 0;
     let isCacheable = resolver.isListed(directory);
-    await inTurns(platform.clock, view.entries(directory), ([name, id]) => {
+    await inTurns(platform.clock, relisting.open, ([name, id]) => {
       const first = this.#show(id);
       const node = first ?? this.#show(view.entry(directory, name));
-      if (node) packed.add(name, node.mount?.root ?? node.id, node.mode);
+      if (node) found.add(name, node.mount?.root ?? node.id, node.mode);
       if (node?.mount && roots++ < MAX_ROOTS_AHEAD) {
         resolver.nodeSoon(node.mount.root);
         this.parts.ceilings.confirmSoon(node.mount);
       }
       // A file whose first contents are with a colleague can appear or vanish without any change to its directory.
-      if (!first || view.isAnnounced(first.id)) isCacheable = false;
+      const isUncertain = !first || view.isAnnounced(first.id);
+      if (isUncertain) isCacheable = false;
+      if (isUncertain || first.id !== id || first.mount || files.of(id).length > 0) relisting.doubt(name);
     });
-    packed.sort();
+    found.sort();
+    const packed = relisting.settled?.mergedWith(found) ?? found;
+    relisting.finish(packed);
     const validMs = isCacheable && resolver.isListed(directory) ? resolver.validMs(directory) : 0;
     return {
       packed,

@@ -8,6 +8,7 @@ import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
 import { type EntryRecord, EntryTables } from "./entry-tables.js";
 import { MountPoints } from "./mount-points.js";
+import type { ViewWatcher } from "./view.js";
 
 /** A node as the server last showed it. */
 export interface NodeRecord {
@@ -40,6 +41,7 @@ export class Metadata {
   readonly mounts: MountPoints;
   /** Hears of each node that is learned to have a name in a directory. */
   onEntry: ((directory: Id, node: Id) => void) | undefined;
+  watcher: ViewWatcher | undefined;
   readonly #nodes: Table<NodeRecord>;
   readonly #entries: EntryTables;
   readonly #server: Table<Seen>;
@@ -160,8 +162,12 @@ export class Metadata {
     if (!record) return;
     if (isDirectory(record.node.mode)) {
       const table = this.#entries.of(id);
-      for (const [name] of table.rows()) table.delete(name);
+      for (const [name] of table.rows()) {
+        table.delete(name);
+        this.watcher?.nameChanged(id, name);
+      }
     }
+    this.watcher?.nodeChanged(id);
     this.mounts.forget(record.node);
     if (record.node.volume !== ROOT_VOLUME) this.expect(id, record.node.volume);
     this.#nodes.delete(id);
@@ -200,6 +206,7 @@ export class Metadata {
       else leftovers?.names.delete(name);
       if (node !== NONE || !whole) table.set(name, [node, asOf]);
       else if (old) table.delete(name);
+      if (node !== (old?.[0] ?? NONE)) this.watcher?.nameChanged(directory, name);
       if (node !== NONE) this.onEntry?.(directory, node);
     }
     if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });
@@ -238,6 +245,7 @@ export class Metadata {
   #put(record: NodeRecord): void {
     this.#nodes.set(record.node.id, record);
     this.#recent.set(record.node.id, record);
+    this.watcher?.nodeChanged(record.node.id);
   }
 }
 

@@ -12,11 +12,17 @@ export interface DirectoryEntry {
 const [MODE_AT, LENGTH_AT, NAME_AT] = [8, 10, 11];
 const FIRST_BYTES = 256;
 
+function fieldsOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
 /** A directory's entries in one buffer. As objects and strings they take four times as much, in a heap that grows by a factor. */
 export class PackedEntries implements Iterable<DirectoryEntry> {
   #bytes = Buffer.allocUnsafeSlow(FIRST_BYTES);
+  /** The same memory. Its reads are several times quicker. */
+  #fields = fieldsOf(this.#bytes);
   #used = 0;
-  readonly #starts: number[] = [];
+  #starts: number[] = [];
 
   get length(): number {
     return this.#starts.length;
@@ -28,7 +34,7 @@ export class PackedEntries implements Iterable<DirectoryEntry> {
     if (this.#used > this.#bytes.length) {
       const larger = Buffer.allocUnsafeSlow(2 * this.#used);
       this.#bytes.copy(larger, 0, 0, start);
-      this.#bytes = larger;
+      this.#use(larger);
     }
     this.#bytes.writeDoubleLE(id, start);
     this.#bytes.writeUInt16LE(mode, start + MODE_AT);
@@ -54,9 +60,62 @@ export class PackedEntries implements Iterable<DirectoryEntry> {
     const start = this.#starts[index] as number;
     return {
       name: this.#nameFrom(start),
-      id: this.#bytes.readDoubleLE(start),
+      id: this.idAt(index),
       mode: this.#bytes.readUInt16LE(start + MODE_AT),
     };
+  }
+
+  idAt(index: number): Id {
+    return this.#fields.getFloat64(this.#starts[index] as number, true);
+  }
+
+  /** The entries whose nodes pass a test. */
+  whose(test: (id: Id) => boolean): DirectoryEntry[] {
+    const found: DirectoryEntry[] = [];
+    for (let index = 0; index < this.length; index++) if (test(this.idAt(index))) found.push(this.at(index));
+    return found;
+  }
+
+  /** Of sorted entries. The result shares their memory, so nothing may be added to either. */
+  without(names: ReadonlySet<Name>): PackedEntries {
+    const dropped: number[] = [];
+    for (const name of names) {
+      const index = this.indexAfter(name) - 1;
+      if (index >= 0 && this.at(index).name === name) dropped.push(index);
+    }
+    if (dropped.length === 0) return this;
+    dropped.sort((one, other) => other - one);
+    const starts: number[] = [];
+    for (let index = 0; index < this.length; index++) {
+      if (index === dropped.at(-1)) dropped.pop();
+      else starts.push(this.#starts[index] as number);
+    }
+    return PackedEntries.#of(this.#bytes.subarray(0, this.#used), starts);
+  }
+
+  /** Both must be sorted, and have no name in common. */
+  mergedWith(others: PackedEntries): PackedEntries {
+    if (others.length === 0) return this;
+    const starts: number[] = [];
+    let index = 0;
+    const takeUntil = (end: number): void => {
+      for (; index < end; index++) starts.push(this.#starts[index] as number);
+    };
+    for (const start of others.#starts) {
+      takeUntil(this.indexAfter(others.#nameFrom(start)));
+      starts.push(this.#used + start);
+    }
+    takeUntil(this.length);
+    const parts = [this.#bytes.subarray(0, this.#used), others.#bytes.subarray(0, others.#used)];
+    return PackedEntries.#of(Buffer.concat(parts), starts);
+  }
+
+  static #of(bytes: Buffer<ArrayBuffer>, starts: number[]): PackedEntries {
+    const entries = new PackedEntries();
+    entries.#use(bytes);
+    entries.#used = bytes.length;
+    entries.#starts = starts;
+    return entries;
   }
 
   /** Of the first entry with a greater name, once they are sorted. */
@@ -66,6 +125,11 @@ export class PackedEntries implements Iterable<DirectoryEntry> {
 
   *[Symbol.iterator](): Generator<DirectoryEntry> {
     for (let index = 0; index < this.length; index++) yield this.at(index);
+  }
+
+  #use(bytes: Buffer<ArrayBuffer>): void {
+    this.#bytes = bytes;
+    this.#fields = fieldsOf(bytes);
   }
 
   #nameFrom(start: number): Name {

@@ -6,14 +6,16 @@ import { type Id, isReadOnly, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Name } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
-import type { DirectoryEntry, Interruptible } from "../file-system.js";
+import type { Interruptible } from "../file-system.js";
 import { type Entry, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
 import { recent } from "../recent.js";
 import type { Sessions } from "../session/sessions.js";
 import { ignore, inTurns, SharedRequests, type Waiting } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
+import type { KeptListings } from "./kept-listings.js";
 import type { Metadata } from "./metadata.js";
+import type { PackedEntries } from "./packed-entries.js";
 import type { Ahead, Refresher } from "./refresher.js";
 import type { View } from "./view.js";
 
@@ -47,6 +49,7 @@ export class Resolver {
     private readonly metadata: Metadata,
     private readonly log: Log,
     private readonly view: View,
+    private readonly kept: KeptListings,
     private readonly refresher: Refresher,
     private readonly writeback: Writeback,
     private readonly duringMiss: DuringMiss,
@@ -113,10 +116,10 @@ export class Resolver {
   }
 
   /** The entries of a changing directory that cannot be looked up without a wait. They are asked for meanwhile. */
-  unsure(directory: Id, entries: Iterable<DirectoryEntry>): Set<Name> | undefined {
+  unsure(directory: Id, entries: PackedEntries): Set<Name> | undefined {
     if (!this.isChanging(directory)) return undefined;
-    const stale: DirectoryEntry[] = [];
-    for (const entry of entries) if (this.#isStale(entry.id)) stale.push(entry);
+    const isCovered = this.sessions.promisesOf(directory).covering();
+    const stale = entries.whose((id) => !isCovered(id) && this.#isStale(id));
     const ids = stale.map(({ id }) => id);
     this.refresher.validate(ids, "attributes").catch(ignore);
     return new Set(stale.map(({ name }) => name));
@@ -187,8 +190,9 @@ export class Resolver {
     }
     const isChanging = this.isChanging(directory);
     const stale: Id[] = [];
-    await inTurns(this.clock, this.view.entries(directory), ([, id]) => {
-      if (this.#isStale(id) && (!isChanging || this.#mayBeHidden(id))) stale.push(id);
+    const isCovered = this.sessions.promisesOf(directory).covering();
+    await inTurns(this.clock, this.kept.nodesIn(directory), (id) => {
+      if (!isCovered(id) && this.#isStale(id) && (!isChanging || this.#mayBeHidden(id))) stale.push(id);
     });
     if (stale.length === 0) return stale;
     await this.duringMiss(directory, stale[0], () =>

@@ -7,6 +7,12 @@ import type { Log } from "../log/log.js";
 import type { Metadata } from "./metadata.js";
 import { Overlay } from "./overlay.js";
 
+/** Hears of whatever the log or the cached state may have changed in the view. */
+export interface ViewWatcher {
+  nameChanged(directory: Id, name: Name): void;
+  nodeChanged(id: Id): void;
+}
+
 /**
  * The file system as this client's programs see it: the server's state, as cached, with the log laid over it. The two are
  * never mixed in storage, so news from the server cannot disturb an unsent update, and an update that commits in another
@@ -23,6 +29,10 @@ export class View {
     private readonly unsentOf: (id: Id) => Unsent | undefined,
   ) {}
 
+  watch(watcher: ViewWatcher): void {
+    this.log.watcher = this.metadata.watcher = watcher;
+  }
+
   resolve(id: Id): Id {
     const alias = this.#aliases.get(id);
     // Another client's edit can bring a merged file back under its old identifier.
@@ -30,7 +40,10 @@ export class View {
   }
 
   alias(merged: ReadonlyMap<Id, Id>, asOf: number): void {
-    for (const [from, into] of merged) this.#aliases.set(from, { into, asOf });
+    for (const [from, into] of merged) {
+      this.#aliases.set(from, { into, asOf });
+      this.log.watcher?.nodeChanged(from);
+    }
     this.log.redirect(merged);
   }
 

@@ -72,7 +72,13 @@ export class Promises {
     return this.#until(this.#held.get(id));
   }
 
-  /** Likewise for a promise on no more than the outline of a directory, whose names a colleague is changing. */
+  /** A test for many nodes, which reads the clock once: whether a promise was still running at this call, and is unbroken. */
+  covering(): (id: Id) => boolean {
+    const nowMs = this.clock.nowMs();
+    return this.#hasLeaseAt(nowMs) ? (id) => (this.#held.get(id) ?? BROKEN) > nowMs : () => false;
+  }
+
+  /** As `remainingMs`, for a promise on no more than the outline of a directory, whose names a colleague is changing. */
   outlineMs(id: Id): number {
     return this.#until(this.#outlines.get(id));
   }
