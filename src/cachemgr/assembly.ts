@@ -16,6 +16,7 @@ import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
 import { Relays } from "./contents/relays.js";
 import { Space } from "./contents/space.js";
+import { LockNames } from "./files/lock-names.js";
 import { Locks } from "./files/locks.js";
 import { OpenFiles } from "./files/open-files.js";
 import { Opener } from "./files/opener.js";
@@ -118,7 +119,10 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
       quotas.heard(volume, usage);
       space.fits(0);
     },
-    surprised: (what) => void observers.invalidate(what),
+    surprised: (what) => {
+      locks.followMerges(what.nodes);
+      void observers.invalidate(what);
+    },
   });
   const listings = new KeptListings(view);
   const resolver: Resolver = new Resolver(
@@ -176,9 +180,10 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const groups = new GroupEditor(core);
 
   const opener = new Opener(core);
-  const locks = new Locks({ ...core, isPrivate });
+  const locks: Locks = new Locks({ ...core, isPrivate });
   const editor = new AttributeEditor({ ...core, opener });
   const isContested = (id: Id): boolean => !isPrivate(id);
+  const lockNames = new LockNames({ ...core, locks, isContested });
   const nameLoans = new NameLoans({ ...core, isContested });
   const duringWait = (wait: Promise<void>): Promise<void> => guessing.duringWait(wait);
   const [lister, lastLookups] = [new Lister({ ...core, ceilings, listings }), new LastLookups(clock)];
@@ -195,7 +200,18 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
-  const fs = new CachedFileSystem({ ...core, opener, locks, editor, namespace, lastLookups, guessing, pins, observed });
+  const fs = new CachedFileSystem({
+    ...core,
+    opener,
+    locks,
+    lockNames,
+    editor,
+    namespace,
+    lastLookups,
+    guessing,
+    pins,
+    observed,
+  });
   return {
     fs,
     observers,

@@ -91,6 +91,8 @@ export interface LockRequest {
   readonly start: number;
   /** Inclusive. `Number.MAX_SAFE_INTEGER` is the end of any file. */
   readonly end: number;
+  /** Awaited before the lock moves any handle. What is written meanwhile keeps them where they are. */
+  readonly beforeMove?: () => Promise<void>;
 }
 
 /** One open of a regular file. It keeps reading the generation that it opened, until it takes a lock. */
@@ -118,7 +120,8 @@ export interface FileHandle {
   fsync(caller?: Interruptible): Promise<void>;
   /**
    * Without `wait`, `EAGAIN` if it collides. Taking a lock moves every handle of this generation to the latest one, so
-   * the caller must then compare `generation` and drop the pages that it has cached.
+   * the caller must then compare `generation` and drop the pages that it has cached. They stay if one has unpublished changes,
+   * or already holds a lock on all of the contents.
    */
   lock(request: LockRequest, wait: boolean, caller?: Interruptible): Promise<void>;
   /** A lock that `request` would collide with. Another device's has pid 0. */

@@ -1,6 +1,7 @@
 import type { FileSystem } from "../cachemgr/file-system.js";
 import type { Invalidator } from "./invalidator.js";
 import type { KernelCache } from "./kernel-cache.js";
+import type { Mappings } from "./mappings.js";
 import type { NodeTable } from "./nodes.js";
 import type { Request } from "./request.js";
 import type { Retries } from "./retries.js";
@@ -18,6 +19,7 @@ export interface Context {
   readonly fs: FileSystem;
   readonly nodes: NodeTable;
   readonly cache: KernelCache;
+  readonly mappings: Mappings;
   readonly invalidator: Invalidator;
   /** Those for whom `ESTALE` could now reach the program. One that is wrongly counted is still served correctly. */
   readonly retries: Retries;

@@ -34,7 +34,7 @@ function pageSourceOf(file: OpenFile): FileHandle {
   return file.handle;
 }
 
-export function dataOperations({ nodes, cache }: Context): Handlers {
+export function dataOperations({ nodes, cache, mappings }: Context): Handlers {
   const smallReplies = new BufferPool(OUT_HEADER_BYTES + READ_AHEAD_BYTES, 16);
   const largeReplies = new BufferPool(OUT_HEADER_BYTES + MAX_IO_BYTES, 2);
 
@@ -56,6 +56,7 @@ export function dataOperations({ nodes, cache }: Context): Handlers {
     const { node, handle, isDirect } = nodes.file(request.u64(0));
     const offset = request.u64(8);
     const flags = request.u32(20);
+    mappings.written(node, (flags & WriteFlag.fromCache) !== 0);
     const openFlags = flags & WriteFlag.fromCache ? 0 : request.u32(32);
     const appends = (openFlags & constants.O_APPEND) !== 0;
     // The kernel follows a write with `FSYNC` only if it went through the pages.

@@ -106,7 +106,7 @@ describe("generations in the kernel's cache", () => {
     await kernel.lock(nodeId, fh);
     await kernel.write(nodeId, fh, 100, files.O_APPEND);
     expect(kernel.handles[0]!.write.mock.calls[0]![1]).toBe("end");
-    expect(kernel.notices.splice(0)).toEqual([`pages ${nodeId}`]);
+    expect(kernel.notices.splice(0)).toEqual([`pages ${nodeId}`, `extend ${nodeId} to 200`]);
     await kernel.ask(Opcode.read, nodeId, [fh, 0n, 1, 0]);
     await kernel.write(nodeId, fh, 104, files.O_APPEND);
     expect(kernel.notices).toEqual([`pages ${nodeId}`]);
@@ -134,7 +134,7 @@ describe("generations in the kernel's cache", () => {
     expect(kernel.notices.splice(0)).toEqual([`attributes ${twin.nodeId}`, `pages ${twin.nodeId}`]);
     kernel.generation = 3;
     await kernel.lock(nodeId, fh);
-    expect(kernel.notices.sort()).toEqual([`pages ${nodeId}`, `pages ${twin.nodeId}`]);
+    expect(kernel.notices.sort()).toEqual([`extend ${nodeId} to 300`, `pages ${nodeId}`, `pages ${twin.nodeId}`]);
   });
 
   it("skips a reader's flush only until the file has had a record lock", async () => {

@@ -6,13 +6,16 @@ import type { DirectoryEntry, Miss, Stat } from "../cachemgr/file-system.js";
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Invalidator } from "./invalidator.js";
-import type { KernelNode, NodeTable } from "./nodes.js";
+import type { KernelNode, NodeTable, OpenFile } from "./nodes.js";
 import type { Notifier } from "./notifier.js";
 import { type Entry, Reply } from "./reply.js";
 import type { Request } from "./request.js";
 import { dropBehind } from "./streams.js";
+import { within } from "./within.js";
 
 const MAX_TRUST_MS = 60_000;
+/** Two writes through siblings can each hold a page that the other waits to have dropped. */
+const SIBLING_PAGES_MS = 100;
 
 export class KernelCache {
   constructor(
@@ -72,10 +75,17 @@ export class KernelCache {
   changedThrough(node: KernelNode, generation?: number): Promise<void> | undefined {
     if (!this.nodes.hasSiblings(node)) return undefined;
     const others = this.nodes.of(node.id).filter((other) => other !== node);
-    for (const other of others) if (other.generation === generation) other.markStale();
+    const drops: Promise<unknown>[] = [];
+    for (const other of others.filter((other) => other.generation === generation)) {
+      other.markStale();
+      // A program that has it open reads its pages, or writes them back, without asking.
+      if (other.pagedFile && other.mayHavePages)
+        drops.push(within(SIBLING_PAGES_MS, this.freshen(other) as Promise<void>));
+    }
     const cached = others.filter((other) => other.attributesAreCached);
     for (const other of cached) other.attributesAreCached = false;
-    return cached.length > 0 ? this.notifier.dropAttributes(cached.map((other) => other.nodeId)) : undefined;
+    if (cached.length > 0) drops.push(this.notifier.dropAttributes(cached.map((other) => other.nodeId)));
+    return drops.length > 0 ? Promise.all(drops).then(() => {}) : undefined;
   }
 
   dropAttributes(node: KernelNode): Promise<void> {
@@ -102,9 +112,13 @@ export class KernelCache {
     return node.pagesDropped;
   }
 
-  /** The kernel does not ask for the size before it appends, so a file that is open for appending has to be told. */
-  async showEnd(node: KernelNode, request: Request): Promise<void> {
-    const handle = node.mayHaveGrown ? node.files?.find((file) => file.appends && !file.isDirect)?.handle : undefined;
+  /**
+   * The kernel does not ask for the size before it appends, so a file that is open for appending has to be told. Nor does it
+   * before `sendfile` or `splice`, which may follow if `mayBeSent`.
+   */
+  async showEnd(node: KernelNode, request: Request, mayBeSent: boolean): Promise<void> {
+    const needsEnd = (file: OpenFile): boolean => (mayBeSent || file.appends) && !file.isDirect;
+    const handle = node.mayHaveGrown ? node.files?.find(needsEnd)?.handle : undefined;
     if (handle === undefined) return;
     node.mayHaveGrown = false;
     const { size } = handle.stat();

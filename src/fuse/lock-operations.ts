@@ -1,4 +1,5 @@
 import type { LockRequest } from "../cachemgr/file-system.js";
+import { isWholeFile } from "../consistency/client/lock-set.js";
 import { FsError } from "../protocol/errors.js";
 import { LOCK_IS_FLOCK, Opcode } from "./abi.js";
 import type { Context, Handlers } from "./context.js";
@@ -18,7 +19,7 @@ function lockOf(request: Request): LockRequest {
   return { owner: request.bigU64(8), pid: request.u32(36), space, type, start, end };
 }
 
-export function lockOperations({ nodes, cache }: Context): Handlers {
+export function lockOperations({ nodes, cache, mappings }: Context): Handlers {
   async function getlk(request: Request): Promise<void> {
     const wanted = lockOf(request);
     const held = await nodes.file(request.u64(0)).handle.testLock(wanted, request);
@@ -31,14 +32,17 @@ export function lockOperations({ nodes, cache }: Context): Handlers {
     const { node, handle } = nodes.file(request.u64(0));
     const lock = lockOf(request);
     if (lock.space === "fcntl") for (const each of nodes.of(node.id)) each.hasSeenRecordLock = true;
+    if (lock.type !== "write") await mappings.beforeUnlock(node);
+    const { size } = handle.stat();
     try {
-      await handle.lock(lock, wait, request);
+      await handle.lock({ ...lock, beforeMove: () => mappings.collect(node.id) }, wait, request);
     } finally {
       await cache.followHandles(node.id);
     }
+    if (lock.type === "write") mappings.locked(node);
     if (lock.type !== "unlock") {
       await cache.freshen(node);
-      await cache.showEnd(node, request);
+      await cache.showEnd(node, request, isWholeFile(lock) && handle.stat().size > size);
     }
     request.succeed();
   }

@@ -13,6 +13,7 @@ import { interrupt } from "./interrupts.js";
 import { Invalidator } from "./invalidator.js";
 import { KernelCache } from "./kernel-cache.js";
 import { lockOperations } from "./lock-operations.js";
+import { Mappings } from "./mappings.js";
 import { nameOperations } from "./name-operations.js";
 import { NodeTable } from "./nodes.js";
 import type { Notifier } from "./notifier.js";
@@ -49,7 +50,8 @@ export class Session {
     const { nodes, retries, features } = this;
     const invalidator = new Invalidator(fs, nodes, this.pending, notifier, features);
     const cache = new KernelCache(nodes, notifier, invalidator);
-    const context: Context = { fs, nodes, cache, invalidator, retries, features };
+    const mappings = new Mappings(nodes, notifier);
+    const context: Context = { fs, nodes, cache, mappings, invalidator, retries, features };
     this.handlers = {
       ...nameOperations(context),
       ...attributeOperations(context),

@@ -238,3 +238,92 @@ scenario(
     expect(await tree(await newcomer(world))).toEqual({ doc: "shared", "d/ann": "ann", "d/bob": "bob" });
   },
 );
+
+const SQLITE_SHARED = { start: 2 ** 30 + 2, end: 2 ** 30 + 511 };
+const SQLITE_RESERVED = { start: 2 ** 30 + 1, end: 2 ** 30 + 1 };
+
+for (const [what, held, next] of [
+  ["the whole file", {}, {}],
+  ["SQLite's shared range", SQLITE_SHARED, SQLITE_RESERVED],
+] as const)
+  scenario(`a holder of ${what} is not moved onto a colleague's offline save by its next lock`, async (world) => {
+    const { ann, bob, hers, his } = await bothOpen(world);
+    await his.handle.lock({ ...READ, ...held }, false);
+    await goOffline(world, ann);
+    await hers.write("ann", 0);
+    await hers.close();
+    ann.cut(false);
+    await ann.files.sync();
+    await his.handle.lock({ ...WRITE, ...next }, false);
+    expect(await textOf(his)).toBe("0");
+    await his.write("b", 0);
+    await his.handle.lock(UNLOCK, false);
+    await bob.files.sync();
+    expect(Object.values(await tree(await newcomer(world))).sort()).toEqual(["ann", "b"]);
+    await his.handle.lock({ ...READ, ...held }, false);
+    expect(await textOf(his)).toBe("ann");
+  });
+
+scenario("a holder of one range is moved by a lock on another", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  await his.handle.lock({ ...READ, start: 100, end: 100 }, false);
+  await hers.handle.lock({ ...WRITE, end: 9 }, false);
+  await hers.write("1", 0);
+  await hers.close();
+  await his.handle.lock({ ...WRITE, end: 9 }, true);
+  expect(await textOf(his)).toBe("1");
+});
+
+scenario("two shared flocks that both become exclusive take turns", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  const flock = { space: "flock" } as const;
+  for (const file of [hers, his]) await file.handle.lock({ ...READ, ...flock }, false);
+  await Promise.all(
+    [hers, his].map(async (file) => {
+      await file.handle.lock({ ...WRITE, ...flock }, true);
+      await file.write(String(Number(await textOf(file)) + 1), 0);
+      await file.handle.lock({ ...UNLOCK, ...flock }, false);
+    }),
+  );
+  await his.handle.lock({ ...READ, ...flock }, true);
+  expect(await textOf(his)).toBe("2");
+});
+
+for (const gapMs of [0, 10, 30, 60, 4000])
+  for (const pauseMs of [0, 40, 200])
+    scenario(
+      `a lock file that two make ${gapMs} ms apart, and lock after ${pauseMs}, has one holder`,
+      async (world) => {
+        const laptops = await colleagues(world, { "d/other": "" });
+        const files = [];
+        const results = await Promise.all(
+          laptops.map(async (laptop, index) => {
+            await world.wait(index * gapMs);
+            const file = await laptop.files.open("d/pid", "a+");
+            files[index] = file;
+            await world.wait(pauseMs);
+            const result = await outcome(file.handle.lock(WRITE, false));
+            if (result === "ok") await file.write(laptop.name, 0).then(() => file.sync());
+            return result;
+          }),
+        );
+        expect(results.toSorted()).toEqual(["EAGAIN", "ok"]);
+        await files[results.indexOf("ok")].close();
+        expect(await outcome(files[results.indexOf("EAGAIN")].handle.lock(WRITE, true))).toBe("ok");
+      },
+    );
+
+scenario("a lock follows its file into the colleague's that it is merged with", async (world) => {
+  const [ann, bob] = await colleagues(world, { other: "" });
+  await goOffline(world, ann);
+  await put(bob, { lock: "" });
+  const hers = await ann.files.open("lock", "a+");
+  await hers.handle.lock(WRITE, false);
+  ann.cut(false);
+  await ann.files.sync();
+  await world.wait(1000);
+  const his = await bob.files.open("lock", "r+");
+  expect(await outcome(his.handle.lock(WRITE, false))).toBe("EAGAIN");
+  await hers.close();
+  expect(await outcome(his.handle.lock(WRITE, true))).toBe("ok");
+});

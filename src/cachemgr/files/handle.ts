@@ -1,4 +1,4 @@
-import type { HeldLock } from "../../consistency/client/lock-set.js";
+import { guardsContents, type HeldLock } from "../../consistency/client/lock-set.js";
 import { MAX_MEDIUM_BYTES } from "../../prefetch/kinds.js";
 import { Right } from "../../protocol/access.js";
 import { codeOf, FsError } from "../../protocol/errors.js";
@@ -11,6 +11,7 @@ import type { Stats } from "../names/stats.js";
 import type { Quotas } from "../quotas.js";
 import type { Store } from "../store/store.js";
 import type { Completion } from "../writeback/completion.js";
+import type { LockNames } from "./lock-names.js";
 import type { Locks } from "./locks.js";
 import type { OpenFile } from "./open-file.js";
 import type { OpenFiles } from "./open-files.js";
@@ -21,6 +22,7 @@ export interface HandleParts {
   readonly files: OpenFiles;
   readonly opener: Opener;
   readonly locks: Locks;
+  readonly lockNames: LockNames;
   readonly rights: Rights;
   readonly quotas: Quotas;
   readonly stats: Stats;
@@ -119,31 +121,33 @@ export class Handle implements FileHandle {
   }
 
   async lock(request: LockRequest, wait: boolean, caller?: Interruptible): Promise<void> {
-    const { locks, observed } = this.parts;
+    const { locks, lockNames, observed } = this.parts;
     const wanted = this.#asHeld(request);
     if (request.type === "unlock") {
-      if (locks.holds(this.id, (lock) => lock.owner === request.owner)) this.#open().publish();
-      return locks.releaseRange(this.id, wanted);
+      if (this.#holds((lock) => lock.owner === request.owner)) this.#open().publish();
+      return this.#releaseRange(wanted);
     }
     const { node } = this.#open();
     if (!isReadOnly(node.volume)) await this.parts.rights.demandOn(node, Right.lock, caller);
+    if (lockNames.isUnsettled(this.#open())) await lockNames.settle(this.#file, caller);
     // Turning a write lock into a read lock lets others in, as an unlock does.
-    if (!wanted.write && locks.holds(this.id, (lock) => lock.owner === request.owner && lock.write))
-      this.#open().publish();
-    await locks.acquire(this.#open().id, wanted, wait, caller);
+    if (!wanted.write && this.#holds((lock) => lock.owner === request.owner && lock.write)) this.#open().publish();
+    if (!wait || !(await this.#upgrade(wanted, caller)))
+      await locks.acquire(this.#open().lockedId, wanted, wait, caller);
     this.#hasLocked = true;
     try {
       if (this.#released) throw new FsError("EBADF", "the file has been closed");
-      await this.#moveToLatest(caller);
+      await this.#moveToLatest(request, caller);
     } catch (error) {
-      locks.releaseRange(this.id, wanted);
+      this.#releaseRange(wanted);
       throw error;
     }
+    this.#file.isGuarded ||= guardsContents(wanted);
     await observed();
   }
 
   async testLock(request: LockRequest, caller?: Interruptible): Promise<LockRequest | undefined> {
-    const found = await this.parts.locks.test(this.#open().id, this.#asHeld(request), caller);
+    const found = await this.parts.locks.test(this.#open().lockedId, this.#asHeld(request), caller);
     if (!found) return undefined;
     const { space, start, end, write } = found;
     const { owner, pid } = "owner" in found ? found : { owner: 0n, pid: 0 };
@@ -184,21 +188,54 @@ export class Handle implements FileHandle {
 
   /** The next holder must find this one's writes. */
   #unlock(test: (lock: HeldLock) => boolean): void {
-    if (!this.parts.locks.holds(this.id, test)) return;
+    if (!this.#holds(test)) return;
     this.#file.publish();
-    this.parts.locks.releaseAll(this.id, test);
+    this.parts.locks.releaseAll(this.#file.lockedId, test);
+    this.#endGuards();
   }
 
-  async #moveToLatest(caller: Interruptible | undefined): Promise<void> {
+  #releaseRange(range: HeldLock): void {
+    this.parts.locks.releaseRange(this.#file.lockedId, range);
+    this.#endGuards();
+  }
+
+  #holds(test: (lock: HeldLock) => boolean): boolean {
+    return this.parts.locks.holds(this.#file.lockedId, test);
+  }
+
+  /** A process's `fcntl` locks can be released through a descriptor of another generation. */
+  #endGuards(): void {
+    for (const file of this.parts.files.of(this.id))
+      file.isGuarded &&= this.#holds((lock) => guardsContents(lock) && file.handles.has(lock.through as Handle));
+  }
+
+  /** Returns whether a shared `flock` has become exclusive at once. If it has to wait it is given up, as on a local disk. */
+  async #upgrade(wanted: HeldLock, caller: Interruptible | undefined): Promise<boolean> {
+    const isShared = ({ owner, space, write }: HeldLock): boolean =>
+      owner === wanted.owner && space === "flock" && !write;
+    if (wanted.space !== "flock" || !wanted.write || !this.#holds(isShared)) return false;
+    try {
+      await this.parts.locks.acquire(this.#file.lockedId, wanted, false, caller);
+      return true;
+    } catch (error) {
+      if (codeOf(error) !== "EAGAIN") throw error;
+      this.#unlock(isShared);
+      return false;
+    }
+  }
+
+  async #moveToLatest({ beforeMove }: LockRequest, caller: Interruptible | undefined): Promise<void> {
     const { files, opener } = this.parts;
     const old = this.#file;
-    if (old.isChanged || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
+    const stays = (): boolean => old.isChanged || old.isGuarded || old.rival !== undefined;
+    if (stays() || old.unlinked || !files.show(old.id) || !this.parts.rights.mayRead(old.node)) return;
     const latest = await opener.open(old.id, false, "now", caller).catch((error: unknown) => {
       // A file that a colleague turns out to have removed can be locked, as on a local disk.
       if (codeOf(error) !== "ESTALE" || files.show(old.id)) throw error;
     });
     if (!latest) return;
-    if (latest !== old && !old.isChanged) {
+    if (latest !== old && beforeMove && old.writers > 0) await beforeMove();
+    if (latest !== old && !stays()) {
       for (const handle of [...old.handles]) {
         files.retain(latest, handle.writable);
         handle.#leave();

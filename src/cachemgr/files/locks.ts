@@ -7,6 +7,7 @@ import type { Id } from "../../protocol/ids.js";
 import { MAX_LOCKS_PER_FILE, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Interruptible } from "../file-system.js";
 import type { Refresher } from "../names/refresher.js";
+import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
 import type { Sessions } from "../session/sessions.js";
 import { Condition, ignore, interruptible, Mutex } from "../waiting.js";
@@ -18,6 +19,7 @@ export interface LockParts {
   readonly platform: Platform;
   readonly sessions: Sessions;
   readonly refresher: Refresher;
+  readonly view: View;
   /** Whether the server will ask before anyone else can lock the file. */
   isPrivate(id: Id): boolean;
 }
@@ -40,9 +42,11 @@ export class Locks {
     const file = this.#use(id);
     try {
       for (let how: How = "try"; ; ) {
+        const into = this.parts.view.resolve(id);
+        if (into !== id) return await this.acquire(into, wanted, wait, caller);
         const local = findCollision(file.held, wanted);
         if (local && wait) await this.#waitFor(file, wanted, local, caller);
-        else if (!local && (await this.#take(id, file, wanted, how, caller))) return;
+        else if (!local && (await this.#take(id, file, wanted, how, caller))) return this.#followMerge(id);
         else if (!wait) throw new FsError("EAGAIN", "the file is locked");
         else if (!this.parts.sessions.of(id).isSilent) how = "wait";
         else await interruptible(sleep(this.parts.platform.clock, SILENT_RETRY_MS), caller);
@@ -76,6 +80,11 @@ export class Locks {
     this.#reduce(id, (held) => held.filter((lock) => !test(lock)));
   }
 
+  /** The server may have merged some of these files into others, which take over their locks. */
+  followMerges(ids: readonly Id[]): void {
+    for (const id of ids) this.#followMerge(id);
+  }
+
   /** The files have become shared, and the server takes over their locks. */
   handOver(ids: readonly Id[]): [Id, DeviceLock[]][] {
     return ids.flatMap((id) => {
@@ -106,6 +115,17 @@ export class Locks {
 
   close(): void {
     for (const file of this.#files.values()) endLoan(file);
+  }
+
+  #followMerge(id: Id): void {
+    const into = this.parts.view.resolve(id);
+    const moved = into === id ? undefined : this.#files.get(id)?.held;
+    if (!moved?.length) return;
+    this.releaseAll(id, () => true);
+    const file = this.#use(into);
+    this.#set(file, moved.reduce(withLock, file.held));
+    void this.tell(into);
+    this.#done(into, file);
   }
 
   #use(id: Id): FileLocks {

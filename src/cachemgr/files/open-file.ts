@@ -42,6 +42,12 @@ export class OpenFile {
   unlinked = false;
   /** This client has moved it to where it may not be changed, so each change has to ask again. */
   isSealed = false;
+  /** It was made with `O_EXCL`, so its name is its own. */
+  isExclusive = false;
+  /** The file that turned out to have the name under which this one was made. Locks are taken on that. */
+  rival: Id | undefined;
+  /** A program relies on a lock that should keep all writers out, so no other lock may move its handles. */
+  isGuarded = false;
   /** The times of the changes that are not in the log yet. */
   #changed: { mtimeNs: bigint; ctimeNs: bigint } | undefined;
   /** Data has been written, beyond creating or truncating the file. */
@@ -65,6 +71,10 @@ export class OpenFile {
 
   get id(): Id {
     return this.parts.view.resolve(this.node.id);
+  }
+
+  get lockedId(): Id {
+    return this.parts.view.resolve(this.rival ?? this.node.id);
   }
 
   /** The version from which its contents come, or which it last published. */
@@ -103,7 +113,8 @@ export class OpenFile {
   }
 
   /** The file has just been created, and has no contents to show anyone until it is closed. */
-  markNew(): void {
+  markNew(isExclusive: boolean): void {
+    this.isExclusive = isExclusive;
     this.#changed = { mtimeNs: this.node.mtimeNs, ctimeNs: this.node.ctimeNs };
     this.#holdName();
   }

@@ -127,7 +127,7 @@ export class Namespace {
     this.parts.metadata.noteNew(entry.id);
     this.parts.lister.noteName(place);
     const file = isRegular(node.mode) ? files.acquire(view.node(entry.id) as Attributes, true) : undefined;
-    file?.markNew();
+    file?.markNew(exclusive);
     try {
       if (isLent) this.parts.writeback.hurry([entry]);
       else if (mustWin) await this.parts.duringWait(nameLoans.beside(place[0], () => completion.won(entry, caller)));

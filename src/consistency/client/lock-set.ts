@@ -8,6 +8,18 @@ export interface HeldLock extends DeviceLock {
   readonly through: object;
 }
 
+/** Every SQLite connection locks these bytes for as long as it relies on any page of its database. */
+const SQLITE_SHARED = { start: 2 ** 30 + 2, end: 2 ** 30 + 511 };
+
+export function isWholeFile({ start, end }: Pick<DeviceLock, "start" | "end">): boolean {
+  return start === 0 && end >= Number.MAX_SAFE_INTEGER;
+}
+
+/** Whether its holder takes it that nobody else changes any of the file. One who is offline, or takes no lock, still can. */
+export function guardsContents(lock: DeviceLock): boolean {
+  return isWholeFile(lock) || (lock.start <= SQLITE_SHARED.start && lock.end >= SQLITE_SHARED.end);
+}
+
 export function findCollision(locks: readonly HeldLock[], wanted: HeldLock): HeldLock | undefined {
   return locks.find((lock) => lock.owner !== wanted.owner && locksCollide(lock, wanted));
 }
