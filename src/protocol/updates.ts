@@ -83,6 +83,10 @@ const create = z.object({
 
 const link = z.object({ kind: z.literal("link"), ...common, node: idSchema, directory: idSchema, name: nameSchema });
 
+/** A new file that has taken a removed one's former name. `awaits` is as in a `rename`. */
+const heir = z.object({ node: idSchema, awaits: idSchema });
+export type Heir = z.infer<typeof heir>;
+
 /** Both `unlink` and `rmdir`. */
 const remove = z.object({
   kind: z.literal("remove"),
@@ -91,6 +95,7 @@ const remove = z.object({
   directory: idSchema,
   name: nameSchema,
   seen,
+  heir: heir.optional(),
 });
 
 const rename = z.object({

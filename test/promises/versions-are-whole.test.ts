@@ -1,4 +1,5 @@
 import { expect } from "vitest";
+import type { Laptop } from "../../src/lab/world.js";
 import type { Files } from "../../src/library/files.js";
 import {
   colleagues,
@@ -181,3 +182,33 @@ scenario(
     expect(await tree(await newcomer(world))).toEqual({ appended: BIG, replaced: "new" });
   },
 );
+
+async function saveAsVimDoes({ files }: Laptop, data: Buffer): Promise<void> {
+  await files.rename("plan", "plan~");
+  await files.writeFile("plan", data);
+  await files.unlink("plan~");
+}
+
+for (const saves of [1, 3])
+  for (const state of ["shared", "listed", "offline"])
+    scenario(
+      `a file that is renamed aside, written anew and deleted outlasts its writer: ${saves}, ${state}`,
+      async (world) => {
+        const [ann, bob] = [await world.laptop("ann", SLOW), await world.laptop("bob", FAST)];
+        await put(ann, { plan: "old" });
+        if (state !== "listed") await tree(bob);
+        if (state === "offline") await goOffline(world, ann);
+        for (let save = 0; save < saves; save++) {
+          await saveAsVimDoes(ann, noise(2 * MB, save));
+          await world.wait(500);
+        }
+        ann.cut(false);
+        await world.wait(3000);
+        expect(await bob.files.readdir("/")).toEqual(["plan"]);
+        ann.cut();
+        expect(await tree(await newcomer(world))).toEqual({ plan: "old" });
+        ann.cut(false);
+        await ann.files.sync();
+        expect(await tree(bob)).toEqual({ plan: noise(2 * MB, saves - 1).toString("latin1") });
+      },
+    );

@@ -41,6 +41,8 @@ export class Order {
         found.push(...this.#needing(victim, entry));
         for (const inside of this.log.ofDirectory(victim)?.entries ?? []) found.push(inside);
       }
+      if (update.kind === "remove" && update.heir)
+        found.push(previous(this.log.ofNode(update.heir.node), entry, (other) => !isStore(other)));
       if (followsStore) found.push(previous(this.log.ofNode(nodeOf(update)), entry, isStore));
       if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
       // Out of order, two moves of directories could look like a cycle.

@@ -1,7 +1,7 @@
 import type { Clock } from "../../platform/clock.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
-import type { CreateUpdate, SetattrUpdate } from "../../protocol/updates.js";
+import type { CreateUpdate, RemoveUpdate, SetattrUpdate } from "../../protocol/updates.js";
 import type { Contents } from "../contents/blob.js";
 import type { View } from "../names/view.js";
 import type { IdSource } from "../store/id-source.js";
@@ -77,12 +77,14 @@ export class Recorder {
     return this.#append({ update, links: node.links + 1 });
   }
 
-  remove(node: Attributes, place: Place, passage: Passage = {}): Entry {
+  /** The contents of `node` will stand in for those of `heir`, until these have arrived. */
+  remove(node: Attributes, place: Place, passage: Passage = {}, heir?: Id): Entry {
     const [directory, name] = place;
     const loss = this.#lose(node, place);
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
-    const update = { kind: "remove" as const, ...this.#stamp(), node: loss.node, directory, name, seen };
+    const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
+    if (heir !== undefined) update.heir = { node: heir, awaits: this.#lastStoreOf(heir) ?? update.id };
     if (destroys) this.#lastDestroyer = update.id;
     return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin, ...passage });
   }
@@ -90,7 +92,7 @@ export class Recorder {
   rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
+    const awaits = isBeingWritten ? id : this.#lastStoreOf(node.id);
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const hides = loss !== undefined && awaits !== undefined && this.view.committedVersion(node.id) !== NONE;
     const destroys = loss && (loss.destroys || hides);
@@ -159,6 +161,10 @@ export class Recorder {
     return this.log.append(volume === ROOT_VOLUME ? record : { ...record, volume }, contents);
   }
 
+  #lastStoreOf(id: Id): Id | undefined {
+    return this.log.lastStoreOf(id, this.view.node(id)?.version)?.id;
+  }
+
   #stamp(): { id: Id; timeNs: bigint } {
     return { id: this.ids.next(), timeNs: this.clock.wallNs() };
   }
@@ -183,7 +189,7 @@ export class Recorder {
       ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
     );
     if (this.#isUnknownToServer(node.id, entries) && replacing.every((entry) => endsAt(entry, entries, place)))
-      return this.#cancel(entries, replacing[0], place);
+      return this.#cancel(entries, replacing[0], place) ?? this.#takeBackBequest(node.id, place);
     // One that stays has seen only the store before it.
     const lastKept = stores.findLastIndex((store) => store.started && store.maybeSent);
     for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
@@ -215,6 +221,16 @@ export class Recorder {
     const update = replacing?.record.update;
     if (!replacing || update?.kind !== "rename" || !update.replaces) return undefined;
     return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };
+  }
+
+  /** An heir has been cancelled under the name at which its forerunner was deleted. That delete moves to now, for the next heir. */
+  #takeBackBequest(heir: Id, place: Place): Loss | undefined {
+    const entry = this.log.ofName(...place).at(-1);
+    const update = entry?.record.update;
+    if (!entry || entry.maybeSent || update?.kind !== "remove" || update.heir?.node !== heir) return undefined;
+    this.log.remove(entry, false);
+    const { node, seen } = update;
+    return { node, seen, links: 0, destroys: entry.record.destroys ?? false, origin: originOf(entry) };
   }
 }
 

@@ -22,6 +22,7 @@ import type { Completion } from "../writeback/completion.js";
 import type { Replacements } from "../writeback/replacements.js";
 import type { Writeback } from "../writeback/writeback.js";
 import { type Foreseen, Governors } from "./governors.js";
+import { Heirs } from "./heirs.js";
 import type { LastLookups } from "./last-lookups.js";
 import type { Lister } from "./lister.js";
 import type { Metadata } from "./metadata.js";
@@ -65,9 +66,11 @@ export interface NamespaceParts {
  */
 export class Namespace {
   readonly #governors: Governors;
+  readonly #heirs: Heirs;
 
   constructor(private readonly parts: NamespaceParts) {
     this.#governors = new Governors(parts.rights);
+    this.#heirs = new Heirs(parts.view, parts.files);
   }
 
   async find(place: Place, caller: Caller): Promise<Attributes | undefined> {
@@ -172,7 +175,7 @@ export class Namespace {
     this.#checkReplaceable(node, wantsDirectory, occupied);
     this.#vacate(place, node);
     const passage = this.#pass(node, this.#governors.afterUnlink(node, place));
-    await completion.logged(recorder.remove(this.#letGo(node), place, passage));
+    await completion.logged(recorder.remove(this.#letGo(node), place, passage, this.#heirs.of(node, place)));
   }
 
   async rename(from: Place, to: Place, noReplace: boolean, caller: Caller): Promise<void> {
@@ -201,6 +204,7 @@ export class Namespace {
     if (replaced) for (const file of files.of(node.id)) file.willReplace();
     this.parts.lister.noteName(to);
     this.#vacate(from, node);
+    this.#heirs.renamed(node, from, to);
     const move = {
       from,
       to,

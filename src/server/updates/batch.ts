@@ -17,7 +17,8 @@ import type { Arbiter } from "./arbiter.js";
 import { maxNames, NameLimitError, namesIn } from "./name-limit.js";
 import { create, link, remove, setattr } from "./names.js";
 import { rename } from "./rename.js";
-import { endStandIn, store } from "./store.js";
+import { endStandIn } from "./stand-ins.js";
+import { store } from "./store.js";
 import { nodeAt, placeOf, type Tree, usageOf } from "./tree.js";
 
 export interface BatchResult extends Commit {

@@ -16,6 +16,7 @@ import {
 import { tooDeep } from "../access.js";
 import { ALIASES, type NodeRecord, type Place } from "../tables.js";
 import { type Arbiter, hasSeen, isPlaceholder } from "./arbiter.js";
+import { bequeath } from "./stand-ins.js";
 import { EMPTY_DIRECTORY, isSamePlace, nodeAt } from "./tree.js";
 
 export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<void> {
@@ -83,6 +84,7 @@ export async function remove(arbiter: Arbiter, update: RemoveUpdate): Promise<vo
   if (!(await makeRemovable(arbiter, node, update.seen))) {
     return arbiter.keep(id, node.directory ? "delete/fill" : "edit/delete");
   }
+  if (update.heir) await bequeath(arbiter, node, update.heir);
   await unlink(arbiter, node, place);
   if (node.otherLinks) await arbiter.mergeIfEqual(id);
 }

@@ -2,13 +2,14 @@ import { numberKey } from "../../platform/database.js";
 import { Right } from "../../protocol/access.js";
 import { isRegular } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { follows, type Id, NONE } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_DEPTH } from "../../protocol/limits.js";
 import type { RenameUpdate } from "../../protocol/updates.js";
 import { tooDeep } from "../access.js";
-import { type NodeRecord, OUTCOMES, type Place, TOMBSTONES } from "../tables.js";
+import { type NodeRecord, type Place, TOMBSTONES } from "../tables.js";
 import type { Arbiter, Claim } from "./arbiter.js";
 import { assertMovable, makeRemovable, passToParent, unlink, wasUnlinked } from "./names.js";
+import { standIn } from "./stand-ins.js";
 import { isSamePlace, nodeAt, type Tree } from "./tree.js";
 
 /** Returns the node that was replaced and the one that took its place, if so. */
@@ -96,20 +97,11 @@ function hidesTooMuch(arbiter: Arbiter, { content, otherLinks }: NodeRecord, { i
 /** Passes on the replaced file's sharing status and group, and its contents until the source's own have arrived. */
 async function succeed(tree: Tree, source: NodeRecord, victim: NodeRecord, awaits: Id | undefined): Promise<void> {
   const { id, mode } = source.attributes;
-  const old = victim.standIn ?? victim.content;
-  const standIn = old && awaits && isRegular(mode) && !(await hasArrived(tree, source, awaits)) && { ...old, awaits };
+  if (awaits) await standIn(tree, source, victim, awaits);
   await tree.edit(id, (node) => {
-    if (standIn) node.standIn = standIn;
     if (victim.sharing) node.sharing = victim.sharing;
   });
   if (victim.attributes.group === undefined || !isRegular(mode)) return;
   await tree.setGroup(victim.attributes.id);
   await tree.setGroup(id, victim.attributes.group, victim.groupPosition);
-}
-
-async function hasArrived({ transaction }: Tree, { content }: NodeRecord, awaits: Id): Promise<boolean> {
-  const versions = content ? [content.version, ...(content.equals ?? [])] : [];
-  if (versions.some((version) => version === awaits || follows(version, awaits))) return true;
-  // It came, and was diverted to a conflict copy or overwritten since.
-  return (await transaction.get(OUTCOMES, numberKey(awaits))) !== undefined;
 }

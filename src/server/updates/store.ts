@@ -9,6 +9,7 @@ import { getVersion } from "../contents/versions.js";
 import { highestId } from "../devices.js";
 import { type Content, type NodeRecord, TOMBSTONES } from "../tables.js";
 import { type Arbiter, type Claim, hasSeen, withEquals } from "./arbiter.js";
+import { endStandIn } from "./stand-ins.js";
 import { placeOf } from "./tree.js";
 
 export async function store(arbiter: Arbiter, uploads: Uploads, update: StoreUpdate): Promise<void> {
@@ -110,15 +111,6 @@ function newFile(
   volume: number,
 ): NodeRecord {
   return { attributes: createdNode({ kind: "create", id, timeNs, directory, name, mode, uid, gid }, volume) };
-}
-
-/** The awaited contents have gone to a conflict copy or been given up, so the file shows its own again. */
-export async function endStandIn({ tree }: Arbiter, id: Id, update: { readonly id: Id }): Promise<void> {
-  const { standIn, content } = (await tree.find(id)) ?? {};
-  if (!standIn || !content || !(update.id === standIn.awaits || follows(update.id, standIn.awaits))) return;
-  await tree.edit(id, (node) => {
-    node.standIn = undefined;
-  });
 }
 
 /** Returns the displaced files that were waiting to be compared with these contents. */

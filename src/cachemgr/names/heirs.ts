@@ -1,0 +1,35 @@
+import { type Attributes, isRegular } from "../../protocol/attributes.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
+import type { OpenFiles } from "../files/open-files.js";
+import type { Place } from "../log/entry.js";
+import { recent } from "../recent.js";
+import type { View } from "./view.js";
+
+const MAX_REMEMBERED = 1000;
+
+/** Vim and many others save by renaming a file aside, writing a new one under its name, and deleting the old. The new one is its heir. */
+export class Heirs {
+  /** Of files that were lately renamed within their directories. */
+  readonly #formerNames = recent<Id, Name>(MAX_REMEMBERED);
+
+  constructor(
+    private readonly view: View,
+    private readonly files: OpenFiles,
+  ) {}
+
+  renamed({ id, mode }: Attributes, from: Place, to: Place): void {
+    if (isRegular(mode) && from[0] === to[0]) this.#formerNames.set(id, from[1]);
+    else this.#formerNames.delete(id);
+  }
+
+  /** The file that has the former name of one that is being deleted, if it has been closed and has no committed contents. */
+  of({ id, links }: Attributes, [directory]: Place): Id | undefined {
+    const name = links === 1 ? this.#formerNames.get(id) : undefined;
+    const heir = name === undefined ? undefined : this.view.node(this.view.resolvedEntry(directory, name), true);
+    if (!heir || heir.id === id || !isRegular(heir.mode) || this.view.committedVersion(heir.id) !== NONE)
+      return undefined;
+    const isClosed = this.files.of(heir.id).some((file) => file.isWritten && file.closedAgoMs !== undefined);
+    return heir.version !== NONE || isClosed ? heir.id : undefined;
+  }
+}
