@@ -71,7 +71,7 @@ export async function rescueCache(
   platform: Platform,
   directory: string,
   save: (file: RescuedFile) => void,
-): Promise<{ problems: string[] }> {
+): Promise<{ problems: string[]; updates: number }> {
   return inspect(platform, directory, (local, problems) => {
     const rescue = (file: RescuedFile): void => {
       try {
@@ -109,7 +109,7 @@ export async function rescueCache(
         read: () => 0,
       });
     }
-    return { problems };
+    return { problems, updates: local.log.size };
   });
 }
 

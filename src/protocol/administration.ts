@@ -3,6 +3,7 @@ import { z } from "zod";
 import type { Service } from "../atp/rpc-types.js";
 import { accessListSchema, labelSchema, rightsSchema } from "./access.js";
 import { bufferSchema, countSchema, mountSchema } from "./attributes.js";
+import { seenSchema } from "./handshake.js";
 import { idSchema } from "./ids.js";
 import { MAX_ACCESS_ENTRIES, MAX_IDS_PER_CALL, MAX_INVITATION_MS, MAX_KEPT_DAILY, MAX_TEAM_MEMBERS } from "./limits.js";
 import { nameSchema } from "./names.js";
@@ -117,8 +118,11 @@ export const volumeService = {
   keepDaily: { request: z.object({ count: z.int().min(0).max(MAX_KEPT_DAILY) }), reply: nothing },
   makeSnapshot: { request: z.object({ name: labelSchema, nonce }), reply: nothing },
   removeSnapshot: { request: z.object({ name: labelSchema }), reply: nothing },
-  /** A read-only volume that no path leads to: of a snapshot, for a release, or else of the present, for a backup. */
-  freeze: { request: z.object({ snapshot: labelSchema.optional(), nonce }), reply: mountSchema },
+  /** A read-only volume that no path leads to: of a snapshot, for a release, or else of the present, for a backup. `EINVAL` unless the volume has been through `since`. */
+  freeze: {
+    request: z.object({ snapshot: labelSchema.optional(), nonce, since: seenSchema.optional() }),
+    reply: mountSchema,
+  },
   /** Ends what `freeze` gave, unless it has been released. */
   thaw: { request: z.object({ volume: countSchema }), reply: nothing },
 

@@ -105,3 +105,19 @@ test("a migration that was cut off after its folder had switched is completed by
     await first.start();
     await second.start();
   }));
+
+withFleet(
+  "an empty volume that is saved to as it is removed is kept, unattached",
+  async ({ fleet, ann, bob, admin }) => {
+    await bob.files.readdir("v");
+    await fleet.wait(2000);
+    bob.cut();
+    await bob.files.writeFile("v/work", "the only copy");
+    await admin.volumes.remove({ name: "v" });
+    bob.cut(false);
+    expect(await bob.client.sync()).toEqual({ refused: [] });
+    await fleet.wait(10_000);
+    await admin.volumes.attach({ name: "v", path: "again" });
+    expect(await ann.files.readFile("again/work", "utf8")).toBe("the only copy");
+  },
+);

@@ -1,9 +1,11 @@
+import type { Seen } from "../../protocol/handshake.js";
 import { readBase } from "../dump/chain.js";
 import { Dumper } from "../dump/dumper.js";
 import { DumpWriter } from "../dump/file.js";
 import type { Job, Totals } from "../dump/job.js";
+import type { Session } from "../session/session.js";
 import { ignore } from "../waiting.js";
-import type { Desk } from "./desk.js";
+import type { Desk, Omissions } from "./desk.js";
 import { type RestoreRequest, Restorer } from "./restorer.js";
 
 export interface BackupRequest {
@@ -23,7 +25,10 @@ export class Backups {
   }
 
   /** The dump is of one moment, however long it takes. Nothing appears under its name until it is whole. */
-  async backUp({ path, file, since }: BackupRequest, job: Job = {}): Promise<Totals & { fileBytes: number }> {
+  async backUp(
+    { path, file, since }: BackupRequest,
+    job: Job = {},
+  ): Promise<Totals & Omissions & { fileBytes: number }> {
     const { desk } = this;
     const { platform, sessions, quotas, invitation } = desk.parts;
     const session = await desk.volumeAt(path);
@@ -32,18 +37,18 @@ export class Backups {
     const writer = new DumpWriter(platform, file);
     try {
       job.report?.({ text: "sending what this mount has not sent" });
-      await desk.sendAll(session);
-      const frozen = await desk.call(session, "freeze", { nonce: desk.nonce() });
+      const refused = await desk.sendAll(session);
+      const frozen = await desk.call(session, "freeze", { nonce: desk.nonce(), since: base?.head.seen });
       try {
         await desk.online(session, () => session.renew());
         const { quotaBytes, usedBytes } = quotas.usage(session.volume);
-        const id = desk.nonce();
-        writer.add({ kind: "head", id, base: base?.id, source, timeNs: platform.clock.wallNs(), quotaBytes });
+        const [id, seen, timeNs] = [desk.nonce(), await this.#stateOf(session), platform.clock.wallNs()];
+        writer.add({ kind: "head", id, base: base?.head.id, source, timeNs, quotaBytes, seen });
         const totals = await new Dumper(desk, sessions.at(frozen.volume), writer, base?.versions, job).run(
           frozen.root,
           usedBytes,
         );
-        return { ...totals, fileBytes: await writer.finish() };
+        return { ...totals, fileBytes: await writer.finish(), ...(refused.length > 0 && { refused }) };
       } finally {
         await desk.call(session, "thaw", { volume: frozen.volume }).catch(ignore);
       }
@@ -55,5 +60,11 @@ export class Backups {
   /** Every dump is verified to its last byte before anything is made. */
   restore(request: RestoreRequest, job: Job = {}): Promise<Totals> {
     return this.#restorer.restore(request, job);
+  }
+
+  async #stateOf(session: Session): Promise<Seen | undefined> {
+    const { asOf } = await this.desk.call(session, "validate", { idSteps: [], changeSteps: [] });
+    const run = this.desk.parts.metadata.seen(session.volume)?.run;
+    return run === undefined || asOf === undefined ? undefined : { run, change: asOf };
   }
 }

@@ -8,8 +8,9 @@ import type { Invitation } from "../../protocol/invitation.js";
 import { type Name, nameFromText } from "../../protocol/names.js";
 import type { Traffic } from "../../protocol/priorities.js";
 import type { OpenFiles } from "../files/open-files.js";
-import type { Entry } from "../log/entry.js";
+import { type Entry, nodeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
+import type { Metadata } from "../names/metadata.js";
 import type { Namespace } from "../names/namespace.js";
 import type { Resolver } from "../names/resolver.js";
 import type { Rights } from "../names/rights.js";
@@ -19,6 +20,7 @@ import type { CallName, Link, Reply, Request } from "../session/link.js";
 import { OUTAGE_MS, type Session } from "../session/session.js";
 import type { Sessions } from "../session/sessions.js";
 import type { KnownStanding } from "../standing.js";
+import { pathText } from "../status.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import type { Writeback } from "../writeback/writeback.js";
@@ -31,6 +33,7 @@ export interface DeskParts {
   readonly store: Store;
   readonly ids: IdSource;
   readonly log: Log;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly files: OpenFiles;
   readonly resolver: Resolver;
@@ -38,6 +41,14 @@ export interface DeskParts {
   readonly rights: Rights;
   readonly quotas: Quotas;
   readonly writeback: Writeback;
+}
+
+const MAX_NAMED = 100;
+
+/** What a snapshot or a dump lacks of this mount's work. */
+export interface Omissions {
+  /** The first hundred paths whose changes the server has refused. */
+  readonly refused?: readonly string[];
 }
 
 /** A name in a directory that the server has. */
@@ -94,12 +105,16 @@ export class Desk {
     await this.online(session, () => writeback.drained(entries));
   }
 
-  /** Waits for all that this device has closed in a volume. */
-  async sendAll(session: Session): Promise<void> {
-    const { files, log, writeback } = this.parts;
+  /** Waits for all that this device has closed in a volume. Returns the paths whose changes the server has refused. */
+  async sendAll(session: Session): Promise<string[]> {
+    const { files, log, view, writeback } = this.parts;
     await files.released(files.all().map(({ id }) => id));
     writeback.flush();
     await this.online(session, () => writeback.drained(() => log.ofVolume(session.volume)));
+    const refused = new Set<Id>();
+    for (const { refusal, record } of log.ofVolume(session.volume))
+      if (refusal && refused.add(nodeOf(record.update)).size === MAX_NAMED) break;
+    return [...refused].map((id) => pathText(view, id));
   }
 
   /** Runs again in a new session if one ends, and rides out an outage as any call does. */

@@ -49,14 +49,15 @@ export class Restorer {
         if (!isResumed) await this.#checkEmpty((await desk.node(path)).id, leftOver);
         return await this.#fill(await desk.volumeAt(path), chain, isResumed, job, async () => {});
       }
-      const attach = async (): Promise<void> => attachAt(desk, await freeSpot(desk, path), label);
+      const attach = async (volume: number): Promise<void> =>
+        attachAt(desk, await freeSpot(desk, path), await this.#nameOf(volume));
       if (!leftOver) return await this.#fillNew(label, chain, job, attach);
       if (!isResumed) throw otherDumps(leftOver, '"mfs volume remove --force" it');
-      return await this.#fill(desk.parts.sessions.at(leftOver.volume), chain, true, job, attach).catch(
+      const { volume } = leftOver;
+      return await this.#fill(desk.parts.sessions.at(volume), chain, true, job, () => attach(volume)).catch(
         async (error: unknown) => {
           // Without `force`, it goes only if it has been emptied.
-          if (!this.#busy.has(leftOver.volume))
-            await desk.ask("removeVolume", { name: label, force: false, dryRun: false }).catch(ignore);
+          if (!this.#busy.has(volume)) await this.#remove(volume, false).catch(ignore);
           throw error;
         },
       );
@@ -72,7 +73,7 @@ export class Restorer {
     throw new FsError("EEXIST", "that path exists; give one that does not, or the root of an empty volume");
   }
 
-  async #fillNew(name: string, chain: DumpChain, job: Job, attach: () => Promise<void>): Promise<Totals> {
+  async #fillNew(name: string, chain: DumpChain, job: Job, attach: (volume: number) => Promise<void>): Promise<Totals> {
     const { desk } = this;
     const made = await desk.ask("createVolume", { name, access: this.#ownList(), nonce: desk.nonce() });
     const session = desk.parts.sessions.at(made.volume);
@@ -80,10 +81,10 @@ export class Restorer {
       try {
         await desk.call(session, "beginRestore", { dump: chain.head.id });
         const totals = await new Loader(desk, chain, made, job).run();
-        await attach();
+        await attach(made.volume);
         return totals;
       } catch (error) {
-        await desk.ask("removeVolume", { name, force: true, dryRun: false }).catch(() => {
+        await this.#remove(made.volume, true).catch(() => {
           throw unfinished(error, `the volume ${name} may be left part filled and unattached`);
         });
         throw error;
@@ -134,6 +135,17 @@ export class Restorer {
     } finally {
       this.#busy.delete(volume);
     }
+  }
+
+  /** A restore takes long enough for its volume to be renamed, and for another to be given that name. */
+  async #nameOf(volume: number): Promise<string> {
+    const found = (await this.desk.list("volumes")).find((other) => other.volume === volume);
+    if (!found) throw new FsError("ENOENT", "the volume that was being filled has been removed");
+    return found.name;
+  }
+
+  async #remove(volume: number, force: boolean): Promise<void> {
+    await this.desk.ask("removeVolume", { name: await this.#nameOf(volume), force, dryRun: false });
   }
 
   #ownList(): AccessList {

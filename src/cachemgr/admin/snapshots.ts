@@ -6,7 +6,7 @@ import { MAX_KEPT_DAILY } from "../../protocol/limits.js";
 import { SNAPSHOTS_NAME } from "../../protocol/names.js";
 import type { Session } from "../session/session.js";
 import { pathText } from "../status.js";
-import type { Desk } from "./desk.js";
+import type { Desk, Omissions } from "./desk.js";
 
 export interface SnapshotList {
   /** The `.snapshots` directory. */
@@ -30,12 +30,12 @@ export class Snapshots {
   }
 
   /** It has all that this device has closed, and all that others have sent. Returns where it is. */
-  async create({ path, name }: At & { readonly name: string }): Promise<{ path: string }> {
+  async create({ path, name }: At & { readonly name: string }): Promise<{ path: string } & Omissions> {
     checkLabel(name, "snapshot");
     const session = await this.desk.volumeAt(path);
-    await this.desk.sendAll(session);
+    const refused = await this.desk.sendAll(session);
     await this.desk.call(session, "makeSnapshot", { name, nonce: this.desk.nonce() });
-    return { path: `${this.#directoryOf(session)}/${name}` };
+    return { path: `${this.#directoryOf(session)}/${name}`, ...(refused.length > 0 && { refused }) };
   }
 
   async remove({ path, name }: At & { readonly name: string }): Promise<void> {

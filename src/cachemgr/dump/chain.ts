@@ -23,7 +23,7 @@ export async function readBase(
   platform: Platform,
   path: string,
   source: string,
-): Promise<{ id: string; versions: Set<Id> }> {
+): Promise<{ head: RecordOf<"head">; versions: Set<Id> }> {
   const reader = new DumpReader(platform.disk, path);
   try {
     const head = headOf(reader);
@@ -35,7 +35,7 @@ export async function readBase(
       for (const [, { version }] of record.entries) versions.add(version);
       await sleep(platform.clock, 0);
     }
-    return { id: head.id, versions };
+    return { head, versions };
   } finally {
     reader.close();
   }

@@ -1,6 +1,7 @@
 /** The records of a dump. `docs/administration.md` describes the file. */
 import { z } from "zod";
 import { attributesSchema, bufferSchema, countSchema, sizeSchema, timeSchema } from "../../protocol/attributes.js";
+import { seenSchema } from "../../protocol/handshake.js";
 import { idSchema } from "../../protocol/ids.js";
 import { MAX_PAGE_ENTRIES } from "../../protocol/limits.js";
 import { nameSchema } from "../../protocol/names.js";
@@ -38,6 +39,8 @@ export const recordSchema = z.discriminatedUnion("kind", [
     source: z.string(),
     timeNs: timeSchema,
     quotaBytes: countSchema.optional(),
+    /** A state of the volume no earlier than the dump's. A server that has been put back to before it gives out its versions' identifiers again. */
+    seen: seenSchema.optional(),
   }),
   z.object({ kind: z.literal("root"), node: nodeSchema }),
   /** The next names, in order, of a directory that has come before. A file with several links comes with each. */

@@ -180,6 +180,7 @@ export class Metadata {
     if (!record) return undefined;
     const found = this.#entries.of(directory).get(name);
     if (!found && record.listedAt === undefined) return undefined;
+    if (found) this.#place(found[0], record.node.volume);
     return { node: found?.[0] ?? NONE, current: Math.max(found?.[1] ?? 0, record.listedAt ?? 0) >= record.floor };
   }
 
@@ -189,7 +190,11 @@ export class Metadata {
   }
 
   *entries(directory: Id): Generator<[Name, Id]> {
-    for (const [name, [node]] of this.#entries.of(directory).rows()) if (node !== NONE) yield [name, node];
+    const volume = this.volumeOf(directory) ?? ROOT_VOLUME;
+    for (const [name, [node]] of this.#entries.of(directory).rows()) {
+      this.#place(node, volume);
+      if (node !== NONE) yield [name, node];
+    }
   }
 
   /** Entries as of a change number. `whole`: with them, all of the directory is known as of then. */
@@ -231,6 +236,11 @@ export class Metadata {
       asOf,
       true,
     );
+  }
+
+  /** A name outlasts the record of a node that was out of this user's reach for a while, and then alone tells its volume. */
+  #place(id: Id, volume: number): void {
+    if (volume !== ROOT_VOLUME && id !== NONE && !this.get(id)) this.expect(id, volume);
   }
 
   *#outdated(directory: Id, asOf: number): Generator<Name> {

@@ -1,9 +1,10 @@
 import { realpathSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
+import type { Omissions } from "../../cachemgr/admin/desk.js";
 import { SetupError } from "../../protocol/errors.js";
 import { askWithProgress } from "../control/ask.js";
 import { allMounts, locate, type MountLocation, mountOf, type PathLocation } from "../locate.js";
-import { type Line, print, printJson } from "../output.js";
+import { type Line, listSome, print, printJson, warn } from "../output.js";
 import type { ArgumentOf, MethodOf, Part, ResultOf } from "./requests.js";
 
 export interface Common {
@@ -54,4 +55,9 @@ export function outerPath({ mountPoint }: MountLocation, inner: string): string 
 export function tell({ json }: Common, value: unknown, ...lines: Line[]): void {
   if (json) printJson(value ?? {});
   else print(...lines);
+}
+
+export function warnOfOmissions({ refused }: Omissions): void {
+  if (refused)
+    warn(`it lacks this mount's changes to ${listSome(refused)}, which the server has refused; "mfs sync" says why`);
 }

@@ -6,7 +6,7 @@ import { SetupError } from "../../protocol/errors.js";
 import { isWithin, type MountLocation } from "../locate.js";
 import { plural, shellQuote } from "../output.js";
 import { withProgress } from "../progress.js";
-import { askAdmin, type Common, place, realPath, tell } from "./asking.js";
+import { askAdmin, type Common, place, realPath, tell, warnOfOmissions } from "./asking.js";
 
 /** The mount's own process reads and writes the dump, and would wait for itself. */
 function dumpPath(path: string, { mountPoint }: MountLocation): string {
@@ -25,6 +25,7 @@ export async function backUp(path: string, file: string, options: Common & { rea
   const totals = await askAdmin(at, "backups", "backUp", { path: at.inner, file: dumpPath(file, at), since });
   const kind = since === undefined ? "a full dump" : `a dump that adds to ${options.since}`;
   tell(options, totals, `${file} is ${kind}, of ${formatBytes(totals.fileBytes)}. The volume has ${describe(totals)}.`);
+  warnOfOmissions(totals);
 }
 
 export async function restore(paths: readonly string[], options: Common & { readonly name?: string }): Promise<void> {

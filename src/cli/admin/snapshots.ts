@@ -1,6 +1,6 @@
 import { formatBytes } from "../../platform/units.js";
 import { columns, plural } from "../output.js";
-import { askAdmin, type Common, outerPath, place, tell } from "./asking.js";
+import { askAdmin, type Common, outerPath, place, tell, warnOfOmissions } from "./asking.js";
 
 function describeDaily(count: number): string {
   return count === 0
@@ -24,6 +24,7 @@ export async function create(path: string, name: string, options: Common): Promi
   const at = place(path);
   const made = await askAdmin(at, "snapshots", "create", { path: at.inner, name });
   tell(options, made, `The snapshot is at ${outerPath(at, made.path)}.`);
+  warnOfOmissions(made);
 }
 
 export async function remove(path: string, name: string, options: Common): Promise<void> {

@@ -27,10 +27,15 @@ export async function run(cache: string, directory: string, { json }: { json?: b
     }
   });
   const problems = [...found.problems, ...failures];
-  if (json) printJson({ folder, saved, problems });
+  if (json) printJson({ folder, saved, problems, updates: found.updates });
   else {
     for (const line of [...saved.map((path) => join(folder, path)), ...problems]) print(line);
-    print(saved.length + problems.length === 0 ? "Nothing is unsent." : `Rescued ${plural(saved.length, "item")}.`);
+    if (saved.length + problems.length > 0) print(`Rescued ${plural(saved.length, "item")}.`);
+    else if (found.updates === 0) print("Nothing is unsent.");
+    else
+      print(
+        `No contents are unsent. A rescue cannot copy the ${plural(found.updates, "unsent change")} to names and attributes.`,
+      );
   }
   if (problems.length > 0) throw new SetupError(`the rescue met ${plural(problems.length, "problem")}; keep the cache`);
 }

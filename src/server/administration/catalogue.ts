@@ -5,13 +5,14 @@ import type { RegistryService, VolumeReport } from "../../protocol/administratio
 import { FsError } from "../../protocol/errors.js";
 import { ROOT_VOLUME, sourceOf } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-import type { View } from "../ledger/view.js";
+
 import { takeNumbers } from "../registry/counters.js";
 import { CATALOGUE, LEASES, type VolumeRecord } from "../registry/tables.js";
-import { allSnapshots } from "../snapshots/snapshots.js";
+
 import { STATE } from "../tables.js";
-import { getNode, pathTo } from "../updates/tree.js";
+import { pathTo } from "../updates/tree.js";
 import { glimpse } from "../volumes/keyspace.js";
+import { countNamed, holdsAnything } from "../volumes/removal.js";
 import type { Site } from "../volumes/site.js";
 import { checkFreeName, isAttached, type Listed, listedVolumes, type Office, pageOf, volumeNamed } from "./office.js";
 
@@ -71,15 +72,18 @@ export async function removeVolume(
     if (other.point?.volume === number && (await isAttached(office, other)))
       throw new FsError("EBUSY", `${other.name} is attached inside ${name}; detach it first`);
   }
-  const view = glimpse(meta, number);
-  const holds = (await getNode(view, record.root))?.directory?.entries || (await countNamed(view)) > 0;
-  if (holds && !force)
+  if (!force && (await holdsAnything(glimpse(meta, number), record.root)))
     throw new FsError("ENOTEMPTY", `${name} holds files or snapshots; --force deletes them, and cannot be undone`);
   if (dryRun) return;
   if (await isAttached(office, record)) throw new FsError("EBUSY", `${name} is attached; detach it first`);
   await registry.change((edit) => {
     if (record.releases) edit.delete(CATALOGUE, key);
-    else edit.put(CATALOGUE, key, { ...volumeNamed(registry, name).record, removed: true });
+    else
+      edit.put(CATALOGUE, key, {
+        ...volumeNamed(registry, name).record,
+        removed: true,
+        ...(!force && { unlessFilled: true }),
+      });
   });
 }
 
@@ -119,10 +123,6 @@ async function reportOf(site: Site, { number, key, record }: Listed): Promise<Vo
   const snapshots = frozen ? await countNamed(view) : 0;
   const server = site.tenure.ownerOf(number) || undefined;
   return { ...report, server, files, usedBytes, quotaBytes, snapshots, restoring: restore?.dump };
-}
-
-async function countNamed(view: View): Promise<number> {
-  return (await allSnapshots(view)).filter(({ name }) => name !== undefined).length;
 }
 
 async function namesTo(site: Site, number: number, record: VolumeRecord): Promise<Name[] | undefined> {

@@ -4,10 +4,12 @@ import { numberKey } from "../../platform/database.js";
 import { OPEN_ACCESS, Right } from "../../protocol/access.js";
 import type { VolumeService } from "../../protocol/administration.js";
 import type { Mount } from "../../protocol/attributes.js";
+import { FsError } from "../../protocol/errors.js";
 import type { Caller } from "../calls/caller.js";
 import { changeVolume } from "../calls/changes.js";
+import { hasReached } from "../runs.js";
 import { allSnapshots, dropSnapshot, namedSnapshot, takeSnapshot } from "../snapshots/snapshots.js";
-import { keepSnapshots } from "../snapshots/upkeep.js";
+import { changeSnapshots, keepSnapshots } from "../snapshots/upkeep.js";
 import { SNAPSHOTS } from "../tables.js";
 import { stateOf, usageOf } from "../updates/tree.js";
 import { releaseOf } from "./office.js";
@@ -50,20 +52,22 @@ export function snapshots(caller: Caller): Promise<ReplyOf<VolumeService["snapsh
 }
 
 export async function keepDaily(caller: Caller, { count }: Request<"keepDaily">): Promise<void> {
-  await changeVolume(caller, async (tree) => tree.update({ keepDaily: count }));
+  await changeSnapshots(caller, async (tree) => tree.update({ keepDaily: count }));
   await keepSnapshots(caller);
 }
 
 export function makeSnapshot(caller: Caller, { name, nonce }: Request<"makeSnapshot">): Promise<Mount> {
-  return changeVolume(caller, (tree) => takeSnapshot(tree, caller.registry, { purpose: "manual", name, nonce }));
+  return changeSnapshots(caller, (tree) => takeSnapshot(tree, caller.registry, { purpose: "manual", name, nonce }));
 }
 
 export function removeSnapshot(caller: Caller, { name }: Request<"removeSnapshot">): Promise<void> {
-  return changeVolume(caller, async (tree) => dropSnapshot(tree, await namedSnapshot(tree.transaction, name)));
+  return changeSnapshots(caller, async (tree) => dropSnapshot(tree, await namedSnapshot(tree.transaction, name)));
 }
 
-export function freeze(caller: Caller, { snapshot, nonce }: Request<"freeze">): Promise<Mount> {
-  return changeVolume(caller, async (tree) => {
+export function freeze(caller: Caller, { snapshot, nonce, since }: Request<"freeze">): Promise<Mount> {
+  return changeSnapshots(caller, async (tree) => {
+    if (since && !(await hasReached(tree.transaction, caller.volume, caller.run, since)))
+      throw new FsError("EINVAL", "the server's data has been put back to before the earlier dump; make a full dump");
     const from = snapshot === undefined ? undefined : await namedSnapshot(tree.transaction, snapshot);
     return takeSnapshot(tree, caller.registry, { purpose: from ? "release" : "backup", nonce, from });
   });
@@ -71,7 +75,7 @@ export function freeze(caller: Caller, { snapshot, nonce }: Request<"freeze">): 
 
 export async function thaw(caller: Caller, { volume }: Request<"thaw">): Promise<void> {
   await caller.registry.refresh();
-  await changeVolume(caller, async (tree) => {
+  await changeSnapshots(caller, async (tree) => {
     const snapshot = await tree.transaction.get(SNAPSHOTS, numberKey(volume));
     if (snapshot && snapshot.name === undefined && !releaseOf(caller.registry, volume))
       await dropSnapshot(tree, snapshot);

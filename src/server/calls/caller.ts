@@ -17,6 +17,8 @@ import type { Site } from "../volumes/site.js";
 /** What all of a volume's sessions share. */
 export interface Services extends Site {
   readonly volume: number;
+  /** The name of this opening of the volume. */
+  readonly run: string;
   readonly ledger: Ledger;
   readonly vault: Vault;
   readonly devices: Devices;

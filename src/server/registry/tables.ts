@@ -51,6 +51,8 @@ export interface VolumeRecord {
   readonly releases?: readonly Release[];
   /** Its data is being deleted. */
   readonly removed?: boolean;
+  /** It was removed as an empty volume, and comes back if a commit has filled it before its server closed it. */
+  readonly unlessFilled?: boolean;
 }
 
 export interface LeaseRecord {

@@ -13,6 +13,14 @@ const HOUR_MS = 3600_000;
 /** How long one that no path leads to is kept: a backup that never ended, or a release that no volume shows any more. */
 const UNCLAIMED_MS = { backup: 7 * 24 * HOUR_MS, release: HOUR_MS };
 
+/** A change that leaves the volume's files as they are, and so makes no daily snapshot due. */
+export function changeSnapshots<Result>(services: Services, work: (tree: Tree) => Promise<Result>): Promise<Result> {
+  return changeVolume(services, (tree) => {
+    if (tree.state.dailyAt === tree.cause.change - 1) tree.update({ dailyAt: tree.cause.change });
+    return work(tree);
+  });
+}
+
 /** Takes the day's snapshot, unless the volume has not changed since the last, and drops those that are not wanted. */
 export async function keepSnapshots(services: Services): Promise<void> {
   const { ledger, registry, volume, platform } = services;
@@ -28,7 +36,7 @@ export async function keepSnapshots(services: Services): Promise<void> {
     return [...expired, ...all.filter((snapshot) => isUnclaimed(services, snapshot, nowMs))];
   };
   if (!isDue && unwanted(known).length === 0) return;
-  await changeVolume(services, async (tree) => {
+  await changeSnapshots(services, async (tree) => {
     const all = await allSnapshots(tree.transaction);
     // The reclaimer and a change of the setting may both have found it due.
     if (isDue && all.some((old) => old.name === name)) return;

@@ -43,6 +43,7 @@ export class Volume {
     const services = {
       ...site,
       volume: number,
+      run,
       ledger,
       vault,
       devices,

@@ -5,15 +5,13 @@ import { messageOf } from "../../protocol/errors.js";
 import { RecordCache } from "../ledger/stored-view.js";
 import { Turnstile } from "../ledger/turnstile.js";
 import { CATALOGUE, LEASES } from "../registry/tables.js";
-import { keyspace } from "./keyspace.js";
+import { purge } from "./removal.js";
 import type { Site } from "./site.js";
 import type { Claim } from "./tenure.js";
 import { type Lodging, Volume } from "./volume.js";
 
 const RETRY_MS = 1000;
 const OPENING_AT_ONCE = 16;
-const PURGE_ROWS = 2000;
-
 /** Keeps open the volumes that are this server's, and no others. */
 export class Volumes {
   private readonly open = new Map<number, Volume>();
@@ -182,7 +180,10 @@ export class Volumes {
     try {
       if (!record || this.isClosed || !claim.holds()) return;
       if (record.removed) {
-        this.occupy(number, this.purge(number, claim)).catch((error: unknown) => this.failed(error));
+        this.occupy(
+          number,
+          purge(this.site, number, claim, () => this.isClosed),
+        ).catch((error: unknown) => this.failed(error));
         return;
       }
       volume = await Volume.open({ ...this.lodging, lost: () => this.lost(number) }, number, record, claim);
@@ -194,24 +195,6 @@ export class Volumes {
     volume.sessions.summon(claim.isHandedOver ? undefined : this.reset);
     // Its lease or its record may have changed while it was being opened.
     this.retireIfDue(volume);
-  }
-
-  private async purge(number: number, claim: Claim): Promise<void> {
-    const { meta, packs, registry } = this.site;
-    const rows = keyspace(meta, number, claim.fence);
-    for (
-      let page = await rows.scan("", "\xff", PURGE_ROWS);
-      page.length > 0;
-      page = await rows.scan("", "\xff", PURGE_ROWS)
-    ) {
-      if (this.isClosed) return;
-      await rows.commit(page.map(([key]) => [key, undefined]));
-    }
-    await packs.destroy(number);
-    await registry.change((edit) => {
-      edit.delete(CATALOGUE, numberKey(number));
-      edit.delete(LEASES, numberKey(number));
-    });
   }
 
   /** A volume may hold what the others leave of the server's bound, and always an equal share of it. */
