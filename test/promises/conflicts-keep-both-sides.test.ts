@@ -1,7 +1,7 @@
 import { expect } from "vitest";
 import type { World } from "../../src/lab/world.js";
 import type { Files } from "../../src/library/files.js";
-import { colleagues, goOffline, newcomer, outcome, scenario, tree } from "../support/scenario.js";
+import { colleagues, goOffline, MINUTE, newcomer, outcome, scenario, tree } from "../support/scenario.js";
 
 type Work = (files: Files) => Promise<unknown>;
 
@@ -220,4 +220,22 @@ scenario("a colleague's edit is not hidden by a rename whose file is never close
   await world.wait(1000);
   await ann.stop("kill");
   expect(await tree(await newcomer(world))).toEqual({ doc: "edited" });
+});
+
+scenario("a lock file that nobody can see holds its name only until its maker is long gone", async (world) => {
+  const [ann, bob] = await colleagues(world, { other: "" });
+  const hers = await ann.files.open("lock", "wx");
+  await hers.write("ann", 0);
+  const take = () => outcome(bob.files.writeFile("lock", "bob", { flag: "wx" }));
+  await world.wait(3 * MINUTE);
+  expect(await take()).toBe("EEXIST");
+  ann.cut();
+  await world.wait(MINUTE);
+  expect(await take()).toBe("EEXIST");
+  await world.wait(1.5 * MINUTE);
+  expect(await take()).toBe("ok");
+  await hers.close();
+  ann.cut(false);
+  await Promise.all([ann, bob].map(({ files }) => files.sync()));
+  expect(Object.values(await tree(await newcomer(world)))).toEqual(["bob", "ann", ""]);
 });

@@ -1,5 +1,5 @@
 import type { Clock, Timer } from "../../platform/clock.js";
-import { PATIENCE_MS } from "../../protocol/limits.js";
+import { LEASE_MS, PATIENCE_MS } from "../../protocol/limits.js";
 import type { Session } from "./session.js";
 
 /** The longest that a new session can keep others waiting for its marks, even while it is heard. */
@@ -12,11 +12,15 @@ export class Arrivals {
   private readonly returned: Promise<void>;
   private release: () => void = () => undefined;
   private readonly timer: Timer | undefined;
+  private readonly beganMs: number;
+  /** When each device's last session ended. */
+  private readonly leftMs = new Map<number, number>();
 
   constructor(
     private readonly clock: Clock,
     expected: Iterable<number>,
   ) {
+    this.beganMs = clock.nowMs();
     this.expected = new Set(expected);
     this.returned = new Promise((resolve) => {
       this.release = resolve;
@@ -26,13 +30,24 @@ export class Arrivals {
 
   opened(session: Session): void {
     this.behind.add(session);
+    this.leftMs.set(session.device, Number.POSITIVE_INFINITY);
     this.expected.delete(session.device);
     if (this.expected.size === 0) this.stopExpecting();
   }
 
-  /** The session has caught up, or ended. */
+  /** The session has caught up. */
   settled(session: Session): void {
     this.behind.delete(session);
+  }
+
+  left(session: Session): void {
+    this.behind.delete(session);
+    this.leftMs.set(session.device, this.clock.nowMs());
+  }
+
+  /** Whether a device has had no session for so long that it cannot count on anything that it held. */
+  isLongGone(device: number): boolean {
+    return this.clock.nowMs() - (this.leftMs.get(device) ?? this.beganMs) >= LEASE_MS;
   }
 
   holdUp(reader: Session): boolean {

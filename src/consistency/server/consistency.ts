@@ -132,7 +132,7 @@ export class Consistency {
     const peer = session.end();
     if (!peer) return;
     this.members.delete(session.device);
-    this.arrivals.settled(session);
+    this.arrivals.left(session);
     this.promises.release(session);
     this.locks.stopAllWaiting(session);
     if (isCutShort) this.leftLocks.keep(session);

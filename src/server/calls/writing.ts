@@ -142,6 +142,7 @@ function write(
       const tree = await Tree.open(transaction, caller.volume, wallMs(platform.clock));
       const arbiter = new Arbiter(tree, session, access, {
         haveTaken: (create) => taken.has(create),
+        isLongGone: (device) => consistency.arrivals.isLongGone(device),
         nameOf: (device) => people.device(device).name,
         accessOf: (device) => new Access(transaction, people.principalOf(device), device),
       });

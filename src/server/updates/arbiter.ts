@@ -53,6 +53,7 @@ function areEqual(a: NodeRecord, b: NodeRecord): boolean {
 export interface Colleagues {
   /** Whether one has taken the name that an exclusive create wants, by an update that has yet to arrive. */
   haveTaken(create: Id): boolean;
+  isLongGone(device: number): boolean;
   nameOf(device: number): string;
   accessOf(device: number): Access;
 }

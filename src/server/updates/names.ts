@@ -3,7 +3,7 @@ import { numberKey } from "../../platform/database.js";
 import { CHANGING_RIGHTS, Right } from "../../protocol/access.js";
 import { isDirectory, isRegular, isSnapshotDirectory, isSymlink, xattrBytes } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import { deviceOf, type Id, NONE } from "../../protocol/ids.js";
 import { MAX_DEPTH, MAX_LINKS, MAX_XATTR_BYTES } from "../../protocol/limits.js";
 import {
   applySetattr,
@@ -29,8 +29,7 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
   const directory = await arbiter.directoryFor(update.directory);
   const place: Place = [directory, update.name];
   const occupant = await tree.occupant(place);
-  // A device that finds a name free has given up any file of its own that waits there for contents, as after a power loss.
-  const isTaken = occupant && !(isPlaceholder(occupant) && arbiter.isOwn(occupant.attributes.id));
+  const isTaken = occupant && !isGivenUp(arbiter, occupant);
   if (update.exclusive && (isTaken || arbiter.colleagues.haveTaken(update.id)))
     throw new FsError("EEXIST", "another client has taken that name");
   if (occupant) {
@@ -51,6 +50,15 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
   }
   const claim = occupant ? await arbiter.claim(place, "create/create") : { place };
   await arbiter.insert(node, await arbiter.markIfStrayed(claim, update.directory));
+}
+
+/**
+ * A file that waits for its first contents cannot be seen, and so cannot be deleted. It holds its name no longer once its own
+ * device finds that free, as after a power loss, or has gone.
+ */
+function isGivenUp(arbiter: Arbiter, node: NodeRecord): boolean {
+  const { id } = node.attributes;
+  return isPlaceholder(node) && (arbiter.isOwn(id) || arbiter.colleagues.isLongGone(deviceOf(id)));
 }
 
 export async function link(arbiter: Arbiter, update: LinkUpdate): Promise<void> {
