@@ -16,6 +16,7 @@ import { Cutter } from "./contents/cutter.js";
 import { Downloads } from "./contents/downloads.js";
 import { Relays } from "./contents/relays.js";
 import { Space } from "./contents/space.js";
+import { HandleLocks } from "./files/handle-locks.js";
 import { LockNames } from "./files/lock-names.js";
 import { Locks } from "./files/locks.js";
 import { OpenFiles } from "./files/open-files.js";
@@ -200,18 +201,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const sharing: Sharing = new Sharing({ ...core, locks, nameLoans, pins, guessing, ceilings });
   const conflicts: Conflicts = new Conflicts({ ...core, namespace });
   const observed = (): Promise<void> => observers.settled();
-  const fs = new CachedFileSystem({
-    ...core,
-    opener,
-    locks,
-    lockNames,
-    editor,
-    namespace,
-    lastLookups,
-    guessing,
-    pins,
-    observed,
-  });
+  const handleLocks = new HandleLocks({ ...core, opener, locks, lockNames, observed });
+  const fs = new CachedFileSystem({ ...core, opener, handleLocks, editor, namespace, lastLookups, guessing, pins });
   return {
     fs,
     observers,

@@ -18,7 +18,7 @@ import type {
 } from "./file-system.js";
 import { Handle, type HandleParts } from "./files/handle.js";
 import type { OpenFile } from "./files/open-file.js";
-import type { ContentsNeed } from "./files/opener.js";
+import type { ContentsNeed, Opener } from "./files/opener.js";
 import type { Place } from "./log/entry.js";
 import type { LastLookups } from "./names/last-lookups.js";
 import type { Namespace } from "./names/namespace.js";
@@ -30,6 +30,7 @@ const MAX_REPLACEMENTS = 20;
 
 export interface FileSystemParts extends HandleParts {
   readonly view: View;
+  readonly opener: Opener;
   readonly resolver: Resolver;
   readonly namespace: Namespace;
   readonly lastLookups: LastLookups;
