@@ -239,3 +239,17 @@ scenario("a lock file that nobody can see holds its name only until its maker is
   await Promise.all([ann, bob].map(({ files }) => files.sync()));
   expect(Object.values(await tree(await newcomer(world)))).toEqual(["bob", "ann", ""]);
 });
+
+scenario("a deleted file that comes back does not go to the root while its new directory is unsent", async (world) => {
+  const [ann, bob] = await colleagues(world, { "d/plan": "old", "e/victim": "old" }, "128KB/s,50ms");
+  await goOffline(world, ann);
+  await bob.files.unlink("d/plan");
+  await bob.files.sync();
+  await ann.files.writeFile("d/plan", "edited");
+  await ann.files.rm("e", { recursive: true });
+  await ann.files.mkdir("e");
+  await ann.files.rename("d/plan", "e/final");
+  ann.cut(false);
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ "d/": "", "e/final": "edited" });
+});

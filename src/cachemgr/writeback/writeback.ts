@@ -7,7 +7,16 @@ import type { Update } from "../../protocol/updates.js";
 import type { ChunkIndex } from "../contents/chunk-index.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import type { Invalidation } from "../file-system.js";
-import { type Entry, isStore, nodeOf, originOf, touchedBy, victimOf, volumeOf } from "../log/entry.js";
+import {
+  type Entry,
+  isStore,
+  type LoggedStore,
+  nodeOf,
+  originOf,
+  touchedBy,
+  victimOf,
+  volumeOf,
+} from "../log/entry.js";
 import type { Log, LogListener } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
@@ -314,12 +323,18 @@ export class Writeback implements LogListener {
     if (update.kind !== "store") return update;
     if (!upload?.prepared) throw new Error("a store was sent before its contents were ready");
     const { digest, inline } = upload.prepared;
-    const node = this.parts.view.node(update.node);
-    const home = node
-      ? { directory: node.parent, name: node.name, mode: node.mode, uid: node.uid, gid: node.gid }
-      : update.home;
-    const { id, timeNs, mtimeNs, size, seen } = update;
-    return { kind: "store", id, node: update.node, timeNs, mtimeNs, home, size, seen, digest, inline };
+    const { id, node, timeNs, mtimeNs, size, seen } = update;
+    return { kind: "store", id, node, timeNs, mtimeNs, home: this.#homeOf(update), size, seen, digest, inline };
+  }
+
+  /** Where a file is by now, unless the server may not have that directory yet. It then goes there by a rename that is still to come. */
+  #homeOf(store: LoggedStore): LoggedStore["home"] {
+    const { view, log, metadata } = this.parts;
+    const node = view.node(store.node);
+    if (!node) return store.home;
+    const isUnsent = view.isLocal(node.parent) && (node.parent > store.id || !log.get(node.parent)?.maybeSent);
+    const { parent, name } = (isUnsent && metadata.get(node.id)?.node) || node;
+    return { directory: parent, name, mode: node.mode, uid: node.uid, gid: node.gid };
   }
 
   #refuse(entry: Entry, code: string, message: string): void {
