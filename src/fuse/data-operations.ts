@@ -65,7 +65,7 @@ export function dataOperations({ nodes, cache, mappings }: Context): Handlers {
     if (flags & WriteFlag.killSetId && (await clearSetId(handle, request))) await cache.dropAttributes(node);
     // The kernel appends at the size that it last heard, even when it has been told that this is out of date.
     const position = await handle.write(data, appends && (isDirect || node.sizeIsSuspect) ? "end" : offset, request);
-    const told = cache.changedThrough(node, handle.generation);
+    const told = cache.changedThrough(node, handle.generation, [position, position + data.length]);
     if (told !== undefined) await told;
     if (syncs) await handle.fsync(request);
     if (data.length >= SMALLEST_PAGE_BYTES) node.mayHavePages = true;

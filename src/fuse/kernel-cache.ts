@@ -13,8 +13,11 @@ import type { Request } from "./request.js";
 import { dropBehind } from "./streams.js";
 import { within } from "./within.js";
 
+type Range = readonly [start: number, end: number];
+
+const WHOLE_FILE: Range = [0, 0];
 const MAX_TRUST_MS = 60_000;
-/** Two writes through siblings can each hold a page that the other waits to have dropped. */
+/** A sibling's page can be locked by a read that waits for the network. */
 const SIBLING_PAGES_MS = 100;
 
 export class KernelCache {
@@ -72,15 +75,18 @@ export class KernelCache {
    * The kernel knows that a change went through `node`, but not that the file's other nodes share in it. `generation` is
    * the one whose contents changed, if any did. Returns undefined when there is nothing to wait for.
    */
-  changedThrough(node: KernelNode, generation?: number): Promise<void> | undefined {
+  changedThrough(node: KernelNode, generation?: number, [start, end]: Range = WHOLE_FILE): Promise<void> | undefined {
     if (!this.nodes.hasSiblings(node)) return undefined;
     const others = this.nodes.of(node.id).filter((other) => other !== node);
     const drops: Promise<unknown>[] = [];
     for (const other of others.filter((other) => other.generation === generation)) {
       other.markStale();
       // A program that has it open reads its pages, or writes them back, without asking.
-      if (other.pagedFile && other.mayHavePages)
-        drops.push(within(SIBLING_PAGES_MS, this.freshen(other) as Promise<void>));
+      if (!other.pagedFile || !other.mayHavePages) continue;
+      other.siblingDrops++;
+      const dropped = this.notifier.dropRange(other.nodeId, start, end).then(() => other.siblingDrops--);
+      // A drop of this node's pages may be waiting for this very write, and be ahead in the queue.
+      if (node.siblingDrops === 0) drops.push(within(SIBLING_PAGES_MS, dropped));
     }
     const cached = others.filter((other) => other.attributesAreCached);
     for (const other of cached) other.attributesAreCached = false;

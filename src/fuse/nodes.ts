@@ -51,6 +51,8 @@ export class KernelNode {
   /** They have done so since the kernel was last shown the end. */
   mayHaveGrown = false;
   hasSeenRecordLock = false;
+  /** How many drops of its pages are under way because of writes through its siblings. */
+  siblingDrops = 0;
   /** Of a directory, whose pages hold its listing: how many have it open, and until when that listing holds. */
   listers = 0;
   listedUntilMs = 0;

@@ -327,3 +327,44 @@ scenario("a lock follows its file into the colleague's that it is merged with", 
   await hers.close();
   expect(await outcome(his.handle.lock(WRITE, true))).toBe("ok");
 });
+
+/** Each in turn adds a letter under a write lock. Returns what the last one found. */
+async function takeTurns(files, rounds = 3) {
+  let text = "";
+  for (let round = 0; round < rounds; round++)
+    for (const [index, file] of files.entries()) {
+      await file.handle.lock(WRITE, true);
+      text = await textOf(file);
+      await file.write("ab"[index], text.length);
+      await file.handle.lock(UNLOCK, false);
+    }
+  return text;
+}
+
+scenario("a shared flock does not keep fcntl locks from bringing the latest version", async (world) => {
+  const { hers, his } = await bothOpen(world);
+  for (const file of [hers, his]) await file.handle.lock({ ...READ, space: "flock", owner: 2n }, false);
+  expect(await takeTurns([hers, his])).toBe("0ababa");
+});
+
+scenario("a descriptor whose file was merged under a lock is moved by later ones", async (world) => {
+  const [ann, bob] = await colleagues(world, { other: "" });
+  await goOffline(world, ann);
+  await put(bob, { counter: "" });
+  const hers = await ann.files.open("counter", "a+");
+  await hers.handle.lock(WRITE, false);
+  ann.cut(false);
+  await ann.files.sync();
+  await hers.handle.lock(UNLOCK, false);
+  expect(await takeTurns([await bob.files.open("counter", "r+"), hers])).toBe("ababa");
+});
+
+scenario("a descriptor whose new file has lost its name is moved to the file that has it", async (world) => {
+  const [ann, bob] = await colleagues(world, { other: "" });
+  const hers = await ann.files.open("counter", "a+");
+  await world.wait(1000);
+  const his = await bob.files.open("counter", "a+");
+  await world.wait(1000);
+  for (const lock of [WRITE, UNLOCK]) await hers.handle.lock(lock, false);
+  expect(await takeTurns([his, hers])).toBe("ababa");
+});

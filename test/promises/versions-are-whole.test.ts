@@ -212,3 +212,25 @@ for (const saves of [1, 3])
         expect(await tree(bob)).toEqual({ plan: noise(2 * MB, saves - 1).toString("latin1") });
       },
     );
+
+scenario("a file that is renamed aside stands in for a successor that was locked while empty", async (world) => {
+  const [ann] = await colleagues(world, { plan: "old" }, SLOW);
+  await ann.files.rename("plan", "plan~");
+  const file = await ann.files.open("plan", "w");
+  await file.handle.lock(wholeFile("write"), false);
+  await file.write(noise(2 * MB), 0);
+  await file.close();
+  await ann.files.unlink("plan~");
+  await world.wait(2000);
+  ann.cut();
+  expect(await tree(await newcomer(world))).toEqual({ plan: "old" });
+});
+
+scenario("nothing stands in for a successor that is meant to be empty", async (world) => {
+  const [ann] = await colleagues(world, { plan: "old" });
+  await ann.files.rename("plan", "plan~");
+  await put(ann, { plan: "" });
+  await ann.files.unlink("plan~");
+  await ann.files.sync();
+  expect(await tree(await newcomer(world))).toEqual({ plan: "" });
+});

@@ -47,7 +47,8 @@ export class HandleLocks {
       this.#releaseRange(handle, wanted);
       throw error;
     }
-    handle.file.isGuarded ||= guardsContents(wanted);
+    const { file } = handle;
+    if (guardsContents(wanted) && !file.guarded.includes(wanted.space)) file.guarded = [...file.guarded, wanted.space];
     await observed();
   }
 
@@ -81,11 +82,13 @@ export class HandleLocks {
 
   /** A process's `fcntl` locks can be released through a descriptor of another generation. */
   #endGuards(handle: Handle): void {
-    for (const file of this.parts.files.of(handle.id))
-      file.isGuarded &&= this.#holds(
-        handle,
-        (lock) => guardsContents(lock) && file.handles.has(lock.through as Handle),
+    // After a merge, its own is not found under its identifier.
+    for (const file of [handle.file, ...this.parts.files.of(handle.id)]) {
+      const guards: Test = (lock) => guardsContents(lock) && file.handles.has(lock.through as Handle);
+      file.guarded = file.guarded.filter((space) =>
+        this.#holds(handle, (lock) => lock.space === space && guards(lock)),
       );
+    }
   }
 
   /** Returns whether a shared `flock` has become exclusive at once. If it has to wait it is given up, as on a local disk. */
@@ -102,14 +105,20 @@ export class HandleLocks {
     }
   }
 
-  async #moveToLatest(handle: Handle, { beforeMove }: LockRequest, caller: Interruptible | undefined): Promise<void> {
+  async #moveToLatest(
+    handle: Handle,
+    { space, beforeMove }: LockRequest,
+    caller: Interruptible | undefined,
+  ): Promise<void> {
     const { files, opener, rights } = this.parts;
     const old = handle.open();
-    const stays = (): boolean => old.isChanged || old.isGuarded || old.rival !== undefined;
-    if (stays() || old.unlinked || !files.show(old.id) || !rights.mayRead(old.node)) return;
-    const latest = await opener.open(old.id, false, "now", caller).catch((error: unknown) => {
+    const stays = (): boolean => old.isChanged || old.guarded.includes(space);
+    const id = old.lockedId;
+    const shown = stays() || old.unlinked ? undefined : files.show(id);
+    if (!shown || !rights.mayRead(old.rival === undefined ? old.node : shown)) return;
+    const latest = await opener.open(id, false, "now", caller).catch((error: unknown) => {
       // A file that a colleague turns out to have removed can be locked, as on a local disk.
-      if (codeOf(error) !== "ESTALE" || files.show(old.id)) throw error;
+      if (codeOf(error) !== "ESTALE" || files.show(id)) throw error;
     });
     if (!latest) return;
     if (latest !== old && beforeMove && old.writers > 0) await beforeMove();

@@ -6,7 +6,7 @@ import { MAX_FILE_BYTES } from "../../protocol/limits.js";
 import { type Contents, placementOf } from "../contents/blob.js";
 import type { ContentCache } from "../contents/content-cache.js";
 import type { Space } from "../contents/space.js";
-import type { Interruptible } from "../file-system.js";
+import type { Interruptible, LockRequest } from "../file-system.js";
 import type { Entry } from "../log/entry.js";
 import type { Recorder, StoreFields } from "../log/recorder.js";
 import type { View } from "../names/view.js";
@@ -19,6 +19,7 @@ import type { Handle } from "./handle.js";
 
 /** The kernel's release follows a last `close` by less than this. */
 export const RELEASE_MS = 250;
+const UNGUARDED = [] as const;
 
 export interface OpenFileParts {
   readonly clock: Clock;
@@ -44,10 +45,10 @@ export class OpenFile {
   isSealed = false;
   /** It was made with `O_EXCL`, so its name is its own. */
   isExclusive = false;
-  /** The file that turned out to have the name under which this one was made. Locks are taken on that. */
+  /** The file that turned out to have the name under which this one was made. Locks are taken on that, and move to it. */
   rival: Id | undefined;
-  /** A program relies on a lock that should keep all writers out, so no other lock may move its handles. */
-  isGuarded = false;
+  /** The spaces in which a program holds a lock that should keep all writers out. No other lock of those may move its handles. */
+  guarded: readonly LockRequest["space"][] = UNGUARDED;
   /** The times of the changes that are not in the log yet. */
   #changed: { mtimeNs: bigint; ctimeNs: bigint } | undefined;
   /** Data has been written, beyond creating or truncating the file. */

@@ -40,6 +40,12 @@ interface Loss {
 /** What a name change does to the rights over a file. */
 export type Passage = Pick<LogRecord, "shiftsRights" | "governor">;
 
+/** A new file, and the store that has its contents. Without one, it has just been closed and that store is still to come. */
+export interface Heritor {
+  readonly node: Id;
+  readonly store?: Id;
+}
+
 export interface Move {
   readonly from: Place;
   readonly to: Place;
@@ -78,13 +84,13 @@ export class Recorder {
   }
 
   /** The contents of `node` will stand in for those of `heir`, until these have arrived. */
-  remove(node: Attributes, place: Place, passage: Passage = {}, heir?: Id): Entry {
+  remove(node: Attributes, place: Place, passage: Passage = {}, heir?: Heritor): Entry {
     const [directory, name] = place;
     const loss = this.#lose(node, place);
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
     const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
-    if (heir !== undefined) update.heir = { node: heir, awaits: this.#lastStoreOf(heir) ?? update.id };
+    if (heir) update.heir = { node: heir.node, awaits: heir.store ?? update.id };
     if (destroys) this.#lastDestroyer = update.id;
     return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin, ...passage });
   }
@@ -92,7 +98,7 @@ export class Recorder {
   rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
     const loss = replaced && this.#lose(replaced, to);
     const { id, timeNs } = this.#stamp();
-    const awaits = isBeingWritten ? id : this.#lastStoreOf(node.id);
+    const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const hides = loss !== undefined && awaits !== undefined && this.view.committedVersion(node.id) !== NONE;
     const destroys = loss && (loss.destroys || hides);
@@ -159,10 +165,6 @@ export class Recorder {
     const { update } = record;
     const volume = known ?? this.view.volumeOf("directory" in update ? update.directory : update.node);
     return this.log.append(volume === ROOT_VOLUME ? record : { ...record, volume }, contents);
-  }
-
-  #lastStoreOf(id: Id): Id | undefined {
-    return this.log.lastStoreOf(id, this.view.node(id)?.version)?.id;
   }
 
   #stamp(): { id: Id; timeNs: bigint } {

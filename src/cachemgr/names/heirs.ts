@@ -1,8 +1,10 @@
 import { type Attributes, isRegular } from "../../protocol/attributes.js";
-import { type Id, NONE } from "../../protocol/ids.js";
+import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { OpenFiles } from "../files/open-files.js";
 import type { Place } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import type { Heritor } from "../log/recorder.js";
 import { recent } from "../recent.js";
 import type { View } from "./view.js";
 
@@ -14,6 +16,7 @@ export class Heirs {
   readonly #formerNames = recent<Id, Name>(MAX_REMEMBERED);
 
   constructor(
+    private readonly log: Log,
     private readonly view: View,
     private readonly files: OpenFiles,
   ) {}
@@ -23,13 +26,15 @@ export class Heirs {
     else this.#formerNames.delete(id);
   }
 
-  /** The file that has the former name of one that is being deleted, if it has been closed and has no committed contents. */
-  of({ id, links }: Attributes, [directory]: Place): Id | undefined {
+  /** The file that has the former name of one that is being deleted, if it has been closed and the server has none of its bytes. */
+  of({ id, links }: Attributes, [directory]: Place): Heritor | undefined {
     const name = links === 1 ? this.#formerNames.get(id) : undefined;
     const heir = name === undefined ? undefined : this.view.node(this.view.resolvedEntry(directory, name), true);
-    if (!heir || heir.id === id || !isRegular(heir.mode) || this.view.committedVersion(heir.id) !== NONE)
-      return undefined;
+    if (!heir || heir.id === id || !isRegular(heir.mode) || this.view.committedSize(heir.id) > 0) return undefined;
     const isClosed = this.files.of(heir.id).some((file) => file.isWritten && file.closedAgoMs !== undefined);
-    return heir.version !== NONE || isClosed ? heir.id : undefined;
+    if (isClosed) return { node: heir.id };
+    const store = this.log.lastStoreOf(heir.id, heir.version);
+    // After such a refusal the old file is probably being deleted to make room.
+    return store && store.refusal?.code !== "ENOSPC" ? { node: heir.id, store: store.id } : undefined;
   }
 }

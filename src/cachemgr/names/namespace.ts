@@ -70,7 +70,7 @@ export class Namespace {
 
   constructor(private readonly parts: NamespaceParts) {
     this.#governors = new Governors(parts.rights);
-    this.#heirs = new Heirs(parts.view, parts.files);
+    this.#heirs = new Heirs(parts.log, parts.view, parts.files);
   }
 
   async find(place: Place, caller: Caller): Promise<Attributes | undefined> {

@@ -4,7 +4,7 @@ import { isRegular } from "../../protocol/attributes.js";
 import { follows, type Id } from "../../protocol/ids.js";
 import type { Heir } from "../../protocol/updates.js";
 import { type NodeRecord, OUTCOMES } from "../tables.js";
-import { type Arbiter, isPlaceholder } from "./arbiter.js";
+import type { Arbiter } from "./arbiter.js";
 import type { Tree } from "./tree.js";
 
 /** Has the contents of `victim`, which is about to go, stand in for those that the store `awaits` will give `heir`. */
@@ -20,7 +20,9 @@ export async function standIn(tree: Tree, heir: NodeRecord, victim: NodeRecord, 
 /** For a file that is being removed. Its contents pass only to a new file of that device, under the same access list. */
 export async function bequeath(arbiter: Arbiter, victim: NodeRecord, named: Heir): Promise<void> {
   const heir = arbiter.isOwn(named.node) && (await arbiter.tree.find(named.node));
-  if (!heir || !isPlaceholder(heir) || heir.attributes.parent !== victim.attributes.parent) return;
+  if (!heir || heir.standIn || heir.attributes.parent !== victim.attributes.parent) return;
+  // A lock gives a new file an empty version.
+  if (heir.content && (heir.content.size > 0 || !arbiter.isOwn(heir.content.version))) return;
   const isPlain = ({ otherLinks, attributes }: NodeRecord): boolean => !otherLinks && attributes.governor === undefined;
   if (isPlain(heir) && isPlain(victim) && (await arbiter.access.mayRead(victim)))
     await standIn(arbiter.tree, heir, victim, named.awaits);
