@@ -75,7 +75,11 @@ export class CacheManager implements Client {
       isNeeded: (volume) => this.#isNeeded(volume),
       lapsed: (link) => this.#distrust(link),
       kept: (volume) => this.#parts.backfills.kept(volume),
-      renewal: (volume) => ({ floor: this.#durableFloor(), reading: this.#reading(volume) }),
+      renewal: (volume) => ({
+        floor: this.#durableFloor(),
+        reading: this.#reading(volume),
+        ...(!this.#parts.writeback.hasContentsComing && { drainedTo: this.#local.ids.peek() }),
+      }),
       renewed: (volume, reply) => this.#parts.quotas.heard(volume, reply.usage, reply),
     });
     const { device, user } = enrolment;

@@ -114,6 +114,8 @@ export const serverService = {
       /** No update below this will ever be sent again, so the server may forget them, and their uploads. */
       floor: idSchema,
       reading,
+      /** The device's next identifier, if it has no contents on their way. */
+      drainedTo: idSchema.optional(),
     }),
     reply: z.object({
       serial,

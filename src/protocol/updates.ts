@@ -96,6 +96,8 @@ const remove = z.object({
   name: nameSchema,
   seen,
   heir: heir.optional(),
+  /** Its device has contents on their way, which may be what replaces the file. The server keeps that until they have come. */
+  isEarly: z.boolean().optional(),
 });
 
 const rename = z.object({

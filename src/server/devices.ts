@@ -73,6 +73,12 @@ export class Devices {
     return !this.unsaved.has(device);
   }
 
+  /** It reaches the disk with the next record. */
+  drained(device: number, upTo: Id): void {
+    const record = this.record(device);
+    record.drainedTo = Math.max(record.drainedTo ?? NONE, upTo);
+  }
+
   saveIn(transaction: Transaction, device: number): void {
     transaction.put(PRESENCES, numberKey(device), { ...this.record(device) });
   }

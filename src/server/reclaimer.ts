@@ -12,6 +12,7 @@ import type { Devices } from "./devices.js";
 import type { Ledger } from "./ledger/ledger.js";
 import type { Transaction } from "./ledger/transaction.js";
 import { EVERYTHING, keyAfter } from "./ledger/view.js";
+import { settleReprieves } from "./reprieves.js";
 import { keepSnapshots, sweepPast } from "./snapshots/upkeep.js";
 import type { ChunkStore } from "./stores/chunk-store.js";
 import { DROPPED_LISTS, OUTCOMES, RETIRED, UPLOADS } from "./tables.js";
@@ -70,6 +71,7 @@ export class Reclaimer {
     const stages = [
       (): Promise<void> => keepSnapshots(this.services),
       (): Promise<void> => sweepPast(this.services, () => this.pause()),
+      (): Promise<void> => settleReprieves(this.services, () => this.pause()),
       (): Promise<void> => this.sweepFloors(),
       (): Promise<void> => this.dropRetired(),
       (): Promise<void> => this.repeat((transaction) => freeLists(transaction)),

@@ -73,6 +73,8 @@ export interface VolumeState {
   readonly lastSnapshot: number;
   /** The change number of the newest snapshot, or 0. */
   readonly frozenAt: number;
+  /** The rows in `REPRIEVES`, if there are any, and the sizes of their files. */
+  readonly reprieved?: readonly [files: number, bytes: number];
   readonly keepDaily?: number;
   /** The change that took the last daily snapshot. */
   readonly dailyAt?: number;
@@ -80,6 +82,12 @@ export interface VolumeState {
   readonly sweepDueFrom?: number;
   /** Until a restore has finished or been undone: its last dump, and the root's list and the quota from before it. */
   readonly restore?: { readonly dump: string; readonly access: AccessList; readonly quotaBytes?: number };
+}
+
+/** A file as it was when it was deleted, and that time. It holds its version. */
+export interface Reprieve {
+  readonly node: { readonly attributes: Attributes; readonly content: Content };
+  readonly timeMs: number;
 }
 
 export interface SnapshotRecord {
@@ -133,6 +141,8 @@ export interface ChunkRecord extends ChunkLocation {
 /** What a volume knows of a device that has used it. */
 export interface Presence {
   floor: Id;
+  /** When this was its next identifier, it had no contents left to send. */
+  drainedTo?: Id;
   /** The versions named by its last renewal. */
   reading: readonly Id[];
   /** Since 1970. It may have opened, without yet saying so, versions that were replaced from then to `endedMs`. */
@@ -174,6 +184,8 @@ export const TOMBSTONES: Table<NodeRecord> = { tag: "t" };
 export const ALIASES: Table<{ readonly into: Id; readonly device: number }> = { tag: "a" };
 /** By node: those that carry a conflict mark. */
 export const CONFLICTS: Table<true> = { tag: "f" };
+/** By the update that deleted each. */
+export const REPRIEVES: Table<Reprieve> = { tag: "w" };
 /** By update. */
 export const OUTCOMES: Table<Outcome> = { tag: "o" };
 

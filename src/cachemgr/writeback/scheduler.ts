@@ -75,6 +75,12 @@ export class Scheduler {
     return this.#uploads.uploadParts;
   }
 
+  get hasStores(): boolean {
+    if (this.#stores.size > 0 || this.#urgent.size > 0) return true;
+    for (const { lane, entries } of this.#inFlight) if (lane !== "names" && entries.some(isStore)) return true;
+    return false;
+  }
+
   /** Takes up every entry that is neither refused nor on its way. */
   requeue(): void {
     for (const queue of this.#queues) queue.clear();

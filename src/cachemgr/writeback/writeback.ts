@@ -227,6 +227,14 @@ export class Writeback implements LogListener {
     while (isWaiting()) await this.parts.log.progress.changed();
   }
 
+  /** Whether any volume has a store that is neither committed nor refused. */
+  get hasContentsComing(): boolean {
+    const { log } = this.parts;
+    const isComing = (volume: number): boolean =>
+      this.#outlets.get(volume)?.scheduler.hasStores ?? !this.#removedVolumes.has(volume);
+    return log.bytes > 0 && log.volumes().some(isComing);
+  }
+
   /** For the stores that are on their way, how much of their contents the server has. */
   progress(): ReadonlyMap<Entry, number> {
     return new Map([...this.#outlets.values()].flatMap(({ scheduler }) => [...scheduler.progress()]));
@@ -318,8 +326,9 @@ export class Writeback implements LogListener {
     return false;
   }
 
-  #encode({ record: { update }, exclusive }: Entry, upload: Upload | undefined): Update {
+  #encode({ record: { update, destroys }, exclusive }: Entry, upload: Upload | undefined): Update {
     if (update.kind === "create") return exclusive ? { ...update, exclusive } : update;
+    if (update.kind === "remove") return destroys && this.hasContentsComing ? { ...update, isEarly: true } : update;
     if (update.kind !== "store") return update;
     if (!upload?.prepared) throw new Error("a store was sent before its contents were ready");
     const { digest, inline } = upload.prepared;

@@ -83,7 +83,8 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
       channel.setPolicy(policy);
       return {};
     },
-    renew: serve(async (_caller, { floor, reading }: RequestOf<ServerService["renew"]>) => {
+    renew: serve(async (_caller, { floor, reading, drainedTo }: RequestOf<ServerService["renew"]>) => {
+      if (drainedTo) devices.drained(session.device, drainedTo);
       const versions = reading.map(([, version]) => version);
       const isSaved = await devices.renewed(session.device, floor, versions);
       const usage = usageOf(await ledger.read((view) => stateOf(view, caller.volume)));

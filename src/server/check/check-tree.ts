@@ -13,6 +13,7 @@ import {
   type NodeRecord,
   PAST_NODES,
   type Place,
+  REPRIEVES,
   TOMBSTONES,
   type VolumeState,
 } from "../tables.js";
@@ -51,6 +52,12 @@ export async function checkTree(view: View, state: VolumeState, findings: Findin
   findings.expectCount("bytes in use", state.usedBytes ?? totals.usedBytes, totals.usedBytes);
   for await (const [, past] of scanAll(view, PAST_NODES, EVERYTHING))
     for (const [, , node] of past) await checkHeld(node);
+  let reprieved = 0;
+  for await (const [, { node }] of scanAll(view, REPRIEVES, EVERYTHING)) {
+    reprieved++;
+    await checkHeld(node);
+  }
+  findings.expectCount("deleted files that are kept", state.reprieved?.[0] ?? 0, reprieved);
   for (const { change, volume } of await allSnapshots(view)) {
     findings.count("snapshots");
     if (change > state.frozenAt) findings.problem(`snapshot ${volume} is not protected from changes`);

@@ -14,6 +14,7 @@ import {
   type SetattrUpdate,
 } from "../../protocol/updates.js";
 import { tooDeep } from "../access.js";
+import { reprieve } from "../reprieves.js";
 import { ALIASES, type NodeRecord, type Place } from "../tables.js";
 import { type Arbiter, hasSeen, isPlaceholder } from "./arbiter.js";
 import { bequeath } from "./stand-ins.js";
@@ -92,6 +93,7 @@ export async function remove(arbiter: Arbiter, update: RemoveUpdate): Promise<vo
   if (!(await makeRemovable(arbiter, node, update.seen))) {
     return arbiter.keep(id, node.directory ? "delete/fill" : "edit/delete");
   }
+  if (update.isEarly && !node.otherLinks) await reprieve(arbiter.tree, update.id, node);
   if (update.heir) await bequeath(arbiter, node, update.heir);
   await unlink(arbiter, node, place);
   if (node.otherLinks) await arbiter.mergeIfEqual(id);

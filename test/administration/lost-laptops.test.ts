@@ -1,0 +1,92 @@
+/** A delete that has reached the server ahead of what was to take its file's place. */
+import { expect } from "vitest";
+import type { Files } from "../../src/library/files.js";
+import { MAX_REPRIEVE_MS } from "../../src/server/reprieves.js";
+import { MB, MINUTE, newcomer, noise, put, SLOW, tree } from "../support/scenario.js";
+import { packBytes, withTeam } from "./team.js";
+
+const NEW = noise(2 * MB);
+
+/** Each begins with `d/doc`. */
+const WORK: Record<string, (files: Files) => Promise<unknown>> = {
+  gzip: async (files) => {
+    await files.writeFile("d/doc.gz", NEW);
+    await files.unlink("d/doc");
+  },
+  "a save under another name, twice": async (files) => {
+    await files.writeFile("d/copy", NEW);
+    await files.unlink("d/doc");
+    await files.writeFile("d/temporary", noise(2 * MB, 2));
+    await files.rename("d/temporary", "d/copy");
+  },
+  "a move to another folder by copying": async (files) => {
+    await files.writeFile("doc", NEW);
+    await files.rm("d", { recursive: true });
+  },
+};
+
+async function halfway({ world, ann }, work) {
+  const cat = await world.laptop("cat", SLOW);
+  await put(cat, { "d/doc": "old" });
+  await tree(ann);
+  await work(cat.files);
+  await world.wait(3000);
+  cat.cut();
+  return cat;
+}
+
+for (const [name, work] of Object.entries(WORK))
+  withTeam(`${name}: the old file comes back when the lost laptop is revoked`, async ({ world, ann, admin }) => {
+    await halfway({ world, ann }, work);
+    await world.wait(30 * MINUTE);
+    expect(Object.values(await tree(ann))).not.toContain("old");
+    await admin.people.revoke({ device: "cat" });
+    await world.wait(3 * MINUTE);
+    const copy = Object.keys(await tree(ann)).find((path) => path.startsWith("d/doc.conflict-cat"))!;
+    await ann.client.settle((await ann.client.conflicts()).find(({ path }) => path === copy)!.id, "copy");
+    await ann.files.sync();
+    expect(await tree(await newcomer(world))).toEqual({ "d/doc": "old" });
+  });
+
+withTeam(
+  "it also comes back when the laptop has been away for a month",
+  async ({ world, ann, bob }) => {
+    const cat = await halfway({ world, ann }, WORK.gzip);
+    for (const laptop of [ann, bob, cat]) await laptop.stop("kill");
+    await world.stopServer("close");
+    await world.wait(MAX_REPRIEVE_MS - 60 * MINUTE);
+    await world.startServer();
+    await world.wait(5 * MINUTE);
+    const reader = await newcomer(world);
+    expect(await tree(reader)).toEqual({ "d/": "" });
+    await world.wait(60 * MINUTE);
+    expect(Object.values(await tree(reader))).toEqual(["old"]);
+  },
+  2 * MAX_REPRIEVE_MS,
+);
+
+for (const end of ["stays", "unmounts"])
+  withTeam(`nothing is kept of a laptop that has caught up and ${end}`, async ({ world, ann, admin }) => {
+    const cat = await world.laptop("cat", "1MB/s,50ms");
+    await put(cat, { "d/doc": noise(8 * MB, 3) });
+    await ann.files.readdir("d");
+    await WORK.gzip!(cat.files);
+    await cat.files.sync();
+    if (end === "stays") await world.wait(30_000);
+    await cat.stop(end === "stays" ? "kill" : "close");
+    await admin.people.revoke({ device: "cat" });
+    await world.wait(30 * MINUTE);
+    expect(await ann.files.readdir("d")).toEqual(["doc.gz"]);
+    if (end === "unmounts") expect(packBytes(world)).toBeLessThan(3 * MB);
+  });
+
+withTeam("a file that a new one has replaced stays deleted", async ({ world, ann, admin }) => {
+  await halfway({ world, ann }, async (files) => {
+    await files.writeFile("backlog", NEW);
+    await files.unlink("d/doc");
+  });
+  await put(ann, { "d/doc": "new" });
+  await admin.people.revoke({ device: "cat" });
+  await world.wait(3 * MINUTE);
+  expect(await tree(ann)).toEqual({ "d/doc": "new" });
+});
