@@ -2,6 +2,7 @@ import { expect } from "vitest";
 import {
   colleagues,
   cost,
+  FAST,
   goOffline,
   KB,
   MB,
@@ -117,3 +118,45 @@ for (const [work, finish] of Object.entries({
     await world.wait(500);
     expect((await cost(world, bob, () => bob.files.readdir("/"))).ms).toBeLessThan(2000);
   });
+
+for (const isShared of [false, true])
+  scenario(
+    `the server has a database and its write-ahead log only as they have been together: shared ${isShared}`,
+    async (world) => {
+      const ann = await world.laptop("ann", SLOW, {}, { admin: true });
+      const admin = await world.laptop("admin", FAST, {}, { admin: true });
+      const version = (number: number) => Buffer.concat([Buffer.of(number), noise(150 * KB, number)]);
+      await put(ann, { db: version(0), "db-wal": version(1) });
+      if (isShared) await tree(admin);
+      const pairs = ["0,1"];
+      const writing = (async () => {
+        const latest = [0, 1];
+        for (let number = 2; number < 20; number++) {
+          const which = number % 3 === 0 ? 0 : 1;
+          await ann.files.writeFile(["db", "db-wal"][which]!, version(number));
+          latest[which] = number;
+          pairs.push(latest.join());
+          await world.wait(300);
+        }
+        await ann.files.writeFile("db", version(20));
+        await ann.files.unlink("db-wal");
+        // A database is saved only at a checkpoint, after which it is sound without its log.
+        pairs.push("20,19", "20,", "18,");
+        await ann.files.sync();
+      })();
+      for (let round = 0; round < 40; round++) {
+        await admin.client.admin.snapshots.create({ path: "", name: `s${round}` });
+        await world.wait(400);
+      }
+      await writing;
+      for (let round = 0; round < 40; round++) {
+        const first = (name: string) =>
+          admin.files.readFile(`.snapshots/s${round}/${name}`).then(
+            ([byte]) => byte,
+            () => "",
+          );
+        expect(pairs).toContain([await first("db"), await first("db-wal")].join());
+      }
+      expect(await admin.files.readdir("/")).toEqual(["db"]);
+    },
+  );

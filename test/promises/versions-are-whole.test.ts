@@ -234,3 +234,25 @@ scenario("nothing stands in for a successor that is meant to be empty", async (w
   await ann.files.sync();
   expect(await tree(await newcomer(world))).toEqual({ plan: "" });
 });
+
+for (const second of ["under another temporary name", "by rename"])
+  for (const state of ["online", "offline"])
+    scenario(`the old version outlasts a second save ${second}, ${state}`, async (world) => {
+      const [ann, bob] = [await world.laptop("ann", SLOW), await world.laptop("bob", FAST)];
+      await put(ann, { "d/plan": "old" });
+      if (state === "offline") await goOffline(world, ann);
+      await ann.files.writeFile("backlog", noise(MB));
+      for (const round of [1, 2]) {
+        const isAside = round === 1 || second !== "by rename";
+        await ann.files.writeFile("d/new", noise(MB, round));
+        if (isAside) await ann.files.rename("d/plan", `d/old${round}`);
+        await ann.files.rename("d/new", "d/plan");
+        if (isAside) await ann.files.unlink(`d/old${round}`);
+        await world.wait(500);
+      }
+      ann.cut(false);
+      await world.wait(3000);
+      expect(await bob.files.readdir("d")).toEqual(["plan"]);
+      ann.cut();
+      expect(await (await newcomer(world)).files.readFile("d/plan", "utf8")).toBe("old");
+    });

@@ -24,6 +24,8 @@ export interface LogRecord {
   readonly shiftsRights?: boolean;
   /** It puts a file that has committed contents and a later store in another's place. A stand-in would hide those, so it follows the store. */
   readonly followsStore?: boolean;
+  /** Of a store to a SQLite database or its write-ahead log: the other of the two. Together they are sound only in the states that they have had. */
+  readonly partner?: Id;
   /** The governor that it leaves to a file with further links, or 0 for the file's parent. */
   readonly governor?: Id;
 }

@@ -3,10 +3,14 @@ import { type Id, NONE } from "../../protocol/ids.js";
 import { type Entry, isStore, nodeOf, nodesOf, placesOf, victimOf, volumeOf } from "./entry.js";
 import type { Log } from "./log.js";
 
+export const MAX_PAIRED_STORES = 16;
+
 /** Which of a log's updates must keep their order. */
 export class Order {
   /** The stores that the server is to make from another file's chunks, and that file. */
   readonly #copies = new Map<Entry, Id>();
+  /** By heir, the delete that will give it a stand-in. */
+  readonly #bequests = new Map<Id, Entry>();
 
   constructor(
     private readonly log: Log,
@@ -16,21 +20,30 @@ export class Order {
   /** `origin` is the file that has whatever the cache lacks of its contents. */
   added(entry: Entry, origin: Id | undefined): void {
     if (origin !== undefined && origin !== nodeOf(entry.record.update)) this.#copies.set(entry, origin);
+    const heir = heirOf(entry);
+    if (heir !== undefined) this.#bequests.set(heir, entry);
   }
 
   removed(entry: Entry): void {
     this.#copies.delete(entry);
+    const heir = heirOf(entry);
+    if (heir !== undefined && this.#bequests.get(heir) === entry) this.#bequests.delete(heir);
+  }
+
+  bequestTo(heir: Id): Entry | undefined {
+    return this.#bequests.get(heir);
   }
 
   /** The entries without which this one would do something else. What they depend on in turn is left out. */
   dependencies(entry: Entry): Entry[] {
-    const { update, isDirectory, links, shiftsRights, followsStore } = entry.record;
+    const { update, isDirectory, links, shiftsRights, followsStore, partner } = entry.record;
     const found: (Entry | undefined)[] = [];
     if (update.kind === "store") {
       found.push(
         this.log.get(update.node),
         previous(this.log.ofNode(update.node), entry, isStore),
         this.rightsFor(entry),
+        partner === undefined ? undefined : previous(this.log.ofNode(partner), entry, isStore),
       );
     } else {
       for (const id of nodesOf(update)) found.push(previous(this.log.ofNode(id), entry, (other) => !isStore(other)));
@@ -38,7 +51,7 @@ export class Order {
         found.push(this.log.get(directory), previous(this.log.ofName(directory, name), entry));
       const victim = victimOf(update);
       if (victim !== undefined && links === 0) {
-        found.push(...this.#needing(victim, entry));
+        found.push(...this.#needing(victim, entry), this.#bequests.get(victim));
         for (const inside of this.log.ofDirectory(victim)?.entries ?? []) found.push(inside);
       }
       if (update.kind === "remove" && update.heir)
@@ -70,6 +83,12 @@ export class Order {
     return this.after(store, nodeOf(store.record.update)).some(({ record }) => record.followsStore);
   }
 
+  /** Whether the server needs a store in between those of its partner. Past a limit, such a pair is left to be right only in the end. */
+  isBetween(store: Entry, partner: Id | undefined): boolean {
+    if (partner === undefined || !this.after(store, partner).some(isStore)) return false;
+    return this.log.ofNode(nodeOf(store.record.update)).length <= MAX_PAIRED_STORES;
+  }
+
   /** Whether a later store cannot, since it is a copy whose source is out of reach by then. */
   isLastChance(store: Entry): boolean {
     return this.after(store, this.sourceOf(store) ?? NONE).some(({ record }) => record.shiftsRights);
@@ -94,6 +113,10 @@ export function cannotDoWithout({ record }: Entry, dependency: Entry): boolean {
   const victim = victimOf(record.update);
   if (victim === undefined || record.shiftsRights || !isStore(dependency)) return true;
   return nodeOf(dependency.record.update) === victim;
+}
+
+function heirOf({ record: { update } }: Entry): Id | undefined {
+  return update.kind === "remove" ? update.heir?.node : undefined;
 }
 
 function previous(list: readonly Entry[], entry: Entry, test?: (other: Entry) => boolean): Entry | undefined {

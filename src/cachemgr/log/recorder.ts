@@ -9,7 +9,6 @@ import {
   type Entry,
   isStore,
   type LoggedStore,
-  type LoggedUpdate,
   type LogRecord,
   originOf,
   type Place,
@@ -19,6 +18,8 @@ import {
   volumeOf,
 } from "./entry.js";
 import type { Log } from "./log.js";
+
+const WAL_SUFFIX = "-wal";
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
@@ -137,27 +138,48 @@ export class Recorder {
     update.settled ??= earlier.settled;
     // A name change in a directory may have set its mtime since.
     if (earlier.mtimeNs !== undefined) update.mtimeNs ??= this.view.node(node)?.mtimeNs;
-    return this.#supersede(last, update);
+    return this.#supersede(last, { update });
   }
 
   /** Takes over the pin of `contents`, which were made from version `base`. */
   store({ node, timeNs, mtimeNs, home, base, volume = ROOT_VOLUME }: StoreFields, contents: Contents): Entry {
-    const last = this.log.get(base);
-    const earlier = last?.record.update;
     const { size } = contents;
-    const seen = sharedSeen([base]);
-    const update: LoggedStore = { kind: "store", id: this.ids.next(), node, timeNs, mtimeNs, home, size, seen };
-    if (!last || earlier?.kind !== "store") return this.#append({ update }, contents, volume);
-    // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
-    if (last.started && (last.maybeSent || update.size >= earlier.size / 4))
-      return this.#append({ update }, contents, volume);
-    // A file's first contents may be the copy for whose sake a later delete waits.
-    const mayBeCopy = earlier.seen.includes(NONE) || this.log.order.sourceOf(last) !== undefined;
-    const isAwaited =
-      ((mayBeCopy && last.id < this.#lastDestroyer) || this.log.order.isFollowed(last)) && !last.refusal;
-    if (isAwaited || this.log.order.isLastChance(last)) return this.#append({ update }, contents, volume);
+    const update: LoggedStore = {
+      kind: "store",
+      id: this.ids.next(),
+      node,
+      timeNs,
+      mtimeNs,
+      home,
+      size,
+      seen: sharedSeen([base]),
+    };
+    const partner = this.#partnerOf(home, base);
+    const record = partner === undefined ? { update } : { update, partner };
+    const last = this.log.get(base);
+    if (!last || !isStore(last) || this.#mustStay(last, size, partner)) return this.#append(record, contents, volume);
     update.seen = versionsReplaced([last]);
-    return this.#supersede(last, update, contents);
+    return this.#supersede(last, record, contents);
+  }
+
+  /** Whether a store is still to be sent, although its file now has a later version of `size` bytes. */
+  #mustStay(store: Entry, size: number, partner: Id | undefined): boolean {
+    const { order } = this.log;
+    const earlier = store.record.update as LoggedStore;
+    // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
+    if (store.started && (store.maybeSent || size >= earlier.size / 4)) return true;
+    if (order.isLastChance(store)) return true;
+    if (store.refusal) return false;
+    // A file's first contents may be the copy for whose sake a later delete waits.
+    const mayBeCopy = earlier.seen.includes(NONE) || order.sourceOf(store) !== undefined;
+    return (mayBeCopy && store.id < this.#lastDestroyer) || order.isFollowed(store) || order.isBetween(store, partner);
+  }
+
+  /** A database's write-ahead log, or a log's database. */
+  #partnerOf({ directory, name }: StoreFields["home"], base: Id): Id | undefined {
+    const isLog = name.endsWith(WAL_SUFFIX);
+    if (!isLog && base === NONE) return undefined;
+    return this.view.entry(directory, isLog ? name.slice(0, -WAL_SUFFIX.length) : name + WAL_SUFFIX) || undefined;
   }
 
   /** A store's file may have been deleted, and so cannot be asked for its volume. */
@@ -171,8 +193,8 @@ export class Recorder {
     return { id: this.ids.next(), timeNs: this.clock.wallNs() };
   }
 
-  #supersede(old: Entry, update: LoggedUpdate, contents?: Contents): Entry {
-    const entry = this.#append({ update, origin: originOf(old) }, contents, volumeOf(old));
+  #supersede(old: Entry, record: LogRecord, contents?: Contents): Entry {
+    const entry = this.#append({ ...record, origin: originOf(old) }, contents, volumeOf(old));
     this.log.remove(old, false);
     return entry;
   }
@@ -190,17 +212,27 @@ export class Recorder {
     const replacing = entries.filter(
       ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
     );
-    if (this.#isUnknownToServer(node.id, entries) && replacing.every((entry) => endsAt(entry, entries, place)))
-      return this.#cancel(entries, replacing[0], place) ?? this.#takeBackBequest(node.id, place);
+    const bequest = this.log.order.bequestTo(node.id);
+    if (this.#isUnknownToServer(node.id, entries)) {
+      if (!bequest && replacing.every((entry) => endsAt(entry, entries, place)))
+        return this.#cancel(entries, replacing[0], place);
+      if (bequest && replacing.length === 0 && this.#isLastAt(bequest, entries, place)) {
+        this.#cancel(entries, undefined, place);
+        return this.#takeBack(bequest);
+      }
+    }
+    const hasContents = committed !== NONE || stores.some((store) => store.maybeSent);
+    const isNeeded = (store: Entry): boolean =>
+      hasContents && !store.refusal && this.log.order.isBetween(store, store.record.partner);
     // One that stays has seen only the store before it.
-    const lastKept = stores.findLastIndex((store) => store.started && store.maybeSent);
+    const lastKept = stores.findLastIndex((store) => (store.started && store.maybeSent) || isNeeded(store));
     for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
-    const holdsData = committed !== NONE || replacing.length > 0 || stores.some((store) => store.maybeSent);
+    const kept = stores[lastKept];
     return {
       node: node.id,
-      seen,
+      seen: kept && !seen.includes(kept.id) ? [...seen, kept.id] : seen,
       links,
-      destroys: isRegular(node.mode) && holdsData,
+      destroys: isRegular(node.mode) && (hasContents || replacing.length > 0 || bequest !== undefined),
       origin: stores[0] && originOf(stores[0]),
     };
   }
@@ -225,14 +257,16 @@ export class Recorder {
     return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };
   }
 
+  /** Whether an unsent entry is the last to change a name, apart from `others`. */
+  #isLastAt(entry: Entry, others: readonly Entry[], place: Place): boolean {
+    return !entry.maybeSent && this.log.ofName(...place).findLast((other) => !others.includes(other)) === entry;
+  }
+
   /** An heir has been cancelled under the name at which its forerunner was deleted. That delete moves to now, for the next heir. */
-  #takeBackBequest(heir: Id, place: Place): Loss | undefined {
-    const entry = this.log.ofName(...place).at(-1);
-    const update = entry?.record.update;
-    if (!entry || entry.maybeSent || update?.kind !== "remove" || update.heir?.node !== heir) return undefined;
-    this.log.remove(entry, false);
-    const { node, seen } = update;
-    return { node, seen, links: 0, destroys: entry.record.destroys ?? false, origin: originOf(entry) };
+  #takeBack(bequest: Entry): Loss {
+    const { node, seen } = bequest.record.update as RemoveUpdate;
+    this.log.remove(bequest, false);
+    return { node, seen, links: 0, destroys: bequest.record.destroys ?? false, origin: originOf(bequest) };
   }
 }
 

@@ -35,7 +35,8 @@ export function rowOf(record: LogRecord, placement: Placement | undefined): LogR
   if (update.kind === "create" && !record.isDirectory && !update.rdev && update.target === undefined)
     return [CREATE, id, timeNs, volume, update.directory, update.name, update.mode, update.uid, update.gid];
   if (!placement) return record;
-  if (update.kind !== "store" || record.origin !== undefined) return { ...record, placement };
+  if (update.kind !== "store" || record.origin !== undefined || record.partner !== undefined)
+    return { ...record, placement };
   const { directory, name, mode, uid, gid } = update.home;
   const common: Common = [id, timeNs, volume, directory, name, mode, uid, gid];
   const { blob, blobEnd, blobBytes, sums, extents } = placement;
