@@ -6,6 +6,7 @@ import { type Id, isReadOnly, NONE, ROOT_VOLUME } from "../protocol/ids.js";
 import { PATIENCE_MS } from "../protocol/limits.js";
 import { nameToText } from "../protocol/names.js";
 import type { ConflictReport } from "./client.js";
+import type { OpenFiles } from "./files/open-files.js";
 import type { Place } from "./log/entry.js";
 import type { Recorder } from "./log/recorder.js";
 import type { Metadata } from "./names/metadata.js";
@@ -35,6 +36,7 @@ export interface ConflictParts {
   readonly view: View;
   readonly resolver: Resolver;
   readonly namespace: Namespace;
+  readonly files: OpenFiles;
   readonly rights: Rights;
   readonly recorder: Recorder;
   readonly completion: Completion;
@@ -110,15 +112,18 @@ export class Conflicts {
   }
 
   async #choose(copy: Attributes, wanted: Place, keep: "copy" | "original"): Promise<void> {
-    const { namespace } = this.parts;
+    const { namespace, files } = this.parts;
     const place: Place = [copy.parent, copy.name];
     const original = await namespace.find(wanted, undefined);
     if (keep === "original" && !original)
       throw new FsError("ENOENT", "the original is gone, so the copy is all that is left; keep the copy, or both");
     if (isDirectory(copy.mode) ? original || keep === "original" : keep === "copy" && isDirectory(original?.mode ?? 0))
       throw new FsError("EISDIR", "that would delete a directory; keep both, then move or remove what you do not want");
+    // The copy may have come from that very descriptor, whose further saves would then go nowhere.
+    if (keep === "copy" && original && files.of(original.id).some(({ writers }) => writers > 0))
+      throw new FsError("EBUSY", "a program has the file open for writing; close it there first");
     if (keep === "copy") await namespace.rename(place, wanted, false, undefined);
-    else await namespace.remove(place, false, undefined);
+    else await namespace.remove(place, false, undefined, wanted[1]);
   }
 
   #refresh(volume: number): Promise<void> {

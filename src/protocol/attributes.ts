@@ -107,6 +107,11 @@ export function isSnapshotDirectory({ id, parent, name }: Attributes): boolean {
   return name === SNAPSHOTS_NAME && id === snapshotsOf(parent) && deviceOf(id) === 0;
 }
 
+/** A mode that gives the group and others no more than `other` does. */
+export function narrowed(mode: number, other: number): number {
+  return mode & (other | ~0o077);
+}
+
 export type Xattrs = [Name, Buffer][];
 
 /**

@@ -96,6 +96,8 @@ const remove = z.object({
   name: nameSchema,
   seen,
   heir: heir.optional(),
+  /** It is a conflict copy that is dropped in favour of the file with this name. If that has gone, the copy stays. */
+  original: nameSchema.optional(),
   /** Its device has contents on their way, which may be what replaces the file. The server keeps that until they have come. */
   isEarly: z.boolean().optional(),
 });

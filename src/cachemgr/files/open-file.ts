@@ -154,6 +154,8 @@ export class OpenFile {
   setMtime(mtimeNs: bigint): void {
     this.node = { ...this.node, mtimeNs };
     if (this.#changed) this.#changed.mtimeNs = mtimeNs;
+    const { key, contents } = this.#draft ?? {};
+    if (key && contents && this.#closedAtMs !== undefined) this.parts.drafts.set(key, this.#draftOf(contents));
   }
 
   /** Makes the contents safe from the client's death, once the store has committed. */
@@ -164,7 +166,7 @@ export class OpenFile {
       const contents = this.body.freeze();
       const old = this.#draft?.contents;
       const key = this.#draft?.key ?? ids.next();
-      const draft = { node: this.id, closed: { fields: this.#fields(), placement: placementOf(contents) } };
+      const draft = this.#draftOf(contents);
       if (this.#draft) drafts.set(key, draft);
       else drafts.insert(key, draft);
       this.#draft = { key, contents };
@@ -252,6 +254,10 @@ export class OpenFile {
     const nowNs = this.parts.clock.wallNs();
     this.#changed = { mtimeNs: nowNs, ctimeNs: nowNs };
     this.#closedAtMs = undefined;
+  }
+
+  #draftOf(contents: Contents): Draft {
+    return { node: this.id, closed: { fields: this.#fields(), placement: placementOf(contents) } };
   }
 
   #fields(): StoreFields {

@@ -1,5 +1,5 @@
 import type { Clock } from "../../platform/clock.js";
-import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
+import { type Attributes, isDirectory, isRegular, S_IFMT } from "../../protocol/attributes.js";
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { CreateUpdate, RemoveUpdate, SetattrUpdate } from "../../protocol/updates.js";
 import type { Contents } from "../contents/blob.js";
@@ -47,6 +47,13 @@ export interface Heritor {
   readonly store?: Id;
 }
 
+export interface Removal {
+  readonly passage?: Passage;
+  /** The removed file's contents will stand in for its own, until those have arrived. */
+  readonly heir?: Heritor | undefined;
+  readonly original?: RemoveUpdate["original"];
+}
+
 export interface Move {
   readonly from: Place;
   readonly to: Place;
@@ -84,13 +91,13 @@ export class Recorder {
     return this.#append({ update, links: node.links + 1 });
   }
 
-  /** The contents of `node` will stand in for those of `heir`, until these have arrived. */
-  remove(node: Attributes, place: Place, passage: Passage = {}, heir?: Heritor): Entry {
+  remove(node: Attributes, place: Place, { passage, heir, original }: Removal = {}): Entry {
     const [directory, name] = place;
     const loss = this.#lose(node, place);
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
     const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
+    if (original !== undefined) update.original = original;
     if (heir) update.heir = { node: heir.node, awaits: heir.store ?? update.id };
     if (destroys) this.#lastDestroyer = update.id;
     return this.#append({ update, isDirectory: isDirectory(node.mode), links, destroys, origin, ...passage });
@@ -139,6 +146,20 @@ export class Recorder {
     // A name change in a directory may have set its mtime since.
     if (earlier.mtimeNs !== undefined) update.mtimeNs ??= this.view.node(node)?.mtimeNs;
     return this.#supersede(last, { update });
+  }
+
+  /**
+   * Gives a file's unsent contents the mode and mtime that a program has set since, and returns what is left to set. An mtime
+   * that went ahead of them would be shown with the old contents, or with a colleague's, and `rsync` would take those for these.
+   */
+  restamp(node: Id, fields: SetattrFields): SetattrFields {
+    const { permissions, mtimeNs } = fields;
+    const store = this.log.lastStoreOf(node, this.view.node(node, true)?.version);
+    if (!store || store.maybeSent || (permissions === undefined && mtimeNs === undefined)) return fields;
+    const { home, mtimeNs: saved } = store.record.update as LoggedStore;
+    const mode = permissions === undefined ? home.mode : (home.mode & S_IFMT) | permissions;
+    this.log.restamp(store, { mtimeNs: mtimeNs ?? saved, home: { ...home, mode } });
+    return { ...fields, mtimeNs: undefined };
   }
 
   /** Takes over the pin of `contents`, which were made from version `base`. */

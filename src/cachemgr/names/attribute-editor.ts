@@ -141,6 +141,10 @@ export class AttributeEditor {
       file.node = { ...file.node };
       applySetattr(file.node, { kind: "setattr", id: 0, node: node.id, timeNs: clock.wallNs(), ...fields });
     }
-    if (node.links > 0) await completion.logged(recorder.setattr(node.id, fields));
+    if (node.links === 0) return;
+    // The version that is being written will carry the time.
+    const isChanged = files.of(node.id).some((file) => file.isChanged);
+    const rest = recorder.restamp(node.id, isChanged ? { ...fields, mtimeNs: undefined } : fields);
+    await completion.logged(recorder.setattr(node.id, rest));
   }
 }

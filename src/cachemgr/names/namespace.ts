@@ -165,7 +165,8 @@ export class Namespace {
     await completion.logged(recorder.link(node, place));
   }
 
-  async remove(place: Place, wantsDirectory: boolean, caller: Caller): Promise<void> {
+  /** With `original`, the server removes it only if that name is still taken. */
+  async remove(place: Place, wantsDirectory: boolean, caller: Caller, original?: Name): Promise<void> {
     const { recorder, completion } = this.parts;
     const found = await this.#findAgain(place, caller);
     await this.#demandRemovable(found, place, caller);
@@ -175,7 +176,9 @@ export class Namespace {
     this.#checkReplaceable(node, wantsDirectory, occupied);
     this.#vacate(place, node);
     const passage = this.#pass(node, this.#governors.afterUnlink(node, place));
-    await completion.logged(recorder.remove(this.#letGo(node), place, passage, this.#heirs.of(node, place)));
+    await completion.logged(
+      recorder.remove(this.#letGo(node), place, { passage, heir: this.#heirs.of(node, place), original }),
+    );
   }
 
   async rename(from: Place, to: Place, noReplace: boolean, caller: Caller): Promise<void> {

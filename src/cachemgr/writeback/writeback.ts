@@ -1,5 +1,6 @@
 import type { Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
+import { narrowed } from "../../protocol/attributes.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Usage } from "../../protocol/services.js";
@@ -343,7 +344,7 @@ export class Writeback implements LogListener {
     if (!node) return store.home;
     const isUnsent = view.isLocal(node.parent) && (node.parent > store.id || !log.get(node.parent)?.maybeSent);
     const { parent, name } = (isUnsent && metadata.get(node.id)?.node) || node;
-    return { directory: parent, name, mode: node.mode, uid: node.uid, gid: node.gid };
+    return { directory: parent, name, mode: narrowed(store.home.mode, node.mode), uid: node.uid, gid: node.gid };
   }
 
   #refuse(entry: Entry, code: string, message: string): void {

@@ -2,7 +2,7 @@
 import type { Identity } from "../../consistency/server/index.js";
 import { numberKey } from "../../platform/database.js";
 import { CHANGING_RIGHTS, Right } from "../../protocol/access.js";
-import { type Conflict, isRegular, isSymlink } from "../../protocol/attributes.js";
+import { type Conflict, isRegular, isSymlink, narrowed } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { deviceOf, type Id, NONE } from "../../protocol/ids.js";
 import type { Outcome } from "../../protocol/updates.js";
@@ -203,6 +203,15 @@ export class Arbiter {
     return true;
   }
 
+  /** For a node into which one with that mode is merged, if the maker of that may change it. */
+  async narrow(node: NodeRecord, mode: number, maker = this.access): Promise<void> {
+    const { id, mode: own } = node.attributes;
+    if (narrowed(own, mode) === own || !((await maker.on(node)) & Right.write)) return;
+    await this.tree.edit(id, ({ attributes }) => {
+      attributes.mode = narrowed(own, mode);
+    });
+  }
+
   /** From now on `id` means `into` in a device's updates. */
   alias(id: Id, into: Id, device: number): void {
     this.tree.transaction.put(ALIASES, numberKey(id), { into, device });
@@ -222,6 +231,7 @@ export class Arbiter {
       await this.tree.edit(into, (kept) => {
         if (kept.content && node.content) kept.content = withEquals(kept.content, node.content);
       });
+      await this.narrow(holder, node.attributes.mode, this.colleagues.accessOf(conflict.device));
       this.alias(id, into, conflict.device);
     } else if (node.content && (isPlaceholder(holder) || holder.standIn) && !holder.rivals?.includes(id)) {
       await this.tree.edit(into, (awaited) => {

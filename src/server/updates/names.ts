@@ -38,6 +38,7 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
     const isSame = isDirectory(update.mode)
       ? occupant.directory && !mount
       : target !== undefined && target === update.target;
+    if (isSame) await arbiter.narrow(occupant, update.mode);
     if (isSame) return arbiter.alias(update.id, id, arbiter.writer.device);
   }
   const attributes = createdNode(update, tree.volume);
@@ -90,13 +91,19 @@ export async function remove(arbiter: Arbiter, update: RemoveUpdate): Promise<vo
   const place = await arbiter.locate(node, believed);
   if (!place) return wasUnlinked(node, believed) ? undefined : arbiter.keep(id, "edit/delete");
   await arbiter.access.demandIn(place[0], Right.delete);
-  if (!(await makeRemovable(arbiter, node, update.seen))) {
+  const isLast = update.original !== undefined && !(await hasContents(arbiter, [place[0], update.original]));
+  if (isLast || !(await makeRemovable(arbiter, node, update.seen))) {
     return arbiter.keep(id, node.directory ? "delete/fill" : "edit/delete");
   }
   if (update.isEarly && !node.otherLinks) await reprieve(arbiter.tree, update.id, node);
   if (update.heir) await bequeath(arbiter, node, update.heir);
   await unlink(arbiter, node, place);
   if (node.otherLinks) await arbiter.mergeIfEqual(id);
+}
+
+async function hasContents({ tree }: Arbiter, place: Place): Promise<boolean> {
+  const occupant = await tree.occupant(place);
+  return occupant !== undefined && !isPlaceholder(occupant);
 }
 
 export async function setattr(arbiter: Arbiter, update: SetattrUpdate): Promise<void> {

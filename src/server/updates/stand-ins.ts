@@ -14,6 +14,8 @@ export async function standIn(tree: Tree, heir: NodeRecord, victim: NodeRecord, 
   if (!old || !isRegular(mode) || (await hasArrived(tree, heir, awaits))) return;
   await tree.edit(id, (node) => {
     node.standIn = { ...old, awaits };
+    // Unless a program has set it, so that the store will change it back.
+    if (node.attributes.mtimeBy === id) node.attributes.mtimeNs = victim.attributes.mtimeNs;
   });
 }
 

@@ -1,6 +1,6 @@
 import { numberKey } from "../../platform/database.js";
 import { modeDenial, modeForbids, Right } from "../../protocol/access.js";
-import { isRegular, stamp } from "../../protocol/attributes.js";
+import { isRegular, narrowed, stamp } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import { deviceOf, follows, type Id } from "../../protocol/ids.js";
 import { createdNode, type StoreUpdate } from "../../protocol/updates.js";
@@ -73,7 +73,8 @@ async function findCopy(arbiter: Arbiter, original: Id, seen: readonly Id[]): Pr
 
 /** Makes an empty conflict copy beside `file`. */
 async function divert(arbiter: Arbiter, file: NodeRecord, original: Id, update: StoreUpdate): Promise<Id> {
-  const { mode, uid, gid, xattrs, parent, conflict, governor } = file.attributes;
+  const { uid, gid, xattrs, parent, conflict, governor } = file.attributes;
+  const mode = narrowed(file.attributes.mode, update.home.mode);
   const claim = await arbiter.aside(
     file.copyOf && conflict?.wanted ? [parent, conflict.wanted] : placeOf(file),
     "edit/edit",
