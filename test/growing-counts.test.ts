@@ -50,6 +50,22 @@ function countNames(): { count: number } {
   return names;
 }
 
+/** From now on, counts the looks at new entries. */
+function countLooks(): { count: number } {
+  const looks = { count: 0 };
+  const { append } = Log.prototype;
+  vi.spyOn(Log.prototype, "append").mockImplementation(function (this: Log, first, contents) {
+    let record = first;
+    return Object.defineProperty(append.call(this, first, contents), "record", {
+      get: () => ++looks.count && record,
+      set: (next) => {
+        record = next;
+      },
+    });
+  });
+  return looks;
+}
+
 describe("a directory that is not empty", () => {
   const COUNT = 400;
   const ORDERS: Record<string, (index: number) => number> = {
@@ -125,20 +141,6 @@ describe("a directory that is not empty", () => {
 describe("a file with many unsent updates", () => {
   const ROUNDS = 100;
 
-  /** From now on, counts the looks at the records of new log entries. */
-  function countRecords(): { count: number } {
-    const looks = { count: 0 };
-    const { append } = Log.prototype;
-    vi.spyOn(Log.prototype, "append").mockImplementation(function (this: Log, record, contents) {
-      const get = (): typeof record => {
-        looks.count++;
-        return record;
-      };
-      return Object.defineProperty(append.call(this, record, contents), "record", { get });
-    });
-    return looks;
-  }
-
   const WORK: Record<string, (laptop: Laptop, round: number) => Promise<void>> = {
     renames: ({ files }, round) => (round % 2 ? files.rename("g", "f") : files.rename("f", "g")),
     "saves that set the time": async ({ files }, round) => {
@@ -157,7 +159,7 @@ describe("a file with many unsent updates", () => {
       const laptop = await world.laptop("laptop", FAST);
       await put(laptop, { f: "first" });
       await goOffline(world, laptop);
-      const looks = countRecords();
+      const looks = countLooks();
       const costs: number[] = [];
       for (let batch = 0; batch < 4; batch++) {
         looks.count = 0;
@@ -179,7 +181,7 @@ describe("a file with many unsent updates", () => {
   scenario("is not gone through to tell colleagues of each further one", async (world) => {
     const [ann] = await colleagues(world, { f: "first" });
     ann.cut();
-    const looks = countRecords();
+    const looks = countLooks();
     for (let round = 0; round < 3 * ROUNDS; round++) await WORK.renames!(ann, round);
     const { markOf } = Sharing.prototype;
     const costs: number[] = [];
@@ -362,22 +364,6 @@ describe("a long list of conflicts", () => {
 });
 
 describe("a long log is not gone through again and again", () => {
-  /** From now on, counts the looks at new entries. */
-  function countLooks(): { count: number } {
-    const looks = { count: 0 };
-    const { append } = Log.prototype;
-    vi.spyOn(Log.prototype, "append").mockImplementation(function (this: Log, first, contents) {
-      let record = first;
-      return Object.defineProperty(append.call(this, first, contents), "record", {
-        get: () => ++looks.count && record,
-        set: (next) => {
-          record = next;
-        },
-      });
-    });
-    return looks;
-  }
-
   const works: Record<string, (world: World, count: number) => Promise<void>> = {
     async "for a quota that is nearly used"(world, count) {
       const ann = await world.laptop("ann", FAST, {}, { admin: true });

@@ -132,3 +132,13 @@ scenario("a copy that is dropped offline stays if a colleague has deleted the or
   await ann.files.sync();
   expect(Object.values(await tree(ann))).toEqual(["ann1"]);
 });
+
+scenario("an mtime shows at once on a save that many other updates follow", async (world) => {
+  const [ann] = await colleagues(world, { f: "base" });
+  await goOffline(world, ann);
+  await ann.restart("close");
+  await ann.files.writeFile("f", "saved");
+  for (let index = 0; index < 40; index++) await ann.files.setXattr("f", `user.${index}`, "value");
+  await ann.files.utimes("f", 1000, 1000);
+  expect((await ann.files.stat("f")).mtimeMs).toBe(1_000_000);
+});

@@ -107,7 +107,7 @@ export class Log {
     return this.#entries.get(id);
   }
 
-  /** Oldest first. A list grows only at its end, and a new one takes its place if its entries are changed. */
+  /** Oldest first. A list grows only at its end, and a new one takes its place if its entries are redirected. */
   ofNode(id: Id): readonly Entry[] {
     return this.#byNode.get(id) ?? NO_ENTRIES;
   }
@@ -197,11 +197,9 @@ export class Log {
     this.#table.set(entry.id, rowOf(entry.record, placementIn(this.#table.get(entry.id) as LogRow)));
   }
 
-  /** For a store that has not been sent. */
+  /** For a file's last store, if that has not been sent. */
   restamp(store: Entry, changes: Partial<Pick<LoggedStore, "mtimeNs" | "home">>): void {
-    const update = { ...(store.record.update as LoggedStore), ...changes };
-    this.#amend(store, { update });
-    this.#byNode.set(update.node, [...this.ofNode(update.node)]);
+    this.#amend(store, { update: { ...(store.record.update as LoggedStore), ...changes } });
   }
 
   /** Drops a store for the next of its file, which then replaces what it would have. False if none builds on it. */

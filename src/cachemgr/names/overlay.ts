@@ -1,7 +1,7 @@
 import { type Attributes, stamp } from "../../protocol/attributes.js";
 import type { Unsent } from "../../protocol/grants.js";
 import { applySetattr, createdNode } from "../../protocol/updates.js";
-import { type Entry, victimOf, volumeOf } from "../log/entry.js";
+import { type Entry, isStore, type LogRecord, victimOf, volumeOf } from "../log/entry.js";
 
 const ENTRIES_PER_STAGE = 16;
 
@@ -9,6 +9,8 @@ const ENTRIES_PER_STAGE = 16;
 interface Stage {
   readonly last: Entry;
   readonly node: Attributes;
+  /** The last store among those entries, and its record then. */
+  readonly store: readonly [Entry, LogRecord] | undefined;
 }
 
 interface Replay {
@@ -19,7 +21,7 @@ interface Replay {
 
 /**
  * Lays a node's log entries over its attributes. A long list is replayed only from the last stage that still holds. Entries
- * join a list at its end, so a stage holds for as long as its last entry has not moved.
+ * join a list at its end, so a stage holds for as long as its last entry has not moved, and its last store has not been restamped.
  */
 export class Overlay {
   readonly #replays = new WeakMap<readonly Entry[], Replay>();
@@ -30,10 +32,13 @@ export class Overlay {
     const stage = stages.at(-1);
     const node = stage ? { ...stage.node } : startOf(committed, unsent, entries[0]);
     if (!node) return undefined;
+    let store = stage?.store?.[0];
     for (let index = stages.length * ENTRIES_PER_STAGE; index < entries.length; index++) {
       const entry = entries[index] as Entry;
       apply(node, entry);
-      if ((index + 1) % ENTRIES_PER_STAGE === 0) stages.push({ last: entry, node: { ...node } });
+      if (isStore(entry)) store = entry;
+      if ((index + 1) % ENTRIES_PER_STAGE === 0)
+        stages.push({ last: entry, node: { ...node }, store: store && [store, store.record] });
     }
     return node;
   }
@@ -42,7 +47,9 @@ export class Overlay {
     const known = this.#replays.get(entries);
     const stages = known && known.committed === committed && known.unsent === unsent ? known.stages : [];
     if (stages !== known?.stages) this.#replays.set(entries, { committed, unsent, stages });
-    while (stages.length > 0 && stages.at(-1)?.last !== entries[stages.length * ENTRIES_PER_STAGE - 1]) stages.pop();
+    const holds = ({ last, store }: Stage): boolean =>
+      last === entries[stages.length * ENTRIES_PER_STAGE - 1] && store?.[0].record === store?.[1];
+    while (stages.length > 0 && !holds(stages.at(-1) as Stage)) stages.pop();
     return stages;
   }
 }
