@@ -103,6 +103,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
     originals: new Originals(cache, index),
     replacements: new Replacements(log, metadata, view),
   };
+  log.order.cacheBytes = (): number => settings().cacheBytes;
   const isPrivate = (id: Id): boolean => sharing.isPrivate(id);
 
   const refresher: Refresher = new Refresher(clock, sessions, metadata, log, {

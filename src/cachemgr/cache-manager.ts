@@ -74,11 +74,14 @@ export class CacheManager implements Client {
       revoked: () => this.#local.log.progress.notify(),
       isNeeded: (volume) => this.#isNeeded(volume),
       lapsed: (link) => this.#distrust(link),
-      kept: (volume) => this.#parts.backfills.kept(volume),
+      farewell: (volume) => ({
+        reading: this.#parts.backfills.kept(volume),
+        ...this.#parts.writeback.earlyDeletes.report(volume),
+      }),
       renewal: (volume) => ({
         floor: this.#durableFloor(),
         reading: this.#reading(volume),
-        ...(!this.#parts.writeback.hasContentsComing && { drainedTo: this.#local.ids.peek() }),
+        ...this.#parts.writeback.earlyDeletes.report(volume),
       }),
       renewed: (volume, reply) => this.#parts.quotas.heard(volume, reply.usage, reply),
     });

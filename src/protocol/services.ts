@@ -45,6 +45,8 @@ const glance = z.boolean().optional();
 const priority = z.int().min(0).max(15);
 /** Files and versions that are in use, and that the cache lacks in part. They outlive reclamation until the next such list. */
 const reading = z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL);
+/** The device's next identifier, if it has no contents left to send. */
+const drainedTo = idSchema.optional();
 
 /** A name in a directory and its node, or 0 if it has none. */
 const entrySchema = z.tuple([nameSchema, idSchema]);
@@ -114,8 +116,7 @@ export const serverService = {
       /** No update below this will ever be sent again, so the server may forget them, and their uploads. */
       floor: idSchema,
       reading,
-      /** The device's next identifier, if it has no contents on their way. */
-      drainedTo: idSchema.optional(),
+      drainedTo,
     }),
     reply: z.object({
       serial,
@@ -128,7 +129,7 @@ export const serverService = {
   },
 
   /** Ends the session, with its promises and locks. Marks stay if `unsent`. */
-  goodbye: { request: z.object({ unsent: z.boolean(), reading: reading.optional() }), reply: nothing },
+  goodbye: { request: z.object({ unsent: z.boolean(), reading: reading.optional(), drainedTo }), reply: nothing },
 
   /** Gets promises on nodes, and the attributes of those that differ from the client's. */
   validate: {

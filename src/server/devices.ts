@@ -73,10 +73,12 @@ export class Devices {
     return !this.unsaved.has(device);
   }
 
-  /** It reaches the disk with the next record. */
-  drained(device: number, upTo: Id): void {
+  /** It reaches the disk with the next record, or if it `matters` with the next renewal. */
+  drained(device: number, upTo: Id, matters: boolean): void {
     const record = this.record(device);
-    record.drainedTo = Math.max(record.drainedTo ?? NONE, upTo);
+    if (upTo <= (record.drainedTo ?? NONE)) return;
+    record.drainedTo = upTo;
+    if (matters) this.unsaved.add(device);
   }
 
   saveIn(transaction: Transaction, device: number): void {

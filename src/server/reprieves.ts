@@ -85,13 +85,16 @@ async function bringBack(services: Services, tree: Tree, row: Row): Promise<void
   const [before, savepoint] = [tree.state, tree.transaction.savepoint()];
   try {
     const successor = await tree.occupant([attributes.parent, attributes.name]);
-    if (!successor?.attributes.size && !(await tree.find(attributes.id))) {
-      const arbiter = arbiterFor(services, tree, deviceOf(parseNumberKey(row[0])));
+    if (!successor?.attributes.size) {
+      // A colleague's save may have brought the file's own identifier back, so the copy takes that of the delete.
+      const id = parseNumberKey(row[0]);
+      const modeBy = attributes.modeBy ?? deviceOf(attributes.id);
+      const arbiter = arbiterFor(services, tree, deviceOf(id));
       const claim = await arbiter.aside(
         [await arbiter.directoryFor(attributes.parent), attributes.name],
         "edit/delete",
       );
-      await arbiter.insert({ attributes: { ...attributes }, content }, claim);
+      await arbiter.insert({ attributes: { ...attributes, id, modeBy, dropped: undefined }, content }, claim);
     }
     await end(tree, row);
   } catch (error) {

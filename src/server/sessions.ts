@@ -9,7 +9,7 @@ import { Access } from "./access.js";
 import type { Caller, Services } from "./calls/caller.js";
 import { type Channel, createHandlers, type SessionHooks } from "./calls/handlers.js";
 import { vetClaims } from "./calls/vetting.js";
-import { highestId } from "./devices.js";
+
 import type { View } from "./ledger/view.js";
 import { lackedBy } from "./stores/errors.js";
 
@@ -105,9 +105,7 @@ export class Sessions {
         this.leaving.add(session);
         channel.leave();
         consistency.goodbye(session, unsent);
-        const { device } = session;
-        if (!unsent) devices.drained(device, (await this.services.ledger.read((view) => highestId(view, device))) + 1);
-        await devices.disconnected(device, kept);
+        await devices.disconnected(session.device, kept);
       },
     };
   }

@@ -90,3 +90,45 @@ withTeam("a file that a new one has replaced stays deleted", async ({ world, ann
   await world.wait(3 * MINUTE);
   expect(await tree(ann)).toEqual({ "d/doc": "new" });
 });
+
+/** Cat moves `v/doc` to the root volume by copying, and the delete arrives first. */
+async function amidMove({ world, ann, admin }) {
+  await admin.volumes.create({ name: "v", path: "v" });
+  const cat = await world.laptop("cat", SLOW);
+  await put(cat, { "v/doc": "old" });
+  await cat.files.writeFile("doc", NEW);
+  await cat.files.unlink("v/doc");
+  await world.wait(2000);
+  const afterRevoking = async () => {
+    await admin.people.revoke({ device: "cat" });
+    await world.wait(3 * MINUTE);
+    return Object.values(await tree(ann, "v/")).filter(Boolean);
+  };
+  return { cat, afterRevoking };
+}
+
+withTeam("a volume keeps a file whose successor is unsent in another, past an unmount", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await cat.stop("close");
+  expect(await afterRevoking()).toEqual(["old"]);
+});
+
+withTeam("a volume hears that a laptop has caught up, although that has restarted and not entered it", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await cat.restart("kill");
+  await cat.files.sync();
+  await team.world.wait(2000);
+  await cat.stop("kill");
+  await team.world.stopServer("kill");
+  await team.world.startServer();
+  expect(await afterRevoking()).toEqual([]);
+});
+
+withTeam("a laptop whose save a quota has refused has not caught up", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await team.admin.volumes.quota({ path: "", bytes: 1000 });
+  expect((await cat.client.sync()).refused).toHaveLength(1);
+  await team.world.wait(3 * MINUTE);
+  await cat.stop("kill");
+  expect(await afterRevoking()).toEqual(["old"]);
+});

@@ -245,6 +245,7 @@ const SQLITE_RESERVED = { start: 2 ** 30 + 1, end: 2 ** 30 + 1 };
 for (const [what, held, next] of [
   ["the whole file", {}, {}],
   ["SQLite's shared range", SQLITE_SHARED, SQLITE_RESERVED],
+  ["SQLite's shared range, and then a flock,", SQLITE_SHARED, { space: "flock", owner: 1n }],
 ] as const)
   scenario(`a holder of ${what} is not moved onto a colleague's offline save by its next lock`, async (world) => {
     const { ann, bob, hers, his } = await bothOpen(world);

@@ -160,3 +160,15 @@ for (const isShared of [false, true])
       expect(await admin.files.readdir("/")).toEqual(["db"]);
     },
   );
+
+scenario("a database and its log keep only a small part of the cache for their earlier states", async (world) => {
+  const ann = await world.laptop("ann", FAST, { cacheBytes: 16 * MB });
+  await put(ann, { db: "0", "db-wal": "0" });
+  await goOffline(world, ann);
+  await ann.restart("close");
+  for (let round = 0; round < 12; round++)
+    for (const name of ["db-wal", "db"]) await ann.files.writeFile(name, noise(900 * KB, round));
+  expect(ann.files.status().unsent.bytes).toBeLessThan(6 * MB);
+  for (const name of ["db", "db-wal"]) await ann.files.unlink(name);
+  expect(ann.files.status().unsent.bytes).toBe(0);
+});

@@ -1,4 +1,4 @@
-import { guardsContents, type HeldLock } from "../../consistency/client/lock-set.js";
+import { type HeldLock, spacesGuardedBy } from "../../consistency/client/lock-set.js";
 import { Right } from "../../protocol/access.js";
 import { codeOf } from "../../protocol/errors.js";
 import { isReadOnly } from "../../protocol/ids.js";
@@ -48,7 +48,7 @@ export class HandleLocks {
       throw error;
     }
     const { file } = handle;
-    if (guardsContents(wanted) && !file.guarded.includes(wanted.space)) file.guarded = [...file.guarded, wanted.space];
+    file.guarded = [...new Set([...file.guarded, ...spacesGuardedBy(wanted)])];
     await observed();
   }
 
@@ -84,9 +84,9 @@ export class HandleLocks {
   #endGuards(handle: Handle): void {
     // After a merge, its own is not found under its identifier.
     for (const file of [handle.file, ...this.parts.files.of(handle.id)]) {
-      const guards: Test = (lock) => guardsContents(lock) && file.handles.has(lock.through as Handle);
+      const isOwn: Test = ({ through }) => file.handles.has(through as Handle);
       file.guarded = file.guarded.filter((space) =>
-        this.#holds(handle, (lock) => lock.space === space && guards(lock)),
+        this.#holds(handle, (lock) => isOwn(lock) && spacesGuardedBy(lock).includes(space)),
       );
     }
   }

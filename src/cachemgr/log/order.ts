@@ -3,10 +3,13 @@ import { type Id, NONE } from "../../protocol/ids.js";
 import { type Entry, isStore, nodeOf, nodesOf, placesOf, victimOf, volumeOf } from "./entry.js";
 import type { Log } from "./log.js";
 
-export const MAX_PAIRED_STORES = 16;
+const MAX_PAIRED_STORES = 16;
+const PAIRED_PART_OF_CACHE = 1 / 16;
 
 /** Which of a log's updates must keep their order. */
 export class Order {
+  /** The cache's limit. */
+  cacheBytes = (): number => 0;
   /** The stores that the server is to make from another file's chunks, and that file. */
   readonly #copies = new Map<Entry, Id>();
   /** By heir, the delete that will give it a stand-in. */
@@ -86,7 +89,11 @@ export class Order {
   /** Whether the server needs a store in between those of its partner. Past a limit, such a pair is left to be right only in the end. */
   isBetween(store: Entry, partner: Id | undefined): boolean {
     if (partner === undefined || !this.after(store, partner).some(isStore)) return false;
-    return this.log.ofNode(nodeOf(store.record.update)).length <= MAX_PAIRED_STORES;
+    const entries = this.log.ofNode(nodeOf(store.record.update));
+    if (entries.length > MAX_PAIRED_STORES) return false;
+    let extraBytes = -(store.contents?.size ?? 0);
+    for (const blob of new Set(entries.map(({ contents }) => contents?.blob))) extraBytes += blob?.bytes ?? 0;
+    return extraBytes <= PAIRED_PART_OF_CACHE * this.cacheBytes();
   }
 
   /** Whether a later store cannot, since it is a copy whose source is out of reach by then. */

@@ -244,7 +244,10 @@ export class Recorder {
     }
     const hasContents = committed !== NONE || stores.some((store) => store.maybeSent);
     const isNeeded = (store: Entry): boolean =>
-      hasContents && !store.refusal && this.log.order.isBetween(store, store.record.partner);
+      hasContents &&
+      place[1].endsWith(WAL_SUFFIX) &&
+      !store.refusal &&
+      this.log.order.isBetween(store, store.record.partner);
     // One that stays has seen only the store before it.
     const lastKept = stores.findLastIndex((store) => (store.started && store.maybeSent) || isNeeded(store));
     for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);

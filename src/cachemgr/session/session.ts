@@ -3,7 +3,6 @@ import { sleep, type Timer } from "../../platform/clock.js";
 import type { Platform } from "../../platform/platform.js";
 import { codeOf, ERRNO_CODES, FsError, messageOf } from "../../protocol/errors.js";
 import type { Seen } from "../../protocol/handshake.js";
-import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS, SHARED_PROMISE_MS } from "../../protocol/limits.js";
 import type { Attached } from "../../protocol/lines.js";
 import type { Traffic } from "../../protocol/priorities.js";
@@ -32,8 +31,8 @@ export interface SessionPorts extends LinkPorts, LeasePorts {
   revoked(): void;
   /** Whether the volume has unsent updates, or anything else that its server must go on hearing of. */
   isNeeded(volume: number): boolean;
-  /** The files and versions that its server must keep after a goodbye too. */
-  kept(volume: number): [Id, Id][];
+  /** What its server must keep after a goodbye too, and what it need not. */
+  farewell(volume: number): Omit<Request<"goodbye">, "unsent">;
   waking(): void;
   /** The session's silence has begun, ended or got in someone's way. */
   observe(isNeeded?: boolean): void;
@@ -216,7 +215,7 @@ export class Session {
   }
 
   #farewell(unsent: boolean): Request<"goodbye"> {
-    return { unsent, reading: this.ports.kept(this.volume) };
+    return { unsent, ...this.ports.farewell(this.volume) };
   }
 
   async #run(): Promise<void> {

@@ -22,11 +22,13 @@ import type { Log, LogListener } from "../log/log.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
+import type { Sessions } from "../session/sessions.js";
 import type { Settings } from "../settings.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import type { UploadParts } from "./chunking.js";
 import { Churn } from "./churn.js";
+import { EarlyDeletes } from "./early-deletes.js";
 import { HeadStarts } from "./head-starts.js";
 import type { Outcomes } from "./outcomes.js";
 import type { Replacements } from "./replacements.js";
@@ -56,6 +58,7 @@ export interface WritebackParts extends Pick<UploadParts, "filled" | "originals"
   readonly cache: ContentCache;
   readonly index: ChunkIndex;
   readonly ids: IdSource;
+  readonly sessions: Sessions;
   readonly outcomes: Outcomes;
   readonly replacements: Replacements;
   settings(): Settings;
@@ -71,6 +74,7 @@ export interface WritebackParts extends Pick<UploadParts, "filled" | "originals"
 /** Drains the log, through whatever sessions there are. */
 export class Writeback implements LogListener {
   readonly headStarts: HeadStarts;
+  readonly earlyDeletes: EarlyDeletes;
   readonly #churn = new Churn();
   /** By volume, for those that have a session. */
   readonly #outlets = new Map<number, { readonly link: Link; readonly scheduler: Scheduler }>();
@@ -92,6 +96,7 @@ export class Writeback implements LogListener {
 
   constructor(private readonly parts: WritebackParts) {
     parts.log.listener = this;
+    this.earlyDeletes = new EarlyDeletes({ ...parts, clock: parts.platform.clock }, () => this.#hasContentsComing());
     this.headStarts = new HeadStarts({
       ...parts,
       clock: parts.platform.clock,
@@ -120,6 +125,7 @@ export class Writeback implements LogListener {
       wake: (canWait) => this.wake(canWait),
     });
     this.#outlets.set(link.volume, { link, scheduler });
+    this.earlyDeletes.review();
     this.wake();
   }
 
@@ -148,6 +154,7 @@ export class Writeback implements LogListener {
 
   close(): void {
     this.headStarts.close();
+    this.earlyDeletes.close();
     for (const timer of [this.#pumpTimer, this.#dueTimer, this.#retryTimer]) timer?.cancel();
   }
 
@@ -178,6 +185,7 @@ export class Writeback implements LogListener {
   removed(entry: Entry, committed: boolean): void {
     const { link, scheduler } = this.#outletOf(entry) ?? {};
     scheduler?.remove(entry);
+    this.earlyDeletes.removed(entry);
     if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
     for (const id of touchedBy(update)) {
@@ -226,14 +234,6 @@ export class Writeback implements LogListener {
       return false;
     };
     while (isWaiting()) await this.parts.log.progress.changed();
-  }
-
-  /** Whether any volume has a store that is neither committed nor refused. */
-  get hasContentsComing(): boolean {
-    const { log } = this.parts;
-    const isComing = (volume: number): boolean =>
-      this.#outlets.get(volume)?.scheduler.hasStores ?? !this.#removedVolumes.has(volume);
-    return log.bytes > 0 && log.volumes().some(isComing);
   }
 
   /** For the stores that are on their way, how much of their contents the server has. */
@@ -306,6 +306,14 @@ export class Writeback implements LogListener {
     return Math.max(0, this.#pumpedAtMs + periodMs - nowMs);
   }
 
+  /** Whether any volume has a store that is neither committed nor refused. */
+  #hasContentsComing(): boolean {
+    const { log } = this.parts;
+    const isComing = (volume: number): boolean =>
+      this.#outlets.get(volume)?.scheduler.hasStores ?? !this.#removedVolumes.has(volume);
+    return log.bytes > 0 && log.volumes().some(isComing);
+  }
+
   #outletOf(entry: Entry): { readonly link: Link; readonly scheduler: Scheduler } | undefined {
     return this.#outlets.get(volumeOf(entry));
   }
@@ -327,9 +335,10 @@ export class Writeback implements LogListener {
     return false;
   }
 
-  #encode({ record: { update, destroys }, exclusive }: Entry, upload: Upload | undefined): Update {
-    if (update.kind === "create") return exclusive ? { ...update, exclusive } : update;
-    if (update.kind === "remove") return destroys && this.hasContentsComing ? { ...update, isEarly: true } : update;
+  #encode(entry: Entry, upload: Upload | undefined): Update {
+    const { update } = entry.record;
+    if (update.kind === "create") return entry.exclusive ? { ...update, exclusive: true } : update;
+    if (update.kind === "remove") return this.earlyDeletes.judge(entry) ? { ...update, isEarly: true } : update;
     if (update.kind !== "store") return update;
     if (!upload?.prepared) throw new Error("a store was sent before its contents were ready");
     const { digest, inline } = upload.prepared;
@@ -372,6 +381,7 @@ export class Writeback implements LogListener {
   /** Colleagues are told only of updates that are coming. */
   #setRefusal(entry: Entry, refusal: Entry["refusal"]): void {
     entry.refusal = refusal;
+    this.earlyDeletes.refusalChanged(entry);
     for (const id of touchedBy(entry.record.update)) this.#outletOf(entry)?.link.invalidator.changed(id);
   }
 

@@ -15,9 +15,13 @@ export function isWholeFile({ start, end }: Pick<DeviceLock, "start" | "end">): 
   return start === 0 && end >= Number.MAX_SAFE_INTEGER;
 }
 
-/** Whether its holder takes it that nobody else changes any of the file. One who is offline, or takes no lock, still can. */
-export function guardsContents(lock: DeviceLock): boolean {
-  return isWholeFile(lock) || (lock.start <= SQLITE_SHARED.start && lock.end >= SQLITE_SHARED.end);
+/**
+ * The spaces in which a further lock must not show its holder another version, as one who is offline can have made. A lock on
+ * the whole file may only mark it as in use, while writers take turns in the other space.
+ */
+export function spacesGuardedBy(lock: DeviceLock): DeviceLock["space"][] {
+  if (isWholeFile(lock)) return [lock.space];
+  return lock.start <= SQLITE_SHARED.start && lock.end >= SQLITE_SHARED.end ? ["fcntl", "flock"] : [];
 }
 
 export function findCollision(locks: readonly HeldLock[], wanted: HeldLock): HeldLock | undefined {

@@ -84,19 +84,21 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
       return {};
     },
     renew: serve(async (_caller, { floor, reading, drainedTo }: RequestOf<ServerService["renew"]>) => {
-      if (drainedTo) devices.drained(session.device, drainedTo);
+      const state = await ledger.read((view) => stateOf(view, caller.volume));
+      if (drainedTo) devices.drained(session.device, drainedTo, state.reprieved !== undefined);
       const versions = reading.map(([, version]) => version);
       const isSaved = await devices.renewed(session.device, floor, versions);
-      const usage = usageOf(await ledger.read((view) => stateOf(view, caller.volume)));
+      const usage = usageOf(state);
       const reply = { ...(await vault.reportedSpace()), usage, serial: consistency.serial(session) };
       return isSaved && versions.length > 0 ? { ...reply, isKept: true } : reply;
     }),
-    goodbye: done((_caller, { unsent, reading = [] }) =>
-      hooks.goodbye(
+    goodbye: done((_caller, { unsent, reading = [], drainedTo }) => {
+      if (drainedTo) devices.drained(session.device, drainedTo, false);
+      return hooks.goodbye(
         unsent,
         reading.map(([, version]) => version),
-      ),
-    ),
+      );
+    }),
     invalidate: done((_caller, request) => consistency.invalidate(session, request)),
     put: done(put),
     validate: serve(validate),

@@ -1,0 +1,101 @@
+import type { Clock, Timer } from "../../platform/clock.js";
+import { codeOf } from "../../protocol/errors.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { type Entry, isStore, volumeOf } from "../log/entry.js";
+import type { Sessions } from "../session/sessions.js";
+import type { IdSource } from "../store/id-source.js";
+import type { Store } from "../store/store.js";
+import { Table } from "../store/table.js";
+
+/** A busy client catches up many times a second. */
+const TELL_MS = 1000;
+
+export interface EarlyDeleteParts {
+  readonly clock: Clock;
+  readonly store: Store;
+  readonly ids: IdSource;
+  readonly sessions: Sessions;
+}
+
+/** A server keeps what is deleted while this client has contents to send. This sees that it hears when they have all arrived. */
+export class EarlyDeletes {
+  readonly #table: Table<true>;
+  /** The volumes that keep something, and the last such delete in each. */
+  readonly #owed: Map<number, Id>;
+  /** The volumes that are being told, and the last `drainedTo` that was put into a call to each. */
+  readonly #telling = new Map<number, Id>();
+  readonly #refused = new Set<Entry>();
+  #timer: Timer | undefined;
+
+  constructor(
+    private readonly parts: EarlyDeleteParts,
+    /** Whether a store is on its way, or waiting for its turn. */
+    private readonly isSending: () => boolean,
+  ) {
+    this.#table = new Table(parts.store, "early");
+    this.#owed = new Map([...this.#table.numberedRows()].map(([volume]) => [volume, NONE]));
+  }
+
+  /** Whether a delete that is being sent now is early. */
+  judge(entry: Entry): boolean {
+    if (!entry.record.destroys || !this.#isBehind) return false;
+    if (!this.#owed.has(volumeOf(entry))) this.#table.set(volumeOf(entry), true);
+    this.#owed.set(volumeOf(entry), entry.id);
+    return true;
+  }
+
+  /** For a renewal or a goodbye. */
+  report(volume: number): { drainedTo?: Id } {
+    if (this.#isBehind) return {};
+    const drainedTo = this.parts.ids.peek();
+    if (this.#telling.has(volume)) this.#telling.set(volume, drainedTo);
+    return { drainedTo };
+  }
+
+  /** A refused store is still to come, unless it waits for the very room that a server's kept files take. */
+  refusalChanged(entry: Entry): void {
+    if (isStore(entry) && entry.refusal && entry.refusal.code !== "ENOSPC") this.#refused.add(entry);
+    else this.#refused.delete(entry);
+    this.review();
+  }
+
+  removed(entry: Entry): void {
+    this.#refused.delete(entry);
+    this.review();
+  }
+
+  review(): void {
+    if (this.#owed.size === 0) return;
+    this.#timer ??= this.parts.clock.after(TELL_MS, () => {
+      this.#timer = undefined;
+      if (!this.#isBehind) for (const volume of this.#owed.keys()) void this.#tell(volume);
+    });
+  }
+
+  close(): void {
+    this.#timer?.cancel();
+    this.#owed.clear();
+  }
+
+  get #isBehind(): boolean {
+    return this.#refused.size > 0 || this.isSending();
+  }
+
+  async #tell(volume: number): Promise<void> {
+    if (this.#telling.has(volume)) return;
+    this.#telling.set(volume, NONE);
+    const failure = await this.parts.sessions
+      .at(volume)
+      .renew()
+      .then(
+        () => undefined,
+        (error: unknown) => codeOf(error) ?? "EIO",
+      );
+    const isTold = !failure && (this.#telling.get(volume) ?? NONE) > (this.#owed.get(volume) ?? NONE);
+    this.#telling.delete(volume);
+    if (isTold || failure === "ESTALE") {
+      this.#owed.delete(volume);
+      this.#table.delete(volume);
+    } else if (!failure) this.review();
+  }
+}
