@@ -214,7 +214,7 @@ export class Connection {
 
   private onFrame(frame: Frame, nowMs: number): void {
     if (frame.kind === "data") {
-      this.transmitter.onData(frame.priority, frame.data.length, nowMs);
+      this.transmitter.onData(frame, nowMs);
       const message = this.reassembler.add(frame, nowMs);
       if (message) this.inbox.deliver(message);
     } else if (frame.kind === "ack") this.transmitter.onAck(frame, nowMs);

@@ -1,3 +1,4 @@
+import type { DataFrame } from "./frames.js";
 import { Inflow } from "./inflow.js";
 import { PRIORITIES, SMALL_PACKET_BYTES } from "./limits.js";
 import { Medium } from "./medium.js";
@@ -46,9 +47,9 @@ export class Counterflow {
   }
 
   /** Returns whether to send a ping. */
-  onData(priority: number, bytes: number, nowMs: number): boolean {
-    this.stream.onData(priority, bytes, nowMs);
-    this.sincePingBytes += bytes;
+  onData(frame: DataFrame, nowMs: number): boolean {
+    this.stream.onData(frame, nowMs);
+    this.sincePingBytes += frame.data.length;
     if (!this.isYielding) return false;
     const gaps = Math.min(this.sincePingBytes / PING_GAP_BYTES, (nowMs - this.pingedMs) / PING_GAP_MS);
     if (gaps < (this.medium.isSurelyShared ? SURE_PING_GAPS : 1)) return false;

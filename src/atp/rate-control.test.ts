@@ -5,6 +5,7 @@ import { DEFAULT_POLICY } from "./limits.js";
 import type { Load } from "./testing/busy-host.js";
 import { startCubic } from "./testing/cubic.js";
 import { goodput, KB, receivedBy, serveReads, stream, timeReads } from "./testing/load.js";
+import { contendingRadio } from "./testing/obstacles.js";
 import { World } from "./testing/pair.js";
 
 const MB = KB * KB;
@@ -216,6 +217,16 @@ describe("rate control", () => {
     }
   });
 
+  it("does not yield to one small read after another on a long link that jitters both ways", async () => {
+    const { world, read, client } = await setUp("600KB/s,600ms");
+    for (const way of Object.values(world.obstacles)) way.after = contendingRadio(world.clock, world.random.fork(), 15);
+    stream(client, 4, 256 * KB, 16);
+    await world.clock.advance(8000);
+    const { p90Ms, up } = await timeReads(world, read, 40);
+    expect(up).toBeGreaterThan(0.85 * 600 * KB);
+    expect(p90Ms).toBeLessThan(800);
+  });
+
   it("fills both directions when the uplink is a twentieth of the downlink", async () => {
     const { world, read, client, server } = await setUp("2000KB/s,50ms,up=100KB/s");
     stream(client, 4);
@@ -381,6 +392,15 @@ describe("on a half-duplex link", () => {
     stream(server, 1, 64 * KB, 4);
     await world.clock.advance(6000);
     expect(await goodput(world, client, 30_000)).toBeGreaterThan(0.83 * rate * KB);
+  });
+
+  it("an upload yields to small reads whose replies keep it busy", async () => {
+    const { world, read, client } = await setUp("256KB/s,50ms,half-duplex");
+    stream(client, 4);
+    await world.clock.advance(4000);
+    let totalMs = 0;
+    for (let count = 0; count < 60; count++) totalMs += await world.clock.run(read());
+    expect(totalMs / 60).toBeLessThan(100);
   });
 
   it("equal priorities share it", async () => {

@@ -1,6 +1,6 @@
 import { ArrivalRate } from "./arrival-rate.js";
 import type { Beat } from "./beat.js";
-import { type AckFrame, writeAck, writeControl, writeSignal } from "./frames.js";
+import { type AckFrame, type DataFrame, writeAck, writeControl, writeSignal } from "./frames.js";
 import { FULL_PACKET_BYTES, SMALL_PACKET_BYTES } from "./limits.js";
 import { Liveness } from "./liveness.js";
 import type { Outbox } from "./outbox.js";
@@ -96,9 +96,9 @@ export class Transmitter {
     this.liveness.onHeard(this.isOwedAck, hadData, nowMs);
   }
 
-  onData(priority: number, bytes: number, nowMs: number): void {
-    if (this.rate.counterflow.onData(priority, bytes, nowMs)) this.wantsPing = true;
-    this.outbox.scheduler.onReceived(bytes);
+  onData(frame: DataFrame, nowMs: number): void {
+    if (this.rate.counterflow.onData(frame, nowMs)) this.wantsPing = true;
+    this.outbox.scheduler.onReceived(frame.data.length);
   }
 
   sendClose(nowMs: number): void {

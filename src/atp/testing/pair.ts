@@ -6,6 +6,7 @@ import { SeededRandom } from "../../platform/simulated/seeded-random.js";
 import { VirtualClock } from "../../platform/simulated/virtual-clock.js";
 import { type Connection, Endpoint, type EndpointOptions, generateKeyPair, type KeyPair } from "../index.js";
 import { BusyHost, type Load } from "./busy-host.js";
+import type { Obstacle } from "./obstacles.js";
 
 export const SERVER: Address = { host: "10.0.0.1", port: 7000 };
 export const NOTHING = Buffer.alloc(0);
@@ -29,6 +30,8 @@ export class World {
   tap: ((datagram: Buffer, to: Address) => void) | undefined;
   /** Makes the hosts of later endpoints busy. */
   load: Load | undefined;
+  /** What datagrams meet on each way, before the link and after it. */
+  readonly obstacles: Record<"up" | "down", { before?: Obstacle; after?: Obstacle }> = { up: {}, down: {} };
 
   constructor(link: string | LinkSpec = "1MB/s,20ms", seed: number = 1) {
     this.random = new SeededRandom(seed);
@@ -83,12 +86,20 @@ export class World {
   }
 
   private endpoint(inner: DatagramSocket, overrides: Overrides): Endpoint {
+    const { up, down } = this.obstacles;
+    const [out, back] = inner.address.host === SERVER.host ? [down, up] : [up, down];
     const socket: DatagramSocket = {
       ...inner,
       send: (datagram, to) => {
         this.tap?.(datagram, to);
-        inner.send(datagram, to);
+        if (out.before) out.before(datagram, () => inner.send(datagram, to));
+        else inner.send(datagram, to);
       },
+      onDatagram: (receive) =>
+        inner.onDatagram((datagram, from) => {
+          if (back.after) back.after(datagram, () => receive(datagram, from));
+          else receive(datagram, from);
+        }),
     };
     const random = this.random.fork();
     const busy = this.load && new BusyHost(this.clock, random.fork(), this.load);
