@@ -5,7 +5,7 @@ import { DEFAULT_POLICY } from "./limits.js";
 import type { Load } from "./testing/busy-host.js";
 import { startCubic } from "./testing/cubic.js";
 import { goodput, KB, receivedBy, serveReads, stream, timeReads } from "./testing/load.js";
-import { contendingRadio } from "./testing/obstacles.js";
+import { contendingRadio, sleepingRadio } from "./testing/obstacles.js";
 import { World } from "./testing/pair.js";
 
 const MB = KB * KB;
@@ -236,6 +236,46 @@ describe("rate control", () => {
     expect(p90Ms).toBeLessThan(140);
     expect(up).toBeGreaterThan(0.85 * 100 * KB);
     expect(down).toBeGreaterThan(0.85 * 2000 * KB);
+  });
+});
+
+describe("on a link that holds packets", () => {
+  async function upload({ world, read, client }: Awaited<ReturnType<typeof setUp>>) {
+    stream(client, 4, 256 * KB, 16);
+    await world.clock.advance(4000);
+    return timeReads(world, read, 30);
+  }
+
+  it.each([
+    [20, "before", 0.85, 80],
+    [50, "before", 0.8, 150],
+    [50, "after", 0.85, 130],
+    [100, "before", 0.75, 240],
+    [100, "after", 0.75, 240],
+  ] as const)("keeps a radio busy that wakes every %i ms, %s the bottleneck", async (periodMs, place, use, p90Ms) => {
+    const setup = await setUp("2MB/s,20ms");
+    setup.world.obstacles.up[place] = sleepingRadio(setup.world.clock, periodMs);
+    const figures = await upload(setup);
+    expect(figures.up).toBeGreaterThan(use * 2 * MB);
+    expect(figures.p90Ms).toBeLessThan(p90Ms);
+  });
+
+  it("keeps a radio busy that waits for the air", async () => {
+    const setup = await setUp("4MB/s,10ms");
+    const { clock, obstacles, random } = setup.world;
+    for (const way of Object.values(obstacles)) way.before = contendingRadio(clock, random.fork(), 8);
+    const { up, p90Ms } = await upload(setup);
+    expect(up).toBeGreaterThan(0.8 * 4 * MB);
+    expect(p90Ms).toBeLessThan(80);
+  });
+
+  it("shortens its queue again when the radio stays awake", async () => {
+    const setup = await setUp("2MB/s,20ms");
+    setup.world.obstacles.up.before = sleepingRadio(setup.world.clock, 100);
+    await upload(setup);
+    delete setup.world.obstacles.up.before;
+    await setup.world.clock.advance(6000);
+    expect((await timeReads(setup.world, setup.read, 10)).p90Ms).toBeLessThan(45);
   });
 });
 

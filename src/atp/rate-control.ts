@@ -1,5 +1,6 @@
 import type { Beat } from "./beat.js";
 import { Counterflow } from "./counterflow.js";
+import { HoldGauge } from "./hold-gauge.js";
 import { FULL_PACKET_BYTES, SHORT_MESSAGE_BYTES, SMALL_PACKET_BYTES } from "./limits.js";
 import { LossGuard } from "./loss-guard.js";
 import { Pacer } from "./pacer.js";
@@ -48,6 +49,7 @@ export class RateControl {
   minRoundTripMs: number;
   readonly counterflow: Counterflow;
   private gauge = new QueueGauge();
+  private holds = new HoldGauge();
   private rivalry = new Rivalry();
   private readonly window = new Window(FULL_PACKET_BYTES);
   private readonly guard = new LossGuard();
@@ -61,6 +63,8 @@ export class RateControl {
     ownMs: 0,
     standingMs: 0,
     sinceUrgentMs: 0,
+    wakingMs: 0,
+    usualBytesPerMs: 0,
   };
   /** The queue that ended the start. */
   private haltedByMs: number | undefined;
@@ -151,7 +155,17 @@ export class RateControl {
     sample.ownMs = gauge.ownMs;
     sample.standingMs = gauge.standingMs;
     sample.sinceUrgentMs = nowMs - this.urgentSentMs;
-    window.add(sample, this.ownSlackMs + this.rivalry.slackMs, this.minRoundTripMs, arrivedMs);
+    sample.usualBytesPerMs = this.bytesPerMs;
+    // On a shared medium, the gaps are the peer's stream.
+    if (counterflow.stream.isArriving(nowMs)) this.holds.skip(deliveredBytes, arrivedMs);
+    else this.holds.add(sample, window.bytes, deliveredBytes, arrivedMs);
+    sample.wakingMs = this.holds.periodMs;
+    window.add(
+      sample,
+      Math.max(this.ownSlackMs + this.rivalry.slackMs, this.holds.slackMs),
+      this.minRoundTripMs,
+      arrivedMs,
+    );
     if (this.haltedByMs === undefined && !window.hasRoom && this.runBytes > 0) this.haltStart(nowMs);
 
     const deliveredPerMs = (deliveredBytes - packet.deliveredBytes) / Math.max(nowMs - packet.sentMs, 0.1);
@@ -196,6 +210,7 @@ export class RateControl {
   onNewPath(nowMs: number): void {
     this.onInterruption(nowMs);
     this.gauge = new QueueGauge();
+    this.holds = new HoldGauge();
     this.rivalry = new Rivalry();
     this.counterflow.onNewPath();
     this.runBytes = 0;

@@ -13,7 +13,7 @@ function meanWindow(rates: number[], sinceUrgentMs: number): number {
     const roundTripMs = Math.max(TRIP_MS, flightBytes / rates[Math.floor(nowMs / 30) % rates.length]);
     const ownMs = roundTripMs - TRIP_MS;
     const sample = { flightBytes, ackedBytes: PACKET_BYTES, roundTripMs, ownMs, standingMs: ownMs, sinceUrgentMs };
-    window.add(sample, 5, TRIP_MS, nowMs);
+    window.add({ ...sample, wakingMs: 0, usualBytesPerMs: 0 }, 5, TRIP_MS, nowMs);
     if (nowMs % TRIP_MS === 0) window.endRound();
     if (nowMs >= 3000) sum += window.bytes;
   }

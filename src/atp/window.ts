@@ -28,6 +28,10 @@ export interface Sample {
   standingMs: number;
   /** How long ago a short message last went ahead of less urgent data. */
   sinceUrgentMs: number;
+  /** How often the link wakes, if it sleeps by a schedule, or 0. */
+  wakingMs: number;
+  /** The rate over the last round trip or so. */
+  usualBytesPerMs: number;
 }
 
 /**
@@ -68,7 +72,7 @@ export class Window {
 
   /** `slackMs` is the queue to aim at, apart from the reserve. */
   add(
-    { flightBytes, ackedBytes, roundTripMs, ownMs, standingMs, sinceUrgentMs }: Sample,
+    { flightBytes, ackedBytes, roundTripMs, ownMs, standingMs, sinceUrgentMs, wakingMs, usualBytesPerMs }: Sample,
     slackMs: number,
     pathTripMs: number,
     nowMs: number,
@@ -84,7 +88,9 @@ export class Window {
     // After a stall, a packet's long wait says less of the link than how fast the backlog now drains.
     this.drain.add(ackedBytes, nowMs);
     const drainedBytes = ownMs > MEMORY_MS ? this.drain.bytesPerMs * (emptyTripMs + slackMs) + reserveBytes : 0;
-    const neededBytes = Math.max(fitBytes + keptBytes, Math.min(drainedBytes, this.fitBytes));
+    // A link that sleeps must find a whole period's worth when it wakes.
+    const periodBytes = wakingMs > 0 ? usualBytesPerMs * (emptyTripMs + wakingMs) + reserveBytes : 0;
+    const neededBytes = Math.max(fitBytes + keptBytes, periodBytes, Math.min(drainedBytes, this.fitBytes));
     this.fits.add(neededBytes, Math.max(MEMORY_MS, MEMORY_ROUNDS * pathTripMs), nowMs);
     this.fitBytes = this.fits.value;
 

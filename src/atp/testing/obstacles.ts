@@ -16,6 +16,11 @@ function gate(clock: Clock, waitMs: () => number): Obstacle {
   };
 }
 
+/** A radio that sleeps, and wakes by a schedule. */
+export function sleepingRadio(clock: Clock, periodMs: number): Obstacle {
+  return gate(clock, () => periodMs - (clock.nowMs() % periodMs));
+}
+
 /** A radio that gets the air after a random wait. */
 export function contendingRadio(clock: Clock, random: Random, meanWaitMs: number): Obstacle {
   return gate(clock, () => -meanWaitMs * Math.log(1 - random.fraction()));
