@@ -5,8 +5,8 @@ import { DEFAULT_POLICY } from "./limits.js";
 import type { Load } from "./testing/busy-host.js";
 import { startCubic } from "./testing/cubic.js";
 import { goodput, KB, receivedBy, serveReads, stream, timeReads } from "./testing/load.js";
-import { contendingRadio, sleepingRadio } from "./testing/obstacles.js";
-import { World } from "./testing/pair.js";
+import { contendingRadio, policer, sleepingRadio } from "./testing/obstacles.js";
+import { SERVER, World } from "./testing/pair.js";
 
 const MB = KB * KB;
 
@@ -162,6 +162,22 @@ describe("rate control", () => {
     const figures = await timeReads(world, read, 20);
     expect(figures.p90Ms).toBeLessThan(p90Ms);
     expect(figures.down).toBeGreaterThan(0.9 * rateKb * KB);
+  });
+
+  it.each([8, 64])("does not flood a slow policer that allows bursts of %i KB", async (burstKb) => {
+    const { world, read, server } = await setUp("6MB/s,80ms");
+    world.obstacles.down.before = policer(world.clock, 64 * KB, burstKb * KB);
+    let offeredBytes = 0;
+    world.tap = (datagram, to) => {
+      if (to.host !== SERVER.host) offeredBytes += datagram.length;
+    };
+    stream(server, 4);
+    await world.clock.advance(8000);
+    const [startMs, sentBefore] = [world.clock.nowMs(), offeredBytes];
+    const { p90Ms, down } = await timeReads(world, read, 50);
+    expect((1000 * (offeredBytes - sentBefore)) / (world.clock.nowMs() - startMs)).toBeLessThan(1.3 * 64 * KB);
+    expect(down).toBeGreaterThan(0.9 * 64 * KB);
+    expect(p90Ms).toBeLessThan(500);
   });
 
   it("follows a policer that falls tenfold and recovers", async () => {

@@ -1,6 +1,7 @@
 /** What a path can do to datagrams, apart from queueing them at a bottleneck. */
 import type { Clock } from "../../platform/clock.js";
 import type { Random } from "../../platform/random.js";
+import { DATAGRAM_OVERHEAD_BYTES } from "../limits.js";
 
 /** Calls `pass` when the datagram goes on, or never. */
 export type Obstacle = (datagram: Buffer, pass: () => void) => void;
@@ -13,6 +14,20 @@ function gate(clock: Clock, waitMs: () => number): Obstacle {
   };
   return (_datagram, pass) => {
     if (held.push(pass) === 1) clock.after(waitMs(), open);
+  };
+}
+
+/** A token bucket: it drops what exceeds the rate, and delays nothing. */
+export function policer(clock: Clock, bytesPerSecond: number, burstBytes: number): Obstacle {
+  let tokenBytes = burstBytes;
+  let lastMs = clock.nowMs();
+  return (datagram, pass) => {
+    const bytes = datagram.length + DATAGRAM_OVERHEAD_BYTES;
+    tokenBytes = Math.min(burstBytes, tokenBytes + ((clock.nowMs() - lastMs) * bytesPerSecond) / 1000);
+    lastMs = clock.nowMs();
+    if (tokenBytes < bytes) return;
+    tokenBytes -= bytes;
+    pass();
   };
 }
 
