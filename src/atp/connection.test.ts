@@ -183,6 +183,17 @@ describe("scheduling", () => {
     expect(got.filter(([series]) => series === 1).map(([, part]) => part)).toEqual([...Array(40).keys()]);
   });
 
+  it("gives a message its turn soon, although a small part has passed the rest of its series", async () => {
+    const world = new World();
+    const { client, server } = await world.pair();
+    const got = collect(server);
+    for (let part = 0; part < 40; part++) client.send(Buffer.alloc(20 * KB), { priority: 1, series: 1 });
+    client.send(Buffer.alloc(2 * KB), { priority: 1, series: 1 });
+    await world.clock.advance(100);
+    client.send(Buffer.alloc(60 * KB), { priority: 1 });
+    expect(await world.until(() => got.some(({ length }) => length === 60 * KB))).toBeLessThan(200);
+  });
+
   it.each(["single messages", "new series"])("gives a series a third beside any number of %s", async (kind) => {
     const world = new World();
     const { client, server } = await world.pair();

@@ -111,12 +111,12 @@ export class Scheduler {
     const lane = level.laneOf(message);
     message.turnBytes = Math.max(level.turnBytes, before ? before.turnBytes + before.size : 0);
     let previous = lane.last;
-    for (
-      let count = this.policy.shortFirst ? MAX_PASSES : 0;
-      previous && count > 0 && passes(message, previous);
-      count--
-    )
+    for (let count = this.policy.shortFirst ? MAX_PASSES : 0; count > 0; count--) {
+      if (!previous || !passes(message, previous)) break;
+      // With its own turn, a small part that passes its series would move the turns past all that it has left waiting.
+      if (series !== undefined && previous.series === series) message.turnBytes = previous.turnBytes;
       previous = previous.previous;
+    }
     lane.insertAfter(previous, message);
   }
 
