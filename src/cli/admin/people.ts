@@ -45,6 +45,7 @@ export async function revoke(device: string, options: Common): Promise<void> {
     options,
     { device, revoked: true },
     `${device} is revoked, and its connection is closed. What its cache holds stays on it.`,
+    'Any files that it had deleted ahead of unsent work come back within two minutes; "mfs conflicts" lists them.',
   );
 }
 
