@@ -49,6 +49,8 @@ export class HandleLocks {
     }
     const { file } = handle;
     file.guarded = [...new Set([...file.guarded, ...spacesGuardedBy(wanted)])];
+    // Another thread may have unlocked it during the move.
+    this.#endGuards(handle);
     await observed();
   }
 
