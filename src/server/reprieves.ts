@@ -14,6 +14,7 @@ import { holdVersion, releaseVersion } from "./contents/versions.js";
 import { EVERYTHING, keyAfter } from "./ledger/view.js";
 import { type NodeRecord, REPRIEVES, type Reprieve } from "./tables.js";
 import { Arbiter } from "./updates/arbiter.js";
+import { colleaguesIn } from "./updates/colleagues.js";
 import { maxNames } from "./updates/name-limit.js";
 import { stateOf, Tree } from "./updates/tree.js";
 import { wallMs } from "./wall-time.js";
@@ -43,14 +44,16 @@ export async function settleReprieves(services: Services, pause: () => Promise<v
     const rows = await ledger.read((view) => view.scan(REPRIEVES, range, STEP_ROWS));
     isLast = rows.length < STEP_ROWS;
     range = { ...range, from: keyAfter(rows.at(-1)?.[0] ?? "") };
-    const [spent, lost] = ["spent", "lost"].map((fate) => rows.filter((row) => fateOf(services, row) === fate));
-    if (spent?.length)
+    const fates = { spent: [] as Row[], lost: [] as Row[], kept: [] as Row[] };
+    for (const row of rows) fates[fateOf(services, row)].push(row);
+    const { spent, lost } = fates;
+    if (spent.length > 0)
       await ledger.write(async (transaction) => {
         const tree = await Tree.open(transaction, volume, wallMs(platform.clock));
         for (const row of spent) await end(tree, row);
         tree.finish();
       });
-    if (lost?.length)
+    if (lost.length > 0)
       await changeVolume(services, async (tree) => {
         for (const row of lost) await bringBack(services, tree, row);
       });
@@ -106,12 +109,13 @@ async function bringBack(services: Services, tree: Tree, row: Row): Promise<void
 }
 
 /** The files go back under the access lists that they had, whatever has become of their deleter's rights. */
-function arbiterFor({ people, consistency }: Services, tree: Tree, device: number): Arbiter {
+function arbiterFor(services: Services, tree: Tree, device: number): Arbiter {
+  const { people } = services;
   const access = new Access(tree.transaction, people.principalOf(device), device, async () => ALL_RIGHTS);
-  return new Arbiter(tree, { device, deviceName: people.device(device).name }, access, {
-    haveTaken: () => false,
-    isLongGone: (other) => consistency.arrivals.isLongGone(other),
-    nameOf: (other) => people.device(other).name,
-    accessOf: () => access,
-  });
+  return new Arbiter(
+    tree,
+    { device, deviceName: people.device(device).name },
+    access,
+    colleaguesIn(tree.transaction, services),
+  );
 }

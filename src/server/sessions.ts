@@ -9,7 +9,6 @@ import { Access } from "./access.js";
 import type { Caller, Services } from "./calls/caller.js";
 import { type Channel, createHandlers, type SessionHooks } from "./calls/handlers.js";
 import { vetClaims } from "./calls/vetting.js";
-
 import type { View } from "./ledger/view.js";
 import { lackedBy } from "./stores/errors.js";
 

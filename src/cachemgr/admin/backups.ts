@@ -37,7 +37,7 @@ export class Backups {
     const writer = new DumpWriter(platform, file);
     try {
       job.report?.({ text: "sending what this mount has not sent" });
-      const refused = await desk.sendAll(session);
+      const omissions = await desk.sendAll(session);
       const frozen = await desk.call(session, "freeze", { nonce: desk.nonce(), since: base?.head.seen });
       try {
         await desk.online(session, () => session.renew());
@@ -48,7 +48,7 @@ export class Backups {
           frozen.root,
           usedBytes,
         );
-        return { ...totals, fileBytes: await writer.finish(), ...(refused.length > 0 && { refused }) };
+        return { ...totals, fileBytes: await writer.finish(), ...omissions };
       } finally {
         await desk.call(session, "thaw", { volume: frozen.volume }).catch(ignore);
       }

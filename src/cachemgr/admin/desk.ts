@@ -105,8 +105,8 @@ export class Desk {
     await this.online(session, () => writeback.drained(entries));
   }
 
-  /** Waits for all that this device has closed in a volume. Returns the paths whose changes the server has refused. */
-  async sendAll(session: Session): Promise<string[]> {
+  /** Waits for all that this device has closed in a volume. */
+  async sendAll(session: Session): Promise<Omissions> {
     const { files, log, view, writeback } = this.parts;
     await files.released(files.all().map(({ id }) => id));
     writeback.flush();
@@ -114,7 +114,7 @@ export class Desk {
     const refused = new Set<Id>();
     for (const { refusal, record } of log.ofVolume(session.volume))
       if (refusal && refused.add(nodeOf(record.update)).size === MAX_NAMED) break;
-    return [...refused].map((id) => pathText(view, id));
+    return refused.size > 0 ? { refused: [...refused].map((id) => pathText(view, id)) } : {};
   }
 
   /** Runs again in a new session if one ends, and rides out an outage as any call does. */

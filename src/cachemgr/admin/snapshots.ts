@@ -33,9 +33,9 @@ export class Snapshots {
   async create({ path, name }: At & { readonly name: string }): Promise<{ path: string } & Omissions> {
     checkLabel(name, "snapshot");
     const session = await this.desk.volumeAt(path);
-    const refused = await this.desk.sendAll(session);
+    const omissions = await this.desk.sendAll(session);
     await this.desk.call(session, "makeSnapshot", { name, nonce: this.desk.nonce() });
-    return { path: `${this.#directoryOf(session)}/${name}`, ...(refused.length > 0 && { refused }) };
+    return { path: `${this.#directoryOf(session)}/${name}`, ...omissions };
   }
 
   async remove({ path, name }: At & { readonly name: string }): Promise<void> {

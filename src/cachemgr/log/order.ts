@@ -57,8 +57,8 @@ export class Order {
         found.push(...this.#needing(victim, entry), this.#bequests.get(victim));
         for (const inside of this.log.ofDirectory(victim)?.entries ?? []) found.push(inside);
       }
-      if (update.kind === "remove" && update.heir)
-        found.push(previous(this.log.ofNode(update.heir.node), entry, (other) => !isStore(other)));
+      const heir = heirOf(entry);
+      if (heir !== undefined) found.push(previous(this.log.ofNode(heir), entry, (other) => !isStore(other)));
       if (followsStore) found.push(previous(this.log.ofNode(nodeOf(update)), entry, isStore));
       if (shiftsRights) for (const id of nodesOf(update)) found.push(...this.#needing(id, entry));
       // Out of order, two moves of directories could look like a cycle.

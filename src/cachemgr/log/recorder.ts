@@ -154,8 +154,9 @@ export class Recorder {
    */
   restamp(node: Id, fields: SetattrFields): SetattrFields {
     const { permissions, mtimeNs } = fields;
+    if (permissions === undefined && mtimeNs === undefined) return fields;
     const store = this.log.lastStoreOf(node, this.view.node(node, true)?.version);
-    if (!store || store.maybeSent || (permissions === undefined && mtimeNs === undefined)) return fields;
+    if (!store || store.maybeSent) return fields;
     const { home, mtimeNs: saved } = store.record.update as LoggedStore;
     const mode = permissions === undefined ? home.mode : (home.mode & S_IFMT) | permissions;
     this.log.restamp(store, { mtimeNs: mtimeNs ?? saved, home: { ...home, mode } });

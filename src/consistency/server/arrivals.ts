@@ -41,7 +41,7 @@ export class Arrivals {
   }
 
   left(session: Session): void {
-    this.behind.delete(session);
+    this.settled(session);
     this.leftMs.set(session.device, this.clock.nowMs());
   }
 

@@ -5,10 +5,8 @@ import type { RegistryService, VolumeReport } from "../../protocol/administratio
 import { FsError } from "../../protocol/errors.js";
 import { ROOT_VOLUME, sourceOf } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
-
 import { takeNumbers } from "../registry/counters.js";
 import { CATALOGUE, LEASES, type VolumeRecord } from "../registry/tables.js";
-
 import { STATE } from "../tables.js";
 import { pathTo } from "../updates/tree.js";
 import { glimpse } from "../volumes/keyspace.js";

@@ -53,8 +53,12 @@ export function releaseOf(registry: Registry, frozen: number | undefined): Liste
   return listedVolumes(registry).find(({ record }) => record.releases?.some(({ volume }) => volume === frozen));
 }
 
+export function isNameTaken(registry: Registry, name: string): boolean {
+  return listedVolumes(registry).some(({ record }) => record.name === name);
+}
+
 export function checkFreeName(registry: Registry, name: string): void {
-  if (listedVolumes(registry).some(({ record }) => record.name === name))
+  if (isNameTaken(registry, name))
     throw new FsError("EEXIST", `there is a volume "${name}" already; choose another name`);
   if (registry.all(CATALOGUE).size >= MAX_VOLUMES)
     throw new FsError("ENOSPC", `there are ${MAX_VOLUMES} volumes, which is the limit; remove some`);

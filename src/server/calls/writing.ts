@@ -8,7 +8,6 @@ import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_SPAN_BYTES, MAX_TRANSFER_BYTES } from "../../protocol/limits.js";
 import type { ServerService } from "../../protocol/services.js";
-import { Access } from "../access.js";
 import { rangesOf } from "../contents/lists.js";
 import type { Reach } from "../contents/unfinished.js";
 import { chunksWithData, Uploads } from "../contents/uploads.js";
@@ -19,6 +18,7 @@ import type { View } from "../ledger/view.js";
 import type { VolumeState } from "../tables.js";
 import { Arbiter } from "../updates/arbiter.js";
 import { Batch, overQuota } from "../updates/batch.js";
+import { colleaguesIn } from "../updates/colleagues.js";
 import { readAheadOfBatch, readAheadOfPart } from "../updates/read-ahead.js";
 import { getNode, stateOf, Tree } from "../updates/tree.js";
 import { wallMs } from "../wall-time.js";
@@ -132,7 +132,7 @@ function write(
   delivery: Delivery,
   taken: ReadonlySet<Id>,
 ): Promise<CommitReply> {
-  const { session, batches, vault, consistency, devices, ledger, platform, people } = caller;
+  const { session, batches, vault, consistency, devices, ledger, platform } = caller;
   return ledger.writeThen(
     async (transaction) => {
       if (ledger.isDistant) await readAheadOfBatch(transaction, caller.volume, request.updates, delivery);
@@ -140,12 +140,7 @@ function write(
       batches.assertSucceeded(request.after);
       const access = caller.accessTo(transaction);
       const tree = await Tree.open(transaction, caller.volume, wallMs(platform.clock));
-      const arbiter = new Arbiter(tree, session, access, {
-        haveTaken: (create) => taken.has(create),
-        isLongGone: (device) => consistency.arrivals.isLongGone(device),
-        nameOf: (device) => people.device(device).name,
-        accessOf: (device) => new Access(transaction, people.principalOf(device), device),
-      });
+      const arbiter = new Arbiter(tree, session, access, colleaguesIn(transaction, caller, taken));
       return new Batch(arbiter, new Uploads(transaction, vault, delivery, access), devices).run(
         request.updates,
         request.needs,

@@ -38,8 +38,10 @@ export async function create(arbiter: Arbiter, update: CreateUpdate): Promise<vo
     const isSame = isDirectory(update.mode)
       ? occupant.directory && !mount
       : target !== undefined && target === update.target;
-    if (isSame) await arbiter.narrow(occupant, update.mode);
-    if (isSame) return arbiter.alias(update.id, id, arbiter.writer.device);
+    if (isSame) {
+      await arbiter.narrow(occupant, update.mode);
+      return arbiter.alias(update.id, id, arbiter.writer.device);
+    }
   }
   const attributes = createdNode(update, tree.volume);
   const node: NodeRecord = { attributes };

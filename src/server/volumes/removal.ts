@@ -1,6 +1,7 @@
 /** What becomes of a volume that has been marked as removed, once its server has closed it. */
 import { numberKey } from "../../platform/database.js";
 import type { Id } from "../../protocol/ids.js";
+import { isNameTaken } from "../administration/office.js";
 import type { View } from "../ledger/view.js";
 import { CATALOGUE, LEASES } from "../registry/tables.js";
 import { allSnapshots } from "../snapshots/snapshots.js";
@@ -44,8 +45,11 @@ async function reinstate({ registry, platform }: Site, number: number): Promise<
     const record = registry.get(CATALOGUE, numberKey(number));
     if (!record) return;
     const { removed, unlessFilled, ...kept } = record;
-    const isTaken = [...registry.all(CATALOGUE).values()].some((other) => other.name === kept.name && !other.removed);
-    edit.put(CATALOGUE, numberKey(number), isTaken ? { ...kept, name: `volume-${number}` } : kept);
+    edit.put(
+      CATALOGUE,
+      numberKey(number),
+      isNameTaken(registry, kept.name) ? { ...kept, name: `volume-${number}` } : kept,
+    );
   });
   platform.logger.warn({ volume: number }, "a volume was written to as it was being removed, and is kept unattached");
 }

@@ -12,6 +12,7 @@ import { type Lodging, Volume } from "./volume.js";
 
 const RETRY_MS = 1000;
 const OPENING_AT_ONCE = 16;
+
 /** Keeps open the volumes that are this server's, and no others. */
 export class Volumes {
   private readonly open = new Map<number, Volume>();
