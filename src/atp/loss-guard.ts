@@ -11,6 +11,8 @@ const HEADROOM = 1.5;
 const CLEAN_FADING = 0.8;
 /** A sample that needs more rounds than this has only a few packets in each. */
 const MAX_FULL_ROUNDS = 3;
+/** While the ceiling waits for such a sample, this many packets in a row that arrive end it. */
+const CLEAN_RUN_PACKETS = 16;
 
 /**
  * A ceiling on the sending rate, for bottlenecks that drop before they delay: shallow buffers, policers, a full socket.
@@ -21,6 +23,7 @@ export class LossGuard {
   private step = 0;
   private acked = 0;
   private lost = 0;
+  private ackedSinceLoss = 0;
   private rounds = 0;
   /** Of the rates of this sample's rounds. */
   private peakBytesPerMs = 0;
@@ -32,6 +35,7 @@ export class LossGuard {
 
   count(acked: number, lost: number): void {
     this.acked += acked;
+    this.ackedSinceLoss = lost > 0 ? 0 : this.ackedSinceLoss + acked;
     this.lost = Math.max(0, this.lost + lost);
   }
 
@@ -41,9 +45,9 @@ export class LossGuard {
     this.sumBytesPerMs += deliveredBytesPerMs;
     this.rounds++;
     // A sample goes on until it decides. One cut short at a few losses would be too small ever to be undue.
-    if ((this.acked + this.lost >= MIN_SAMPLE_PACKETS || this.isUndue) && this.endSample()) return true;
-    // Over that many rounds the ceiling would pass the link's rate again, and our own loss would be excused as the link's.
-    if (this.isAfterCut && this.isSparse) return false;
+    const hasCleared = this.isHeld && this.ackedSinceLoss >= CLEAN_RUN_PACKETS;
+    if ((this.acked + this.lost >= MIN_SAMPLE_PACKETS || this.isUndue || hasCleared) && this.endSample()) return true;
+    if (this.isHeld) return false;
     if (this.ceilingBytesPerMs < allowedBytesPerMs) {
       const provenBytesPerMs = Math.max(this.peakBytesPerMs, this.cleanBytesPerMs);
       const raised = Math.min((1 + this.step) * this.ceilingBytesPerMs, HEADROOM * provenBytesPerMs);
@@ -51,6 +55,11 @@ export class LossGuard {
       this.step = Math.min(1.5 * this.step, 1);
     }
     return false;
+  }
+
+  /** Over that many rounds the ceiling would pass the link's rate again, and our own loss would be excused as the link's. */
+  private get isHeld(): boolean {
+    return this.isAfterCut && this.isSparse;
   }
 
   private get isSparse(): boolean {
