@@ -161,6 +161,21 @@ for (const isShared of [false, true])
     },
   );
 
+for (const journal of ["db-wal", "db-journal"])
+  scenario(`a shared database does not pass the delete of ${journal}`, async (world) => {
+    const [ann, bob] = [await world.laptop("ann", SLOW), await world.laptop("bob", FAST)];
+    await put(ann, { "d/db": "first" });
+    await bob.files.readFile("d/db");
+    await put(ann, { [`d/${journal}`]: "for the first" });
+    await ann.files.writeFile("backlog", noise(2048 * KB));
+    await ann.files.unlink(`d/${journal}`);
+    await ann.files.writeFile("d/db", "second");
+    await world.wait(3000);
+    await ann.stop("kill");
+    await world.wait(120_000);
+    expect(await tree(bob, "d/")).toEqual({ "d/db": "second" });
+  });
+
 scenario("a database and its log keep only a small part of the cache for their earlier states", async (world) => {
   const ann = await world.laptop("ann", FAST, { cacheBytes: 16 * MB });
   await put(ann, { db: "0", "db-wal": "0" });

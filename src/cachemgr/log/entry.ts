@@ -97,6 +97,10 @@ export class Entry {
 
 export type Place = readonly [directory: Id, name: Name];
 
+export const WAL_SUFFIX = "-wal";
+/** What SQLite applies to the database of that name when it next opens it. */
+export const JOURNAL_SUFFIXES: readonly string[] = [WAL_SUFFIX, "-journal"];
+
 const MAX_SEEN = 200;
 const SEEN_NONE = Object.freeze([NONE]) as Id[];
 

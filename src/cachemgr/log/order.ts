@@ -1,6 +1,6 @@
 import { firstIndex } from "../../platform/search.js";
 import { type Id, NONE } from "../../protocol/ids.js";
-import { type Entry, isStore, nodeOf, nodesOf, placesOf, victimOf, volumeOf } from "./entry.js";
+import { type Entry, isStore, JOURNAL_SUFFIXES, nodeOf, nodesOf, placesOf, victimOf, volumeOf } from "./entry.js";
 import type { Log } from "./log.js";
 
 const MAX_PAIRED_STORES = 16;
@@ -48,6 +48,10 @@ export class Order {
         this.rightsFor(entry),
         partner === undefined ? undefined : previous(this.log.ofNode(partner), entry, isStore),
       );
+      // A journal that the server still has would be applied to this later database.
+      if (update.seen[0] !== NONE || update.seen.length > 1)
+        for (const suffix of JOURNAL_SUFFIXES)
+          found.push(previous(this.log.ofName(update.home.directory, update.home.name + suffix), entry, isRemove));
     } else {
       for (const id of nodesOf(update)) found.push(previous(this.log.ofNode(id), entry, (other) => !isStore(other)));
       for (const [directory, name] of placesOf(update))
@@ -120,6 +124,10 @@ export function cannotDoWithout({ record }: Entry, dependency: Entry): boolean {
   const victim = victimOf(record.update);
   if (victim === undefined || record.shiftsRights || !isStore(dependency)) return true;
   return nodeOf(dependency.record.update) === victim;
+}
+
+function isRemove({ record }: Entry): boolean {
+  return record.update.kind === "remove";
 }
 
 function heirOf({ record: { update } }: Entry): Id | undefined {

@@ -16,10 +16,9 @@ import {
   sharedSeen,
   versionsReplaced,
   volumeOf,
+  WAL_SUFFIX,
 } from "./entry.js";
 import type { Log } from "./log.js";
-
-const WAL_SUFFIX = "-wal";
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
