@@ -81,6 +81,7 @@ export class CacheManager implements Client {
       renewal: (volume) => ({
         floor: this.#durableFloor(),
         reading: this.#reading(volume),
+        stalled: this.#parts.writeback.earlyDeletes.stall(),
         ...this.#parts.writeback.earlyDeletes.report(volume),
       }),
       renewed: (volume, reply) => this.#parts.quotas.heard(volume, reply.usage, reply),
@@ -169,6 +170,7 @@ export class CacheManager implements Client {
     await drain();
     if (writeback.mayFitNow) await drain();
     if (root.isRevoked && log.size > 0) throw revoked();
+    writeback.earlyDeletes.tellNow();
     return { refused: refusedUpdates(log, view) };
   }
 
@@ -252,6 +254,7 @@ export class CacheManager implements Client {
     try {
       for (const file of this.#parts.files.all()) file.publish();
       await store.checkpoint();
+      await this.#parts.writeback.earlyDeletes.tellResting();
     } finally {
       await this.#sessions.close((volume) => log.volumes().includes(volume));
       this.#parts.writeback.close();

@@ -47,6 +47,9 @@ const priority = z.int().min(0).max(15);
 const reading = z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL);
 /** The device's next identifier, if it has no contents left to send. */
 const drainedTo = idSchema.optional();
+/** In place of that, if all that is left has been refused. `refused` is the last such store. */
+const stallSchema = z.object({ drainedTo: idSchema, refused: idSchema });
+export type Stall = z.infer<typeof stallSchema>;
 
 /** A name in a directory and its node, or 0 if it has none. */
 const entrySchema = z.tuple([nameSchema, idSchema]);
@@ -117,6 +120,7 @@ export const serverService = {
       floor: idSchema,
       reading,
       drainedTo,
+      stalled: stallSchema.optional(),
     }),
     reply: z.object({
       serial,

@@ -3,6 +3,7 @@ import { numberKey, parseNumberKey } from "../platform/database.js";
 import type { Logger } from "../platform/platform.js";
 import { FsError, messageOf } from "../protocol/errors.js";
 import { deviceOf, type Id, NONE } from "../protocol/ids.js";
+import type { Stall } from "../protocol/services.js";
 import type { Ledger } from "./ledger/ledger.js";
 import type { Transaction } from "./ledger/transaction.js";
 import { EVERYTHING, scanAll, type View } from "./ledger/view.js";
@@ -79,6 +80,11 @@ export class Devices {
     if (upTo <= (record.drainedTo ?? NONE)) return;
     record.drainedTo = upTo;
     if (matters) this.unsaved.add(device);
+  }
+
+  /** It reaches the disk with the next record. */
+  stalled(device: number, stall: Stall): void {
+    this.record(device).stalled = stall;
   }
 
   saveIn(transaction: Transaction, device: number): void {

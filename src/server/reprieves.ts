@@ -6,7 +6,7 @@
 import { numberKey, parseNumberKey } from "../platform/database.js";
 import { ALL_RIGHTS } from "../protocol/access.js";
 import { FsError } from "../protocol/errors.js";
-import { deviceOf, type Id } from "../protocol/ids.js";
+import { deviceOf, follows, type Id, NONE } from "../protocol/ids.js";
 import { Access } from "./access.js";
 import type { Services } from "./calls/caller.js";
 import { changeVolume } from "./calls/changes.js";
@@ -62,14 +62,19 @@ export async function settleReprieves(services: Services, pause: () => Promise<v
 
 function fateOf(
   { devices, people, consistency, platform }: Services,
-  [key, { timeMs }]: Row,
+  [key, { node, timeMs }]: Row,
 ): "spent" | "lost" | "kept" {
   const id = parseNumberKey(key);
   const device = deviceOf(id);
-  if (id < (devices.get(device).drainedTo ?? 0)) return "spent";
+  const { drainedTo = NONE, stalled, renewedMs } = devices.get(device);
+  if (id < drainedTo) return "spent";
+  // What the device wrote after a save cannot be what that save replaces.
+  if (stalled && id < stalled.drainedTo && follows(node.content.version, stalled.refused)) return "spent";
   if (people.device(device).revoked) return "lost";
-  if (wallMs(platform.clock) - timeMs < MAX_REPRIEVE_MS) return "kept";
-  return consistency.sessionOf(device) ? "spent" : "lost";
+  const nowMs = wallMs(platform.clock);
+  const seenMs = consistency.sessionOf(device) ? nowMs : Math.max(renewedMs, timeMs);
+  if (seenMs - timeMs >= MAX_REPRIEVE_MS) return "spent";
+  return nowMs - seenMs >= MAX_REPRIEVE_MS ? "lost" : "kept";
 }
 
 async function end(tree: Tree, [key, { node }]: Row): Promise<void> {
@@ -88,7 +93,7 @@ async function bringBack(services: Services, tree: Tree, row: Row): Promise<void
   const [before, savepoint] = [tree.state, tree.transaction.savepoint()];
   try {
     const successor = await tree.occupant([attributes.parent, attributes.name]);
-    if (!successor?.attributes.size) {
+    if (!(successor?.standIn ?? successor?.content)?.size) {
       // A colleague's save may have brought the file's own identifier back, so the copy takes that of the delete.
       const id = parseNumberKey(row[0]);
       const modeBy = attributes.modeBy ?? deviceOf(attributes.id);

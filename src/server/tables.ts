@@ -4,6 +4,7 @@ import type { AccessList } from "../protocol/access.js";
 import type { Attributes } from "../protocol/attributes.js";
 import type { Id } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
+import type { Stall } from "../protocol/services.js";
 import type { Outcome } from "../protocol/updates.js";
 import type { Table } from "./ledger/view.js";
 import type { ChunkLocation } from "./stores/chunk-store.js";
@@ -143,6 +144,7 @@ export interface Presence {
   floor: Id;
   /** When this was its next identifier, it had no contents left to send. */
   drainedTo?: Id;
+  stalled?: Stall | undefined;
   /** The versions named by its last renewal. */
   reading: readonly Id[];
   /** Since 1970. It may have opened, without yet saying so, versions that were replaced from then to `endedMs`. */

@@ -132,3 +132,70 @@ withTeam("a laptop whose save a quota has refused has not caught up", async (tea
   await cat.stop("kill");
   expect(await afterRevoking()).toEqual(["old"]);
 });
+
+withTeam("a symbolic link under a file's name is no successor to it", async (team) => {
+  await halfway(team, async (files) => {
+    await files.writeFile("doc", NEW);
+    await files.unlink("d/doc");
+    await files.symlink("../doc", "d/doc");
+  });
+  await team.admin.people.revoke({ device: "cat" });
+  await team.world.wait(3 * MINUTE);
+  const copy = (await team.ann.files.readdir("d")).find((name) => name !== "doc");
+  expect(await team.ann.files.readFile(`d/${copy}`, "utf8")).toBe("old");
+});
+
+withTeam("a volume that looks empty is not removed while it keeps a file", async (team) => {
+  const { cat } = await amidMove(team);
+  await expect(team.admin.volumes.remove({ name: "v" })).rejects.toThrow("unsent work");
+  await cat.files.sync();
+  await team.world.wait(3 * MINUTE);
+  await team.admin.volumes.remove({ name: "v" });
+});
+
+withTeam("a volume hears at once of a sync", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await cat.files.sync();
+  await team.world.wait(400);
+  cat.cut();
+  expect(await afterRevoking()).toEqual([]);
+});
+
+withTeam("a volume that has long been left hears of an unmount", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await team.admin.volumes.quota({ path: "", bytes: 1000 });
+  await team.world.wait(20 * MINUTE);
+  await cat.client.discard();
+  await cat.stop("close");
+  expect(await afterRevoking()).toEqual([]);
+});
+
+withTeam("a refused save does not keep what was written after it", async (team) => {
+  const { cat, afterRevoking } = await amidMove(team);
+  await team.admin.volumes.quota({ path: "", bytes: 1000 });
+  await cat.files.writeFile("v/built", "later");
+  await cat.client.sync();
+  await cat.files.unlink("v/built");
+  await team.world.wait(3 * MINUTE);
+  await cat.stop("kill");
+  expect(await afterRevoking()).toEqual(["old"]);
+});
+
+withTeam(
+  "a laptop that was here yesterday is not lost, however old its delete",
+  async (team) => {
+    const { world, ann, bob } = team;
+    const { cat } = await amidMove(team);
+    await team.admin.volumes.quota({ path: "", bytes: 1000 });
+    for (const laptop of [ann, bob, cat]) await laptop.stop("close");
+    await world.stopServer("close");
+    await world.wait(MAX_REPRIEVE_MS - 60 * MINUTE);
+    await world.startServer();
+    await cat.start();
+    await cat.files.readdir("v");
+    await cat.stop("close");
+    await world.wait(120 * MINUTE);
+    expect(await tree(await newcomer(world), "v/")).toEqual({ "v/": "" });
+  },
+  2 * MAX_REPRIEVE_MS,
+);

@@ -1,6 +1,8 @@
 import type { Clock, Timer } from "../../platform/clock.js";
 import { codeOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
+import { PATIENCE_MS } from "../../protocol/limits.js";
+import type { Stall } from "../../protocol/services.js";
 import { type Entry, isStore, volumeOf } from "../log/entry.js";
 import type { Sessions } from "../session/sessions.js";
 import type { IdSource } from "../store/id-source.js";
@@ -52,6 +54,14 @@ export class EarlyDeletes {
     return { drainedTo };
   }
 
+  /** For a renewal, which lets the server drop what no refused store can be the successor of. */
+  stall(): Stall | undefined {
+    if (this.#refused.size === 0 || this.#owed.size === 0 || this.isSending()) return undefined;
+    let refused = NONE;
+    for (const { id } of this.#refused) refused = Math.max(refused, id);
+    return { drainedTo: this.parts.ids.peek(), refused };
+  }
+
   /** A refused store is still to come, unless it waits for the very room that a server's kept files take. */
   refusalChanged(entry: Entry): void {
     if (isStore(entry) && entry.refusal && entry.refusal.code !== "ENOSPC") this.#refused.add(entry);
@@ -68,8 +78,20 @@ export class EarlyDeletes {
     if (this.#owed.size === 0) return;
     this.#timer ??= this.parts.clock.after(TELL_MS, () => {
       this.#timer = undefined;
-      if (!this.#isBehind) for (const volume of this.#owed.keys()) void this.#tell(volume);
+      this.tellNow();
     });
+  }
+
+  tellNow(): void {
+    for (const volume of this.#due()) void this.#tell(volume);
+  }
+
+  /** Before the sessions close. Those that have a link tell it with their goodbye. */
+  async tellResting(): Promise<void> {
+    const resting = this.#due()
+      .map((volume) => this.parts.sessions.at(volume))
+      .filter((session) => !session.link);
+    await Promise.allSettled(resting.map((session) => session.attempt(PATIENCE_MS, () => session.renew())));
   }
 
   close(): void {
@@ -79,6 +101,10 @@ export class EarlyDeletes {
 
   get #isBehind(): boolean {
     return this.#refused.size > 0 || this.isSending();
+  }
+
+  #due(): number[] {
+    return this.#isBehind ? [] : [...this.#owed.keys()];
   }
 
   async #tell(volume: number): Promise<void> {

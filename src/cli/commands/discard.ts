@@ -8,7 +8,7 @@ export async function run(path: string, { yes, json }: { yes?: boolean; json?: b
   const paths = (await ask(mount, { command: "status" })).refused.map((refused) => refused.path);
   if (paths.length > 0 && !yes)
     throw new SetupError(
-      `that would lose your changes to ${listSome(paths)}; copy out what you want to keep, then add --yes`,
+      `that would lose your changes to ${listSome(paths)}, and not bring back what you deleted in their favour; copy out what you want to keep, then add --yes`,
     );
   const discarded = paths.length === 0 ? 0 : await ask(mount, { command: "discard" });
   if (json) printJson({ discarded, paths });

@@ -10,7 +10,7 @@ import { CATALOGUE, LEASES, type VolumeRecord } from "../registry/tables.js";
 import { STATE } from "../tables.js";
 import { pathTo } from "../updates/tree.js";
 import { glimpse } from "../volumes/keyspace.js";
-import { countNamed, holdsAnything } from "../volumes/removal.js";
+import { countNamed, holdsAnything, keepsDeleted } from "../volumes/removal.js";
 import type { Site } from "../volumes/site.js";
 import { checkFreeName, isAttached, type Listed, listedVolumes, type Office, pageOf, volumeNamed } from "./office.js";
 
@@ -72,6 +72,11 @@ export async function removeVolume(
   }
   if (!force && (await holdsAnything(glimpse(meta, number), record.root)))
     throw new FsError("ENOTEMPTY", `${name} holds files or snapshots; --force deletes them, and cannot be undone`);
+  if (!force && (await keepsDeleted(glimpse(meta, number), number)))
+    throw new FsError(
+      "ENOTEMPTY",
+      `${name} keeps files that a client deleted while it had unsent work; try again two minutes after that client has synced or been revoked, or use --force`,
+    );
   if (dryRun) return;
   if (await isAttached(office, record)) throw new FsError("EBUSY", `${name} is attached; detach it first`);
   await registry.change((edit) => {

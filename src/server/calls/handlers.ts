@@ -83,9 +83,10 @@ export function createHandlers(caller: Caller, channel: Channel, hooks: SessionH
       channel.setPolicy(policy);
       return {};
     },
-    renew: serve(async (_caller, { floor, reading, drainedTo }: RequestOf<ServerService["renew"]>) => {
+    renew: serve(async (_caller, { floor, reading, drainedTo, stalled }: RequestOf<ServerService["renew"]>) => {
       const state = await ledger.read((view) => stateOf(view, caller.volume));
       if (drainedTo) devices.drained(session.device, drainedTo, state.reprieved !== undefined);
+      if (stalled) devices.stalled(session.device, stalled);
       const versions = reading.map(([, version]) => version);
       const isSaved = await devices.renewed(session.device, floor, versions);
       const usage = usageOf(state);

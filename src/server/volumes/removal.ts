@@ -5,6 +5,7 @@ import { isNameTaken } from "../administration/office.js";
 import type { View } from "../ledger/view.js";
 import { CATALOGUE, LEASES } from "../registry/tables.js";
 import { allSnapshots } from "../snapshots/snapshots.js";
+import { STATE } from "../tables.js";
 import { getNode } from "../updates/tree.js";
 import { glimpse, keyspace } from "./keyspace.js";
 import type { Site } from "./site.js";
@@ -18,6 +19,11 @@ export async function countNamed(view: View): Promise<number> {
 
 export async function holdsAnything(view: View, root: Id): Promise<boolean> {
   return Boolean((await getNode(view, root))?.directory?.entries) || (await countNamed(view)) > 0;
+}
+
+/** Whether it keeps deleted files whose successors have yet to come from some client. */
+export async function keepsDeleted(view: View, volume: number): Promise<boolean> {
+  return (await view.get(STATE, numberKey(volume)))?.reprieved !== undefined;
 }
 
 export async function purge(site: Site, number: number, claim: Claim, isStopped: () => boolean): Promise<void> {
