@@ -369,3 +369,38 @@ scenario("a descriptor whose new file has lost its name is moved to the file tha
   for (const lock of [WRITE, UNLOCK]) await hers.handle.lock(lock, false);
   expect(await takeTurns([his, hers])).toBe("ababa");
 });
+
+async function contenders(world: World, count: number) {
+  const laptops: Laptop[] = [];
+  for (let index = 0; index < count; index++) laptops.push(await world.laptop(`user${index}`, FAST));
+  await put(laptops[0]!, { log: "" });
+  const files = await Promise.all(laptops.map(({ files }) => files.open("log", "r+")));
+  return { laptops, handles: files.map(({ handle }) => handle) };
+}
+
+scenario("waiters get a lock in the order of their coming, however long they wait", async (world) => {
+  const { handles } = await contenders(world, 6);
+  const order: number[] = [];
+  await Promise.all(
+    handles.map(async (handle, index) => {
+      await world.wait(index * 1700);
+      await handle.lock(wholeFile("write"), true);
+      order.push(index);
+      await world.wait(index === 0 ? 11_000 : 2300);
+      await handle.lock(wholeFile("unlock"), false);
+    }),
+  );
+  expect(order).toEqual([0, 1, 2, 3, 4, 5]);
+});
+
+scenario("a lock does not go to a waiter that has fallen silent", async (world) => {
+  const { laptops, handles } = await contenders(world, 3);
+  await handles[0]!.lock(wholeFile("write"), true);
+  void outcome(handles[1]!.lock(wholeFile("write"), true));
+  await world.wait(1000);
+  laptops[1]!.cut();
+  const next = handles[2]!.lock(wholeFile("write"), true);
+  await world.wait(1500);
+  await handles[0]!.lock(wholeFile("unlock"), false);
+  expect((await cost(world, laptops[2]!, () => next)).ms).toBeLessThan(1000);
+});

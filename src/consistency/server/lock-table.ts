@@ -2,6 +2,7 @@ import type { Clock } from "../../platform/clock.js";
 import { FsError } from "../../protocol/errors.js";
 import type { DeviceLock } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
+import { Lately } from "./lately.js";
 import { LockCover } from "./lock-cover.js";
 import type { Session } from "./session.js";
 
@@ -15,6 +16,8 @@ type Locks = readonly DeviceLock[];
 interface Waiter {
   readonly session: Session;
   readonly locks: Locks;
+  /** Its place in the queue, which outlasts the request. */
+  readonly place: number;
   readonly finish: (granted: boolean) => void;
 }
 
@@ -24,7 +27,13 @@ export class LockTable {
   private readonly sessions = new Map<Session, { readonly nodes: Set<Id>; ranges: number }>();
   private readonly waiters = new Map<Id, Set<Waiter>>();
 
-  constructor(private readonly clock: Clock) {}
+  /** By file and device, the places of waiters that were refused and will ask again. */
+  private readonly keptPlaces: Lately<string, number>;
+  private places = 0;
+
+  constructor(private readonly clock: Clock) {
+    this.keptPlaces = new Lately(clock);
+  }
 
   isLocked(node: Id): boolean {
     return this.files.has(node);
@@ -81,9 +90,12 @@ export class LockTable {
     this.store(node, session, locks);
     // Others may be waiting for it to return a loan.
     session.wake();
-    for (const waiter of this.waiters.get(node) ?? []) {
+    for (const waiter of [...(this.waiters.get(node) ?? [])].sort((a, b) => a.place - b.place)) {
       if (this.collision(node, waiter.session, waiter.locks)) continue;
-      waiter.finish(true);
+      // One that has gone would keep the lock from everyone for a lease.
+      const isThere = !waiter.session.isOverdue;
+      waiter.finish(isThere);
+      if (!isThere) continue;
       // Its new set may in turn free something for an earlier waiter.
       this.set(node, waiter.session, waiter.locks);
       return;
@@ -96,10 +108,15 @@ export class LockTable {
       const queue = this.waiters.get(node) ?? new Set<Waiter>();
       const giveUp = (): void => waiter.finish(false);
       const timer = this.clock.after(LOCK_WAIT_MS, giveUp);
+      const key = `${node}/${session.device}`;
+      const place = this.keptPlaces.get(key) ?? ++this.places;
       const waiter: Waiter = {
         session,
         locks,
+        place,
         finish: (granted) => {
+          if (granted || signal.aborted) this.keptPlaces.delete(key);
+          else this.keptPlaces.set(key, place);
           timer.cancel();
           signal.removeEventListener("abort", giveUp);
           queue.delete(waiter);
@@ -109,6 +126,8 @@ export class LockTable {
       };
       this.waiters.set(node, queue.add(waiter));
       signal.addEventListener("abort", giveUp);
+      // So that it is probed meanwhile.
+      void session.whileHeard(() => !queue.has(waiter));
     });
   }
 

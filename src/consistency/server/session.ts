@@ -71,6 +71,11 @@ export class Session implements Identity {
     return this.peer !== undefined && this.peer.silentForMs() < PATIENCE_MS;
   }
 
+  /** It has not answered in time, although it still counts as heard. */
+  get isOverdue(): boolean {
+    return (this.peer?.silentForMs() ?? 0) > PROBE_MS + 2 * this.roundTripMs;
+  }
+
   get roundTripMs(): number {
     return this.peer?.roundTripMs() ?? 0;
   }
