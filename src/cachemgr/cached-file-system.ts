@@ -1,6 +1,6 @@
 import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
-import { type Id, ROOT_ID } from "../protocol/ids.js";
+import { follows, type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Pins } from "./ahead/pins.js";
 import type {
@@ -52,7 +52,7 @@ export class CachedFileSystem implements FileSystem {
     guessing.lookedIn(place[0]);
     const node = await namespace.find(place, caller);
     const validMs = resolver.nameValidMs(...place);
-    if (validMs === 0) this.parts.lastLookups.note(place, caller);
+    if (validMs === 0) this.parts.lastLookups.note(place, node && isRegular(node.mode) ? node.id : undefined, caller);
     if (node) return stats.of(node, validMs);
     // A file that is hidden until its contents arrive will appear without any change to its directory.
     return { id: 0, validMs: view.entry(...place) ? 0 : stats.cacheableMs(place[0], validMs) };
@@ -63,7 +63,12 @@ export class CachedFileSystem implements FileSystem {
     const real = view.resolve(id);
     // The mount point is looked at by programs that have no business with the mount, so it never waits.
     if (real === ROOT_ID && view.node(real)) resolver.nodeSoon(real);
-    else if (!files.unlinked(real) && !files.of(real).some((file) => file.isChanged)) await resolver.node(real, caller);
+    else if (
+      !files.unlinked(real) &&
+      !files.of(real).some((file) => file.isChanged) &&
+      !this.#wasJustFound(real, caller)
+    )
+      await resolver.node(real, caller);
     const node = stats.node(real);
     guessing.lookedIn(node.parent);
     return stats.of(node);
@@ -206,19 +211,29 @@ export class CachedFileSystem implements FileSystem {
     return this.parts.quotas.capacity(this.parts.view.volumeOf(id));
   }
 
-  /** A colleague's save by rename may replace the file while it is being opened. The open then follows the name. */
+  /**
+   * A colleague's save by rename may replace the file while it is being opened. The open then follows the name, until that has
+   * the version which the colleague had announced at the start, or a later one. There may always be another on its way.
+   */
   async #openLatest(
     first: Id,
     write: boolean,
     need: ContentsNeed,
     caller: Interruptible | undefined,
   ): Promise<OpenFile> {
-    const { opener, namespace, view } = this.parts;
-    for (let id = first, tries = 1; ; tries++) {
+    const { opener, namespace, resolver, view } = this.parts;
+    let awaited: Id | undefined;
+    for (let id = first, tries = 0; ; ) {
       const known = view.node(id);
+      const isAnnounced = view.isAnnounced(id);
+      if (isAnnounced && (id !== first || resolver.validMs(id) > 0 || this.#wasJustFound(id, caller)))
+        awaited ??= known?.version;
+      const committed = view.committedVersion(id);
+      const isNewEnough = !write && awaited !== undefined && (committed === awaited || follows(committed, awaited));
       try {
-        return await opener.open(id, write, need, caller);
+        return await opener.open(id, write, need, caller, isNewEnough);
       } catch (error) {
+        if (write || !isAnnounced) tries++;
         if (codeOf(error) !== "ESTALE" || !known || tries >= MAX_REPLACEMENTS) throw error;
         const successor = await namespace.find(this.#place(known.parent, known.name), caller);
         if (!successor) throw new FsError("ENOENT", "the file has been deleted");
@@ -226,6 +241,11 @@ export class CachedFileSystem implements FileSystem {
         id = successor.id;
       }
     }
+  }
+
+  /** Whether a lookup has found it for this very system call. */
+  #wasJustFound(id: Id, caller: Interruptible | undefined): boolean {
+    return this.parts.lastLookups.found(id, caller) && this.parts.view.node(id) !== undefined;
   }
 
   #place(directory: Id, name: Name): Place {

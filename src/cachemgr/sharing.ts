@@ -4,6 +4,7 @@ import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
 import { type Id, isReadOnly } from "../protocol/ids.js";
 import type { ClientService } from "../protocol/services.js";
+import { setsOnlyTimes } from "../protocol/updates.js";
 import type { Guessing } from "./ahead/guessing.js";
 import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
@@ -81,7 +82,10 @@ export class Sharing {
     const upTo = second || isClosing ? UNTIL_CLEARED : first.id;
     const node = view.node(id);
     const store = log.lastStoreOf(id, node?.version);
-    if (!node || !store || store.refusal) return { node: id, upTo, ...(own.length === 0 && { namesOnly: true }) };
+    if (!node || !store || store.refusal) {
+      const namesOnly = own.length === 0 || (isDirectory(node?.mode ?? 0) && log.ofNode(id).every(isTouch));
+      return { node: id, upTo, ...(namesOnly && { namesOnly }) };
+    }
     const { version, size, mtimeNs, ctimeNs } = node;
     const latest = { version, size, mtimeNs, ctimeNs };
     return !isClosing && log.ofNode(id).every((entry) => entry.refusal || isStore(entry))
@@ -90,13 +94,13 @@ export class Sharing {
   }
 
   handlers(link: Link): Handlers<ClientService> {
-    const { files, locks, writeback, settings } = this.parts;
+    const { files, locks, log, writeback, settings } = this.parts;
     return {
       callback: async ({ serial, nodes }) => {
         link.promises.callback(serial, nodes);
         this.parts.guessing.changed(nodes);
-        for (const id of nodes.filter((id) => this.parts.log.mentions(id))) {
-          this.parts.log.noteNews(id);
+        for (const id of nodes.filter((id) => log.mentions(id))) {
+          log.noteNews(id);
           link.invalidator.changed(id);
         }
         await this.#withdraw(nodes);
@@ -131,11 +135,13 @@ export class Sharing {
         return this.#withdraw(unused).then(() => ({ ...reply, unused }));
       },
 
-      pull: async ({ nodes, contents }) => {
+      pull: async ({ nodes, contents, name }) => {
         link.meter.pulled();
         await files.released(nodes);
         const wanted = (): Entry[] =>
-          nodes.flatMap((id) => this.parts.log.touching(id)).filter((entry) => contents || !isStore(entry));
+          nodes
+            .flatMap((id) => (name === undefined ? log.touching(id) : [...log.ofNode(id), ...log.ofName(id, name)]))
+            .filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
           writeback.pull(wanted());
           if (contents) this.#runAhead(link);
@@ -177,6 +183,11 @@ export class Sharing {
     }
     writeback.hurry(ahead);
   }
+}
+
+/** A directory gets one in place of name changes that have cancelled out. */
+function isTouch({ record: { update } }: Entry): boolean {
+  return update.kind === "setattr" && setsOnlyTimes(update);
 }
 
 /** For a mark, two updates say as much as all. A refused one is not coming soon, and must not keep readers asking for it. */

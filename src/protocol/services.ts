@@ -420,10 +420,11 @@ export const clientService = {
   /**
    * The pull for dirty nodes: the client raises their updates above its backlog, and answers when these are committed.
    * Without `contents` it leaves out stores, and gives a mark with `unsent` for each file that still has one. Marks that
-   * the server had when it asked are replaced by those in the reply.
+   * the server had when it asked are replaced by those in the reply. With `name`, the updates to that name in those
+   * directories are enough.
    */
   pull: {
-    request: z.object({ nodes: ids, contents: z.boolean() }),
+    request: z.object({ nodes: ids, contents: z.boolean(), name: nameSchema.optional() }),
     reply: z.object({ invalidations, marks }),
   },
 

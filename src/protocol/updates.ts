@@ -196,6 +196,10 @@ export function createdNode(update: CreateUpdate, volume: number): Attributes {
   return node;
 }
 
+export function setsOnlyTimes({ permissions, uid, gid, xattr, settled }: SetattrUpdate): boolean {
+  return [permissions, uid, gid, xattr, settled].every((field) => field === undefined);
+}
+
 export function applySetattr(node: Attributes, update: SetattrUpdate): void {
   if (update.permissions !== undefined) {
     node.mode = (node.mode & S_IFMT) | update.permissions;

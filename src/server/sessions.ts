@@ -66,7 +66,7 @@ export class Sessions {
       session,
       batches: new BatchOrder(),
       accessTo: (view) => this.accessOf(view, device),
-      visit: (signal, contents, glance) => new Visit(consistency, session, signal, contents, glance),
+      visit: (signal, interest) => new Visit(consistency, session, signal, interest),
       outlet: channel.outlet,
     };
     platform.logger.debug({ device: session.deviceName }, "a session began");

@@ -41,14 +41,20 @@ export class Opener {
 
   constructor(private readonly parts: OpenerParts) {}
 
-  /** The caller releases the result. */
-  async open(id: Id, write: boolean, need: ContentsNeed, caller: Interruptible | undefined): Promise<OpenFile> {
+  /** The caller releases the result. With `isNewEnough`, the committed version that is cached will do. */
+  async open(
+    id: Id,
+    write: boolean,
+    need: ContentsNeed,
+    caller: Interruptible | undefined,
+    isNewEnough = false,
+  ): Promise<OpenFile> {
     const needsContents = need !== "none";
     const { files, sessions, settings, resolver, log } = this.parts;
     await this.parts.rights.demandOpen(id, write, needsContents, caller);
     const unmask = (): Waiting => resolver.unmask(log.ofNode(id), caller);
     if (log.mentions(id)) await unmask();
-    const had = this.#isFresh(id) ? undefined : await this.#refresh(id, need, caller);
+    const had = isNewEnough || this.#isFresh(id) ? undefined : await this.#refresh(id, need, caller);
     if (had !== undefined) {
       await unmask();
       await this.parts.rights.demandOpen(id, write, needsContents, caller);

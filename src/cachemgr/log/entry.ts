@@ -22,7 +22,10 @@ export interface LogRecord {
   readonly destroys?: boolean;
   /** It may change this user's right to read or write a file, so no store of that file passes it, either way. */
   readonly shiftsRights?: boolean;
-  /** It puts a file that has committed contents and a later store in another's place. A stand-in would hide those, so it follows the store. */
+  /**
+   * It follows its file's store. Either it puts a file with committed contents in another's place, where a stand-in would hide
+   * those, or it moves one aside whose store is spared.
+   */
   readonly followsStore?: boolean;
   /** Of a store to a SQLite database or its write-ahead log: the other of the two. Together they are sound only in the states that they have had. */
   readonly partner?: Id;

@@ -19,6 +19,7 @@ import {
   WAL_SUFFIX,
 } from "./entry.js";
 import type { Log } from "./log.js";
+import { Starvation } from "./starvation.js";
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
@@ -35,6 +36,12 @@ interface Loss {
   readonly links: number;
   readonly destroys: boolean;
   readonly origin?: Id;
+}
+
+/** The file that takes a lost one's place, and which of that one's stores is still to be sent. */
+interface Successor {
+  readonly id: Id;
+  spares(store: Entry): boolean;
 }
 
 /** What a name change does to the rights over a file. */
@@ -66,6 +73,7 @@ export interface Move {
 export class Recorder {
   /** The last update that destroys committed data. */
   #lastDestroyer: Id = NONE;
+  readonly #starvation: Starvation;
 
   constructor(
     private readonly log: Log,
@@ -73,6 +81,7 @@ export class Recorder {
     private readonly ids: IdSource,
     private readonly clock: Clock,
   ) {
+    this.#starvation = new Starvation(clock);
     for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
   }
 
@@ -92,7 +101,11 @@ export class Recorder {
 
   remove(node: Attributes, place: Place, { passage, heir, original }: Removal = {}): Entry {
     const [directory, name] = place;
-    const loss = this.#lose(node, place);
+    const loss = this.#lose(
+      node,
+      place,
+      heir && { id: heir.node, spares: (store) => this.log.order.isFollowed(store) },
+    );
     if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
     const { seen, links, destroys, origin } = loss;
     const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
@@ -103,9 +116,14 @@ export class Recorder {
   }
 
   rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
-    const loss = replaced && this.#lose(replaced, to);
+    const loss =
+      replaced &&
+      this.#lose(replaced, to, { id: node.id, spares: (store) => this.#starvation.spares(replaced.id, store) });
     const { id, timeNs } = this.#stamp();
-    const awaits = isBeingWritten ? id : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version)?.id;
+    const store = isBeingWritten ? undefined : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version);
+    const awaits = isBeingWritten ? id : store?.id;
+    // It may be going aside for an heir. If only its delete were to wait, the name would be without contents meanwhile.
+    const isSpared = !replaced && from[0] === to[0] && store !== undefined && this.#starvation.spares(node.id, store);
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const hides = loss !== undefined && awaits !== undefined && this.view.committedVersion(node.id) !== NONE;
     const destroys = loss && (loss.destroys || hides);
@@ -127,7 +145,7 @@ export class Recorder {
       links: loss?.links,
       destroys,
       origin: loss?.origin,
-      ...(hides && !isBeingWritten && this.view.committedSize(node.id) > 0 && { followsStore: true }),
+      ...((isSpared || (hides && store && this.view.committedSize(node.id) > 0)) && { followsStore: true }),
       ...passage,
     });
   }
@@ -221,7 +239,7 @@ export class Recorder {
   }
 
   /** Takes one link from a node. Undefined if that leaves the server nothing to hear. */
-  #lose(node: Attributes, place: Place): Loss | undefined {
+  #lose(node: Attributes, place: Place, successor: Successor | undefined): Loss | undefined {
     const links = isDirectory(node.mode) ? 0 : node.links - 1;
     // If others have removed the other links, this was not meant to destroy anything.
     if (links > 0) return { node: node.id, seen: [], links, destroys: false };
@@ -234,7 +252,11 @@ export class Recorder {
       ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
     );
     const bequest = this.log.order.bequestTo(node.id);
-    if (this.#isUnknownToServer(node.id, entries)) {
+    const isOnItsWay = (store: Entry): boolean => store.started && store.maybeSent;
+    const spared = successor && stores.findLast(successor.spares);
+    if (successor && !spared && stores.length > 0 && !stores.some(isOnItsWay))
+      this.#starvation.passOn(node.id, successor.id);
+    if (!spared && this.#isUnknownToServer(node.id, entries)) {
       if (!bequest && replacing.every((entry) => endsAt(entry, entries, place)))
         return this.#cancel(entries, replacing[0], place);
       if (bequest && replacing.length === 0 && this.#isLastAt(bequest, entries, place)) {
@@ -242,14 +264,14 @@ export class Recorder {
         return this.#takeBack(bequest);
       }
     }
-    const hasContents = committed !== NONE || stores.some((store) => store.maybeSent);
+    const hasContents = committed !== NONE || stores.some((store) => store.maybeSent || store === spared);
     const isNeeded = (store: Entry): boolean =>
       hasContents &&
       place[1].endsWith(WAL_SUFFIX) &&
       !store.refusal &&
       this.log.order.isBetween(store, store.record.partner);
     // One that stays has seen only the store before it.
-    const lastKept = stores.findLastIndex((store) => (store.started && store.maybeSent) || isNeeded(store));
+    const lastKept = stores.findLastIndex((store) => isOnItsWay(store) || store === spared || isNeeded(store));
     for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
     const kept = stores[lastKept];
     return {

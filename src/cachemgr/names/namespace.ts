@@ -89,12 +89,12 @@ export class Namespace {
     const { volume } = this.#directory(directory);
     await rights.demandIn(directory, Right.list, caller);
     // A node that turns out to be gone means that its name has changed too.
-    for (let id = NONE, tries = 0; tries < 3; tries++) {
+    for (let id = NONE, began = resolver.now(), tries = 0; tries < 3; tries++) {
       await resolver.name(directory, name, caller);
       const found = view.resolvedEntry(directory, name);
       if (found === id || found === NONE) break;
       id = found;
-      await resolver.node(id, caller);
+      await resolver.node(id, caller, began);
       if (view.node(id) && view.entry(directory, name) === id) break;
     }
     if (this.#isSnapshots(place) && !view.entry(directory, name)) {

@@ -46,6 +46,9 @@ export interface Ahead {
 export class Refresher {
   readonly #listings = new Map<Id, Urgency>();
   readonly #denied = recent<Id, true>(10_000);
+  /** The nodes that a lookup or a listing has shown without a promise, and which request that was. */
+  readonly #shownBy = recent<Id, number>(MAX_PAGE_ENTRIES);
+  #requests = 0;
   /** New sessions that wait for a pass over the cache, which they then share. */
   #unvalidated: { readonly links: Map<number, Link>; readonly done: Promise<void> } | undefined;
   #lastPass: Promise<unknown> = Promise.resolve();
@@ -94,6 +97,16 @@ export class Refresher {
     if (node?.conflict) this.ports.conflictsChanged(node.volume);
     this.sessions.promisesOf(id).forget(id);
     if (!this.log.mentions(id)) this.metadata.forget(id);
+  }
+
+  /** A moment, for `wasShownSince`. */
+  get requests(): number {
+    return this.#requests;
+  }
+
+  /** Whether a request that was made since then has shown the node. For a call that began then, to ask again would bring nothing that it needs. */
+  wasShownSince(id: Id, requests: number): boolean {
+    return requests < this.#requests && (this.#shownBy.get(id) ?? 0) > requests;
   }
 
   /** Whether the server last said that the user may not see the node. */
@@ -181,8 +194,10 @@ export class Refresher {
     return this.#about(directory, async (link) => {
       const aheadBytes = ahead?.bytes(link);
       const request = { directory, name, listUpTo: isAlone ? 0 : SMALL_DIRECTORY, ...(aheadBytes && { aheadBytes }) };
+      const number = ++this.#requests;
       const apply = ({ below = [], contents, ...listing }: Reply<"lookup">, accept: Accept): Waiting => {
         this.#learnListing(listing, accept);
+        this.#noteShown(link, listing, number);
         if (!listing.partial) this.metadata.finishListing(directory, listing.asOf, true);
         else if (listing.entries.length === 0) this.metadata.learnEntries(directory, [[name, 0]], listing.asOf, false);
         for (const guess of below) {
@@ -225,6 +240,7 @@ export class Refresher {
     const { maxEntries, glance = false } = guess ?? {};
     const since = this.metadata.get(directory)?.listedAt;
     const pages: Promise<void>[] = [];
+    const number = ++this.#requests;
     let first: Listing | undefined;
     const apply = (listing: Listing, accept: Accept): void => {
       if (!first && !listing.partial && listing.cursor !== undefined)
@@ -232,6 +248,7 @@ export class Refresher {
       first ??= listing;
       const onlyChanges = first === listing && listing.partial && listing.cursor === undefined;
       this.#learnListing(listing, glance ? ifPromised(accept) : accept, onlyChanges);
+      if (!glance) this.#noteShown(link, listing, number);
       if (listing.cursor === undefined) this.metadata.finishListing(directory, first.asOf, !first.partial);
     };
     const ask = (cursor: string | undefined): void => {
@@ -288,6 +305,12 @@ export class Refresher {
     for (const grant of [directory, ...nodes]) this.learn(grant, accept);
     this.metadata.passOnHeld(directory.node.id, entries);
     this.metadata.learnEntries(directory.node.id, entries, asOf, whole);
+  }
+
+  #noteShown(link: Link, { nodes }: Listing, request: number): void {
+    const isCovered = link.promises.covering();
+    for (const { node } of nodes)
+      if (!isCovered(node.id)) this.#shownBy.set(node.id, Math.max(request, this.#shownBy.get(node.id) ?? 0));
   }
 
   #validate(link: Link, nodes: [id: Id, change: number][], traffic: Traffic, glance = false): Promise<void> {

@@ -15,6 +15,7 @@ import { ignore, inTurns, SharedRequests, type Waiting } from "../waiting.js";
 import type { Writeback } from "../writeback/writeback.js";
 import type { KeptListings } from "./kept-listings.js";
 import type { Metadata } from "./metadata.js";
+import { NameWaits } from "./name-waits.js";
 import type { PackedEntries } from "./packed-entries.js";
 import type { Ahead, Refresher } from "./refresher.js";
 import type { View } from "./view.js";
@@ -26,6 +27,8 @@ const MAX_LISTINGS = 3;
 
 /** Runs a wait for a name in a directory, or with `stale` for the attributes of that node in it. */
 export type DuringMiss = (directory: Id, stale: Id | undefined, wait: (ahead: Ahead) => Promise<void>) => Promise<void>;
+
+type Moment = number;
 
 const isOvertaken = (entry: Entry): boolean => entry.overtaken;
 
@@ -42,6 +45,7 @@ export class Resolver {
   readonly #listings = new SharedRequests<Id>();
   /** Directories that a colleague is changing so fast that the last reply about them brought no promise. */
   readonly #restless = recent<Id, true>(1000);
+  readonly #waits: NameWaits;
 
   constructor(
     private readonly clock: Clock,
@@ -53,7 +57,9 @@ export class Resolver {
     private readonly refresher: Refresher,
     private readonly writeback: Writeback,
     private readonly duringMiss: DuringMiss,
-  ) {}
+  ) {
+    this.#waits = new NameWaits(clock);
+  }
 
   /** How long the view of a node can be relied on. */
   validMs(id: Id): number {
@@ -80,8 +86,14 @@ export class Resolver {
     return Math.min(this.validMs(entry.node), validMs || this.sessions.promisesOf(directory).outlineMs(directory));
   }
 
-  node(id: Id, caller?: Interruptible): Waiting {
+  /** Marks the start of a call, which can rely on whatever is asked from now on, with or without a promise. */
+  now(): Moment {
+    return this.refresher.requests;
+  }
+
+  node(id: Id, caller?: Interruptible, began?: Moment): Waiting {
     const unmasking = this.unmask(this.log.ofNode(id), caller);
+    if (began !== undefined && this.refresher.wasShownSince(id, began)) return unmasking;
     return unmasking ? unmasking.then(() => this.#confirm(id, caller)) : this.#confirm(id, caller);
   }
 
@@ -92,6 +104,9 @@ export class Resolver {
   async #askFor(id: Id, caller: Interruptible | undefined): Promise<void> {
     const need = { what: "attributes", node: id } as const;
     const known = this.view.node(id);
+    // The kernel asks for a directory before it asks for a name in it.
+    if (this.#waits.expectsNew(id) && !this.#restless.has(id) && !this.sessions.of(id).isSilent)
+      this.list(id, "fetch-directory").catch(ignore);
     await this.duringMiss(known?.parent ?? NONE, id, () =>
       this.sessions.of(id).consult(known !== undefined, () => this.#validate(id), caller, need),
     );
@@ -145,12 +160,13 @@ export class Resolver {
     const satisfied = (): boolean => this.nameValidMs(directory, name) > 0;
     const listed = this.metadata.get(directory)?.listedAt !== undefined;
     if (!listed) this.#countLookup(directory);
-    // A restless directory's listing would be outdated at once, and each new name in it costs further round trips to its writer.
-    const isAlone = this.#restless.has(directory);
     const ask = async (ahead: Ahead): Promise<void> => {
       const id = this.view.entry(directory, name) ?? NONE;
+      const isScan = listed && id !== NONE && this.#waits.isScanning(directory, name);
+      // A restless directory's listing would be outdated at once, and each new name in it costs further round trips to its writer.
+      const isAlone = this.#restless.has(directory) && !isScan;
       // Its node can be confirmed without a word from the directory's writer.
-      if (this.isChanging(directory) && this.#isNamed(id, directory, name)) {
+      if (!isScan && this.isChanging(directory) && this.#isNamed(id, directory, name)) {
         await this.#validate(id);
         if (satisfied()) return;
       }
@@ -160,6 +176,8 @@ export class Resolver {
       if (listed && !isAlone) await this.list(directory, "fetch-directory", satisfied);
       else await this.#names.run(`${directory}/${name}`, satisfied, lookup);
       this.#noteReply(directory);
+      if (id !== NONE) this.#waits.endedForKnown(directory, name);
+      else if (listed) this.#waits.endedForNew(directory);
     };
     const need = { what: "names", node: directory } as const;
     await this.duringMiss(directory, undefined, (ahead) =>
@@ -175,14 +193,16 @@ export class Resolver {
     await this.unmask(this.log.touching(directory), caller);
     const isStillHere = (id: Id): boolean => this.metadata.get(id) !== undefined;
     // A node that turns out to be gone may have left its name to another.
-    for (let tries = 0; tries < MAX_LISTINGS; tries++) {
-      const checked = await this.#listAndCheck(directory, caller);
-      if (this.isListed(directory) || this.sessions.of(directory).isSilent || checked.every(isStillHere)) return;
+    for (let began = this.now(), tries = 0; tries < MAX_LISTINGS; tries++) {
+      const checked = await this.#listAndCheck(directory, caller, began);
+      if (this.isListed(directory) || this.sessions.of(directory).isSilent) return;
+      this.#waits.endedForKnown(directory);
+      if (checked.every(isStillHere)) return;
     }
   }
 
   /** Returns the nodes that had to be asked about. */
-  async #listAndCheck(directory: Id, caller: Interruptible | undefined): Promise<Id[]> {
+  async #listAndCheck(directory: Id, caller: Interruptible | undefined, began: Moment): Promise<Id[]> {
     const need = { what: "names", node: directory } as const;
     if (!this.#count(this.isListed(directory))) {
       const listed = this.metadata.get(directory)?.listedAt !== undefined;
@@ -192,7 +212,8 @@ export class Resolver {
     const stale: Id[] = [];
     const isCovered = this.sessions.promisesOf(directory).covering();
     await inTurns(this.clock, this.kept.nodesIn(directory), (id) => {
-      if (!isCovered(id) && this.#isStale(id) && (!isChanging || this.#mayBeHidden(id))) stale.push(id);
+      if (isCovered(id) || !this.#isStale(id) || this.refresher.wasShownSince(id, began)) return;
+      if (!isChanging || this.#mayBeHidden(id)) stale.push(id);
     });
     if (stale.length === 0) return stale;
     await this.duringMiss(directory, stale[0], () =>

@@ -7,6 +7,7 @@ import type { Clock } from "../../platform/clock.js";
 import { CLEAN, type Grant, type Mark, type PromiseKind } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
+import type { Name } from "../../protocol/names.js";
 import type { ClientService, ServerService, Usage } from "../../protocol/services.js";
 import { Arrivals } from "./arrivals.js";
 import { LeftLocks } from "./left-locks.js";
@@ -273,8 +274,9 @@ export class Consistency {
     return marks.length === 0 ? marks : marks.filter((mark) => mark.writer.device !== session.device);
   }
 
-  /** Asks a mark's writer for its updates, unless a pull that will do is already under way. */
-  pull(writer: Session, mark: HeldMark, contents: boolean): Pull | undefined {
+  /** Asks a mark's writer for its updates, unless a pull that will do is already under way. Or for those to one `name` in a directory. */
+  pull(writer: Session, mark: HeldMark, contents: boolean, name?: Name): Pull | undefined {
+    if (name !== undefined && mark.namesOnly) return this.outboxOf(writer)?.pull(mark.node, false, name);
     const slot = contents ? "contentsPull" : "namesPull";
     mark[slot] ??= this.outboxOf(writer)?.pull(mark.node, contents);
     return mark[slot];

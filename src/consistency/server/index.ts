@@ -4,4 +4,4 @@ export { changeLocks } from "./locking.js";
 export type { Sharing } from "./promises.js";
 export { RIVALRY_MS } from "./rivalry.js";
 export type { Identity, Peer, Session } from "./session.js";
-export { Visit } from "./visit.js";
+export { type Interest, Visit } from "./visit.js";

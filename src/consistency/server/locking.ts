@@ -59,7 +59,7 @@ async function grow(
   signal: AbortSignal,
 ): Promise<LockResult> {
   const table = consistency.locks;
-  const visit = new Visit(consistency, session, signal, false);
+  const visit = new Visit(consistency, session, signal, { contents: false });
   const isUnknown = (): boolean => (consistency.promises.privateHolder(node) ?? session) !== session;
   do await visit.recall([node]);
   while ((isUnknown() || consistency.arrivals.holdUp(session)) && visit.mustWait([node]));

@@ -2,6 +2,7 @@ import type { ReplyOf, RequestOf } from "../../atp/rpc-types.js";
 import type { Clock, Timer } from "../../platform/clock.js";
 import type { Id } from "../../protocol/ids.js";
 import { MAX_IDS_PER_CALL } from "../../protocol/limits.js";
+import type { Name } from "../../protocol/names.js";
 import type { ClientService } from "../../protocol/services.js";
 import type { Peer, Session } from "./session.js";
 
@@ -12,6 +13,8 @@ const MAX_OPEN_PULLS = 128;
 export interface Pull {
   readonly nodes: Id[];
   readonly contents: boolean;
+  /** The only name in the directory that is wanted. */
+  readonly name?: Name;
   answered: boolean;
 }
 
@@ -57,10 +60,12 @@ export class Outbox {
     this.schedule();
   }
 
-  pull(node: Id, contents: boolean): Pull {
-    let pull = this.pulls.find((queued) => queued.contents === contents && queued.nodes.length < MAX_IDS_PER_CALL);
+  pull(node: Id, contents: boolean, name?: Name): Pull {
+    let pull = this.pulls.find(
+      (queued) => queued.contents === contents && queued.name === name && queued.nodes.length < MAX_IDS_PER_CALL,
+    );
     if (!pull) {
-      pull = { nodes: [], contents, answered: false };
+      pull = { nodes: [], contents, answered: false, ...(name !== undefined && { name }) };
       this.pulls.push(pull);
     }
     pull.nodes.push(node);
@@ -137,7 +142,7 @@ export class Outbox {
   private sendPull(pull: Pull): void {
     this.openPulls++;
     const handle = this.events.pulling(pull);
-    const request = { nodes: pull.nodes, contents: pull.contents };
+    const { answered, ...request } = pull;
     this.follow(this.peer.call("pull", request, { priority: this.session.pullPriority }).reply.then(handle), () => {
       this.openPulls--;
       pull.answered = true;

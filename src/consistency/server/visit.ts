@@ -1,5 +1,6 @@
 import type { Grant } from "../../protocol/grants.js";
 import type { Id } from "../../protocol/ids.js";
+import type { Name } from "../../protocol/names.js";
 import type { Consistency } from "./consistency.js";
 import { needsPull } from "./mark-table.js";
 import type { Shown } from "./promises.js";
@@ -7,6 +8,15 @@ import { type Identity, type Session, throwIfAborted } from "./session.js";
 
 /** How often one call waits for others. After that, what is still in doubt is shown without a promise. */
 const MAX_ROUNDS = 4;
+
+export interface Interest {
+  /** The client wants file contents, and not only attributes. */
+  readonly contents: boolean;
+  /** No writer is to change its order for this call's sake. */
+  readonly glance?: boolean | undefined;
+  /** Of this directory's names, the client wants just one. */
+  readonly only?: readonly [directory: Id, name: Name] | undefined;
+}
 
 type Conditions = Map<Session, (() => boolean)[]>;
 
@@ -23,10 +33,7 @@ export class Visit {
     private readonly consistency: Consistency,
     private readonly session: Session,
     private readonly signal: AbortSignal,
-    /** The client wants file contents, and not only attributes. */
-    private readonly contents: boolean,
-    /** No writer is to change its order for this call's sake. */
-    private readonly glance = false,
+    private readonly interest: Interest,
   ) {}
 
   mustWait(nodes: readonly Id[]): boolean {
@@ -37,17 +44,23 @@ export class Visit {
   /** Recalls, then pulls, whatever others may have done to these nodes. */
   async prepare(nodes: readonly Id[]): Promise<void> {
     await this.recall(nodes);
-    if (this.glance) return;
+    if (this.interest.glance) return;
     const conditions: Conditions = new Map();
     const { marks } = this.consistency;
+    const { only } = this.interest;
     for (const node of nodes.filter((id) => !this.pulled.has(id))) {
       for (const mark of this.consistency.foreignMarks(node, this.session)) {
         const writer = this.consistency.sessionOf(mark.writer.device);
-        if (!writer?.isHeard || !needsPull(mark, this.contents)) continue;
-        const pull = this.consistency.pull(writer, mark, this.contents);
+        if (!writer?.isHeard || !needsPull(mark, this.interest.contents)) continue;
+        const pull = this.consistency.pull(
+          writer,
+          mark,
+          this.interest.contents,
+          only?.[0] === node ? only[1] : undefined,
+        );
         expect(conditions, writer, () => {
           const current = marks.get(node, writer.device);
-          const isDone = pull?.answered === true || !current || !needsPull(current, this.contents);
+          const isDone = pull?.answered === true || !current || !needsPull(current, this.interest.contents);
           if (isDone) this.pulled.add(node);
           return isDone;
         });
@@ -98,13 +111,13 @@ export class Visit {
     for (const mark of marks) {
       if (!consistency.sessionOf(mark.writer.device)?.isHeard) absent.push(mark.writer);
       else {
-        inDoubt ||= needsPull(mark, this.contents);
+        inDoubt ||= needsPull(mark, this.interest.contents);
         const unsent = mark.unsent ?? mark.latest;
         if (unsent) grant.unsent = unsent;
       }
     }
     // An absent writer is pulled from when it returns.
-    if (this.glance && absent.length > 0) return grant;
+    if (this.interest.glance && absent.length > 0) return grant;
     for (const writer of absent) {
       consistency.servedWithout(writer.device, id);
       grant.absentWriter = writer.deviceName;
@@ -124,10 +137,12 @@ export class Visit {
   private isHeldUp(node: Id): boolean {
     const holder = this.consistency.promises.privateHolder(node);
     if (holder && holder !== this.session && holder.isHeard) return true;
-    if (this.glance || this.pulled.has(node)) return false;
+    if (this.interest.glance || this.pulled.has(node)) return false;
     return this.consistency
       .foreignMarks(node, this.session)
-      .some((mark) => needsPull(mark, this.contents) && this.consistency.sessionOf(mark.writer.device)?.isHeard);
+      .some(
+        (mark) => needsPull(mark, this.interest.contents) && this.consistency.sessionOf(mark.writer.device)?.isHeard,
+      );
   }
 
   private async waitFor(conditions: Conditions): Promise<void> {

@@ -1,5 +1,5 @@
 import type { Outlet } from "../../chunks/index.js";
-import type { BatchOrder, Consistency, Session, Visit } from "../../consistency/server/index.js";
+import type { BatchOrder, Consistency, Interest, Session, Visit } from "../../consistency/server/index.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Id } from "../../protocol/ids.js";
 import type { Access } from "../access.js";
@@ -35,7 +35,7 @@ export interface Reader {
   readonly ledger: Pick<Ledger, "read">;
   readonly vault: ChunkReader;
   accessTo(view: View): Access;
-  visit(signal: AbortSignal, contents: boolean, glance?: boolean): Visiting;
+  visit(signal: AbortSignal, interest: Interest): Visiting;
   /** The link towards the client. */
   outlet(): Outlet;
 }
@@ -61,17 +61,12 @@ export interface Showing<Reply> {
  */
 export async function show<Reply>(
   reader: Reader,
-  options: {
-    readonly first: readonly Id[];
-    readonly contents: boolean;
-    readonly glance?: boolean | undefined;
-    readonly signal: AbortSignal;
-  },
+  options: Interest & { readonly first: readonly Id[]; readonly signal: AbortSignal },
   read: (view: View, access: Access) => Promise<Showing<Reply>>,
 ): Promise<Reply> {
   const { ledger } = reader;
-  const { first, contents, glance, signal } = options;
-  const visit = reader.visit(signal, contents, glance);
+  const { first, signal } = options;
+  const visit = reader.visit(signal, options);
   let awaited: readonly Id[] | undefined = visit.mustWait(first)
     ? await ledger.read((view) => permitted(view, reader.accessTo(view), options))
     : undefined;

@@ -64,15 +64,21 @@ export async function lookup(
   { directory: id, name, listUpTo, aheadBytes = 0 }: RequestOf<ServerService["lookup"]>,
   signal: AbortSignal,
 ): Promise<ReplyOf<ServerService["lookup"]>> {
-  const { plan, ...reply } = await show(caller, { first: [id], contents: false, signal }, async (view, access) => {
-    const directory = await existingDirectory(view, access, id);
-    const whole = directory.directory.entries <= listUpTo ? await wholePage(view, id, "", listUpTo) : undefined;
-    const isWhole = whole !== undefined && !whole.hasMore;
-    const page = isWhole ? whole : await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1);
-    const { nodes, answer } = await showing(view, access, directory, page, !isWhole);
-    const ahead = await stepAhead({ view, access, vault: caller.vault }, page, name, aheadBytes);
-    return { nodes, answer: (visit) => ahead(visit, answer(visit)) };
-  });
+  const only = listUpTo === 0 ? ([id, name] as const) : undefined;
+  const { plan, ...reply } = await show(
+    caller,
+    { first: [id], contents: false, only, signal },
+    async (view, access) => {
+      const directory = await existingDirectory(view, access, id);
+      const whole =
+        !only && directory.directory.entries <= listUpTo ? await wholePage(view, id, "", listUpTo) : undefined;
+      const isWhole = whole !== undefined && !whole.hasMore;
+      const page = isWhole ? whole : await pageOf(view, [[name, await nodeAt(view, [id, name])]], 1);
+      const { nodes, answer } = await showing(view, access, directory, page, !isWhole);
+      const ahead = await stepAhead({ view, access, vault: caller.vault }, page, name, aheadBytes);
+      return { nodes, answer: (visit) => ahead(visit, answer(visit)) };
+    },
+  );
   // A program that does want the contents asks for them, and is then told what is wrong.
   const contents = plan && (await carryOut(caller, plan).catch(() => undefined));
   return contents ? { ...reply, contents } : reply;

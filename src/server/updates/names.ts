@@ -12,6 +12,7 @@ import {
   type LinkUpdate,
   type RemoveUpdate,
   type SetattrUpdate,
+  setsOnlyTimes,
 } from "../../protocol/updates.js";
 import { tooDeep } from "../access.js";
 import { reprieve } from "../reprieves.js";
@@ -112,16 +113,15 @@ export async function setattr(arbiter: Arbiter, update: SetattrUpdate): Promise<
   const { id, node } = await arbiter.resolve(update.node);
   if (!node) return;
   // Whoever may change a directory's names changes its times too.
-  const { permissions, uid, gid, xattr, settled } = update;
-  const isTimesOnly = [permissions, uid, gid, xattr, settled].every((field) => field === undefined);
-  if (!(node.directory && isTimesOnly && (await arbiter.access.on(node)) & CHANGING_RIGHTS))
-    await arbiter.access.demandChange(node);
-  await arbiter.tree.edit(id, ({ attributes }) => {
+  const isAsByNames = node.directory !== undefined && setsOnlyTimes(update);
+  if (!(isAsByNames && (await arbiter.access.on(node)) & CHANGING_RIGHTS)) await arbiter.access.demandChange(node);
+  const change = ({ attributes }: NodeRecord): void => {
     applySetattr(attributes, update);
     if (xattrBytes(attributes.xattrs ?? []) > MAX_XATTR_BYTES) {
       throw new FsError("E2BIG", `a file's extended attributes take at most ${MAX_XATTR_BYTES} bytes`);
     }
-  });
+  };
+  await arbiter.tree.edit(id, change, isAsByNames);
 }
 
 export function assertMovable({ attributes }: NodeRecord): void {
