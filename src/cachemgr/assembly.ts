@@ -113,6 +113,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const outcomes = new Outcomes(metadata, log, view, cache, refresher, nameTurns);
   const writeback: Writeback = new Writeback({
     ...base,
+    starvation: local.starvation,
     outcomes,
     filled: (contents, start, end) => backfills.fetch(contents, start, end),
     freeBytesIn: (volume) => quotas.freeBytes(volume),

@@ -88,7 +88,13 @@ export class CacheManager implements Client {
     });
     const { device, user } = enrolment;
     const [sessions, settings] = [this.#sessions, (): Settings => this.#settings];
-    this.#local = new LocalCache(platform, options.cacheDirectory, device, (id) => sessions.promisesOf(id).unsent(id));
+    this.#local = new LocalCache(
+      platform,
+      options.cacheDirectory,
+      device,
+      (id) => sessions.promisesOf(id).unsent(id),
+      (volume) => sessions.at(volume).isSilent,
+    );
     this.#firstOwnId = this.#local.ids.first;
     this.#standing = new KnownStanding(this.#local.store, user);
     this.#parts = assemble(this.#local, { platform, options, sessions, settings, device, standing: this.#standing });

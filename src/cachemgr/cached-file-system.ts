@@ -1,6 +1,6 @@
 import { isDirectory, isRegular } from "../protocol/attributes.js";
 import { codeOf, FsError } from "../protocol/errors.js";
-import { follows, type Id, ROOT_ID } from "../protocol/ids.js";
+import { type Id, ROOT_ID } from "../protocol/ids.js";
 import type { Name } from "../protocol/names.js";
 import type { Pins } from "./ahead/pins.js";
 import type {
@@ -18,22 +18,11 @@ import type {
 } from "./file-system.js";
 import { Handle, type HandleParts } from "./files/handle.js";
 import type { OpenFile } from "./files/open-file.js";
-import type { ContentsNeed, Opener } from "./files/opener.js";
+import { openLatest, type PursuitParts } from "./files/pursuit.js";
 import type { Place } from "./log/entry.js";
-import type { LastLookups } from "./names/last-lookups.js";
-import type { Namespace } from "./names/namespace.js";
-import type { Resolver } from "./names/resolver.js";
-import type { View } from "./names/view.js";
 import type { Observers } from "./observers.js";
 
-const MAX_REPLACEMENTS = 20;
-
-export interface FileSystemParts extends HandleParts {
-  readonly view: View;
-  readonly opener: Opener;
-  readonly resolver: Resolver;
-  readonly namespace: Namespace;
-  readonly lastLookups: LastLookups;
+export interface FileSystemParts extends HandleParts, PursuitParts {
   readonly observers: Observers;
   readonly pins: Pins;
 }
@@ -59,16 +48,12 @@ export class CachedFileSystem implements FileSystem {
   }
 
   async getattr(id: Id, caller?: Interruptible): Promise<Stat> {
-    const { resolver, stats, view, files, guessing } = this.parts;
+    const { resolver, stats, view, files, guessing, lastLookups } = this.parts;
     const real = view.resolve(id);
+    const isOwn = files.unlinked(real) || files.of(real).some((file) => file.isChanged);
     // The mount point is looked at by programs that have no business with the mount, so it never waits.
     if (real === ROOT_ID && view.node(real)) resolver.nodeSoon(real);
-    else if (
-      !files.unlinked(real) &&
-      !files.of(real).some((file) => file.isChanged) &&
-      !this.#wasJustFound(real, caller)
-    )
-      await resolver.node(real, caller);
+    else if (!isOwn && !(lastLookups.found(real, caller) && view.node(real))) await resolver.node(real, caller);
     const node = stats.node(real);
     guessing.lookedIn(node.parent);
     return stats.of(node);
@@ -139,7 +124,7 @@ export class CachedFileSystem implements FileSystem {
     if (writes) await completion.admit(caller);
     // Through /proc, a program can open again a file that it has unlinked.
     const unlinked = files.unlinked(view.resolve(id));
-    const latest = (): Promise<OpenFile> => this.#openLatest(view.resolve(id), writes, need, caller);
+    const latest = (): Promise<OpenFile> => openLatest(this.parts, view.resolve(id), writes, need, caller);
     const file = unlinked
       ? files.retain(unlinked, writes)
       : await (need === "now" ? guessing.during(view.resolve(id), latest) : latest());
@@ -209,43 +194,6 @@ export class CachedFileSystem implements FileSystem {
 
   capacity(id: Id = ROOT_ID): Capacity {
     return this.parts.quotas.capacity(this.parts.view.volumeOf(id));
-  }
-
-  /**
-   * A colleague's save by rename may replace the file while it is being opened. The open then follows the name, until that has
-   * the version which the colleague had announced at the start, or a later one. There may always be another on its way.
-   */
-  async #openLatest(
-    first: Id,
-    write: boolean,
-    need: ContentsNeed,
-    caller: Interruptible | undefined,
-  ): Promise<OpenFile> {
-    const { opener, namespace, resolver, view } = this.parts;
-    let awaited: Id | undefined;
-    for (let id = first, tries = 0; ; ) {
-      const known = view.node(id);
-      const isAnnounced = view.isAnnounced(id);
-      if (isAnnounced && (id !== first || resolver.validMs(id) > 0 || this.#wasJustFound(id, caller)))
-        awaited ??= known?.version;
-      const committed = view.committedVersion(id);
-      const isNewEnough = !write && awaited !== undefined && (committed === awaited || follows(committed, awaited));
-      try {
-        return await opener.open(id, write, need, caller, isNewEnough);
-      } catch (error) {
-        if (write || !isAnnounced) tries++;
-        if (codeOf(error) !== "ESTALE" || !known || tries >= MAX_REPLACEMENTS) throw error;
-        const successor = await namespace.find(this.#place(known.parent, known.name), caller);
-        if (!successor) throw new FsError("ENOENT", "the file has been deleted");
-        if (!isRegular(successor.mode)) throw error;
-        id = successor.id;
-      }
-    }
-  }
-
-  /** Whether a lookup has found it for this very system call. */
-  #wasJustFound(id: Id, caller: Interruptible | undefined): boolean {
-    return this.parts.lastLookups.found(id, caller) && this.parts.view.node(id) !== undefined;
   }
 
   #place(directory: Id, name: Name): Place {

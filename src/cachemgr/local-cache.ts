@@ -8,6 +8,7 @@ import { ContentCache } from "./contents/content-cache.js";
 import { type Draft, draftsOf } from "./files/drafts.js";
 import { Log } from "./log/log.js";
 import { Recorder } from "./log/recorder.js";
+import { Starvation } from "./log/starvation.js";
 import { Metadata } from "./names/metadata.js";
 import { View } from "./names/view.js";
 import { IdSource } from "./store/id-source.js";
@@ -30,6 +31,7 @@ export class LocalCache {
   readonly log: Log;
   readonly metadata: Metadata;
   readonly view: View;
+  readonly starvation: Starvation;
   readonly recorder: Recorder;
   readonly drafts: Table<Draft>;
 
@@ -39,6 +41,7 @@ export class LocalCache {
     directory: string,
     device: number,
     unsentOf: (id: Id) => Unsent | undefined,
+    isSilent: (volume: number) => boolean = () => true,
   ) {
     const files = new BlobFiles(platform.disk, `${directory}/files`);
     this.store = new Store(platform, directory, files);
@@ -46,9 +49,10 @@ export class LocalCache {
     this.index = new ChunkIndex(this.store, platform.clock);
     this.cache = new ContentCache(this.store, files, this.index, this.ids, platform.clock);
     this.log = new Log(this.store, this.cache);
-    this.metadata = new Metadata(this.store);
+    this.metadata = new Metadata(this.store, ({ id, volume }) => isSilent(volume) || this.log.mentions(id));
     this.view = new View(this.metadata, this.log, unsentOf);
-    this.recorder = new Recorder(this.log, this.view, this.ids, platform.clock);
+    this.starvation = new Starvation(platform.clock);
+    this.recorder = new Recorder(this.log, this.view, this.ids, platform.clock, this.starvation);
     this.drafts = draftsOf(this.store);
   }
 

@@ -2,15 +2,16 @@ import type { Handlers } from "../atp/index.js";
 import type { Clock } from "../platform/clock.js";
 import { isDirectory } from "../protocol/attributes.js";
 import { type Mark, UNTIL_CLEARED } from "../protocol/grants.js";
-import { type Id, isReadOnly } from "../protocol/ids.js";
+import { type Id, isReadOnly, NONE } from "../protocol/ids.js";
+import type { Name } from "../protocol/names.js";
 import type { ClientService } from "../protocol/services.js";
-import { setsOnlyTimes } from "../protocol/updates.js";
 import type { Guessing } from "./ahead/guessing.js";
 import type { Pins } from "./ahead/pins.js";
 import type { Locks } from "./files/locks.js";
 import type { OpenFiles } from "./files/open-files.js";
 import { type Entry, isStore, nodeOf } from "./log/entry.js";
 import type { Log } from "./log/log.js";
+import type { Recorder } from "./log/recorder.js";
 import type { Ceilings } from "./names/ceilings.js";
 import type { Metadata } from "./names/metadata.js";
 import type { NameLoans } from "./names/name-loans.js";
@@ -30,6 +31,7 @@ export interface SharingParts {
   readonly clock: Clock;
   readonly sessions: Sessions;
   readonly log: Log;
+  readonly recorder: Recorder;
   readonly metadata: Metadata;
   readonly view: View;
   readonly files: OpenFiles;
@@ -73,7 +75,7 @@ export class Sharing {
   }
 
   markOf(id: Id): Mark | undefined {
-    const { files, view, log, settings } = this.parts;
+    const { files, view, log, recorder, settings } = this.parts;
     if (settings().invalidation === "none") return undefined;
     const own = firstComing(log.ofNode(id));
     const [first, second] = [...own, ...firstComing(log.ofDirectory(id)?.entries ?? [])];
@@ -83,8 +85,9 @@ export class Sharing {
     const node = view.node(id);
     const store = log.lastStoreOf(id, node?.version);
     if (!node || !store || store.refusal) {
-      const namesOnly = own.length === 0 || (isDirectory(node?.mode ?? 0) && log.ofNode(id).every(isTouch));
-      return { node: id, upTo, ...(namesOnly && { namesOnly }) };
+      const namesOnly = own.length === 0 || log.ofNode(id).every(isImplied);
+      const latest = node?.links ? undefined : recorder.givenUp(id);
+      return { node: id, upTo, ...(namesOnly && { namesOnly }), ...(latest && { latest }) };
     }
     const { version, size, mtimeNs, ctimeNs } = node;
     const latest = { version, size, mtimeNs, ctimeNs };
@@ -139,9 +142,7 @@ export class Sharing {
         link.meter.pulled();
         await files.released(nodes);
         const wanted = (): Entry[] =>
-          nodes
-            .flatMap((id) => (name === undefined ? log.touching(id) : [...log.ofNode(id), ...log.ofName(id, name)]))
-            .filter((entry) => contents || !isStore(entry));
+          nodes.flatMap((id) => this.#concerning(id, name)).filter((entry) => contents || !isStore(entry));
         if (settings().invalidation !== "none") {
           writeback.pull(wanted());
           if (contents) this.#runAhead(link);
@@ -151,6 +152,14 @@ export class Sharing {
         return { invalidations, marks: link.invalidator.report(nodes) };
       },
     };
+  }
+
+  /** The entries that decide what a node shows, or one `name` in it. */
+  #concerning(id: Id, name: Name | undefined): readonly Entry[] {
+    const { log } = this.parts;
+    const entries = name === undefined ? log.touching(id) : [...log.ofNode(id), ...log.ofName(id, name)];
+    const bequest = log.order.bequestTo(name === undefined ? id : (log.nodeAt(id, name) ?? NONE));
+    return bequest ? [...entries, bequest] : entries;
   }
 
   /** A guess must not keep a colleague from having a node to itself. */
@@ -185,9 +194,8 @@ export class Sharing {
   }
 }
 
-/** A directory gets one in place of name changes that have cancelled out. */
-function isTouch({ record: { update } }: Entry): boolean {
-  return update.kind === "setattr" && setsOnlyTimes(update);
+function isImplied({ record: { update } }: Entry): boolean {
+  return update.kind === "setattr" && update.isImplied === true;
 }
 
 /** For a mark, two updates say as much as all. A refused one is not coming soon, and must not keep readers asking for it. */

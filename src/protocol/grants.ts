@@ -47,7 +47,7 @@ export const markSchema = z.object({
   unsent: unsentSchema.optional(),
   /** Without `unsent`: the last version that is closed and not committed, for a reader who cannot be given a promise. */
   latest: unsentSchema.optional(),
-  /** It is a directory, and the updates change only the names in it, and its times. */
+  /** It is a directory, and the updates change only the names in it. */
   namesOnly: z.boolean().optional(),
 });
 export type Mark = z.infer<typeof markSchema>;

@@ -45,7 +45,7 @@ const glance = z.boolean().optional();
 const priority = z.int().min(0).max(15);
 /** Files and versions that are in use, and that the cache lacks in part. They outlive reclamation until the next such list. */
 const reading = z.array(z.tuple([idSchema, idSchema])).max(MAX_IDS_PER_CALL);
-/** The device's next identifier, if it has no contents left to send. */
+/** The device's next identifier, if it has no contents left to send. Otherwise one from well before all those that it has. */
 const drainedTo = idSchema.optional();
 /** In place of that, if all that is left has been refused. `refused` is the last such store. */
 const stallSchema = z.object({ drainedTo: idSchema, refused: idSchema });

@@ -132,6 +132,8 @@ const setattr = z.object({
   xattr: z.object({ name: xattrNameSchema, value: xattrValueSchema.optional() }).optional(),
   /** Clears the node's conflict mark. */
   settled: z.boolean().optional(),
+  /** It only gives a directory the mtime of name changes that have cancelled out, and counts as one of those. */
+  isImplied: z.boolean().optional(),
 });
 
 /** Makes version `id` the contents of a file. */
@@ -194,10 +196,6 @@ export function createdNode(update: CreateUpdate, volume: number): Attributes {
   if (rdev) node.rdev = rdev;
   if (target !== undefined) node.target = target;
   return node;
-}
-
-export function setsOnlyTimes({ permissions, uid, gid, xattr, settled }: SetattrUpdate): boolean {
-  return [permissions, uid, gid, xattr, settled].every((field) => field === undefined);
 }
 
 export function applySetattr(node: Attributes, update: SetattrUpdate): void {

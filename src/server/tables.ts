@@ -142,7 +142,7 @@ export interface ChunkRecord extends ChunkLocation {
 /** What a volume knows of a device that has used it. */
 export interface Presence {
   floor: Id;
-  /** When this was its next identifier, it had no contents left to send. */
+  /** What was to replace the files that it deleted before this has arrived. */
   drainedTo?: Id;
   stalled?: Stall | undefined;
   /** The versions named by its last renewal. */

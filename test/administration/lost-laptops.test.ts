@@ -2,7 +2,8 @@
 import { expect } from "vitest";
 import type { Files } from "../../src/library/files.js";
 import { MAX_REPRIEVE_MS } from "../../src/server/reprieves.js";
-import { MB, MINUTE, newcomer, noise, put, SLOW, tree } from "../support/scenario.js";
+import { repeat, version } from "../support/saving.js";
+import { KB, MB, MINUTE, newcomer, noise, put, SLOW, tree } from "../support/scenario.js";
 import { packBytes, withTeam } from "./team.js";
 
 const NEW = noise(2 * MB);
@@ -199,3 +200,42 @@ withTeam(
   },
   2 * MAX_REPRIEVE_MS,
 );
+
+withTeam(
+  "a recent checkpoint comes back, although each was deleted before it could be sent",
+  async ({ world, ann, admin }) => {
+    const cat = await world.laptop("cat", SLOW);
+    const saving = repeat(world, 1000, async (number) => {
+      await cat.files.writeFile(`checkpoint${number}`, version(number, 512 * KB));
+      await cat.files.rm(`checkpoint${number - 2}`, { force: true });
+    });
+    await world.wait(40_000);
+    await saving.stop();
+    await cat.stop("kill");
+    await admin.people.revoke({ device: "cat" });
+    await world.wait(3 * MINUTE);
+    const numbers = Object.values(await tree(ann)).map((text) => Buffer.from(text, "latin1").readUInt32LE());
+    expect(Math.max(...numbers)).toBeGreaterThan(20);
+  },
+);
+
+withTeam("a laptop that is always behind has only its latest deletes kept", async ({ world, ann, admin }) => {
+  const cat = await world.laptop("cat", "8KB/s,50ms");
+  await cat.files.writeFile("backlog", noise(40 * KB));
+  await put(ann, Object.fromEntries(Array.from({ length: 50 }, (_, index) => [`d/f${index + 1}`, "old"])));
+  await tree(cat, "d/");
+  await tree(ann, "d/");
+  const saving = repeat(world, 2000, async (number) => {
+    await cat.files.writeFile("busy", version(number, 30 * KB));
+    if (number % 30 === 0) await cat.files.unlink(`d/f${number / 30}`);
+  });
+  await world.wait(45 * MINUTE);
+  cat.cut();
+  await saving.stop();
+  await admin.people.revoke({ device: "cat" });
+  await world.wait(3 * MINUTE);
+  const revived = (await ann.files.readdir("d")).filter((name) => name.includes("conflict"));
+  const minutes = revived.map((name) => Number.parseInt(name.slice(1), 10));
+  expect(Math.min(...minutes)).toBeGreaterThan(15);
+  expect(minutes).toEqual(expect.arrayContaining([35, 40]));
+});

@@ -1,45 +1,11 @@
 /** Colleagues who save faster than their links carry, or than a reader can ask. */
 import { expect } from "vitest";
 import type { Laptop, World } from "../../src/lab/world.js";
-import { cost, KB, noise, outcome, put, scenario, tree } from "../support/scenario.js";
+import { repeat, SAVES, version } from "../support/saving.js";
+import { cost, KB, MB, noise, numbered, outcome, put, scenario, tree } from "../support/scenario.js";
 
 const TRIP_MS = 200;
 const LINK = `256KB/s,${TRIP_MS}ms`;
-
-const SAVES = {
-  "by rename": async ({ files }: Laptop, path: string, data: Buffer) => {
-    await files.writeFile(`${path}.${data.readUInt32LE()}`, data);
-    await files.rename(`${path}.${data.readUInt32LE()}`, path);
-  },
-  "under one temporary name": async ({ files }: Laptop, path: string, data: Buffer) => {
-    await files.writeFile(`${path}.tmp`, data);
-    await files.rename(`${path}.tmp`, path);
-  },
-  "as Vim does": async ({ files }: Laptop, path: string, data: Buffer) => {
-    await files.rename(path, `${path}~`);
-    await files.writeFile(path, data);
-    await files.unlink(`${path}~`);
-  },
-};
-
-/** Repeats `step` with a rising number. */
-function repeat(world: World, gapMs: number, step: (count: number) => Promise<unknown>) {
-  const run = { done: 0, isStopped: false };
-  const ended = (async () => {
-    for (; !run.isStopped; await world.wait(gapMs)) await step(run.done + 1).then(() => run.done++);
-  })();
-  const stop = () => {
-    run.isStopped = true;
-    return ended;
-  };
-  return Object.assign(run, { stop });
-}
-
-function version(count: number, bytes: number): Buffer {
-  const data = noise(bytes, count);
-  data.writeUInt32LE(count);
-  return data;
-}
 
 async function team(world: World, count: number, files = ["d/f"]) {
   const laptops: Laptop[] = [];
@@ -129,4 +95,114 @@ scenario("a save by rename beside a colleague's costs one round trip", async (wo
     if (number > 3) expect(ms).toBeLessThan(1.5 * TRIP_MS);
     await world.wait(3000);
   }
+});
+
+const inPlace = ({ files }: Laptop, path: string, data: Buffer) => files.writeFile(path, data);
+
+for (const [style, save] of Object.entries({ "in place": inPlace, "by rename": SAVES["by rename"] })) {
+  scenario(`every file of a set that is saved ${style} again and again reaches the server`, async (world) => {
+    const paths = numbered(12, "d/f");
+    const [ann] = await team(world, 1, paths);
+    const saving = repeat(world, 1500, async (number) => {
+      for (const [index, path] of paths.entries()) await save(ann, path, version(100 * number + index, 100 * KB));
+    });
+    await world.wait(40_000);
+    await saving.stop();
+    await ann.stop("kill");
+    const { files } = await world.laptop("reader");
+    for (const path of paths) expect((await files.readFile(path)).readUInt32LE(), path).toBeGreaterThan(1000);
+  });
+
+  for (const link of [LINK, "10MB/s,20ms"])
+    scenario(`a pinned file that is saved ${style} faster than it downloads gets newer: ${link}`, async (world) => {
+      const [ann, bob] = [await world.laptop("ann", link), await world.laptop("bob", LINK)];
+      await put(ann, { "d/f": version(0, 600 * KB) });
+      await bob.files.pin("d");
+      await world.wait(10_000);
+      const saving = repeat(world, 1000, (number) => save(ann, "d/f", version(number, 600 * KB)));
+      await world.wait(35_000);
+      bob.cut();
+      await saving.stop();
+      await world.wait(5000);
+      expect(await bob.files.readdir("d")).toContain("f");
+      expect((await bob.files.readFile("d/f")).readUInt32LE()).toBeGreaterThan(10);
+    });
+}
+
+scenario("a cached file that is found replaced is served offline until its successor is known", async (world) => {
+  const [ann, bob] = await team(world, 2);
+  const { ino } = await bob.files.stat("d/f");
+  await SAVES["by rename"](ann, "d/f", version(1, 8));
+  await world.wait(2000);
+  expect(await outcome(bob.client.fs.getattr(Number(ino)))).toBe("ESTALE");
+  bob.cut();
+  await bob.restart("close");
+  await world.wait(5000);
+  expect(await bob.files.readFile("d/f")).toEqual(version(0, 8));
+});
+
+scenario("a reader gets a file that is deleted and written anew faster than it uploads", async (world) => {
+  const [ann, bob] = await team(world, 2);
+  const saving = repeat(world, 1000, async (number) => {
+    await ann.files.unlink("d/f");
+    await ann.files.writeFile("d/f", version(number, 600 * KB));
+  });
+  await world.wait(3500);
+  const [closed, startMs] = [saving.done, world.nowMs];
+  expect((await bob.files.readFile("d/f")).readUInt32LE()).toBeGreaterThanOrEqual(closed);
+  expect(world.nowMs - startMs).toBeLessThan(25_000);
+  await saving.stop();
+});
+
+scenario("a stand-in that was saved after its successor does not pass for that", async (world) => {
+  const [ann, bob] = await team(world, 2);
+  await ann.files.writeFile("d/new", version(2, MB));
+  await ann.files.writeFile("d/f", version(1, 8));
+  await world.wait(1000);
+  await ann.files.rename("d/new", "d/f");
+  await world.wait(500);
+  await bob.files.stat("d/f");
+  expect((await bob.files.readFile("d/f")).readUInt32LE()).toBe(2);
+});
+
+scenario(
+  "nothing waits for a large save that is renamed while it is pulled, or that a small one follows",
+  async (world) => {
+    const [ann, bob, cat] = await team(world, 3);
+    const waitMs = async () => (await cost(world, cat!, () => cat!.files.readdir("d"))).ms;
+    await ann.files.writeFile("d/big", noise(4 * MB));
+    await world.wait(1000);
+    const reading = bob.files.readFile("d/big");
+    await world.wait(1000);
+    await ann.files.rename("d/big", "d/final");
+    await world.wait(500);
+    expect(await waitMs()).toBeLessThan(2000);
+    await reading;
+    for (const number of [1, 2, 3])
+      await SAVES["by rename"](ann, "d/f", version(number, 4 * MB)).then(() => world.wait(5000));
+    await SAVES["by rename"](ann, "d/f", version(4, 8));
+    await world.wait(500);
+    expect(await waitMs()).toBeLessThan(2000);
+  },
+);
+
+scenario("a name change that waits for an upload holds up no other name in its directory", async (world) => {
+  const [ann, bob] = await team(world, 2, ["d/f", "d/draft", "d/other"]);
+  await ann.files.writeFile("d/draft", noise(4 * MB));
+  await ann.files.rename("d/draft", "d/f");
+  await world.wait(1000);
+  const { ms } = await cost(world, bob, async () => {
+    await bob.files.readFile("d/other");
+    await bob.files.writeFile("d/mine", "mine");
+  });
+  expect(ms).toBeLessThan(10 * TRIP_MS);
+});
+
+scenario("a file stays shared through saves that rename it aside", async (world) => {
+  const [ann] = await team(world, 2);
+  for (const number of [1, 2]) await SAVES["as Vim does"](ann, "d/f", version(number, 8)).then(() => world.wait(2000));
+  await SAVES["as Vim does"](ann, "d/f", version(3, 4 * MB));
+  await world.wait(3000);
+  await ann.stop("kill");
+  expect(await (await world.laptop("reader")).files.readFile("d/f")).toEqual(version(2, 8));
 });

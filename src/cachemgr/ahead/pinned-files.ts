@@ -6,9 +6,12 @@ import { type ContentCache, holdersOf } from "../contents/content-cache.js";
 import type { Relays } from "../contents/relays.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
+import type { Metadata } from "../names/metadata.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
+import { recent } from "../recent.js";
 import type { Sessions } from "../session/sessions.js";
+import type { Waiting } from "../waiting.js";
 import type { BackgroundFetcher } from "./background-fetcher.js";
 import { Rota } from "./rota.js";
 
@@ -23,6 +26,7 @@ const OUTGROWN = "the pinned files have outgrown the cache";
 export interface PinnedFileParts {
   readonly clock: Clock;
   readonly sessions: Sessions;
+  readonly metadata: Metadata;
   readonly view: View;
   readonly refresher: Refresher;
   readonly files: OpenFiles;
@@ -39,6 +43,10 @@ interface Missing {
   problem?: string;
 }
 
+function placeOf({ parent, name }: Attributes): string {
+  return `${parent}/${name}`;
+}
+
 /** All that has been found in pinned trees, and the fetching of what the cache lacks of it. */
 export class PinnedFiles {
   /** The room that each takes. */
@@ -47,6 +55,9 @@ export class PinnedFiles {
   /** Missing files that are to be tried now, by pin. Those that fail wait for the next retry. */
   readonly #queue = new Rota();
   readonly #fetching = new Map<Id, Missing>();
+  /** The places whose last download a newer version has cut short, and those whose next is under way. */
+  readonly #outrun = recent<string, true>(10_000);
+  readonly #finishing = new Set<string>();
   #memberBytes = 0;
   #missingBytes = 0;
   #isPumping = false;
@@ -172,22 +183,14 @@ export class PinnedFiles {
   }
 
   async #fetch(id: Id, missing: Missing): Promise<void> {
-    const { fetcher, space, sessions, refresher, relays, files } = this.parts;
+    const { space, files } = this.parts;
     const node = this.#lacking(id);
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
     let problem = takenBytes > space.limitBytes * PINNABLE_SHARE ? OUTGROWN : undefined;
-    if (node && !problem && !files.isCached(node)) {
-      const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === node.version;
+    if (node && !problem && !files.isCached(node) && !this.#finishing.has(placeOf(node))) {
       this.#fetching.set(id, missing);
-      try {
-        void relays.follow(id, undefined, node.size);
-        if (sessions.promisesOf(id).unsent(id)) await refresher.latest(id, node.version, 0, async () => {});
-        const outcome = isWanted() && (await fetcher.fetch(id, [[0, node.size]], { isGuess: false, isWanted }));
-        if (outcome === "full") problem = "the cache is full of open files and unsent data";
-      } catch (error) {
-        problem = messageOf(error);
-      }
+      problem = await (this.#outrun.has(placeOf(node)) ? this.#finish(node) : this.#download(node)).catch(messageOf);
       this.#fetching.delete(id);
     }
     const roots = this.#missing.get(id)?.roots;
@@ -199,6 +202,52 @@ export class PinnedFiles {
       this.#enqueue(id);
       this.fetchMissing();
     } else if (latest) this.#retryLater();
+  }
+
+  /** Gives up when a newer version comes. Resolves with any problem. */
+  async #download(node: Attributes): Promise<string | undefined> {
+    const { id, version } = node;
+    const isWanted = (): boolean => this.#members.has(id) && this.#lacking(id)?.version === version;
+    try {
+      // Without a wait, the fetch takes its part of the window before the next file is started.
+      const uploading = this.#awaitUpload(node);
+      if (uploading) await uploading;
+      return isWanted() ? await this.#fetchAll(node, isWanted) : undefined;
+    } finally {
+      if (!isWanted() && !this.parts.files.isCached(node)) this.#outrun.set(placeOf(node), true);
+    }
+  }
+
+  /** Goes on although newer versions come, or a file that changes faster than it downloads would never get newer here. */
+  async #finish(node: Attributes): Promise<string | undefined> {
+    const { view, files, metadata } = this.parts;
+    const { id, parent, name } = node;
+    const holder = (): Id => view.resolvedEntry(parent, name);
+    const isWanted = (): boolean => holder() !== NONE && (this.#members.has(parent) || this.#members.has(holder()));
+    this.#finishing.add(placeOf(node));
+    try {
+      if (files.isCached(view.node(id, true) ?? node)) await this.#awaitUpload(node);
+      const committed = view.node(id, true);
+      const problem = committed && (await this.#fetchAll(committed, isWanted));
+      if (committed && files.isCached(committed)) metadata.holdForSuccessor(committed);
+      if (view.node(id)?.version === node.version) this.#outrun.delete(placeOf(node));
+      return problem;
+    } finally {
+      this.#finishing.delete(placeOf(node));
+      if (holder() !== id) this.#enqueue(holder());
+      this.fetchMissing();
+    }
+  }
+
+  #awaitUpload({ id, version, size }: Attributes): Waiting {
+    const { relays, sessions, refresher } = this.parts;
+    void relays.follow(id, undefined, size);
+    return sessions.promisesOf(id).unsent(id) && refresher.latest(id, version, 0, async () => {});
+  }
+
+  async #fetchAll({ id, size }: Attributes, isWanted: () => boolean): Promise<string | undefined> {
+    const outcome = await this.parts.fetcher.fetch(id, [[0, size]], { isGuess: false, isWanted });
+    return outcome === "full" ? "the cache is full of open files and unsent data" : undefined;
   }
 
   #retryLater(): void {

@@ -1,6 +1,6 @@
 import { MAX_SMALL_BYTES } from "../../prefetch/kinds.js";
 import { type Attributes, isDirectory, isRegular } from "../../protocol/attributes.js";
-import { FsError } from "../../protocol/errors.js";
+import { codeOf, FsError } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Downloads } from "../contents/downloads.js";
@@ -77,6 +77,20 @@ export class Opener {
       return file;
     } catch (error) {
       files.release(file, write);
+      throw error;
+    }
+  }
+
+  /** A version that a colleague had announced of a file that is gone by now. Undefined if it was never committed. */
+  async openGone(node: Attributes, caller: Interruptible | undefined): Promise<OpenFile | undefined> {
+    const { files } = this.parts;
+    const file = files.acquire({ ...node, links: 0 }, false);
+    try {
+      await file.body.fetchUpTo(node.size <= MAX_SMALL_BYTES ? node.size : 1, caller);
+      return file;
+    } catch (error) {
+      files.release(file, false);
+      if (codeOf(error) === "ESTALE" || codeOf(error) === "EACCES") return undefined;
       throw error;
     }
   }

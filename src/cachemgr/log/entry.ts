@@ -133,6 +133,12 @@ export function victimOf(update: LoggedUpdate): Id | undefined {
   return update.kind === "rename" ? update.replaces?.node : undefined;
 }
 
+/** The node that takes that one's place. */
+export function successorOf(update: LoggedUpdate): Id | undefined {
+  if (update.kind === "remove") return update.heir?.node;
+  return update.kind === "rename" && update.replaces ? update.node : undefined;
+}
+
 export function nodesOf(update: LoggedUpdate): Id[] {
   return update.kind === "rename" && update.replaces ? [update.node, update.replaces.node] : [nodeOf(update)];
 }

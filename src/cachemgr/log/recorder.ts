@@ -1,9 +1,11 @@
 import type { Clock } from "../../platform/clock.js";
 import { type Attributes, isDirectory, isRegular, S_IFMT } from "../../protocol/attributes.js";
+import type { Unsent } from "../../protocol/grants.js";
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { CreateUpdate, RemoveUpdate, SetattrUpdate } from "../../protocol/updates.js";
 import type { Contents } from "../contents/blob.js";
 import type { View } from "../names/view.js";
+import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
 import {
   type Entry,
@@ -19,7 +21,11 @@ import {
   WAL_SUFFIX,
 } from "./entry.js";
 import type { Log } from "./log.js";
-import { Starvation } from "./starvation.js";
+import type { Starvation } from "./starvation.js";
+
+const MAX_GIVEN_UP = 1000;
+/** An earlier version is not worth finishing if it is this many times as large as the next. */
+const MAX_SHRINKING = 4;
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
@@ -38,10 +44,11 @@ interface Loss {
   readonly origin?: Id;
 }
 
-/** The file that takes a lost one's place, and which of that one's stores is still to be sent. */
+/** The file that takes a lost one's place. */
 interface Successor {
-  readonly id: Id;
-  spares(store: Entry): boolean;
+  readonly node: Id;
+  readonly size: number;
+  readonly isHeir?: boolean;
 }
 
 /** What a name change does to the rights over a file. */
@@ -50,6 +57,7 @@ export type Passage = Pick<LogRecord, "shiftsRights" | "governor">;
 /** A new file, and the store that has its contents. Without one, it has just been closed and that store is still to come. */
 export interface Heritor {
   readonly node: Id;
+  readonly size: number;
   readonly store?: Id;
 }
 
@@ -73,15 +81,16 @@ export interface Move {
 export class Recorder {
   /** The last update that destroys committed data. */
   #lastDestroyer: Id = NONE;
-  readonly #starvation: Starvation;
+  /** The last contents of files that were replaced before those had been sent. */
+  readonly #givenUp = recent<Id, Unsent>(MAX_GIVEN_UP);
 
   constructor(
     private readonly log: Log,
     private readonly view: View,
     private readonly ids: IdSource,
     private readonly clock: Clock,
+    private readonly starvation: Starvation,
   ) {
-    this.#starvation = new Starvation(clock);
     for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
   }
 
@@ -101,12 +110,8 @@ export class Recorder {
 
   remove(node: Attributes, place: Place, { passage, heir, original }: Removal = {}): Entry {
     const [directory, name] = place;
-    const loss = this.#lose(
-      node,
-      place,
-      heir && { id: heir.node, spares: (store) => this.log.order.isFollowed(store) },
-    );
-    if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs() });
+    const loss = this.#lose(node, place, heir && { ...heir, isHeir: true });
+    if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs(), isImplied: true });
     const { seen, links, destroys, origin } = loss;
     const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
     if (original !== undefined) update.original = original;
@@ -116,14 +121,12 @@ export class Recorder {
   }
 
   rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
-    const loss =
-      replaced &&
-      this.#lose(replaced, to, { id: node.id, spares: (store) => this.#starvation.spares(replaced.id, store) });
+    const loss = replaced && this.#lose(replaced, to, { node: node.id, size: node.size });
     const { id, timeNs } = this.#stamp();
     const store = isBeingWritten ? undefined : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version);
     const awaits = isBeingWritten ? id : store?.id;
     // It may be going aside for an heir. If only its delete were to wait, the name would be without contents meanwhile.
-    const isSpared = !replaced && from[0] === to[0] && store !== undefined && this.#starvation.spares(node.id, store);
+    const isSpared = !replaced && from[0] === to[0] && store !== undefined && this.starvation.outlastsGoingAside(store);
     // The replaced file's contents will stand in for the awaited ones, and so hide any that the node has committed.
     const hides = loss !== undefined && awaits !== undefined && this.view.committedVersion(node.id) !== NONE;
     const destroys = loss && (loss.destroys || hides);
@@ -155,6 +158,7 @@ export class Recorder {
     const last = this.log.ofNode(node).at(-1);
     const earlier = last?.record.update;
     if (!last || earlier?.kind !== "setattr" || last.started || earlier.xattr) return this.#append({ update });
+    if (update.isImplied) update.isImplied = earlier.isImplied;
     update.permissions ??= earlier.permissions;
     update.uid ??= earlier.uid;
     update.gid ??= earlier.gid;
@@ -201,14 +205,21 @@ export class Recorder {
     return this.#supersede(last, record, contents);
   }
 
+  /** What a file last held, if it has been replaced and that will never be sent. A colleague may yet find it under its name. */
+  givenUp(file: Id): Unsent | undefined {
+    return this.#givenUp.get(file);
+  }
+
   /** Whether a store is still to be sent, although its file now has a later version of `size` bytes. */
   #mustStay(store: Entry, size: number, partner: Id | undefined): boolean {
     const { order } = this.log;
     const earlier = store.record.update as LoggedStore;
     // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
-    if (store.started && (store.maybeSent || size >= earlier.size / 4)) return true;
+    const isWorthIt = earlier.size <= MAX_SHRINKING * size;
+    if (store.started && (store.maybeSent || isWorthIt)) return true;
     if (order.isLastChance(store)) return true;
     if (store.refusal) return false;
+    if (isWorthIt && this.starvation.hasMissedTurn(store)) return true;
     // A file's first contents may be the copy for whose sake a later delete waits.
     const mayBeCopy = earlier.seen.includes(NONE) || order.sourceOf(store) !== undefined;
     return (mayBeCopy && store.id < this.#lastDestroyer) || order.isFollowed(store) || order.isBetween(store, partner);
@@ -253,9 +264,9 @@ export class Recorder {
     );
     const bequest = this.log.order.bequestTo(node.id);
     const isOnItsWay = (store: Entry): boolean => store.started && store.maybeSent;
-    const spared = successor && stores.findLast(successor.spares);
-    if (successor && !spared && stores.length > 0 && !stores.some(isOnItsWay))
-      this.#starvation.passOn(node.id, successor.id);
+    const spared = stores.findLast((store) => this.#outlasts(store, successor));
+    if (successor && stores[0] && !spared && !stores.some(isOnItsWay))
+      this.starvation.passOn(stores[0], successor.node, successor.isHeir === true);
     if (!spared && this.#isUnknownToServer(node.id, entries)) {
       if (!bequest && replacing.every((entry) => endsAt(entry, entries, place)))
         return this.#cancel(entries, replacing[0], place);
@@ -272,6 +283,8 @@ export class Recorder {
       this.log.order.isBetween(store, store.record.partner);
     // One that stays has seen only the store before it.
     const lastKept = stores.findLastIndex((store) => isOnItsWay(store) || store === spared || isNeeded(store));
+    const { version, size, mtimeNs, ctimeNs } = node;
+    if (successor && lastKept + 1 < stores.length) this.#givenUp.set(node.id, { version, size, mtimeNs, ctimeNs });
     for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
     const kept = stores[lastKept];
     return {
@@ -281,6 +294,13 @@ export class Recorder {
       destroys: isRegular(node.mode) && (hasContents || replacing.length > 0 || bequest !== undefined),
       origin: stores[0] && originOf(stores[0]),
     };
+  }
+
+  /** Whether a store is to be sent although its file is lost, since otherwise none of a series ever would be. */
+  #outlasts(store: Entry, successor: Successor | undefined): boolean {
+    if (!successor) return this.starvation.outlastsDelete(store);
+    if ((store.record.update as LoggedStore).size > MAX_SHRINKING * successor.size) return false;
+    return successor.isHeir ? this.log.order.isFollowed(store) : this.starvation.outlastsReplacement(store);
   }
 
   #isUnknownToServer(id: Id, entries: readonly Entry[]): boolean {
@@ -297,7 +317,8 @@ export class Recorder {
         if (directory !== place[0]) elsewhere.set(directory, this.view.node(directory)?.mtimeNs);
     for (const entry of entries) this.log.remove(entry, false);
     for (const [directory, mtimeNs] of elsewhere)
-      if (mtimeNs !== undefined && this.view.node(directory)?.links) this.setattr(directory, { mtimeNs });
+      if (mtimeNs !== undefined && this.view.node(directory)?.links)
+        this.setattr(directory, { mtimeNs, isImplied: true });
     const update = replacing?.record.update;
     if (!replacing || update?.kind !== "rename" || !update.replaces) return undefined;
     return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };

@@ -1,31 +1,112 @@
 import type { Clock } from "../../platform/clock.js";
-import type { Id } from "../../protocol/ids.js";
+import { type Id, NONE } from "../../protocol/ids.js";
+import { MAX_INLINE_BYTES } from "../../protocol/limits.js";
 import { recent } from "../recent.js";
-import type { Entry } from "./entry.js";
+import { type Entry, nodeOf, originOf } from "./entry.js";
 
-const MAX_FILES = 100;
-const STARVED_MS = 10_000;
+const MAX_FILES = 10_000;
+/** A burst of saves that ends within this time has only its last sent. */
+const GRACE_MS = 5000;
+const MIN_WASTED_UPLOADS = 2;
+const WASTE_MEMORY_MS = 2 * 3_600_000;
+
+/** Files that have replaced each other before the contents of any had arrived. */
+interface Run {
+  /** The first store that was given up. */
+  readonly origin: Id;
+  /** How many were. */
+  readonly length: number;
+  readonly isHeir: boolean;
+}
+
+/** How far a lane had come through the log, a grace ago. */
+class Progress {
+  #passed: Id = NONE;
+  #latest: Id = NONE;
+  #next: { readonly id: Id; readonly atMs: number } | undefined;
+
+  reach(id: Id, nowMs: number): void {
+    this.#latest = Math.max(this.#latest, id);
+    this.passed(nowMs);
+  }
+
+  passed(nowMs: number): Id {
+    if (this.#next && nowMs - this.#next.atMs >= GRACE_MS) [this.#passed, this.#next] = [this.#next.id, undefined];
+    if (this.#latest > this.#passed) this.#next ??= { id: this.#latest, atMs: nowMs };
+    return this.#passed;
+  }
+}
 
 /**
- * A save under a new name takes the last one's unsent contents out of the log. If saves come faster than the link carries
- * them, none would ever arrive. This says when one is to be sent all the same, although the name change must then wait for it.
+ * A save takes the last one's unsent contents out of the log, and goes to its end. A delete takes them out too. If either comes
+ * faster than the link carries the work, some files would never arrive. This says which stores are to be sent all the same.
  */
 export class Starvation {
-  /** By the latest of a run of files that have replaced each other, when the first of their contents were given up. */
-  readonly #sinceMs = recent<Id, number>(MAX_FILES);
+  readonly #ordered = new Progress();
+  readonly #urgent = new Progress();
+  /** By its latest file. */
+  readonly #runs = recent<Id, Run>(MAX_FILES);
+  /** The uploads that have been given up since a large one last arrived. */
+  #waste: { readonly uploads: number; readonly bytes: number; readonly atMs: number } | undefined;
 
   constructor(private readonly clock: Clock) {}
 
-  /** Whether a store of that file must outlast it. */
-  spares(file: Id, store: Entry): boolean {
-    if (store.refusal) return false;
-    const sinceMs = store.started ? this.#sinceMs.get(file) : undefined;
-    return store.pulled || (sinceMs !== undefined && this.clock.nowMs() - sinceMs >= STARVED_MS);
+  get isWasting(): boolean {
+    return this.#waste !== undefined && this.clock.nowMs() - this.#waste.atMs < WASTE_MEMORY_MS;
   }
 
-  /** All of a file's unsent contents have been given up for those of another. */
-  passOn(file: Id, successor: Id): void {
-    this.#sinceMs.set(successor, this.#sinceMs.get(file) ?? this.clock.nowMs());
-    this.#sinceMs.delete(file);
+  arrived(store: Entry): void {
+    this.#reach(store);
+    this.#runs.delete(nodeOf(store.record.update));
+    if ((store.contents?.size ?? 0) > MAX_INLINE_BYTES) this.#waste = undefined;
+  }
+
+  /** For a store whose upload had begun. */
+  givenUp(store: Entry, sentBytes: number): void {
+    this.#reach(store);
+    const { uploads = 0, bytes = 0 } = (this.isWasting && this.#waste) || {};
+    this.#waste = { uploads: uploads + 1, bytes: bytes + sentBytes, atMs: this.clock.nowMs() };
+  }
+
+  /** All of a file's unsent contents, from `first` on, are being given up for those of another. */
+  passOn(first: Entry, successor: Id, isHeir: boolean): void {
+    const { origin, length } = this.#runOf(first) ?? { origin: originOf(first), length: 0 };
+    this.#runs.delete(nodeOf(first.record.update));
+    this.#runs.set(successor, { origin, length: length + 1, isHeir });
+  }
+
+  /** Whether the contents that a store has taken over from would have been sent by now. */
+  hasMissedTurn(store: Entry): boolean {
+    const origin = Math.min(this.#runOf(store)?.origin ?? store.id, originOf(store));
+    return origin < store.id && origin <= this.#laneOf(store).passed(this.clock.nowMs());
+  }
+
+  /** Whether a store must be sent although another file replaces its own. That name change then waits, so a second save is not enough. */
+  outlastsReplacement(store: Entry): boolean {
+    const length = store.refusal ? 0 : (this.#runOf(store)?.length ?? 0);
+    return (length > 0 && store.pulled) || (length > 1 && this.hasMissedTurn(store));
+  }
+
+  /** Likewise if its file is renamed, and that has lately been the first step of a save. */
+  outlastsGoingAside(store: Entry): boolean {
+    return this.#runOf(store)?.isHeir === true && this.outlastsReplacement(store);
+  }
+
+  /** Likewise for a delete. No more is sent of a deleted file than has come to nothing already. */
+  outlastsDelete(store: Entry): boolean {
+    if (!store.started || !this.#waste || !this.isWasting) return false;
+    return this.#waste.uploads >= MIN_WASTED_UPLOADS && this.#waste.bytes >= (store.contents?.size ?? 0);
+  }
+
+  #runOf(store: Entry): Run | undefined {
+    return this.#runs.get(nodeOf(store.record.update));
+  }
+
+  #reach(store: Entry): void {
+    if (!store.pulled) this.#laneOf(store).reach(store.id, this.clock.nowMs());
+  }
+
+  #laneOf({ urgent }: Entry): Progress {
+    return urgent ? this.#urgent : this.#ordered;
   }
 }

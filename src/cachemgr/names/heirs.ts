@@ -31,10 +31,10 @@ export class Heirs {
     const name = links === 1 ? this.#formerNames.get(id) : undefined;
     const heir = name === undefined ? undefined : this.view.node(this.view.resolvedEntry(directory, name), true);
     if (!heir || heir.id === id || !isRegular(heir.mode) || this.view.committedSize(heir.id) > 0) return undefined;
-    const isClosed = this.files.of(heir.id).some((file) => file.isWritten && file.closedAgoMs !== undefined);
-    if (isClosed) return { node: heir.id };
+    const closed = this.files.of(heir.id).find((file) => file.isWritten && file.closedAgoMs !== undefined);
+    if (closed) return { node: heir.id, size: closed.body.size };
     const store = this.log.lastStoreOf(heir.id, heir.version);
     // After such a refusal the old file is probably being deleted to make room.
-    return store && store.refusal?.code !== "ENOSPC" ? { node: heir.id, store: store.id } : undefined;
+    return store && store.refusal?.code !== "ENOSPC" ? { node: heir.id, size: heir.size, store: store.id } : undefined;
   }
 }

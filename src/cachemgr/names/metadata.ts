@@ -23,6 +23,8 @@ export interface NodeRecord {
   readonly held?: Id;
   /** Set if `held` belonged to another file, which had this directory and name. It stands in under that name alone. */
   readonly heldAs?: string;
+  /** The file is gone, but what has become of its name is not known yet. Offline, it is still the best that can be served there. */
+  readonly isGone?: boolean;
 }
 
 /** The names that a full listing will have to drop unless it renews them, so that its end need not look at all the rest. */
@@ -51,7 +53,11 @@ export class Metadata {
   readonly #recent = recent<Id, NodeRecord | typeof UNKNOWN>(8000);
   readonly #leftovers = new Map<Id, Leftovers>();
 
-  constructor(store: Store) {
+  constructor(
+    store: Store,
+    /** Whether a node that is gone is to be shown all the same. */
+    private readonly lingers: (node: Attributes) => boolean = () => false,
+  ) {
     this.#entries = new EntryTables(store);
     this.#nodes = new Table(store, "nodes");
     this.#server = new Table(store, "server");
@@ -75,7 +81,7 @@ export class Metadata {
   }
 
   volumeOf(id: Id): number | undefined {
-    return this.get(id)?.node.volume ?? this.mounts.ofRoot(id)?.volume ?? this.#volumes.get(id);
+    return this.#stored(id)?.node.volume ?? this.mounts.ofRoot(id)?.volume ?? this.#volumes.get(id);
   }
 
   expect(id: Id, volume: number): void {
@@ -88,6 +94,11 @@ export class Metadata {
   }
 
   get(id: Id): NodeRecord | undefined {
+    const record = this.#stored(id);
+    return record?.isGone && !this.lingers(record.node) ? undefined : record;
+  }
+
+  #stored(id: Id): NodeRecord | undefined {
     let record = this.#recent.get(id);
     if (!record) {
       record = this.#nodes.get(id) ?? UNKNOWN;
@@ -97,7 +108,7 @@ export class Metadata {
   }
 
   *all(): Generator<NodeRecord> {
-    for (const [, record] of this.#nodes.rows()) yield record;
+    for (const [, record] of this.#nodes.rows()) if (!record.isGone) yield record;
   }
 
   /**
@@ -105,7 +116,8 @@ export class Metadata {
    * version is wholly cached, which spares `hold` a second record.
    */
   learn(node: Attributes, before = node.change, isHeld = false): void {
-    const old = this.get(node.id);
+    const stored = this.#stored(node.id);
+    const old = stored?.isGone ? undefined : stored;
     // Only a device that breaks the protocol can make this so, perhaps to have a file's next contents sent its way.
     if (old && old.node.volume !== node.volume) throw new FsError("EIO", `two volumes both have a node ${node.id}`);
     if (old?.node.withheld && !node.withheld && old.node.change === node.change) this.#put({ ...old, node });
@@ -118,7 +130,7 @@ export class Metadata {
   }
 
   hold(id: Id, version: Id): void {
-    const record = this.get(id);
+    const record = this.#stored(id);
     if (record && (record.held !== version || record.heldAs))
       this.#put({ ...record, held: version, heldAs: undefined });
   }
@@ -152,13 +164,28 @@ export class Metadata {
       const record = this.get(node);
       if (!record || record.held !== undefined) continue;
       const old = this.entry(directory, name)?.node;
-      const held = old && old !== node ? this.get(old)?.held : undefined;
+      const held = old && old !== node ? this.#stored(old)?.held : undefined;
       if (held !== undefined) this.#put({ ...record, held, heldAs: `${directory}/${name}` });
     }
   }
 
+  /** A version has become wholly cached after another file has taken its file's name. */
+  holdForSuccessor({ id, parent, name, version }: Attributes): void {
+    const successor = this.entry(parent, name)?.node ?? NONE;
+    const record = this.#stored(successor);
+    if (record && successor !== id && (record.held === undefined || record.heldAs))
+      this.#put({ ...record, held: version, heldAs: `${parent}/${name}` });
+  }
+
+  /** As `forget`, for a node that another may have replaced. */
+  lose(id: Id): void {
+    const record = this.#stored(id);
+    if (record?.held === undefined || this.entry(record.node.parent, record.node.name)?.node !== id) this.forget(id);
+    else if (!record.isGone) this.#put({ ...record, isGone: true });
+  }
+
   forget(id: Id): void {
-    const record = this.get(id);
+    const record = this.#stored(id);
     if (!record) return;
     if (isDirectory(record.node.mode)) {
       const table = this.#entries.of(id);
@@ -212,6 +239,7 @@ export class Metadata {
       if (node !== NONE || !whole) table.set(name, [node, asOf]);
       else if (old) table.delete(name);
       if (node !== (old?.[0] ?? NONE)) this.watcher?.nameChanged(directory, name);
+      if (old && old[0] !== node && old[0] !== NONE && this.#stored(old[0])?.isGone) this.forget(old[0]);
       if (node !== NONE) this.onEntry?.(directory, node);
     }
     if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });

@@ -34,6 +34,7 @@ import type { Stats } from "./stats.js";
 import type { View } from "./view.js";
 
 const S_ISGID = 0o2000;
+const MAX_LOOKUPS = 3;
 
 type Caller = Interruptible | undefined;
 
@@ -89,12 +90,12 @@ export class Namespace {
     const { volume } = this.#directory(directory);
     await rights.demandIn(directory, Right.list, caller);
     // A node that turns out to be gone means that its name has changed too.
-    for (let id = NONE, began = resolver.now(), tries = 0; tries < 3; tries++) {
+    for (let id = NONE, began = resolver.now(), tries = 1; tries <= MAX_LOOKUPS; tries++) {
       await resolver.name(directory, name, caller);
       const found = view.resolvedEntry(directory, name);
       if (found === id || found === NONE) break;
       id = found;
-      await resolver.node(id, caller, began);
+      await resolver.found(id, began, tries === MAX_LOOKUPS, caller);
       if (view.node(id) && view.entry(directory, name) === id) break;
     }
     if (this.#isSnapshots(place) && !view.entry(directory, name)) {

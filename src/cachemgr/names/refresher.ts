@@ -47,7 +47,7 @@ export class Refresher {
   readonly #listings = new Map<Id, Urgency>();
   readonly #denied = recent<Id, true>(10_000);
   /** The nodes that a lookup or a listing has shown without a promise, and which request that was. */
-  readonly #shownBy = recent<Id, number>(MAX_PAGE_ENTRIES);
+  readonly #shownBy = recent<Id, { readonly request: number; readonly isVague: boolean }>(MAX_PAGE_ENTRIES);
   #requests = 0;
   /** New sessions that wait for a pass over the cache, which they then share. */
   #unvalidated: { readonly links: Map<number, Link>; readonly done: Promise<void> } | undefined;
@@ -90,23 +90,30 @@ export class Refresher {
   }
 
   /** The server has no such node. Its record stays while an update in the log may bring it back. */
-  gone(id: Id, asOf = Number.POSITIVE_INFINITY): void {
+  gone(id: Id, asOf = Number.POSITIVE_INFINITY, mayBeReplaced = false): void {
     // A reply that has overtaken this one may have shown it brought back.
     if ((this.metadata.get(id)?.node.change ?? 0) > asOf) return;
     const node = this.metadata.get(id)?.node;
     if (node?.conflict) this.ports.conflictsChanged(node.volume);
     this.sessions.promisesOf(id).forget(id);
-    if (!this.log.mentions(id)) this.metadata.forget(id);
+    if (this.log.mentions(id)) return;
+    if (mayBeReplaced) this.metadata.lose(id);
+    else this.metadata.forget(id);
   }
 
-  /** A moment, for `wasShownSince`. */
+  /** A moment, for `shownSince`. */
   get requests(): number {
     return this.#requests;
   }
 
-  /** Whether a request that was made since then has shown the node. For a call that began then, to ask again would bring nothing that it needs. */
-  wasShownSince(id: Id, requests: number): boolean {
-    return requests < this.#requests && (this.#shownBy.get(id) ?? 0) > requests;
+  /**
+   * Whether a request that was made since then has shown the node, which for a call that began then is as good as a promise.
+   * It is `vague` if the node came while the server waited, and its writer had yet to say what it holds.
+   */
+  shownSince(id: Id, requests: number): "exact" | "vague" | undefined {
+    const shown = requests < this.#requests ? this.#shownBy.get(id) : undefined;
+    if (!shown || shown.request <= requests || !this.metadata.get(id)) return undefined;
+    return shown.isVague ? "vague" : "exact";
   }
 
   /** Whether the server last said that the user may not see the node. */
@@ -297,7 +304,7 @@ export class Refresher {
       // So that the cache learns of the list that refuses.
       if (codeOf(error) === "EACCES") this.validate([id], "attributes").catch(ignore);
       if (codeOf(error) !== "ESTALE") throw error;
-      this.gone(id);
+      this.gone(id, undefined, !this.sessions.of(id).isGone);
     }
   }
 
@@ -309,8 +316,8 @@ export class Refresher {
 
   #noteShown(link: Link, { nodes }: Listing, request: number): void {
     const isCovered = link.promises.covering();
-    for (const { node } of nodes)
-      if (!isCovered(node.id)) this.#shownBy.set(node.id, Math.max(request, this.#shownBy.get(node.id) ?? 0));
+    for (const { node, promise, unsent, outline } of nodes)
+      if (!isCovered(node.id)) this.#shownBy.set(node.id, { request, isVague: !promise && !unsent && !outline });
   }
 
   #validate(link: Link, nodes: [id: Id, change: number][], traffic: Traffic, glance = false): Promise<void> {
@@ -326,7 +333,7 @@ export class Refresher {
         const state = reply.states[index];
         if ((state === "u" || state === "s") && this.metadata.get(id))
           accept(id, { promise: state === "u" ? "sole" : "shared" });
-        else if (state === "g" || state === "d") this.gone(id, reply.asOf);
+        else if (state === "g" || state === "d") this.gone(id, reply.asOf, state === "g");
         if (state === "d") this.#denied.set(id, true);
       }
     });

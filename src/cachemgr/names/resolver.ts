@@ -91,9 +91,14 @@ export class Resolver {
     return this.refresher.requests;
   }
 
-  node(id: Id, caller?: Interruptible, began?: Moment): Waiting {
+  /** As `node`, for one that a call has just found by its name. By the last try, even a vague answer is better than none. */
+  found(id: Id, began: Moment, isLastTry: boolean, caller: Interruptible | undefined): Waiting {
+    const shown = this.refresher.shownSince(id, began);
+    return shown === "exact" || (shown && isLastTry) ? this.unmask(this.log.ofNode(id), caller) : this.node(id, caller);
+  }
+
+  node(id: Id, caller?: Interruptible): Waiting {
     const unmasking = this.unmask(this.log.ofNode(id), caller);
-    if (began !== undefined && this.refresher.wasShownSince(id, began)) return unmasking;
     return unmasking ? unmasking.then(() => this.#confirm(id, caller)) : this.#confirm(id, caller);
   }
 
@@ -212,8 +217,9 @@ export class Resolver {
     const stale: Id[] = [];
     const isCovered = this.sessions.promisesOf(directory).covering();
     await inTurns(this.clock, this.kept.nodesIn(directory), (id) => {
-      if (isCovered(id) || !this.#isStale(id) || this.refresher.wasShownSince(id, began)) return;
-      if (!isChanging || this.#mayBeHidden(id)) stale.push(id);
+      if (isCovered(id) || !this.#isStale(id)) return;
+      const shown = this.refresher.shownSince(id, began);
+      if (shown !== "exact" && ((!isChanging && !shown) || this.#mayBeHidden(id))) stale.push(id);
     });
     if (stale.length === 0) return stale;
     await this.duringMiss(directory, stale[0], () =>

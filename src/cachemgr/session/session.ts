@@ -79,6 +79,11 @@ export class Session {
     return this.link?.promises ?? this.#none;
   }
 
+  /** Its volume has been removed. */
+  get isGone(): boolean {
+    return this.#isGone;
+  }
+
   get isAwake(): boolean {
     return this.#running !== undefined;
   }

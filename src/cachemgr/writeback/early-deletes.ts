@@ -3,7 +3,9 @@ import { codeOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Stall } from "../../protocol/services.js";
-import { type Entry, isStore, volumeOf } from "../log/entry.js";
+import { type Entry, isStore, originOf, volumeOf } from "../log/entry.js";
+import type { Log } from "../log/log.js";
+import type { Starvation } from "../log/starvation.js";
 import type { Sessions } from "../session/sessions.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
@@ -11,10 +13,13 @@ import { Table } from "../store/table.js";
 
 /** A busy client catches up many times a second. */
 const TELL_MS = 1000;
+const STAGE_MS = 10 * 60_000;
 
 export interface EarlyDeleteParts {
   readonly clock: Clock;
   readonly store: Store;
+  readonly log: Log;
+  readonly starvation: Starvation;
   readonly ids: IdSource;
   readonly sessions: Sessions;
 }
@@ -27,6 +32,13 @@ export class EarlyDeletes {
   /** The volumes that are being told, and the last `drainedTo` that was put into a call to each. */
   readonly #telling = new Map<number, Id>();
   readonly #refused = new Set<Entry>();
+  /** The next identifier at the ends of three stages. */
+  #stages: { readonly settled: Id; readonly last: Id; readonly current: Id } = {
+    settled: NONE,
+    last: NONE,
+    current: NONE,
+  };
+  #checkedAtMs = Number.NEGATIVE_INFINITY;
   #timer: Timer | undefined;
 
   constructor(
@@ -48,7 +60,7 @@ export class EarlyDeletes {
 
   /** For a renewal or a goodbye. */
   report(volume: number): { drainedTo?: Id } {
-    if (this.#isBehind) return {};
+    if (this.#isBehind) return this.#stages.settled === NONE ? {} : { drainedTo: this.#stages.settled };
     const drainedTo = this.parts.ids.peek();
     if (this.#telling.has(volume)) this.#telling.set(volume, drainedTo);
     return { drainedTo };
@@ -69,8 +81,9 @@ export class EarlyDeletes {
     this.review();
   }
 
-  removed(entry: Entry): void {
+  removed(entry: Entry, committed: boolean): void {
     this.#refused.delete(entry);
+    if (committed && isStore(entry) && this.#owed.size > 0) this.#endStage();
     this.review();
   }
 
@@ -101,6 +114,16 @@ export class EarlyDeletes {
 
   get #isBehind(): boolean {
     return this.#refused.size > 0 || this.isSending();
+  }
+
+  /** A client that is always behind lets go of a stage's deletes once all that was saved in the next stage has arrived too. */
+  #endStage(): void {
+    const { clock, log, ids, starvation } = this.parts;
+    const { last, current } = this.#stages;
+    if (clock.nowMs() - this.#checkedAtMs < STAGE_MS || starvation.isWasting) return;
+    this.#checkedAtMs = clock.nowMs();
+    for (const entry of log.entries()) if (isStore(entry) && originOf(entry) < current) return;
+    this.#stages = { settled: last, last: current, current: ids.peek() };
   }
 
   #due(): number[] {

@@ -127,6 +127,10 @@ export class Scheduler {
     return this.#uploads.progress();
   }
 
+  sentBytesOf(store: Entry): number {
+    return this.#uploads.of(store)?.sentBytes ?? 0;
+  }
+
   /** Sends all that can be sent now. */
   pump(): void {
     if (this.#isLightStream()) {

@@ -14,11 +14,13 @@ import {
   type LoggedStore,
   nodeOf,
   originOf,
+  successorOf,
   touchedBy,
   victimOf,
   volumeOf,
 } from "../log/entry.js";
 import type { Log, LogListener } from "../log/log.js";
+import type { Starvation } from "../log/starvation.js";
 import type { Metadata } from "../names/metadata.js";
 import type { View } from "../names/view.js";
 import type { Link } from "../session/link.js";
@@ -61,6 +63,7 @@ export interface WritebackParts extends Pick<UploadParts, "filled" | "originals"
   readonly sessions: Sessions;
   readonly outcomes: Outcomes;
   readonly replacements: Replacements;
+  readonly starvation: Starvation;
   settings(): Settings;
   freeBytesIn(volume: number): number;
   /** A volume that has no session has been given an update. */
@@ -173,9 +176,10 @@ export class Writeback implements LogListener {
     entry.offline = link.connection.silentForMs() >= PATIENCE_MS;
     scheduler?.add(entry);
     // A file that replaces another takes over its sharing status.
-    if (update.kind === "rename" && update.replaces && link.promises.isShared(update.replaces.node)) {
-      link.promises.markShared(update.node);
-      this.shared([update.node]);
+    const successor = successorOf(update);
+    if (successor !== undefined && link.promises.isShared(victimOf(update) as Id)) {
+      link.promises.markShared(successor);
+      this.shared([successor]);
     }
     if (update.kind === "store") this.shared([update.node]);
     for (const id of touchedBy(update)) link.invalidator.changed(id);
@@ -184,8 +188,11 @@ export class Writeback implements LogListener {
 
   removed(entry: Entry, committed: boolean): void {
     const { link, scheduler } = this.#outletOf(entry) ?? {};
+    const { starvation } = this.parts;
+    if (committed && isStore(entry)) starvation.arrived(entry);
+    else if (entry.started && isStore(entry)) starvation.givenUp(entry, scheduler?.sentBytesOf(entry) ?? 0);
     scheduler?.remove(entry);
-    this.earlyDeletes.removed(entry);
+    this.earlyDeletes.removed(entry, committed);
     if (!committed) this.#churn.cancelled(entry, this.parts.platform.clock.nowMs());
     const { update } = entry.record;
     for (const id of touchedBy(update)) {

@@ -72,6 +72,7 @@ interface Member {
 }
 
 export class Consistency {
+  readonly clock: Clock;
   readonly promises: Promises;
   readonly marks: MarkTable;
   readonly locks: LockTable;
@@ -87,6 +88,7 @@ export class Consistency {
 
   constructor(private readonly options: ConsistencyOptions) {
     const { clock } = options;
+    this.clock = clock;
     this.promises = new Promises(
       clock,
       options.maxPromises ?? (() => MAX_PROMISES),
@@ -109,8 +111,8 @@ export class Consistency {
   open(identity: Identity, peer: Peer): Session {
     const older = this.sessionOf(identity.device);
     if (older) this.end(older, undefined, true);
-    const session = new Session(this.options.clock, identity, peer, (expired) => this.end(expired));
-    const outbox = new Outbox(this.options.clock, session, peer, {
+    const session = new Session(this.clock, identity, peer, (expired) => this.end(expired));
+    const outbox = new Outbox(this.clock, session, peer, {
       recalled: (nodes, reply) => this.recalled(session, nodes, reply),
       pulling: (pull) => {
         const asked = this.marks.sequence;
@@ -249,7 +251,7 @@ export class Consistency {
 
   /** Waits until every other client that is heard has answered its callbacks for these nodes, and perhaps the writer. */
   async confirm(writer: Session, nodes: ReadonlySet<Id>, writerToo = false): Promise<void> {
-    const { clock } = this.options;
+    const { clock } = this;
     const deadlineMs = clock.nowMs() + PATIENCE_MS;
     const waits: Promise<void>[] = [];
     for (const { session, outbox } of this.members.values()) {
@@ -285,7 +287,7 @@ export class Consistency {
   /** A node has been shown without a silent device's updates. Its readers are called back when that is heard again. */
   servedWithout(device: number, node: Id): void {
     if ((this.absences.get(device)?.size ?? 0) >= MAX_ABSENCES) {
-      this.options.clock.after(0, () => this.endAbsence(device));
+      this.clock.after(0, () => this.endAbsence(device));
     }
     this.absences.set(device, (this.absences.get(device) ?? new Set<Id>()).add(node));
     const member = this.members.get(device);

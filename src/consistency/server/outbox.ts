@@ -15,6 +15,7 @@ export interface Pull {
   readonly contents: boolean;
   /** The only name in the directory that is wanted. */
   readonly name?: Name;
+  readonly askedMs: number;
   answered: boolean;
 }
 
@@ -65,7 +66,7 @@ export class Outbox {
       (queued) => queued.contents === contents && queued.name === name && queued.nodes.length < MAX_IDS_PER_CALL,
     );
     if (!pull) {
-      pull = { nodes: [], contents, answered: false, ...(name !== undefined && { name }) };
+      pull = { nodes: [], contents, askedMs: this.clock.nowMs(), answered: false, ...(name !== undefined && { name }) };
       this.pulls.push(pull);
     }
     pull.nodes.push(node);
@@ -142,7 +143,7 @@ export class Outbox {
   private sendPull(pull: Pull): void {
     this.openPulls++;
     const handle = this.events.pulling(pull);
-    const { answered, ...request } = pull;
+    const { askedMs, answered, ...request } = pull;
     this.follow(this.peer.call("pull", request, { priority: this.session.pullPriority }).reply.then(handle), () => {
       this.openPulls--;
       pull.answered = true;

@@ -3,19 +3,23 @@ import type { Id } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
 import type { Consistency } from "./consistency.js";
 import { needsPull } from "./mark-table.js";
+import type { Pull } from "./outbox.js";
 import type { Shown } from "./promises.js";
 import { type Identity, type Session, throwIfAborted } from "./session.js";
 
 /** How often one call waits for others. After that, what is still in doubt is shown without a promise. */
 const MAX_ROUNDS = 4;
+const SLOW_PULL_MS = 250;
 
 export interface Interest {
   /** The client wants file contents, and not only attributes. */
   readonly contents: boolean;
   /** No writer is to change its order for this call's sake. */
   readonly glance?: boolean | undefined;
-  /** Of this directory's names, the client wants just one. */
-  readonly only?: readonly [directory: Id, name: Name] | undefined;
+  /** The directory whose names the client wants. Of any other, the outline will do if the names are slow to come. */
+  readonly directory?: Id;
+  /** The only one of them that it wants. */
+  readonly name?: Name | undefined;
 }
 
 type Conditions = Map<Session, (() => boolean)[]>;
@@ -47,20 +51,16 @@ export class Visit {
     if (this.interest.glance) return;
     const conditions: Conditions = new Map();
     const { marks } = this.consistency;
-    const { only } = this.interest;
+    const { contents, directory, name } = this.interest;
     for (const node of nodes.filter((id) => !this.pulled.has(id))) {
       for (const mark of this.consistency.foreignMarks(node, this.session)) {
         const writer = this.consistency.sessionOf(mark.writer.device);
-        if (!writer?.isHeard || !needsPull(mark, this.interest.contents)) continue;
-        const pull = this.consistency.pull(
-          writer,
-          mark,
-          this.interest.contents,
-          only?.[0] === node ? only[1] : undefined,
-        );
+        if (!writer?.isHeard || !needsPull(mark, contents)) continue;
+        const pull = this.consistency.pull(writer, mark, contents, node === directory ? name : undefined);
         expect(conditions, writer, () => {
           const current = marks.get(node, writer.device);
-          const isDone = pull?.answered === true || !current || !needsPull(current, this.interest.contents);
+          const isSlow = node !== directory && current?.namesOnly === true && this.isSlow(pull, writer);
+          const isDone = isSlow || pull?.answered === true || !current || !needsPull(current, contents);
           if (isDone) this.pulled.add(node);
           return isDone;
         });
@@ -132,6 +132,12 @@ export class Visit {
 
   serial(): number {
     return this.consistency.serial(this.session);
+  }
+
+  /** Name changes can wait behind a whole upload. */
+  private isSlow(pull: Pull | undefined, writer: Session): boolean {
+    if (!pull || writer.isOverdue) return false;
+    return this.consistency.clock.nowMs() - pull.askedMs > SLOW_PULL_MS + 2 * writer.roundTripMs;
   }
 
   private isHeldUp(node: Id): boolean {

@@ -64,10 +64,10 @@ export async function lookup(
   { directory: id, name, listUpTo, aheadBytes = 0 }: RequestOf<ServerService["lookup"]>,
   signal: AbortSignal,
 ): Promise<ReplyOf<ServerService["lookup"]>> {
-  const only = listUpTo === 0 ? ([id, name] as const) : undefined;
+  const only = listUpTo === 0 ? name : undefined;
   const { plan, ...reply } = await show(
     caller,
-    { first: [id], contents: false, only, signal },
+    { first: [id], contents: false, directory: id, name: only, signal },
     async (view, access) => {
       const directory = await existingDirectory(view, access, id);
       const whole =
@@ -94,7 +94,7 @@ export function list(
     throw new FsError("EINVAL", "that cursor is not from this listing");
   }
   const after = cursor?.slice(1) ?? "";
-  return show(caller, { first: [id], contents: false, glance, signal }, async (view, access) => {
+  return show(caller, { first: [id], contents: false, directory: id, glance, signal }, async (view, access) => {
     const directory = await existingDirectory(view, access, id);
     const names = since === undefined || kind === WHOLE ? undefined : await changedNames(view, directory, since, !kind);
     if (!names) {

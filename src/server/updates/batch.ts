@@ -150,7 +150,10 @@ export class Batch {
       case "link":
         return link(this.arbiter, update);
       case "remove":
-        return remove(this.arbiter, update);
+        await remove(this.arbiter, update);
+        if (update.heir && this.arbiter.isOwn(update.heir.node) && this.tree.changed.has(update.node))
+          this.replacements.push([update.node, update.heir.node]);
+        return;
       case "setattr":
         return setattr(this.arbiter, update);
       case "store":

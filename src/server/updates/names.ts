@@ -12,7 +12,6 @@ import {
   type LinkUpdate,
   type RemoveUpdate,
   type SetattrUpdate,
-  setsOnlyTimes,
 } from "../../protocol/updates.js";
 import { tooDeep } from "../access.js";
 import { reprieve } from "../reprieves.js";
@@ -113,7 +112,9 @@ export async function setattr(arbiter: Arbiter, update: SetattrUpdate): Promise<
   const { id, node } = await arbiter.resolve(update.node);
   if (!node) return;
   // Whoever may change a directory's names changes its times too.
-  const isAsByNames = node.directory !== undefined && setsOnlyTimes(update);
+  const { permissions, uid, gid, xattr, settled } = update;
+  const isTimesOnly = [permissions, uid, gid, xattr, settled].every((field) => field === undefined);
+  const isAsByNames = node.directory !== undefined && isTimesOnly;
   if (!(isAsByNames && (await arbiter.access.on(node)) & CHANGING_RIGHTS)) await arbiter.access.demandChange(node);
   const change = ({ attributes }: NodeRecord): void => {
     applySetattr(attributes, update);
@@ -121,7 +122,7 @@ export async function setattr(arbiter: Arbiter, update: SetattrUpdate): Promise<
       throw new FsError("E2BIG", `a file's extended attributes take at most ${MAX_XATTR_BYTES} bytes`);
     }
   };
-  await arbiter.tree.edit(id, change, isAsByNames);
+  await arbiter.tree.edit(id, change, isAsByNames && update.isImplied === true);
 }
 
 export function assertMovable({ attributes }: NodeRecord): void {
