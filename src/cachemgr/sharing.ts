@@ -86,7 +86,7 @@ export class Sharing {
     const store = log.lastStoreOf(id, node?.version);
     if (!node || !store || store.refusal) {
       const namesOnly = own.length === 0 || log.ofNode(id).every(isImplied);
-      const latest = node?.links ? undefined : recorder.givenUp(id);
+      const latest = node?.links ? undefined : recorder.losses.givenUp(id);
       return { node: id, upTo, ...(namesOnly && { namesOnly }), ...(latest && { latest }) };
     }
     const { version, size, mtimeNs, ctimeNs } = node;

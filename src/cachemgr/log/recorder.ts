@@ -1,11 +1,9 @@
 import type { Clock } from "../../platform/clock.js";
-import { type Attributes, isDirectory, isRegular, S_IFMT } from "../../protocol/attributes.js";
-import type { Unsent } from "../../protocol/grants.js";
+import { type Attributes, isDirectory, S_IFMT } from "../../protocol/attributes.js";
 import { type Id, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { CreateUpdate, RemoveUpdate, SetattrUpdate } from "../../protocol/updates.js";
 import type { Contents } from "../contents/blob.js";
 import type { View } from "../names/view.js";
-import { recent } from "../recent.js";
 import type { IdSource } from "../store/id-source.js";
 import {
   type Entry,
@@ -14,18 +12,14 @@ import {
   type LogRecord,
   originOf,
   type Place,
-  placesOf,
   sharedSeen,
   versionsReplaced,
   volumeOf,
   WAL_SUFFIX,
 } from "./entry.js";
 import type { Log } from "./log.js";
-import type { Starvation } from "./starvation.js";
-
-const MAX_GIVEN_UP = 1000;
-/** An earlier version is not worth finishing if it is this many times as large as the next. */
-const MAX_SHRINKING = 4;
+import { Losses } from "./losses.js";
+import { isWorthFinishing, type Starvation } from "./starvation.js";
 
 export type NewNodeFields = Pick<CreateUpdate, "mode" | "uid" | "gid" | "rdev" | "target">;
 export type SetattrFields = Omit<SetattrUpdate, "kind" | "id" | "timeNs" | "node">;
@@ -34,22 +28,6 @@ export type StoreFields = Pick<LoggedStore, "node" | "timeNs" | "mtimeNs" | "hom
   /** Missing in a draft of the root volume. */
   readonly volume?: number;
 };
-
-/** What an update must say about the link that it takes away. */
-interface Loss {
-  readonly node: Id;
-  readonly seen: Id[];
-  readonly links: number;
-  readonly destroys: boolean;
-  readonly origin?: Id;
-}
-
-/** The file that takes a lost one's place. */
-interface Successor {
-  readonly node: Id;
-  readonly size: number;
-  readonly isHeir?: boolean;
-}
 
 /** What a name change does to the rights over a file. */
 export type Passage = Pick<LogRecord, "shiftsRights" | "governor">;
@@ -81,8 +59,7 @@ export interface Move {
 export class Recorder {
   /** The last update that destroys committed data. */
   #lastDestroyer: Id = NONE;
-  /** The last contents of files that were replaced before those had been sent. */
-  readonly #givenUp = recent<Id, Unsent>(MAX_GIVEN_UP);
+  readonly losses: Losses;
 
   constructor(
     private readonly log: Log,
@@ -91,6 +68,7 @@ export class Recorder {
     private readonly clock: Clock,
     private readonly starvation: Starvation,
   ) {
+    this.losses = new Losses(log, view, starvation, (directory, mtimeNs) => this.#touch(directory, mtimeNs));
     for (const entry of log.entries()) if (entry.record.destroys) this.#lastDestroyer = entry.id;
   }
 
@@ -110,8 +88,8 @@ export class Recorder {
 
   remove(node: Attributes, place: Place, { passage, heir, original }: Removal = {}): Entry {
     const [directory, name] = place;
-    const loss = this.#lose(node, place, heir && { ...heir, isHeir: true });
-    if (!loss) return this.setattr(directory, { mtimeNs: this.clock.wallNs(), isImplied: true });
+    const loss = this.losses.lose(node, place, heir && { ...heir, isHeir: true });
+    if (!loss) return this.#touch(directory, this.clock.wallNs());
     const { seen, links, destroys, origin } = loss;
     const update: RemoveUpdate = { kind: "remove", ...this.#stamp(), node: loss.node, directory, name, seen };
     if (original !== undefined) update.original = original;
@@ -121,7 +99,7 @@ export class Recorder {
   }
 
   rename(node: Attributes, { from, to, replaced, isBeingWritten, passage }: Move): Entry {
-    const loss = replaced && this.#lose(replaced, to, { node: node.id, size: node.size });
+    const loss = replaced && this.losses.lose(replaced, to, { node: node.id, size: node.size });
     const { id, timeNs } = this.#stamp();
     const store = isBeingWritten ? undefined : this.log.lastStoreOf(node.id, this.view.node(node.id)?.version);
     const awaits = isBeingWritten ? id : store?.id;
@@ -205,17 +183,12 @@ export class Recorder {
     return this.#supersede(last, record, contents);
   }
 
-  /** What a file last held, if it has been replaced and that will never be sent. A colleague may yet find it under its name. */
-  givenUp(file: Id): Unsent | undefined {
-    return this.#givenUp.get(file);
-  }
-
   /** Whether a store is still to be sent, although its file now has a later version of `size` bytes. */
   #mustStay(store: Entry, size: number, partner: Id | undefined): boolean {
     const { order } = this.log;
     const earlier = store.record.update as LoggedStore;
     // An upload that has begun is finished, or a file that is saved often enough would never arrive. Its chunks are reused.
-    const isWorthIt = earlier.size <= MAX_SHRINKING * size;
+    const isWorthIt = isWorthFinishing(store, size);
     if (store.started && (store.maybeSent || isWorthIt)) return true;
     if (order.isLastChance(store)) return true;
     if (store.refusal) return false;
@@ -239,6 +212,10 @@ export class Recorder {
     return this.log.append(volume === ROOT_VOLUME ? record : { ...record, volume }, contents);
   }
 
+  #touch(directory: Id, mtimeNs: bigint): Entry {
+    return this.setattr(directory, { mtimeNs, isImplied: true });
+  }
+
   #stamp(): { id: Id; timeNs: bigint } {
     return { id: this.ids.next(), timeNs: this.clock.wallNs() };
   }
@@ -248,100 +225,4 @@ export class Recorder {
     this.log.remove(old, false);
     return entry;
   }
-
-  /** Takes one link from a node. Undefined if that leaves the server nothing to hear. */
-  #lose(node: Attributes, place: Place, successor: Successor | undefined): Loss | undefined {
-    const links = isDirectory(node.mode) ? 0 : node.links - 1;
-    // If others have removed the other links, this was not meant to destroy anything.
-    if (links > 0) return { node: node.id, seen: [], links, destroys: false };
-
-    const entries = [...this.log.ofNode(node.id)];
-    const stores = entries.filter(isStore);
-    const committed = this.view.committedVersion(node.id);
-    const seen = stores.length > 0 ? versionsReplaced(stores) : [node.version];
-    const replacing = entries.filter(
-      ({ record: { update } }) => update.kind === "rename" && update.node === node.id && update.replaces,
-    );
-    const bequest = this.log.order.bequestTo(node.id);
-    const isOnItsWay = (store: Entry): boolean => store.started && store.maybeSent;
-    const spared = stores.findLast((store) => this.#outlasts(store, successor));
-    if (successor && stores[0] && !spared && !stores.some(isOnItsWay))
-      this.starvation.passOn(stores[0], successor.node, successor.isHeir === true);
-    if (!spared && this.#isUnknownToServer(node.id, entries)) {
-      if (!bequest && replacing.every((entry) => endsAt(entry, entries, place)))
-        return this.#cancel(entries, replacing[0], place);
-      if (bequest && replacing.length === 0 && this.#isLastAt(bequest, entries, place)) {
-        this.#cancel(entries, undefined, place);
-        return this.#takeBack(bequest);
-      }
-    }
-    const hasContents = committed !== NONE || stores.some((store) => store.maybeSent || store === spared);
-    const isNeeded = (store: Entry): boolean =>
-      hasContents &&
-      place[1].endsWith(WAL_SUFFIX) &&
-      !store.refusal &&
-      this.log.order.isBetween(store, store.record.partner);
-    // One that stays has seen only the store before it.
-    const lastKept = stores.findLastIndex((store) => isOnItsWay(store) || store === spared || isNeeded(store));
-    const { version, size, mtimeNs, ctimeNs } = node;
-    if (successor && lastKept + 1 < stores.length) this.#givenUp.set(node.id, { version, size, mtimeNs, ctimeNs });
-    for (const store of stores.slice(lastKept + 1)) this.log.remove(store, false);
-    const kept = stores[lastKept];
-    return {
-      node: node.id,
-      seen: kept && !seen.includes(kept.id) ? [...seen, kept.id] : seen,
-      links,
-      destroys: isRegular(node.mode) && (hasContents || replacing.length > 0 || bequest !== undefined),
-      origin: stores[0] && originOf(stores[0]),
-    };
-  }
-
-  /** Whether a store is to be sent although its file is lost, since otherwise none of a series ever would be. */
-  #outlasts(store: Entry, successor: Successor | undefined): boolean {
-    if (!successor) return this.starvation.outlastsDelete(store);
-    if ((store.record.update as LoggedStore).size > MAX_SHRINKING * successor.size) return false;
-    return successor.isHeir ? this.log.order.isFollowed(store) : this.starvation.outlastsReplacement(store);
-  }
-
-  #isUnknownToServer(id: Id, entries: readonly Entry[]): boolean {
-    const isOnlyItsOwn = ({ maybeSent, record: { update } }: Entry): boolean =>
-      !maybeSent && (update.kind !== "rename" || update.node === id);
-    return this.log.get(id) !== undefined && entries.every(isOnlyItsOwn) && !this.log.ofDirectory(id);
-  }
-
-  /** Takes a node's whole life out of the log. If it had replaced another, that one is what is now lost. */
-  #cancel(entries: readonly Entry[], replacing: Entry | undefined, place: Place): Loss | undefined {
-    const elsewhere = new Map<Id, bigint | undefined>();
-    for (const { record } of entries)
-      for (const [directory] of placesOf(record.update))
-        if (directory !== place[0]) elsewhere.set(directory, this.view.node(directory)?.mtimeNs);
-    for (const entry of entries) this.log.remove(entry, false);
-    for (const [directory, mtimeNs] of elsewhere)
-      if (mtimeNs !== undefined && this.view.node(directory)?.links)
-        this.setattr(directory, { mtimeNs, isImplied: true });
-    const update = replacing?.record.update;
-    if (!replacing || update?.kind !== "rename" || !update.replaces) return undefined;
-    return { ...update.replaces, links: 0, destroys: replacing.record.destroys ?? false, origin: originOf(replacing) };
-  }
-
-  /** Whether an unsent entry is the last to change a name, apart from `others`. */
-  #isLastAt(entry: Entry, others: readonly Entry[], place: Place): boolean {
-    return !entry.maybeSent && this.log.ofName(...place).findLast((other) => !others.includes(other)) === entry;
-  }
-
-  /** An heir has been cancelled under the name at which its forerunner was deleted. That delete moves to now, for the next heir. */
-  #takeBack(bequest: Entry): Loss {
-    const { node, seen } = bequest.record.update as RemoveUpdate;
-    this.log.remove(bequest, false);
-    return { node, seen, links: 0, destroys: bequest.record.destroys ?? false, origin: originOf(bequest) };
-  }
-}
-
-/** Whether a rename took the last link of what it replaced, and is the last thing that changed its node's names. */
-function endsAt(rename: Entry, entries: readonly Entry[], [directory, name]: Place): boolean {
-  const { update, links } = rename.record;
-  const isLast = rename === entries.findLast((entry) => placesOf(entry.record.update).length > 0);
-  return (
-    isLast && links === 0 && update.kind === "rename" && update.toDirectory === directory && update.toName === name
-  );
 }

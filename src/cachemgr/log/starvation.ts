@@ -9,6 +9,12 @@ const MAX_FILES = 10_000;
 const GRACE_MS = 5000;
 const MIN_WASTED_UPLOADS = 2;
 const WASTE_MEMORY_MS = 2 * 3_600_000;
+const MAX_SHRINKING = 4;
+
+/** Whether a store is small enough to be sent ahead of a later version of `size` bytes. */
+export function isWorthFinishing({ contents }: Entry, size: number): boolean {
+  return (contents?.size ?? 0) <= MAX_SHRINKING * size;
+}
 
 /** Files that have replaced each other before the contents of any had arrived. */
 interface Run {
