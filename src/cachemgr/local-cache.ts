@@ -51,7 +51,7 @@ export class LocalCache {
     this.log = new Log(this.store, this.cache);
     this.metadata = new Metadata(this.store, ({ id, volume }) => isSilent(volume) || this.log.mentions(id));
     this.view = new View(this.metadata, this.log, unsentOf);
-    this.starvation = new Starvation(platform.clock);
+    this.starvation = new Starvation(platform.clock, isSilent);
     this.recorder = new Recorder(this.log, this.view, this.ids, platform.clock, this.starvation);
     this.drafts = draftsOf(this.store);
   }

@@ -39,13 +39,18 @@ export async function reprieve(tree: Tree, id: Id, { attributes, content, standI
 /** Lets go of the files whose devices have caught up, and brings back those whose devices are lost. */
 export async function settleReprieves(services: Services, pause: () => Promise<void>): Promise<void> {
   const { ledger, volume, platform } = services;
-  if (!(await ledger.read((view) => stateOf(view, volume))).reprieved) return;
+  const { reprieved } = await ledger.read((view) => stateOf(view, volume));
+  if (!reprieved) return;
+  const hasRoom = rationing(((await services.vault.space()).freeBytes + reprieved[1]) / 2);
   for (let range = EVERYTHING, isLast = false; !isLast; await pause()) {
     const rows = await ledger.read((view) => view.scan(REPRIEVES, range, STEP_ROWS));
     isLast = rows.length < STEP_ROWS;
     range = { ...range, from: keyAfter(rows.at(-1)?.[0] ?? "") };
     const fates = { spent: [] as Row[], lost: [] as Row[], kept: [] as Row[] };
-    for (const row of rows) fates[fateOf(services, row)].push(row);
+    for (const row of rows) {
+      const fate = fateOf(services, row);
+      fates[fate === "kept" && !hasRoom(row) ? "spent" : fate].push(row);
+    }
     const { spent, lost } = fates;
     if (spent.length > 0)
       await ledger.write(async (transaction) => {
@@ -58,6 +63,17 @@ export async function settleReprieves(services: Services, pause: () => Promise<v
         for (const row of lost) await bringBack(services, tree, row);
       });
   }
+}
+
+/** A test for rows in their order, which lets each device keep files until it has that many bytes. */
+function rationing(maxBytes: number): (row: Row) => boolean {
+  const taken = new Map<number, number>();
+  return ([key, { node }]) => {
+    const device = deviceOf(parseNumberKey(key));
+    const bytes = taken.get(device) ?? 0;
+    taken.set(device, bytes + node.content.size);
+    return bytes < maxBytes;
+  };
 }
 
 function fateOf(

@@ -239,3 +239,42 @@ withTeam("a laptop that is always behind has only its latest deletes kept", asyn
   expect(Math.min(...minutes)).toBeGreaterThan(15);
   expect(minutes).toEqual(expect.arrayContaining([35, 40]));
 });
+
+withTeam(
+  "nor does it let go of a file whose successors are all deleted before they are sent",
+  async ({ world, ann, admin }) => {
+    const cat = await world.laptop("cat", "8KB/s,50ms");
+    await put(cat, { "d/v0": "old" });
+    await tree(ann);
+    for (let index = 0; index < 60; index++) await cat.files.writeFile(`backlog${index}`, noise(60 * KB, 1000 + index));
+    const saving = repeat(world, 8000, async (number) => {
+      await cat.files.writeFile(`more${number}`, version(number, 64 * KB));
+      if (number % 40 !== 1) return;
+      await cat.files.writeFile(`d/v${(number + 39) / 40}`, "new");
+      await cat.files.unlink(`d/v${(number - 1) / 40}`);
+    });
+    await world.wait(32 * MINUTE);
+    cat.cut();
+    await saving.stop();
+    await admin.people.revoke({ device: "cat" });
+    await world.wait(3 * MINUTE);
+    expect(Object.values(await tree(ann, "d/"))).toEqual(["old"]);
+  },
+);
+
+withTeam("a disk that is filling keeps only a laptop's oldest deletes", async ({ world, ann, admin }) => {
+  const cat = await world.laptop("cat", SLOW);
+  const paths = ["d/a", "d/b", "d/c", "d/d"];
+  await put(ann, Object.fromEntries(paths.map((path, index) => [path, noise(4 * MB, index + 5)])));
+  await cat.files.readdir("d");
+  await cat.files.writeFile("backlog", NEW);
+  for (const path of paths) await cat.files.unlink(path);
+  await world.wait(3000);
+  cat.cut();
+  const { disk } = world.serverHost;
+  disk.capacityBytes = disk.usedBytes + 7 * MB;
+  await world.wait(10 * MINUTE);
+  await admin.people.revoke({ device: "cat" });
+  await world.wait(3 * MINUTE);
+  expect((await ann.files.readdir("d")).map((name) => name[0]).sort()).toEqual(["a", "b", "c"]);
+});

@@ -206,3 +206,56 @@ scenario("a file stays shared through saves that rename it aside", async (world)
   await ann.stop("kill");
   expect(await (await world.laptop("reader")).files.readFile("d/f")).toEqual(version(2, 8));
 });
+
+for (const [name, waitMs] of [
+  ["d/f-journal", 0],
+  ["d/g", 2000],
+] as const)
+  scenario(`a deleted file is not served offline ${waitMs} ms after it was found gone: ${name}`, async (world) => {
+    const [ann, bob] = await team(world, 2, ["d/f", name]);
+    const { ino } = await bob.files.stat(name);
+    await ann.files.unlink(name);
+    await world.wait(2000);
+    expect(await outcome(bob.client.fs.getattr(Number(ino)))).toBe("ESTALE");
+    if (waitMs > 0) await world.wait(waitMs);
+    bob.cut();
+    await world.wait(30_000);
+    expect(await bob.files.readdir("d")).toEqual(["f"]);
+  });
+
+for (const reads of [false, true])
+  scenario(`a pin does not put an old download before a small save: read ${reads}`, async (world) => {
+    const [ann, bob] = [await world.laptop("ann", "10MB/s,20ms"), await world.laptop("bob", LINK)];
+    await put(ann, { "d/f": version(0, 8) });
+    await world.wait(1000);
+    await bob.files.pin("d");
+    for (const [number, bytes] of [6 * MB, 6 * MB, 8].entries()) {
+      await world.wait(3000);
+      await put(ann, { "d/f": version(number + 1, bytes) });
+    }
+    await world.wait(1000);
+    if (reads) await bob.files.readFile("d/f");
+    await world.wait(reads ? 40_000 : 6000);
+    await put(ann, { "d/f": version(4, 6 * MB) });
+    await world.wait(2000);
+    bob.cut();
+    await world.wait(5000);
+    expect(await bob.files.readFile("d/f")).toEqual(version(3, 8));
+  });
+
+for (const end of ["series", "link"])
+  scenario(`a deleted file's upload ends with the ${end}`, async (world) => {
+    const [ann] = await team(world, 1);
+    for (const number of [1, 2, 3]) {
+      await ann.files.writeFile("d/big", version(number, 2 * MB));
+      await world.wait(number < 3 ? 6000 : 500);
+      await ann.files.unlink("d/big");
+    }
+    if (end === "link") {
+      await ann.files.writeFile("d/next", version(4, MB));
+      ann.cut();
+    }
+    expect(ann.files.status().unsent.bytes).toBeGreaterThanOrEqual(2 * MB);
+    await world.wait(end === "link" ? 7000 : 2500);
+    expect(ann.files.status().unsent.bytes).toBe(end === "link" ? MB : 0);
+  });

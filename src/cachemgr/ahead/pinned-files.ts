@@ -21,6 +21,7 @@ export const PINNABLE_SHARE = 0.9;
 export const NODE_OVERHEAD_BYTES = 2048;
 export const RETRY_MS = 10_000;
 const FILES_PER_TURN = 64;
+const MAX_SHRINKING = 4;
 const OUTGROWN = "the pinned files have outgrown the cache";
 
 export interface PinnedFileParts {
@@ -223,7 +224,11 @@ export class PinnedFiles {
     const { view, files, metadata } = this.parts;
     const { id, parent, name } = node;
     const holder = (): Id => view.resolvedEntry(parent, name);
-    const isWanted = (): boolean => holder() !== NONE && (this.#members.has(parent) || this.#members.has(holder()));
+    const isWanted = (): boolean => {
+      if (holder() === NONE || !(this.#members.has(parent) || this.#members.has(holder()))) return false;
+      // Unless the latest is here already, or much quicker to get.
+      return !view.node(holder()) || MAX_SHRINKING * (this.#lacking(holder())?.size ?? 0) >= node.size;
+    };
     this.#finishing.add(placeOf(node));
     try {
       if (files.isCached(view.node(id, true) ?? node)) await this.#awaitUpload(node);

@@ -2,13 +2,14 @@ import type { Clock } from "../../platform/clock.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { MAX_INLINE_BYTES } from "../../protocol/limits.js";
 import { recent } from "../recent.js";
-import { type Entry, nodeOf, originOf } from "./entry.js";
+import { type Entry, nodeOf, originOf, volumeOf } from "./entry.js";
 
 const MAX_FILES = 10_000;
 /** A burst of saves that ends within this time has only its last sent. */
 const GRACE_MS = 5000;
 const MIN_WASTED_UPLOADS = 2;
-const WASTE_MEMORY_MS = 2 * 3_600_000;
+/** A store that is made this long after an upload was given up belongs to other work. */
+const SERIES_GAP_MS = 60_000;
 const MAX_SHRINKING = 4;
 
 /** Whether a store is small enough to be sent ahead of a later version of `size` bytes. */
@@ -23,6 +24,12 @@ interface Run {
   /** How many were. */
   readonly length: number;
   readonly isHeir: boolean;
+}
+
+interface Waste {
+  readonly uploads: number;
+  readonly bytes: number;
+  readonly atNs: bigint;
 }
 
 /** How far a lane had come through the log, a grace ago. */
@@ -53,13 +60,14 @@ export class Starvation {
   /** By its latest file. */
   readonly #runs = recent<Id, Run>(MAX_FILES);
   /** The uploads that have been given up since a large one last arrived. */
-  #waste: { readonly uploads: number; readonly bytes: number; readonly atMs: number } | undefined;
+  #waste: Waste | undefined;
+  /** Hears of a store that outlasts its file's delete. */
+  onOutlasting: ((store: Entry) => void) | undefined;
 
-  constructor(private readonly clock: Clock) {}
-
-  get isWasting(): boolean {
-    return this.#waste !== undefined && this.clock.nowMs() - this.#waste.atMs < WASTE_MEMORY_MS;
-  }
+  constructor(
+    private readonly clock: Clock,
+    private readonly isSilent: (volume: number) => boolean,
+  ) {}
 
   arrived(store: Entry): void {
     this.#reach(store);
@@ -70,8 +78,8 @@ export class Starvation {
   /** For a store whose upload had begun. */
   givenUp(store: Entry, sentBytes: number): void {
     this.#reach(store);
-    const { uploads = 0, bytes = 0 } = (this.isWasting && this.#waste) || {};
-    this.#waste = { uploads: uploads + 1, bytes: bytes + sentBytes, atMs: this.clock.nowMs() };
+    const { uploads = 0, bytes = 0 } = this.#wasteBefore(store) ?? {};
+    this.#waste = { uploads: uploads + 1, bytes: bytes + sentBytes, atNs: this.clock.wallNs() };
   }
 
   /** All of a file's unsent contents, from `first` on, are being given up for those of another. */
@@ -100,8 +108,14 @@ export class Starvation {
 
   /** Likewise for a delete. No more is sent of a deleted file than has come to nothing already. */
   outlastsDelete(store: Entry): boolean {
-    if (!store.started || !this.#waste || !this.isWasting) return false;
-    return this.#waste.uploads >= MIN_WASTED_UPLOADS && this.#waste.bytes >= (store.contents?.size ?? 0);
+    const waste = store.started && !this.isSilent(volumeOf(store)) ? this.#wasteBefore(store) : undefined;
+    if (!waste || waste.uploads < MIN_WASTED_UPLOADS || waste.bytes < (store.contents?.size ?? 0)) return false;
+    this.onOutlasting?.(store);
+    return true;
+  }
+
+  #wasteBefore({ record: { update } }: Entry): Waste | undefined {
+    return this.#waste && Number(update.timeNs - this.#waste.atNs) / 1e6 < SERIES_GAP_MS ? this.#waste : undefined;
   }
 
   #runOf(store: Entry): Run | undefined {

@@ -1,8 +1,9 @@
 import { type Attributes, isDirectory } from "../../protocol/attributes.js";
 import { FsError } from "../../protocol/errors.js";
 import type { Seen } from "../../protocol/handshake.js";
-import { type Id, isReadOnly, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
+import { follows, type Id, isReadOnly, NONE, ROOT_VOLUME } from "../../protocol/ids.js";
 import type { Name } from "../../protocol/names.js";
+import { JOURNAL_SUFFIXES } from "../log/entry.js";
 import { recent } from "../recent.js";
 import type { Store } from "../store/store.js";
 import { Table } from "../store/table.js";
@@ -131,8 +132,10 @@ export class Metadata {
 
   hold(id: Id, version: Id): void {
     const record = this.#stored(id);
-    if (record && (record.held !== version || record.heldAs))
-      this.#put({ ...record, held: version, heldAs: undefined });
+    if (!record || (record.held === version && !record.heldAs)) return;
+    // The download of an older version may end last.
+    const isOvertaken = version !== record.node.version && !record.heldAs && holdsLaterThan(record, version);
+    if (!isOvertaken) this.#put({ ...record, held: version, heldAs: undefined });
   }
 
   setGuess(directory: Id, isGuess: boolean): void {
@@ -173,15 +176,34 @@ export class Metadata {
   holdForSuccessor({ id, parent, name, version }: Attributes): void {
     const successor = this.entry(parent, name)?.node ?? NONE;
     const record = this.#stored(successor);
-    if (record && successor !== id && (record.held === undefined || record.heldAs))
+    if (record && successor !== id && (record.held === undefined || record.heldAs) && !holdsLaterThan(record, version))
       this.#put({ ...record, held: version, heldAs: `${parent}/${name}` });
   }
 
-  /** As `forget`, for a node that another may have replaced. */
-  lose(id: Id): void {
+  /** As `forget`, for a node that another may have replaced. Returns its directory if its record stays until that is listed again. */
+  lose(id: Id): Id | undefined {
     const record = this.#stored(id);
-    if (record?.held === undefined || this.entry(record.node.parent, record.node.name)?.node !== id) this.forget(id);
-    else if (!record.isGone) this.#put({ ...record, isGone: true });
+    if (!record || !this.#mayStay(record)) {
+      this.forget(id);
+      return undefined;
+    }
+    if (!record.isGone) this.#put({ ...record, isGone: true });
+    return record.node.parent;
+  }
+
+  /** Whether it is gone, and its record has stayed. */
+  isInDoubt(id: Id): boolean {
+    return id !== NONE && this.#stored(id)?.isGone === true;
+  }
+
+  settle(id: Id): void {
+    if (this.isInDoubt(id)) this.forget(id);
+  }
+
+  /** A database's journal that came back would be applied to it. */
+  #mayStay({ held, node: { id, parent, name } }: NodeRecord): boolean {
+    if (held === undefined || JOURNAL_SUFFIXES.some((suffix) => name.endsWith(suffix))) return false;
+    return this.get(parent)?.listedAt !== undefined && this.entry(parent, name)?.node === id;
   }
 
   forget(id: Id): void {
@@ -189,7 +211,8 @@ export class Metadata {
     if (!record) return;
     if (isDirectory(record.node.mode)) {
       const table = this.#entries.of(id);
-      for (const [name] of table.rows()) {
+      for (const [name, [child]] of table.rows()) {
+        this.settle(child);
         table.delete(name);
         this.watcher?.nameChanged(id, name);
       }
@@ -239,7 +262,7 @@ export class Metadata {
       if (node !== NONE || !whole) table.set(name, [node, asOf]);
       else if (old) table.delete(name);
       if (node !== (old?.[0] ?? NONE)) this.watcher?.nameChanged(directory, name);
-      if (old && old[0] !== node && old[0] !== NONE && this.#stored(old[0])?.isGone) this.forget(old[0]);
+      if (old && old[0] !== node) this.settle(old[0]);
       if (node !== NONE) this.onEntry?.(directory, node);
     }
     if (whole && record.listedAt !== asOf) this.#put({ ...record, listedAt: asOf });
@@ -285,6 +308,10 @@ export class Metadata {
     this.#recent.set(record.node.id, record);
     this.watcher?.nodeChanged(record.node.id);
   }
+}
+
+function holdsLaterThan({ node, held = NONE }: NodeRecord, version: Id): boolean {
+  return held !== NONE && (held === node.version || follows(held, version));
 }
 
 function isOutdated([node, at]: EntryRecord, listedAt: number): boolean {

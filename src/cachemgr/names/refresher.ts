@@ -25,6 +25,8 @@ const MAX_REVALIDATED = 120_000;
 export interface RefresherPorts {
   /** A node has gained or lost a conflict mark. */
   conflictsChanged(volume: number): void;
+  /** Brings a listing up to date, or waits for one that is on its way. */
+  glance(directory: Id): Promise<void>;
 }
 
 interface Guess {
@@ -97,8 +99,9 @@ export class Refresher {
     if (node?.conflict) this.ports.conflictsChanged(node.volume);
     this.sessions.promisesOf(id).forget(id);
     if (this.log.mentions(id)) return;
-    if (mayBeReplaced) this.metadata.lose(id);
-    else this.metadata.forget(id);
+    const directory = mayBeReplaced ? this.metadata.lose(id) : undefined;
+    if (directory === undefined) this.metadata.forget(id);
+    else this.#settle(id, directory).catch(ignore);
   }
 
   /** A moment, for `shownSince`. */
@@ -312,6 +315,16 @@ export class Refresher {
     for (const grant of [directory, ...nodes]) this.learn(grant, accept);
     this.metadata.passOnHeld(directory.node.id, entries);
     this.metadata.learnEntries(directory.node.id, entries, asOf, whole);
+  }
+
+  /** Finds out whether a file that is gone was replaced or deleted. The first listing may have been asked for before that. */
+  async #settle(id: Id, directory: Id): Promise<void> {
+    try {
+      for (let listing = 0; listing < 2 && this.metadata.isInDoubt(id); listing++) await this.ports.glance(directory);
+    } catch (error) {
+      if (codeOf(error) !== "EACCES") return;
+    }
+    if (!this.log.mentions(id)) this.metadata.settle(id);
   }
 
   #noteShown(link: Link, { nodes }: Listing, request: number): void {

@@ -3,9 +3,8 @@ import { codeOf } from "../../protocol/errors.js";
 import { type Id, NONE } from "../../protocol/ids.js";
 import { PATIENCE_MS } from "../../protocol/limits.js";
 import type { Stall } from "../../protocol/services.js";
-import { type Entry, isStore, originOf, volumeOf } from "../log/entry.js";
+import { type Entry, isStore, nodeOf, originOf, volumeOf } from "../log/entry.js";
 import type { Log } from "../log/log.js";
-import type { Starvation } from "../log/starvation.js";
 import type { Sessions } from "../session/sessions.js";
 import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
@@ -19,7 +18,6 @@ export interface EarlyDeleteParts {
   readonly clock: Clock;
   readonly store: Store;
   readonly log: Log;
-  readonly starvation: Starvation;
   readonly ids: IdSource;
   readonly sessions: Sessions;
 }
@@ -38,6 +36,8 @@ export class EarlyDeletes {
     last: NONE,
     current: NONE,
   };
+  /** A store that it waits for has been deleted or replaced, and so has not arrived. */
+  #isStageSpoilt = false;
   #checkedAtMs = Number.NEGATIVE_INFINITY;
   #timer: Timer | undefined;
 
@@ -83,7 +83,10 @@ export class EarlyDeletes {
 
   removed(entry: Entry, committed: boolean): void {
     this.#refused.delete(entry);
-    if (committed && isStore(entry) && this.#owed.size > 0) this.#endStage();
+    if (isStore(entry) && this.#owed.size > 0) {
+      if (committed) this.#endStage();
+      else if (originOf(entry) < this.#stages.current) this.#isStageSpoilt ||= !this.#isSuperseded(entry);
+    }
     this.review();
   }
 
@@ -118,12 +121,17 @@ export class EarlyDeletes {
 
   /** A client that is always behind lets go of a stage's deletes once all that was saved in the next stage has arrived too. */
   #endStage(): void {
-    const { clock, log, ids, starvation } = this.parts;
-    const { last, current } = this.#stages;
-    if (clock.nowMs() - this.#checkedAtMs < STAGE_MS || starvation.isWasting) return;
+    const { clock, log, ids } = this.parts;
+    const { settled, last, current } = this.#stages;
+    if (clock.nowMs() - this.#checkedAtMs < STAGE_MS) return;
     this.#checkedAtMs = clock.nowMs();
     for (const entry of log.entries()) if (isStore(entry) && originOf(entry) < current) return;
-    this.#stages = { settled: last, last: current, current: ids.peek() };
+    this.#stages = { settled: this.#isStageSpoilt ? settled : last, last: current, current: ids.peek() };
+    this.#isStageSpoilt = false;
+  }
+
+  #isSuperseded(store: Entry): boolean {
+    return this.parts.log.order.after(store, nodeOf(store.record.update)).some(isStore);
   }
 
   #due(): number[] {

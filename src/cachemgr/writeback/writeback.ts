@@ -30,6 +30,7 @@ import type { IdSource } from "../store/id-source.js";
 import type { Store } from "../store/store.js";
 import type { UploadParts } from "./chunking.js";
 import { Churn } from "./churn.js";
+import { DeletedUploads } from "./deleted-uploads.js";
 import { EarlyDeletes } from "./early-deletes.js";
 import { HeadStarts } from "./head-starts.js";
 import type { Outcomes } from "./outcomes.js";
@@ -78,6 +79,7 @@ export interface WritebackParts extends Pick<UploadParts, "filled" | "originals"
 export class Writeback implements LogListener {
   readonly headStarts: HeadStarts;
   readonly earlyDeletes: EarlyDeletes;
+  readonly #deletedUploads: DeletedUploads;
   readonly #churn = new Churn();
   /** By volume, for those that have a session. */
   readonly #outlets = new Map<number, { readonly link: Link; readonly scheduler: Scheduler }>();
@@ -99,6 +101,8 @@ export class Writeback implements LogListener {
 
   constructor(private readonly parts: WritebackParts) {
     parts.log.listener = this;
+    this.#deletedUploads = new DeletedUploads({ ...parts, clock: parts.platform.clock });
+    parts.starvation.onOutlasting = (store) => this.#deletedUploads.watch(store);
     this.earlyDeletes = new EarlyDeletes({ ...parts, clock: parts.platform.clock }, () => this.#hasContentsComing());
     this.headStarts = new HeadStarts({
       ...parts,
@@ -158,6 +162,7 @@ export class Writeback implements LogListener {
   close(): void {
     this.headStarts.close();
     this.earlyDeletes.close();
+    this.#deletedUploads.close();
     for (const timer of [this.#pumpTimer, this.#dueTimer, this.#retryTimer]) timer?.cancel();
   }
 
