@@ -109,7 +109,8 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
 
   const refresher: Refresher = new Refresher(clock, sessions, metadata, log, {
     conflictsChanged: (volume) => conflicts.changed(volume),
-    glance: (directory) => resolver.glance(directory, MAX_PAGE_ENTRIES),
+    // It takes the place of the callback that would have said that the names have settled.
+    glance: (directory) => resolver.glance(directory, MAX_PAGE_ENTRIES).then(() => guessing.changed([directory])),
   });
   const nameTurns = new NameTurns(clock);
   const outcomes = new Outcomes(metadata, log, view, cache, refresher, nameTurns);
