@@ -1,7 +1,6 @@
 import type { Platform } from "../platform/platform.js";
 import type { Principal } from "../protocol/access.js";
 import type { Id } from "../protocol/ids.js";
-import { MAX_PAGE_ENTRIES } from "../protocol/limits.js";
 import { Administration } from "./admin/administration.js";
 import { BackgroundFetcher } from "./ahead/background-fetcher.js";
 import { CacheCatalog } from "./ahead/catalog.js";
@@ -110,7 +109,7 @@ export function assemble(local: LocalCache, surroundings: Surroundings): Assembl
   const refresher: Refresher = new Refresher(clock, sessions, metadata, log, {
     conflictsChanged: (volume) => conflicts.changed(volume),
     // It takes the place of the callback that would have said that the names have settled.
-    glance: (directory) => resolver.glance(directory, MAX_PAGE_ENTRIES).then(() => guessing.changed([directory])),
+    glance: (directory) => resolver.glance(directory).then(() => guessing.changed([directory])),
   });
   const nameTurns = new NameTurns(clock);
   const outcomes = new Outcomes(metadata, log, view, cache, refresher, nameTurns);

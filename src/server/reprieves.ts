@@ -20,6 +20,8 @@ import { stateOf, Tree } from "./updates/tree.js";
 import { wallMs } from "./wall-time.js";
 
 export const MAX_REPRIEVE_MS = 30 * 24 * 3600_000;
+/** For each device. Free space would be a worse measure, since what is let go takes a while to become free. */
+const MAX_PART_OF_DISK = 1 / 4;
 const STEP_ROWS = 500;
 
 type Row = readonly [key: string, reprieve: Reprieve];
@@ -39,9 +41,8 @@ export async function reprieve(tree: Tree, id: Id, { attributes, content, standI
 /** Lets go of the files whose devices have caught up, and brings back those whose devices are lost. */
 export async function settleReprieves(services: Services, pause: () => Promise<void>): Promise<void> {
   const { ledger, volume, platform } = services;
-  const { reprieved } = await ledger.read((view) => stateOf(view, volume));
-  if (!reprieved) return;
-  const hasRoom = rationing(((await services.vault.space()).freeBytes + reprieved[1]) / 2);
+  if (!(await ledger.read((view) => stateOf(view, volume))).reprieved) return;
+  const hasRoom = rationing(MAX_PART_OF_DISK * (await services.vault.space()).totalBytes);
   for (let range = EVERYTHING, isLast = false; !isLast; await pause()) {
     const rows = await ledger.read((view) => view.scan(REPRIEVES, range, STEP_ROWS));
     isLast = rows.length < STEP_ROWS;

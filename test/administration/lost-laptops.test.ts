@@ -262,7 +262,7 @@ withTeam(
   },
 );
 
-withTeam("a disk that is filling keeps only a laptop's oldest deletes", async ({ world, ann, admin }) => {
+withTeam("a small disk keeps only a laptop's oldest deletes", async ({ world, ann, admin }) => {
   const cat = await world.laptop("cat", SLOW);
   const paths = ["d/a", "d/b", "d/c", "d/d"];
   await put(ann, Object.fromEntries(paths.map((path, index) => [path, noise(4 * MB, index + 5)])));
@@ -276,5 +276,5 @@ withTeam("a disk that is filling keeps only a laptop's oldest deletes", async ({
   await world.wait(10 * MINUTE);
   await admin.people.revoke({ device: "cat" });
   await world.wait(3 * MINUTE);
-  expect((await ann.files.readdir("d")).map((name) => name[0]).sort()).toEqual(["a", "b", "c"]);
+  expect((await ann.files.readdir("d")).map((name) => name[0]).sort()).toEqual(["a", "b"]);
 });

@@ -259,3 +259,18 @@ for (const end of ["series", "link"])
     await world.wait(end === "link" ? 7000 : 2500);
     expect(ann.files.status().unsent.bytes).toBe(end === "link" ? MB : 0);
   });
+
+scenario("a file that was found gone just before a restart is settled after it", async (world) => {
+  const [ann, bob] = await team(world, 2, ["d/f", "d/g"]);
+  const { ino } = await bob.files.stat("d/g");
+  await ann.files.unlink("d/g");
+  await world.wait(2000);
+  await outcome(bob.client.fs.getattr(Number(ino)));
+  bob.cut();
+  await bob.restart("close");
+  bob.cut(false);
+  await world.wait(20_000);
+  bob.cut();
+  await world.wait(30_000);
+  expect(await bob.files.readdir("d")).toEqual(["f"]);
+});

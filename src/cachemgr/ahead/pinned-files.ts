@@ -226,8 +226,8 @@ export class PinnedFiles {
     const holder = (): Id => view.resolvedEntry(parent, name);
     const isWanted = (): boolean => {
       if (holder() === NONE || !(this.#members.has(parent) || this.#members.has(holder()))) return false;
-      // Unless the latest is here already, or much quicker to get.
-      return !view.node(holder()) || MAX_SHRINKING * (this.#lacking(holder())?.size ?? 0) >= node.size;
+      // Unless the latest is here already, or much quicker to get. An empty one is probably about to be filled.
+      return !view.node(holder())?.size || MAX_SHRINKING * (this.#lacking(holder())?.size ?? 0) >= node.size;
     };
     this.#finishing.add(placeOf(node));
     try {

@@ -109,7 +109,7 @@ export class Metadata {
   }
 
   *all(): Generator<NodeRecord> {
-    for (const [, record] of this.#nodes.rows()) if (!record.isGone) yield record;
+    for (const [, record] of this.#nodes.rows()) yield record;
   }
 
   /**

@@ -29,9 +29,9 @@ export interface RefresherPorts {
   glance(directory: Id): Promise<void>;
 }
 
-interface Guess {
+export interface Guess {
   /** The listing stops after so many. */
-  readonly maxEntries: number;
+  readonly maxEntries: number | undefined;
   readonly glance: boolean;
 }
 

@@ -17,7 +17,7 @@ import type { KeptListings } from "./kept-listings.js";
 import type { Metadata } from "./metadata.js";
 import { NameWaits } from "./name-waits.js";
 import type { PackedEntries } from "./packed-entries.js";
-import type { Ahead, Refresher } from "./refresher.js";
+import type { Ahead, Guess, Refresher } from "./refresher.js";
 import type { View } from "./view.js";
 
 /** When a promise has run out, those of this many siblings are renewed with it. */
@@ -255,7 +255,7 @@ export class Resolver {
   }
 
   /** Brings a listing up to date, if that takes no pull. */
-  async glance(directory: Id, maxEntries: number): Promise<void> {
+  async glance(directory: Id, maxEntries?: number): Promise<void> {
     await this.#guessListing(directory, "prefetch", { maxEntries, glance: true });
   }
 
@@ -282,7 +282,7 @@ export class Resolver {
     return !this.#isKnown(id) && !this.view.isLocal(id);
   }
 
-  #guessListing(directory: Id, traffic: Traffic, options: { maxEntries: number; glance: boolean }): Promise<void> {
+  #guessListing(directory: Id, traffic: Traffic, options: Guess): Promise<void> {
     // A caller of `list` takes on trust a request that began after its own call, so this must never follow another.
     const running = this.#listings.running(directory);
     if (running) return running;
