@@ -186,9 +186,7 @@ export class Resolver {
     };
     const need = { what: "names", node: directory } as const;
     await this.duringMiss(directory, undefined, (ahead) =>
-      this.sessions
-        .of(directory)
-        .consult(this.view.entry(directory, name) !== undefined, () => ask(ahead), caller, need),
+      this.sessions.of(directory).consult(this.#hasFallback(directory, name), () => ask(ahead), caller, need),
     );
   }
 
@@ -257,6 +255,12 @@ export class Resolver {
   /** Brings a listing up to date, if that takes no pull. */
   async glance(directory: Id, maxEntries?: number): Promise<void> {
     await this.#guessListing(directory, "prefetch", { maxEntries, glance: true });
+  }
+
+  /** A name whose node has been found gone may have passed to another, so the cache has no answer for it. */
+  #hasFallback(directory: Id, name: Name): boolean {
+    const id = this.view.entry(directory, name);
+    return id === NONE || (id !== undefined && this.view.node(this.view.resolve(id)) !== undefined);
   }
 
   #noteReply(id: Id): void {
