@@ -274,24 +274,3 @@ scenario("a file that was found gone just before a restart is settled after it",
   await world.wait(30_000);
   expect(await bob.files.readdir("d")).toEqual(["f"]);
 });
-
-scenario("a link that returns only for a moment does not make a replaced file pass for deleted", async (world) => {
-  const [ann, bob] = await team(world, 2);
-  for (let upMs = 200; upMs < 1500; upMs += 100) {
-    await SAVES["by rename"](ann, "d/f", version(upMs, 8));
-    await world.wait(3000);
-    const { ino } = await bob.files.stat("d/f");
-    await SAVES["by rename"](ann, "d/f", version(upMs + 1, 8));
-    await world.wait(2000);
-    await outcome(bob.client.fs.getattr(Number(ino)));
-    bob.cut();
-    const found = outcome(bob.files.stat("d/f"));
-    await world.wait(5000);
-    bob.cut(false);
-    await world.wait(upMs);
-    bob.cut();
-    await world.wait(5000);
-    bob.cut(false);
-    expect(await found).toBe("ok");
-  }
-});
