@@ -17,6 +17,13 @@ async function team(world: World, count: number, files = ["d/f"]) {
   return laptops as [Laptop, Laptop, ...Laptop[]];
 }
 
+async function expectFreshRead(world: World, { files }: Laptop, saving: { done: number }, withinMs: number) {
+  await world.wait(3500);
+  const [closed, startMs] = [saving.done, world.nowMs];
+  expect((await files.readFile("d/f")).readUInt32LE()).toBeGreaterThanOrEqual(closed);
+  expect(world.nowMs - startMs).toBeLessThan(withinMs);
+}
+
 for (const [style, save] of Object.entries(SAVES)) {
   for (const count of [1, 2])
     scenario(`saves ${style} that outrun the link still reach the server: ${count} users`, async (world) => {
@@ -35,10 +42,7 @@ for (const [style, save] of Object.entries(SAVES)) {
   scenario(`a reader gets a fresh version amid such saves ${style}`, async (world) => {
     const [ann, bob] = await team(world, 2);
     const saving = repeat(world, 1000, (number) => save(ann, "d/f", version(number, 600 * KB)));
-    await world.wait(3500);
-    const [closed, startMs] = [saving.done, world.nowMs];
-    expect((await bob.files.readFile("d/f")).readUInt32LE()).toBeGreaterThanOrEqual(closed);
-    expect(world.nowMs - startMs).toBeLessThan(15_000);
+    await expectFreshRead(world, bob, saving, 15_000);
     await saving.stop();
   });
 }
@@ -147,10 +151,7 @@ scenario("a reader gets a file that is deleted and written anew faster than it u
     await ann.files.unlink("d/f");
     await ann.files.writeFile("d/f", version(number, 600 * KB));
   });
-  await world.wait(3500);
-  const [closed, startMs] = [saving.done, world.nowMs];
-  expect((await bob.files.readFile("d/f")).readUInt32LE()).toBeGreaterThanOrEqual(closed);
-  expect(world.nowMs - startMs).toBeLessThan(25_000);
+  await expectFreshRead(world, bob, saving, 25_000);
   await saving.stop();
 });
 

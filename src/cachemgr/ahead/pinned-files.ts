@@ -6,7 +6,8 @@ import { type ContentCache, holdersOf } from "../contents/content-cache.js";
 import type { Relays } from "../contents/relays.js";
 import type { Space } from "../contents/space.js";
 import type { OpenFiles } from "../files/open-files.js";
-import type { Metadata } from "../names/metadata.js";
+import { MAX_SHRINKING } from "../log/starvation.js";
+import { type Metadata, placeKey } from "../names/metadata.js";
 import type { Refresher } from "../names/refresher.js";
 import type { View } from "../names/view.js";
 import { recent } from "../recent.js";
@@ -21,7 +22,6 @@ export const PINNABLE_SHARE = 0.9;
 export const NODE_OVERHEAD_BYTES = 2048;
 export const RETRY_MS = 10_000;
 const FILES_PER_TURN = 64;
-const MAX_SHRINKING = 4;
 const OUTGROWN = "the pinned files have outgrown the cache";
 
 export interface PinnedFileParts {
@@ -42,10 +42,6 @@ interface Missing {
   readonly roots: readonly Id[];
   bytes: number;
   problem?: string;
-}
-
-function placeOf({ parent, name }: Attributes): string {
-  return `${parent}/${name}`;
 }
 
 /** All that has been found in pinned trees, and the fetching of what the cache lacks of it. */
@@ -189,9 +185,9 @@ export class PinnedFiles {
     let takenBytes = this.#memberBytes - this.#missingBytes + missing.bytes;
     for (const { bytes } of this.#fetching.values()) takenBytes += bytes;
     let problem = takenBytes > space.limitBytes * PINNABLE_SHARE ? OUTGROWN : undefined;
-    if (node && !problem && !files.isCached(node) && !this.#finishing.has(placeOf(node))) {
+    if (node && !problem && !files.isCached(node) && !this.#finishing.has(placeKey(node))) {
       this.#fetching.set(id, missing);
-      problem = await (this.#outrun.has(placeOf(node)) ? this.#finish(node) : this.#download(node)).catch(messageOf);
+      problem = await (this.#outrun.has(placeKey(node)) ? this.#finish(node) : this.#download(node)).catch(messageOf);
       this.#fetching.delete(id);
     }
     const roots = this.#missing.get(id)?.roots;
@@ -215,7 +211,7 @@ export class PinnedFiles {
       if (uploading) await uploading;
       return isWanted() ? await this.#fetchAll(node, isWanted) : undefined;
     } finally {
-      if (!isWanted() && !this.parts.files.isCached(node)) this.#outrun.set(placeOf(node), true);
+      if (!isWanted() && !this.parts.files.isCached(node)) this.#outrun.set(placeKey(node), true);
     }
   }
 
@@ -229,16 +225,16 @@ export class PinnedFiles {
       // Unless the latest is here already, or much quicker to get. An empty one is probably about to be filled.
       return !view.node(holder())?.size || MAX_SHRINKING * (this.#lacking(holder())?.size ?? 0) >= node.size;
     };
-    this.#finishing.add(placeOf(node));
+    this.#finishing.add(placeKey(node));
     try {
       if (files.isCached(view.node(id, true) ?? node)) await this.#awaitUpload(node);
       const committed = view.node(id, true);
       const problem = committed && (await this.#fetchAll(committed, isWanted));
       if (committed && files.isCached(committed)) metadata.holdForSuccessor(committed);
-      if (view.node(id)?.version === node.version) this.#outrun.delete(placeOf(node));
+      if (view.node(id)?.version === node.version) this.#outrun.delete(placeKey(node));
       return problem;
     } finally {
-      this.#finishing.delete(placeOf(node));
+      this.#finishing.delete(placeKey(node));
       if (holder() !== id) this.#enqueue(holder());
       this.fetchMissing();
     }

@@ -10,7 +10,8 @@ const GRACE_MS = 5000;
 const MIN_WASTED_UPLOADS = 2;
 /** A store that is made this long after an upload was given up belongs to other work. */
 const SERIES_GAP_MS = 60_000;
-const MAX_SHRINKING = 4;
+/** A version is not worth finishing if it is over this many times as large as the next. */
+export const MAX_SHRINKING = 4;
 
 /** Whether a store is small enough to be sent ahead of a later version of `size` bytes. */
 export function isWorthFinishing({ contents }: Entry, size: number): boolean {

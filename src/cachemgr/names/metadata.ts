@@ -157,7 +157,7 @@ export class Metadata {
   /** The last wholly cached version of a file, or of the one that it replaced. */
   heldVersion({ id, parent, name }: Attributes): Id | undefined {
     const { held, heldAs } = this.get(id) ?? {};
-    return heldAs === undefined || heldAs === `${parent}/${name}` ? held : undefined;
+    return heldAs === undefined || heldAs === placeKey({ parent, name }) ? held : undefined;
   }
 
   /** After another's save by rename, the old file is still the best that can be served offline under that name. */
@@ -168,7 +168,7 @@ export class Metadata {
       if (!record || record.held !== undefined) continue;
       const old = this.entry(directory, name)?.node;
       const held = old && old !== node ? this.#stored(old)?.held : undefined;
-      if (held !== undefined) this.#put({ ...record, held, heldAs: `${directory}/${name}` });
+      if (held !== undefined) this.#put({ ...record, held, heldAs: placeKey({ parent: directory, name }) });
     }
   }
 
@@ -177,16 +177,13 @@ export class Metadata {
     const successor = this.entry(parent, name)?.node ?? NONE;
     const record = this.#stored(successor);
     if (record && successor !== id && (record.held === undefined || record.heldAs) && !holdsLaterThan(record, version))
-      this.#put({ ...record, held: version, heldAs: `${parent}/${name}` });
+      this.#put({ ...record, held: version, heldAs: placeKey({ parent, name }) });
   }
 
-  /** As `forget`, for a node that another may have replaced. Returns its directory if its record stays until that is listed again. */
-  lose(id: Id): Id | undefined {
+  /** Keeps the record of a node that is gone, if it may, until its directory is listed again. Returns that directory if so. */
+  keepInDoubt(id: Id): Id | undefined {
     const record = this.#stored(id);
-    if (!record || !this.#mayStay(record)) {
-      this.forget(id);
-      return undefined;
-    }
+    if (!record || !this.#mayStay(record)) return undefined;
     if (!record.isGone) this.#put({ ...record, isGone: true });
     return record.node.parent;
   }
@@ -308,6 +305,10 @@ export class Metadata {
     this.#recent.set(record.node.id, record);
     this.watcher?.nodeChanged(record.node.id);
   }
+}
+
+export function placeKey({ parent, name }: Pick<Attributes, "parent" | "name">): string {
+  return `${parent}/${name}`;
 }
 
 function holdsLaterThan({ node, held = NONE }: NodeRecord, version: Id): boolean {

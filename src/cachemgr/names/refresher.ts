@@ -99,7 +99,7 @@ export class Refresher {
     if (node?.conflict) this.ports.conflictsChanged(node.volume);
     this.sessions.promisesOf(id).forget(id);
     if (this.log.mentions(id)) return;
-    const directory = mayBeReplaced ? this.metadata.lose(id) : undefined;
+    const directory = mayBeReplaced ? this.metadata.keepInDoubt(id) : undefined;
     if (directory === undefined) this.metadata.forget(id);
     else this.#settle(id, directory).catch(ignore);
   }
